@@ -1,0 +1,58 @@
+"""Array types and the small array tools that every layer shares."""
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+Labels: TypeAlias = NDArray[np.int32]
+Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+
+_QR_ROWS = 2048
+
+
+def frozen_array(values: ArrayLike) -> Array:
+    """A read-only copy, so that a value which holds it is truly immutable."""
+    array = np.array(values, dtype=np.float64)
+    array.flags.writeable = False
+    return array
+
+
+def by_value(array: Array) -> tuple[tuple[int, ...], bytes]:
+    """The key by which attrs compares and hashes an array."""
+    return array.shape, array.tobytes()
+
+
+def blocks(n_rows: int, size: int) -> list[slice]:
+    """Consecutive slices of at most `size` rows."""
+    return [slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size)]
+
+
+def spread_evenly(n_rows: int, most: int) -> Indices:
+    """At most `most` row numbers from all over the data, the same on every call."""
+    if n_rows <= most:
+        return np.arange(n_rows)
+    # Steps of the golden ratio: unlike a fixed stride, they cannot lock on to periodic data.
+    return np.sort((np.arange(most) * 0.6180339887498949 % 1 * n_rows).astype(np.intp))
+
+
+def centred(rows: Array, weights: Array) -> tuple[Array, Array]:
+    """The rows less their weighted mean, and that mean."""
+    # Measuring from the first row keeps a constant column exactly zero.
+    shifted = rows - rows[0]
+    shift = np.einsum("i,ij->j", weights, shifted) / weights.sum()
+    shifted -= shift
+    return shifted, rows[0] + shift
+
+
+def triangular_factor(rows: Array) -> Array:
+    """The square R of the QR decomposition, computed in blocks that stay in cache."""
+    n_rows, width = rows.shape
+    size = max(_QR_ROWS, 4 * width)
+    if n_rows > size:
+        return triangular_factor(np.vstack([triangular_factor(rows[part]) for part in blocks(n_rows, size)]))
+    factor = np.zeros((width, width))
+    factor[:n_rows] = np.linalg.qr(rows, mode="r")
+    return factor

@@ -1,0 +1,140 @@
+"""The f-adapted Gaussian: the density of one cluster."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from afcec._arrays import Array
+from afcec.density.gaussian import Gaussian
+from afcec.family import FittedFunction, FunctionFamily
+
+if TYPE_CHECKING:
+    from sympy import Expr
+
+_LONGEST_EQUATION = 400
+
+
+@attrs.frozen(repr=False)
+class Component:
+    """One cluster: a Gaussian bent along a function.
+
+    With ``u`` the explanatory coordinates of a point and ``y`` the dependent ones, its density is
+    ``N(u; mean, covariance) * N(y - function(u); 0, residual_covariance)``.
+
+    Attributes
+    ----------
+    family : FunctionFamily
+        The family that `function` was chosen from.
+    dependent_axes : tuple of int
+        The columns that the function predicts.
+    function : FittedFunction
+        Maps the explanatory columns, in order, to the dependent ones.
+    feature_names : tuple of str
+        The name of every column.
+    """
+
+    family: FunctionFamily
+    dependent_axes: tuple[int, ...]
+    function: FittedFunction
+    _explanatory: Gaussian
+    _residual: Gaussian
+    feature_names: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return f"<Component {self.equation}>"
+
+    @property
+    def explanatory_axes(self) -> tuple[int, ...]:
+        """The columns that the function takes."""
+        return tuple(axis for axis in range(len(self.feature_names)) if axis not in self.dependent_axes)
+
+    @property
+    def mean(self) -> Array:
+        """The mean of the explanatory columns, of shape (q,)."""
+        return self._explanatory.mean
+
+    @property
+    def covariance(self) -> Array:
+        """The covariance of the explanatory columns, of shape (q, q)."""
+        return self._explanatory.covariance
+
+    @property
+    def residual_covariance(self) -> Array:
+        """The covariance of the dependent columns about the function, of shape (r, r)."""
+        return self._residual.covariance
+
+    @property
+    def residual_variance(self) -> float:
+        """The variance about the function, averaged over the dependent columns."""
+        return float(self.residual_covariance.diagonal().mean())
+
+    @property
+    def n_parameters(self) -> float:
+        """The number of free parameters, without the cluster's weight."""
+        gaussians = len(self.mean) + self._explanatory.n_parameters + self._residual.n_parameters
+        return gaussians + self.function.n_parameters
+
+    @property
+    def expression(self) -> Expr | None:
+        """The function in sympy, in the columns' names, or None if the family has no formula."""
+        return self.function.expression(self._names(self.explanatory_axes))
+
+    @property
+    def equation(self) -> str:
+        """The curve as rounded, readable text, such as ``y = 0.5*x**2 - 1``."""
+        from afcec.family.formulas import as_text
+
+        expression = self.expression if len(self.dependent_axes) == 1 else None
+        formula = "" if expression is None else as_text(expression, math.sqrt(self.residual_variance))
+        if not 0 < len(formula) <= _LONGEST_EQUATION:
+            formula = f"{self.family.name}({', '.join(self._names(self.explanatory_axes))})"
+        return f"{', '.join(self._names(self.dependent_axes))} = {formula}"
+
+    def log_density(self, X: ArrayLike) -> Array:
+        """The log-density of each point.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            Minus infinity where the function is undefined.
+        """
+        X = np.asarray(X, dtype=np.float64)
+        u, y = X[:, self.explanatory_axes], X[:, self.dependent_axes]
+        with np.errstate(all="ignore"):
+            residuals = y - self.function(u).reshape(y.shape)
+            total = self._explanatory.log_density(u) + self._residual.log_density(residuals)
+        return np.fmax(total, -np.inf, out=total)  # fmax turns NaN into minus infinity
+
+    def from_standard(self, standard: ArrayLike) -> Array:
+        """Bend points of a standard normal into points of this cluster.
+
+        Random normal rows give a sample, and a circle gives a contour of the density.
+
+        Parameters
+        ----------
+        standard : array-like of shape (n, d)
+            The explanatory directions first, then those across the curve.
+
+        Returns
+        -------
+        ndarray of shape (n, d)
+            Rows hold NaN where the function is undefined.
+        """
+        along, across = np.split(np.asarray(standard, dtype=np.float64), [len(self.mean)], axis=1)
+        u, errors = self._explanatory.from_standard(along), self._residual.from_standard(across)
+        X = np.empty((len(u), len(self.feature_names)))
+        X[:, self.explanatory_axes] = u
+        X[:, self.dependent_axes] = self.function(u).reshape(errors.shape) + errors
+        return X
+
+    def _names(self, axes: tuple[int, ...]) -> list[str]:
+        return [self.feature_names[axis] for axis in axes]

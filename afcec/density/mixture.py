@@ -1,0 +1,73 @@
+"""A weighted mixture of components."""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+
+from afcec._arrays import Array, Indices, by_value, frozen_array
+from afcec.density.component import Component
+
+_MOST_REDRAWS = 200
+
+
+@attrs.frozen
+class Mixture:
+    """Components and their shares. Its methods take one block of rows at a time."""
+
+    weights: Array = attrs.field(converter=frozen_array, eq=by_value)
+    components: tuple[Component, ...]
+
+    @property
+    def n_parameters(self) -> float:
+        """The number of free parameters; the weights sum to one."""
+        return sum(component.n_parameters + 1 for component in self.components) - 1
+
+    def log_joint(self, X: Array) -> Array:
+        """ln(weight * density), of shape (k, n)."""
+        X = np.asfortranarray(X, dtype=np.float64)
+        joint = np.empty((len(self.components), len(X)))
+        for row, log_weight, component in zip(joint, np.log(self.weights), self.components, strict=True):
+            np.add(component.log_density(X), log_weight, out=row)
+        return joint
+
+    def log_density(self, X: Array) -> Array:
+        """The log-density of each row."""
+        joint = self.log_joint(X)
+        peak = np.nan_to_num(joint.max(axis=0), neginf=0.0)
+        with np.errstate(divide="ignore"):
+            return np.log(np.exp(joint - peak).sum(axis=0)) + peak  # type: ignore[no-any-return]
+
+    def labels(self, X: Array) -> Indices:
+        """The likeliest component of each row."""
+        return self._log_odds(X).argmax(axis=0)  # type: ignore[no-any-return]
+
+    def probabilities(self, X: Array) -> Array:
+        """The probability of each component for each row, of shape (n, k)."""
+        log_odds = self._log_odds(X)
+        odds = np.exp(log_odds - log_odds.max(axis=0))
+        return (odds / odds.sum(axis=0)).T  # type: ignore[no-any-return]
+
+    def _log_odds(self, X: Array) -> Array:
+        joint = self.log_joint(X)
+        # A point that no component reaches tells nothing, so it gets the prior.
+        joint[:, np.isneginf(joint.max(axis=0))] = np.log(self.weights)[:, None]
+        return joint
+
+    def sample(self, n_samples: int, rng: np.random.Generator) -> tuple[Array, Indices]:
+        """Random points, and the component of each."""
+        labels = rng.choice(len(self.weights), size=n_samples, p=self.weights)
+        X = np.empty((n_samples, len(self.components[0].feature_names)))
+        for label, component in enumerate(self.components):
+            rows = np.flatnonzero(labels == label)
+            # A draw that falls where the function is undefined is drawn again.
+            for _ in range(_MOST_REDRAWS):
+                X[rows] = component.from_standard(rng.standard_normal((len(rows), X.shape[1])))
+                rows = rows[~np.isfinite(X[rows]).all(axis=1)]
+                if not len(rows):
+                    break
+            else:
+                raise ValueError(
+                    f"Cannot sample cluster {label}: its function is undefined almost everywhere."
+                )
+        return X, labels

@@ -1,0 +1,97 @@
+"""The general path: it serves every family, and is the reference for the moments path."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from afcec._arrays import Array, Indices, Labels, blocks
+from afcec.density import Mixture
+from afcec.engine.cluster import Cluster, fit_cluster
+from afcec.engine.partition import Partition
+from afcec.engine.problem import Problem, undefined_error
+
+BLOCK = 16_384
+
+
+class GeneralPartition(Partition):
+    """A partition whose clusters are fitted and scored by calling their families.
+
+    `known` names the best candidate of any slots for which it is known already.
+    """
+
+    def __init__(self, problem: Problem, labels: Labels, known: Mapping[int, int] | None = None) -> None:
+        self.problem, self._labels = problem, labels.astype(np.int32)
+        self._clusters: dict[int, Cluster] = {}
+        self._changed = set(np.flatnonzero(np.bincount(labels)).tolist())
+        self._refit(known or {})
+
+    @property
+    def labels(self) -> Labels:
+        return self._labels
+
+    def sizes(self) -> Array:
+        sizes = np.full(max(self._clusters) + 1, np.inf)
+        slots = list(self._clusters)
+        sizes[slots] = np.bincount(self._labels, self.problem.weights, len(sizes))[slots]
+        return sizes
+
+    def refit(self) -> None:
+        self._refit({})
+
+    def _refit(self, known: Mapping[int, int]) -> None:
+        def fit(slot: int) -> Cluster | None:
+            rows = np.flatnonzero(self._labels == slot)
+            among = [known[slot]] if slot in known else None
+            return fit_cluster(self.problem, rows, self._clusters.get(slot), among) if len(rows) else None
+
+        slots = sorted(self._changed)
+        run = self.problem.workers.map if len(self._labels) > BLOCK else map
+        fitted = {**self._clusters, **dict(zip(slots, run(fit, slots), strict=True))}
+        self._clusters = {slot: cluster for slot, cluster in sorted(fitted.items()) if cluster}
+        if not self._clusters:
+            raise undefined_error([candidate.family for candidate in self.problem.candidates])
+        # Points may be left in a slot that no function covers, until they are next reassigned.
+        self._changed = {slot for slot in slots if slot not in self._clusters and slot in self._labels}
+        length = math.inf if self._changed else sum(cluster.length for cluster in self._clusters.values())
+        self._record(length, sum(cluster.penalty for cluster in self._clusters.values()))
+
+    def reassign(self) -> int:
+        return sum(self.problem.workers.map(self._assign, blocks(len(self._labels), BLOCK)))
+
+    def dissolve(self, cluster: int) -> None:
+        del self._clusters[cluster]
+        rows = np.flatnonzero(self._labels == cluster)
+        self.problem.workers.run(self._assign, [rows[part] for part in blocks(len(rows), BLOCK)])
+
+    def _assign(self, rows: slice | Indices) -> int:
+        old = self._labels[rows]
+        new = np.array(list(self._clusters))[self.mixture().labels(self.problem.X[rows])]
+        moved = new != old
+        self._changed.update(np.unique([old[moved], new[moved]]).tolist())
+        self._labels[rows] = new
+        return int(np.count_nonzero(moved))
+
+    def settle(self) -> None:
+        """Reassign without refitting, so that the labels and their cost are the model's own."""
+        before = self._labels.copy()
+        if math.isfinite(self.cost) and self.reassign():
+            rows = np.flatnonzero(self._labels != before)
+            joint = self.mixture().log_joint(self.problem.X[rows])
+            left = joint[np.searchsorted(list(self._clusters), before[rows]), np.arange(len(rows))]
+            self.cost -= (
+                float(self.problem.weights[rows] @ (joint.max(axis=0) - left)) / self.problem.total_weight
+            )
+
+    def mixture(self) -> Mixture:
+        """The model of the last refit, with its clusters in the order of their slots."""
+        sizes = np.array([cluster.size for cluster in self._clusters.values()])
+        return Mixture(sizes / sizes.sum(), tuple(cluster.component for cluster in self._clusters.values()))
+
+    def compact_labels(self) -> Indices:
+        """The labels as positions in `mixture`."""
+        positions = np.zeros(max(self._clusters) + 1, np.intp)
+        positions[list(self._clusters)] = np.arange(len(self._clusters))
+        return positions[self._labels]

@@ -1,0 +1,59 @@
+"""Giving each point to its best cluster."""
+
+import math
+from typing import Any
+
+from afcec._arrays import Array, Indices
+from afcec.engine.kernels.jit import inner, kernel
+from afcec.engine.kernels.lanes import WIDTH, lane, load, lowest_lane, splat, where
+from afcec.engine.kernels.sums import move_point
+from afcec.engine.kernels.tables import LEAST_SCORE, Candidates, Fits, Moments, Points
+
+EVERY_CLUSTER = -1
+
+
+@inner
+def squared_length(tile: Array, columns: Indices, whitener: Array, first: int, start: int, end: int) -> Any:
+    """|W z|² for a tile of points, over the rows `start` to `end` of W."""
+    total = splat(0.0)
+    for i in range(start, end):
+        row = splat(whitener[i, whitener.shape[1] - 1])
+        for j in range(first, i + 1):
+            row = row + whitener[i, j] * load(tile, columns[j])
+        total = total + row * row
+    return total
+
+
+@kernel
+def assign(points: Points, candidates: Candidates, fits: Fits, moments: Moments, source: int) -> int:
+    """Move the points of `source`, or of `EVERY_CLUSTER`, and update `moments`. Returns how many moved."""
+    moved = 0
+    for t in range(len(points.tiles)):
+        tile, labels = points.tiles[t], load(points.labels, t)
+        movable = labels != -1 if source == EVERY_CLUSTER else labels == source
+        if not movable:
+            continue
+
+        best, least = labels, splat(math.inf)
+        for cluster in range(len(fits.candidate)):
+            candidate = fits.candidate[cluster]
+            if candidate < 0:
+                continue
+            columns, ends, whitener = (
+                candidates.columns[candidate],
+                candidates.ends[candidate],
+                fits.whitener[cluster],
+            )
+            along = squared_length(tile, columns, whitener, 0, 0, ends[0])
+            across = squared_length(tile, columns, whitener, ends[0], ends[1], ends[2])
+            score = fits.facts[cluster, LEAST_SCORE] + 0.5 * (along + across)
+            is_better = score < least
+            best, least = where(is_better, cluster, best), where(is_better, score, least)
+
+        moving = movable & (best != labels)
+        while moving:
+            at = lowest_lane(moving)
+            moving &= moving - 1
+            move_point(points, moments, t * WIDTH + at, int(lane(best, at)))
+            moved += 1
+    return moved

@@ -1,0 +1,174 @@
+"""From a cluster's moments to its density."""
+
+import math
+
+import numpy as np
+
+from afcec._arrays import Array
+from afcec.engine.kernels.factor import clamp, regress, scale_row
+from afcec.engine.kernels.jit import inner, kernel
+from afcec.engine.kernels.sums import has_drifted, rebuild
+from afcec.engine.kernels.tables import (
+    DOUBTFUL,
+    ENTROPY,
+    FLOOR_SHARE,
+    LEAST_SCORE,
+    PENALTY,
+    SIZE,
+    TURNOVER,
+    Candidates,
+    Fits,
+    Moments,
+    Points,
+)
+from afcec.engine.problem import TIE
+
+_LOG_2PI = math.log(2 * math.pi)
+# A variance below this share of the terms that cancelled to give it is largely rounding error.
+_ROUNDING = 1e-14
+
+# The layers of the scratch array.
+_COVARIANCE, _SCALED, _INVERSE, _VECTORS, _MAGNITUDE, _UNITS = range(6)
+
+
+def scratch_for(candidates: Candidates) -> Array:
+    """Working memory for the kernels that fit."""
+    p = candidates.columns.shape[1]
+    return np.zeros((_UNITS + 1, p, p))
+
+
+@inner
+def _rounding_error(scratch: Array, whitener: Array, row: int, first: int) -> float:
+    total = 0.0
+    for j in range(first, row + 1):
+        total += abs(whitener[row, j]) * scratch[_MAGNITUDE, 0, j]
+    return _ROUNDING * total * total
+
+
+@inner
+def _whiten(
+    scratch: Array, whitener: Array, floor: Array, first: int, start: int, end: int
+) -> tuple[float, float]:
+    """Whiten the rows `start` to `end`, which combine the columns from `first` on.
+
+    Their covariance is clamped to the floor. Returns half its log-determinant, and half the
+    whitened variance that the clamping added.
+    """
+    covariance, scaled, inverse = scratch[_COVARIANCE], scratch[_SCALED], scratch[_INVERSE]
+    units, size = scratch[_UNITS, 0], end - start
+    # In units of the floor, the constraint is that no eigenvalue is below one.
+    for i in range(size):
+        units[i] = max(floor[start + i], _rounding_error(scratch, whitener, start + i, first)) ** -0.5
+
+    half_log_det = added = 0.0
+    for clamping in False, True:
+        for i in range(size):
+            for j in range(i + 1):
+                scaled[i, j] = covariance[start + i, start + j] * units[i] * units[j]
+        if clamping:
+            added = clamp(scaled, size, inverse, scratch[_VECTORS])
+        half_log_det = trace = 0.0
+        for i in range(size):
+            scale_row(inverse, i, 0, 1 / math.sqrt(max(regress(scaled, inverse, i, 0, i), 0.5)))
+            half_log_det -= math.log(inverse[i, i] * units[i])
+            for j in range(i + 1):
+                trace += inverse[i, j] ** 2
+        # The trace of the inverse bounds every eigenvalue, so a healthy cluster stops here.
+        if trace <= 1:
+            break
+
+    for i in range(size - 1, -1, -1):
+        scale_row(whitener, start + i, first, inverse[i, i] * units[i])
+        for earlier in range(i):
+            for j in range(first, start + earlier + 1):
+                whitener[start + i, j] += inverse[i, earlier] * units[earlier] * whitener[start + earlier, j]
+    return half_log_det, added / 2
+
+
+@inner
+def fit_candidate(
+    candidates: Candidates, candidate: int, moments: Moments, cluster: int, fits: Fits, scratch: Array
+) -> float:
+    """Fit one candidate to a cluster. Returns its cross-entropy plus its penalty, per point."""
+    columns, floor = candidates.columns[candidate], candidates.floor[candidate]
+    q, b, p = candidates.ends[candidate, 0], candidates.ends[candidate, 1], candidates.ends[candidate, 2]
+    origin, sums, covariance = moments.origin[cluster], moments.sums[cluster], scratch[_COVARIANCE]
+    whitener, facts = fits.whitener[cluster], fits.facts[cluster]
+    m, r = len(origin), p - b
+    share = 1 / sums[m, m]
+
+    for i in range(p):
+        u = columns[i]
+        scratch[_MAGNITUDE, 0, i] = math.sqrt(sums[m + 1, u] * share + 1e-15 * origin[u] ** 2)
+        for j in range(0 if i < q else q, i + 1):
+            v = columns[j]
+            covariance[i, j] = (sums[max(u, v), min(u, v)] - sums[m, u] * sums[m, v] * share) * share
+            whitener[i, j] = 1.0 if i == j else 0.0
+
+    rank = 1
+    for i in range(q, p):
+        variance = regress(covariance, whitener, i, q, min(i, b))
+        if i < b:  # A basis column is dropped if the earlier ones leave little but rounding error.
+            is_kept = variance > 100 * _rounding_error(scratch, whitener, i, q)
+            scale_row(whitener, i, q, 1 / math.sqrt(variance) if is_kept else 0.0)
+            rank += is_kept
+        for j in range(b, i + 1):  # The dependent columns keep the covariance of their residuals.
+            for column in range(q, b):
+                covariance[i, j] -= covariance[i, column] * covariance[j, column]
+
+    half_log_det = floor_share = 0.0
+    for first, start, end in (q - q, q - q, q), (q, b, p):
+        part, added = _whiten(scratch, whitener, floor, first, start, end)
+        half_log_det, floor_share = half_log_det + part, floor_share + added
+    for i in range(p):
+        whitener[i, -1] = 0.0
+        for j in range(0 if i < q else q, i + 1):
+            whitener[i, -1] -= whitener[i, j] * (origin[columns[j]] + sums[m, columns[j]] * share)
+
+    n_parameters = 1 + q * (q + 3) // 2 + r * (r + 1) // 2 + r * rank
+    normaliser = half_log_det + (q + r) / 2 * _LOG_2PI
+    fits.candidate[cluster] = candidate
+    facts[SIZE], facts[TURNOVER] = sums[m, m], sums[m + 1, m]
+    facts[ENTROPY], facts[FLOOR_SHARE] = normaliser + (q + r) / 2 - floor_share, floor_share
+    facts[PENALTY] = candidates.parameter_price * (n_parameters - candidates.free_parameters)
+    facts[LEAST_SCORE] = normaliser + math.log(share)
+    facts[DOUBTFUL] = max(facts[DOUBTFUL], 1.0 if rank <= b - q else 0.0)
+    return facts[ENTROPY] + facts[PENALTY] * share  # type: ignore[no-any-return]
+
+
+@inner
+def fit_best(candidates: Candidates, moments: Moments, cluster: int, fits: Fits, scratch: Array) -> None:
+    """Fit the candidate that costs least."""
+    size = moments.sums[cluster, -2, -1]
+    best, least = 0, math.inf
+    fits.facts[cluster, DOUBTFUL] = 0.0
+    # Backwards, so that the winner of a tie is the one that was fitted last.
+    for candidate in range(len(candidates.columns) - 1, -1, -1):
+        if size >= candidates.min_size[candidate]:
+            cost = fit_candidate(candidates, candidate, moments, cluster, fits, scratch)
+            if cost < least + TIE:
+                best, least = candidate, min(cost, least)
+    if best != fits.candidate[cluster] or least == math.inf:
+        fit_candidate(candidates, best, moments, cluster, fits, scratch)
+
+
+@kernel
+def refit(
+    points: Points, candidates: Candidates, moments: Moments, fits: Fits, scratch: Array
+) -> tuple[float, float]:
+    """Refit every cluster that has changed. Returns the sums of n (H - ln n) and of the penalties."""
+    length = penalty = 0.0
+    for cluster in range(len(fits.candidate)):
+        sums, facts = moments.sums[cluster], fits.facts[cluster]
+        if fits.candidate[cluster] < 0:
+            continue
+        if facts[TURNOVER] != sums[-1, -1]:
+            if has_drifted(moments, cluster):
+                rebuild(points, moments, cluster)
+            if sums[-2, -1] == 0:
+                fits.candidate[cluster] = -1
+                continue
+            fit_best(candidates, moments, cluster, fits, scratch)
+        length += facts[SIZE] * (facts[ENTROPY] - math.log(facts[SIZE]))
+        penalty += facts[PENALTY]
+    return length, penalty

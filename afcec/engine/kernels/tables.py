@@ -1,0 +1,67 @@
+"""The arrays that the kernels share.
+
+Sizes: k clusters, c candidates, m lifted columns, and at most p columns for one candidate.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from afcec._arrays import Array, Indices, Labels
+
+
+class Points(NamedTuple):
+    """Lifted points in tiles of `WIDTH`. The last tile is padded with points of no weight."""
+
+    tiles: Array  # (n / WIDTH, m, WIDTH)
+    weights: Array  # (n,)
+    labels: Labels  # (n,): -1 for the padding
+
+
+class Candidates(NamedTuple):
+    """The ways to model a cluster, each as a list of lifted columns: explanatory, basis, dependent."""
+
+    columns: Indices  # (c, p)
+    ends: Indices  # (c, 3): where each of the three parts ends
+    floor: Array  # (c, p): the least variance of each listed column
+    min_size: Array  # (c,): a smaller cluster may not use this candidate
+    parameter_price: float  # nats for each parameter beyond the free ones
+    free_parameters: float
+
+
+class Moments(NamedTuple):
+    """Weighted sums of each cluster's lifted points, measured from an origin of its own.
+
+    With e = (z - origin, 1), the lower triangle of ``sums[i, :m + 1]`` is the sum of w e eᵀ. The
+    last row adds up |w| e² over every point that has come or gone: rounding errors grow with it.
+    """
+
+    origin: Array  # (k, m)
+    sums: Array  # (k, m + 2, m + 1)
+
+    @classmethod
+    def empty(cls, k: int, m: int) -> "Moments":
+        return cls(np.zeros((k, m)), np.zeros((k, m + 2, m + 1)))
+
+
+class Fits(NamedTuple):
+    """Each cluster's density, as a triangular map that whitens its candidate's columns."""
+
+    candidate: Indices  # (k,): -1 for a cluster that has been removed
+    whitener: Array  # (k, p, p + 1): the last column is the constant term
+    facts: Array  # (k, N_FACTS)
+
+    @classmethod
+    def empty(cls, k: int, p: int) -> "Fits":
+        return cls(np.full(k, -1), np.zeros((k, p, p + 1)), np.zeros((k, N_FACTS)))
+
+
+# The columns of `Fits.facts`.
+SIZE = 0  # the weight that was fitted
+ENTROPY = 1  # its cross-entropy
+PENALTY = 2  # the price of its parameters
+FLOOR_SHARE = 3  # half the variance, in whitened units, that the floor adds
+LEAST_SCORE = 4  # -ln(size * density) at the peak, less ln of the total weight
+TURNOVER = 5  # how much weight had come and gone by then: while it stands, so does the fit
+DOUBTFUL = 6  # whether rounding may have spoiled any candidate's fit
+N_FACTS = 7

@@ -1,0 +1,116 @@
+"""Lifting points to every column that any candidate needs, each held once."""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+
+from afcec._arrays import Array, Indices, blocks, spread_evenly
+from afcec.engine.kernels.lanes import WIDTH
+from afcec.engine.kernels.tables import Candidates
+from afcec.engine.problem import Candidate, Problem
+from afcec.family import FunctionFamily
+from afcec.family.contract import linear_system
+
+# Past this many columns a cluster's moments cost more than fitting it from its points.
+_MOST_COLUMNS = 600
+_PILOT = 256
+_BLOCK_TILES = 256
+# Fourth powers must not overflow.
+_LARGEST = 1e120
+
+
+@attrs.frozen(eq=False)
+class _Source:
+    """A candidate that contributes columns: `picks` indexes its basis followed by its targets."""
+
+    candidate: Candidate
+    family: FunctionFamily
+    picks: Indices
+
+    def columns(self, X: Array) -> Array:
+        u, y = X[:, self.candidate.explanatory_axes], X[:, self.candidate.dependent_axes]
+        return np.concatenate([part.T for part in linear_system(self.family, u, y)])
+
+
+@attrs.frozen(eq=False)
+class Lift:
+    """The map from a point x to z = (x, the distinct basis columns of every candidate)."""
+
+    candidates: Candidates
+    n_columns: int
+    _sources: tuple[_Source, ...]
+
+    @classmethod
+    def plan(cls, problem: Problem) -> Lift | None:
+        """Work out the columns, or return None if the families do not allow the moments path."""
+        if not all(candidate.family.has_fixed_span for candidate in problem.candidates):
+            return None
+        pilot = np.asfortranarray(problem.X[spread_evenly(len(problem.X), _PILOT)])
+        n_columns = pilot.shape[1]
+        seen = {signature: axis for axis, signature in enumerate(_signatures(pilot.T))}
+        sources, layouts = [], []
+        for candidate in problem.candidates:
+            u, y = pilot[:, candidate.explanatory_axes], pilot[:, candidate.dependent_axes]
+            family = candidate.family.adapt(u, np.ones(len(u)))
+            design, targets = linear_system(family, u, y)
+            if not np.isfinite(design).all():
+                return None
+            picks: list[int] = []
+            basis, dependent = [], list(candidate.dependent_axes)
+            for pick, signature in enumerate(_signatures(design.T)):
+                if signature not in seen:
+                    seen[signature] = n_columns + len(picks)
+                    picks.append(pick)
+                basis.append(seen[signature])
+            if targets is not y:  # The family has an offset, so its targets are new columns.
+                dependent = [n_columns + len(picks) + i for i in range(len(dependent))]
+                picks += [len(basis) + i for i in range(len(dependent))]
+            if picks:
+                sources.append(_Source(candidate, family, np.array(picks)))
+            layouts.append((basis, dependent))
+            n_columns += len(picks)
+            if n_columns > _MOST_COLUMNS:
+                return None
+        return cls(_tabulate(problem, layouts), n_columns, tuple(sources))
+
+    def tiles(self, problem: Problem) -> Array | None:
+        """Lift the problem's points, or return None if the basis is undefined at any."""
+        tiles = np.empty((-(-len(problem.X) // WIDTH), self.n_columns, WIDTH))
+
+        def fill(part: slice) -> bool:
+            X = np.asfortranarray(problem.X[part.start * WIDTH : part.stop * WIDTH])
+            z = np.concatenate([X.T, *(source.columns(X)[source.picks] for source in self._sources)])
+            if padding := -len(X) % WIDTH:
+                z = np.hstack([z, np.zeros((len(z), padding))])
+            tiles[part] = z.reshape(len(z), -1, WIDTH).swapaxes(0, 1)
+            return bool(z.min() > -_LARGEST and z.max() < _LARGEST)
+
+        return tiles if all(list(problem.workers.map(fill, blocks(len(tiles), _BLOCK_TILES)))) else None
+
+
+def _signatures(columns: Array) -> list[object]:
+    """A key for each column, shared by columns that are equal up to a shift and a scale."""
+    n = columns.shape[1]
+    ordered = np.sort(columns, axis=1)
+    # Quartiles and the arctangent keep an outlier from making all columns look alike.
+    low, middle, high = (ordered[:, n * quarter // 4, None] for quarter in (1, 2, 3))
+    spread = np.where(high > low, high - low, ordered[:, -1:] - ordered[:, :1])
+    standard = np.arctan((columns - middle) / np.where(spread > 0, spread, 1))
+    keys = (standard @ np.sin(np.arange(1.0, 2 * n + 1) ** 2).reshape(n, 2)).round(9).tolist()
+    # A column that the pilot shows too little of may differ from its like elsewhere.
+    is_varied = np.count_nonzero(np.diff(ordered), axis=1) >= 4
+    return [tuple(key) if varied else object() for key, varied in zip(keys, is_varied, strict=True)]
+
+
+def _tabulate(problem: Problem, layouts: list[tuple[list[int], list[int]]]) -> Candidates:
+    width = problem.X.shape[1] + max(len(basis) for basis, _ in layouts)
+    columns, floor = np.zeros((len(layouts), width), np.intp), np.ones((len(layouts), width))
+    ends = np.zeros((len(layouts), 3), np.intp)
+    for i, (candidate, (basis, dependent)) in enumerate(zip(problem.candidates, layouts, strict=True)):
+        along, across = list(candidate.explanatory_axes), list(candidate.dependent_axes)
+        q, b, p = ends[i] = len(along), len(along + basis), len(along + basis + dependent)
+        columns[i, :p] = along + basis + dependent
+        floor[i, :q], floor[i, b:p] = problem.floor[along], problem.floor[across]
+    min_size = np.array([candidate.min_size for candidate in problem.candidates], np.float64)
+    return Candidates(columns, ends, floor, min_size, problem.parameter_price, float(problem.free_parameters))

@@ -1,0 +1,42 @@
+"""Algorithm 1 of the paper."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from afcec.engine.partition import Partition
+
+
+def lloyd(partition: Partition, max_iter: int, tol: float) -> Iterator[bool]:
+    """Improve a fitted partition in place. After each iteration, yield whether it has converged."""
+    for _ in range(max_iter):
+        before = partition.objective
+        moved = partition.reassign()
+        removed = remove_small_clusters(partition)
+        partition.refit()
+        # A removal can raise the cost, so it never ends the descent. Nothing else can raise it.
+        converged = not removed and (not moved or before - partition.objective <= tol)
+        yield converged
+        if converged:
+            return
+
+
+def remove_small_clusters(partition: Partition) -> int:
+    """Remove the clusters under the least size. Returns how many there were.
+
+    The smallest goes first, and its points may save the next.
+    """
+    removed = 0
+    while (cluster := too_small(partition)) is not None:
+        partition.dissolve(cluster)
+        removed += 1
+    return removed
+
+
+def too_small(partition: Partition) -> int | None:
+    """The smallest cluster, if it is under the least size and not the only one."""
+    sizes = partition.sizes()
+    smallest = int(sizes.argmin())
+    if sizes[smallest] >= partition.problem.min_size or np.isfinite(sizes).sum() == 1:
+        return None
+    return smallest

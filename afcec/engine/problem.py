@@ -1,0 +1,110 @@
+"""What is to be minimised: the data, the ways to model a cluster, and the limits."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from afcec._arrays import Array, spread_evenly
+from afcec.engine.workers import Workers
+from afcec.family import Constant, FitError, FunctionFamily
+
+# Candidates whose costs differ by less than this are equal, and the earlier one wins.
+TIE = 1e-10
+
+_PILOT = 1024
+
+
+@attrs.frozen
+class Candidate:
+    """One way to model a cluster: a family, and the axes that it predicts from the others."""
+
+    family: FunctionFamily
+    explanatory_axes: tuple[int, ...]
+    dependent_axes: tuple[int, ...]
+    n_coefficients: int
+
+    @property
+    def min_size(self) -> int:
+        """The fewest points that leave both Gaussians some thickness."""
+        return max(self.n_coefficients, len(self.explanatory_axes)) + len(self.dependent_axes)
+
+    @property
+    def n_parameters(self) -> int:
+        """The parameters of a cluster of this kind, its weight included."""
+        q, r = len(self.explanatory_axes), len(self.dependent_axes)
+        return 1 + q * (q + 3) // 2 + r * (r + 1) // 2 + r * self.n_coefficients
+
+
+def list_candidates(
+    X: Array, families: Sequence[FunctionFamily], orientations: Sequence[tuple[int, ...]]
+) -> tuple[Candidate, ...]:
+    """Pair every family with every choice of dependent axes, the simplest first."""
+    pilot = X[spread_evenly(len(X), _PILOT)]
+    candidates = []
+    for family in families if X.shape[1] > 1 else [Constant()]:
+        for dependent in orientations:
+            explanatory = tuple(axis for axis in range(X.shape[1]) if axis not in dependent)
+            count = _count_coefficients(family, pilot[:, explanatory], pilot[:, dependent[0]])
+            if count is not None:
+                candidates.append(Candidate(family, explanatory, dependent, count))
+    if not candidates:
+        raise undefined_error(families)
+    return tuple(sorted(candidates, key=lambda candidate: candidate.min_size))
+
+
+def _count_coefficients(family: FunctionFamily, u: Array, y: Array) -> int | None:
+    """Found by a trial fit, since only the family knows, and its basis may be redundant."""
+    try:
+        return math.ceil(family.fit(u, y).n_parameters)
+    except FitError:
+        return None
+
+
+def undefined_error(families: Sequence[FunctionFamily]) -> ValueError:
+    """The error for data that no cluster can give a density."""
+    names = " or ".join(sorted({repr(family.name) for family in families}))
+    return ValueError(
+        f"The family {names} is undefined at some of the points, whichever axis is dependent. "
+        "Shift the data into the family's domain, remove those points, or use another family."
+    )
+
+
+@attrs.frozen(eq=False)
+class Problem:
+    """Weighted points to be partitioned.
+
+    The objective is the cost plus a price for each cluster's parameters beyond `free_parameters`,
+    in nats per point. A cluster's size is its weight.
+    """
+
+    X: Array
+    weights: Array  # positive
+    feature_names: tuple[str, ...]
+    candidates: tuple[Candidate, ...]
+    floor: Array
+    requested_min_size: float
+    parameter_price: float = 0.0
+    free_parameters: float = 0.0
+    workers: Workers = attrs.field(factory=Workers)
+    total_weight: float = attrs.field(
+        init=False, default=attrs.Factory(lambda self: float(self.weights.sum()), takes_self=True)
+    )
+
+    @property
+    def min_size(self) -> float:
+        """Smaller clusters are removed."""
+        # The margin keeps a cluster of exactly the least size, whatever rounding did to its weight.
+        return max(self.requested_min_size, self.candidates[0].min_size) * (1 - 1e-12)
+
+    @property
+    def capacity(self) -> int:
+        """The most clusters that the data can hold."""
+        return int(np.clip(self.total_weight / self.min_size, 1, len(self.X)))
+
+    def penalty(self, n_parameters: float) -> float:
+        """The price, in nats, of a cluster with this many parameters."""
+        return self.parameter_price * (n_parameters - self.free_parameters)

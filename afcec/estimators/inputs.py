@@ -1,0 +1,94 @@
+"""Checking the data that users hand to an estimator."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import validate_data
+
+from afcec._arrays import Array
+
+# Squares, and ratios of squares, of numbers in this range fit in a float.
+_LARGEST, _SMALLEST = 1e60, 1e-60
+
+
+def check_points(estimator: Any, X: ArrayLike, *, reset: bool) -> Array:
+    """`X` as finite C-ordered floats. With `reset`, the estimator learns its columns."""
+    _refuse_text(X)
+    points: Array = validate_data(
+        estimator, X, reset=reset, dtype=np.float64, order="C", ensure_all_finite=False
+    )
+    largest = max(points.max(), -points.min())
+    if not np.isfinite(largest):
+        row, column = np.argwhere(~np.isfinite(points))[0]
+        what = "NaN" if np.isnan(points[row, column]) else "infinity"
+        raise ValueError(
+            f"X contains {what}, first at row {row} of column {feature_names(estimator)[column]!r}. "
+            "Drop those rows, or fill the values in."
+        )
+    if reset and largest and not _SMALLEST < largest < _LARGEST:
+        raise ValueError(
+            f"The largest value in X is {largest:.3g}, and it must lie between {_SMALLEST:g} and "
+            f"{_LARGEST:g} for variances to be computed. Rescale the data."
+        )
+    return points
+
+
+def _refuse_text(X: Any) -> None:
+    """Name the columns that are not numbers, which scikit-learn's own message does not."""
+    if hasattr(X, "select_dtypes"):
+        others = X.select_dtypes(exclude=["number", "bool"])
+        names = [name for name, column in others.items() if not _is_numeric(column)]
+        if names:
+            raise ValueError(
+                f"X must be numeric, but these columns are not: {', '.join(map(repr, names))}. "
+                "Drop them, or convert them to numbers."
+            )
+    elif isinstance(X, list | np.ndarray) and np.asarray(X[:1] if np.ndim(X) else X).dtype.kind in "SU":
+        raise ValueError("X must be numeric, but it holds strings. Convert them to numbers.")
+
+
+def _is_numeric(column: Any) -> bool:
+    try:
+        column.astype(np.float64)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def feature_names(estimator: Any) -> tuple[str, ...]:
+    """The names of the columns: the user's, or else x, y, z, or x0, x1, ... past three."""
+    if hasattr(estimator, "feature_names_in_"):
+        return tuple(map(str, estimator.feature_names_in_))
+    d = estimator.n_features_in_
+    return tuple("xyz"[:d]) if d <= 3 else tuple(f"x{axis}" for axis in range(d))
+
+
+def check_weights(sample_weight: ArrayLike | None, n_rows: int) -> Array:
+    """Weights in units of one point.
+
+    Whole numbers count repeated rows. Any others are relative, and are scaled to average one, so
+    that weights which sum to one do not make every cluster too small to keep.
+    """
+    if sample_weight is None:
+        return np.ones(n_rows)
+    try:
+        weights = np.array(sample_weight, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError("sample_weight must be numeric: give one number for each row of X.") from None
+    if not weights.ndim:
+        weights = np.full(n_rows, weights)
+    if weights.shape != (n_rows,):
+        raise ValueError(f"sample_weight must have shape ({n_rows},), one weight a row; got {weights.shape}.")
+    if not (np.isfinite(weights).all() and weights.min() >= 0):
+        raise ValueError(
+            "sample_weight must be finite and not negative. Give a row weight 0 to leave it out."
+        )
+    if not weights.any():
+        raise ValueError("Every sample_weight is zero. At least one weight must be positive.")
+    if weights.max() > 2**53 or (weights != weights.round()).any():
+        weights /= weights.max()
+        weights *= np.count_nonzero(weights) / weights.sum()
+    return weights

@@ -1,0 +1,123 @@
+"""Checking the parameters of an estimator, with errors that say what to give instead."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import joblib
+import numpy as np
+from sklearn.utils import check_random_state
+
+from afcec._arrays import Array, Labels
+from afcec.engine.seeding import SEEDERS, nearest_centre
+from afcec.family import FunctionFamily
+from afcec.registry import get_family
+
+
+def _is_whole(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def is_auto(value: Any) -> bool:
+    """Whether a parameter is left to us."""
+    return isinstance(value, str) and value == "auto"
+
+
+def whole(name: str, value: Any, least: int, otherwise: str = "") -> int:
+    """An integer parameter. `otherwise` names what else the caller accepts."""
+    if not _is_whole(value) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}{otherwise}; got {value!r}.")
+    return int(value)
+
+
+def non_negative(name: str, value: Any, otherwise: str = "") -> float:
+    """A real parameter. `otherwise` names what else the caller accepts."""
+    if not _is_number(value) or value < 0:
+        raise ValueError(f"{name} must be a finite number of at least 0{otherwise}; got {value!r}.")
+    return float(value)
+
+
+def one_of(name: str, value: Any, choices: Collection[str], otherwise: str = "") -> str:
+    """A parameter that names a choice. `otherwise` names what else the caller accepts."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}{otherwise}; got {value!r}.")
+    return value
+
+
+def min_size(value: Any, total_weight: float) -> float:
+    """`min_cluster_size` as a weight."""
+    if _is_whole(value) and value >= 0:
+        return float(value)
+    if _is_number(value) and 0 <= value <= 1:
+        return float(value) * total_weight
+    raise ValueError(
+        f"min_cluster_size must be a share from 0.0 to 1.0, or a whole number of points; got {value!r}."
+    )
+
+
+def n_threads(n_jobs: Any) -> int:
+    """`n_jobs` as a count. None and -1 mean every core, -2 all but one."""
+    if n_jobs is not None and (not _is_whole(n_jobs) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be a number of threads, or None or -1 for every core; got {n_jobs!r}.")
+    if n_jobs is not None and n_jobs > 0:
+        return int(n_jobs)
+    return max(1, int(joblib.cpu_count()) + 1 + (n_jobs or -1))
+
+
+def seed(random_state: Any) -> int:
+    """`random_state` as a seed. A generator is drawn from, as scikit-learn draws from it."""
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31))
+    if random_state is None or isinstance(random_state, np.random.RandomState):
+        return int(check_random_state(random_state).randint(2**31 - 1))
+    return whole("random_state", random_state, 0, ", None, or a numpy generator")
+
+
+def family(value: Any) -> FunctionFamily:
+    """A family from its name, or as it is."""
+    if isinstance(value, str):
+        return get_family(value)
+    if isinstance(value, FunctionFamily):
+        return value
+    if isinstance(value, type) and issubclass(value, FunctionFamily):
+        raise ValueError(f"family must be an instance, not a class: write {value.__name__}().")
+    raise ValueError(f"family must be a name from afcec.list_families(), or a FunctionFamily; got {value!r}.")
+
+
+def axis(name: str, value: Any, columns: Sequence[str]) -> int:
+    """The position of a column that is given by position or by name."""
+    if _is_whole(value) and -len(columns) <= value < len(columns):
+        return int(value) % len(columns)
+    if isinstance(value, str) and value in columns:
+        return columns.index(value)
+    raise ValueError(
+        f"{name} must be an index from 0 to {len(columns) - 1}, or one of the column names "
+        f"{', '.join(map(repr, columns))}; got {value!r}."
+    )
+
+
+def start(init: Any, X: Array) -> str | Labels:
+    """`init` as the name of a seeder, or as labels from 0."""
+    if isinstance(init, str) or init is None or callable(init):
+        return one_of("init", init, SEEDERS, ", or an array of labels or of centres")
+    try:
+        given = np.asarray(init, dtype=np.float64)
+    except (TypeError, ValueError):
+        given = np.array(np.nan)
+    if not np.isfinite(given).all():
+        raise ValueError("init must hold finite numbers: a label for each row, or a centre for each cluster.")
+    if given.shape == (len(X),) and (given == given.round()).all():
+        return np.unique(given, return_inverse=True)[1].astype(np.int32)
+    if given.ndim == 2 and len(given) and given.shape[1] == X.shape[1]:
+        return nearest_centre(X, given)
+    raise ValueError(
+        f"init must be whole-number labels of shape ({len(X)},), or centres of shape "
+        f"(n_clusters, {X.shape[1]}); got an array of shape {given.shape}."
+    )

@@ -1,0 +1,5 @@
+"""What a family of functions is, and the tools that families are built from."""
+
+from afcec.family.contract import Constant, FitError, FittedFunction, FunctionFamily
+
+__all__ = ["Constant", "FitError", "FittedFunction", "FunctionFamily"]

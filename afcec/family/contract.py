@@ -1,0 +1,343 @@
+"""The contract between a family of functions and the engine."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from afcec._arrays import Array, by_value, frozen_array
+from afcec.family import least_squares
+
+if TYPE_CHECKING:
+    from sympy import Expr, Symbol
+
+
+class FitError(ValueError):
+    """A family has no function for these points; the engine then tries the other axes."""
+
+
+class FunctionFamily(ABC):
+    """A set of functions along which a cluster may bend.
+
+    A subclass that defines only `basis` is complete, and runs on the fast engine. One that is not
+    linear in its parameters overrides `fit` and `evaluate` instead. Families are immutable values.
+
+    Examples
+    --------
+    >>> @attrs.frozen
+    ... class Wave(FunctionFamily):
+    ...     frequency: float = 1.0
+    ...
+    ...     def basis(self, X):
+    ...         return np.hstack([np.sin(self.frequency * X), np.cos(self.frequency * X)])
+    >>> X = np.linspace(0, 6, 50)[:, None]
+    >>> Wave().fit(X, 3 * np.sin(X[:, 0]) + np.cos(X[:, 0])).coefficients.round(6)
+    array([3., 1.])
+    """
+
+    __slots__ = ()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls._overrides("fit") and not cls._overrides("basis"):
+            cls.basis = _no_basis  # type: ignore[method-assign]
+
+    @classmethod
+    def _overrides(cls, *methods: str) -> bool:
+        return any(getattr(cls, name) is not getattr(FunctionFamily, name) for name in methods)
+
+    @property
+    def name(self) -> str:
+        """What tables and messages call this family."""
+        return type(self).__name__.lower()
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether `fit` is plain least squares on the basis of the adapted family."""
+        return not self._overrides("fit", "evaluate")
+
+    @property
+    def has_fixed_span(self) -> bool:
+        """Whether the family is linear and spans the same functions whatever it is adapted to.
+
+        Such a family gets the fast engine. Declare it if your `adapt` only improves the
+        conditioning, as centring a polynomial does.
+        """
+        return self.is_linear and not self._overrides("adapt")
+
+    @abstractmethod
+    def basis(self, X: Array) -> Array:
+        """Expand explanatory coordinates into basis columns.
+
+        Each row of the result depends on that row of `X` alone. The framework supplies the
+        constant, and copes with redundant columns.
+
+        Parameters
+        ----------
+        X : ndarray of shape (n, q)
+            Explanatory coordinates, in the user's units.
+
+        Returns
+        -------
+        ndarray of shape (n, m)
+            NaN or infinity marks a point where the family is undefined.
+        """
+
+    def offset(self, X: Array) -> Array | None:
+        """A term without a coefficient that every function of the family includes.
+
+        Parameters
+        ----------
+        X : ndarray of shape (n, q)
+
+        Returns
+        -------
+        ndarray of shape (n,) or None
+        """
+        return None
+
+    def adapt(self, X: Array, sample_weight: Array) -> FunctionFamily:
+        """Fix whatever the basis takes from the data, such as knots or a centre.
+
+        Parameters
+        ----------
+        X : ndarray of shape (n, q)
+        sample_weight : ndarray of shape (n,)
+            Positive weights.
+
+        Returns
+        -------
+        FunctionFamily
+            A family that carries that state. The fitted function keeps it.
+        """
+        return self
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> FittedFunction:
+        """Find the function with the least weighted squared error.
+
+        Points where the family is undefined are ignored.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, q)
+        y : array-like of shape (n,) or (n, r)
+        sample_weight : array-like of shape (n,), optional
+
+        Returns
+        -------
+        FittedFunction
+
+        Raises
+        ------
+        FitError
+            If the family is undefined at every point.
+        """
+        X, y, weights = fit_arguments(X, y, sample_weight)
+        family = self.adapt(X, weights)
+        design, targets = linear_system(family, X, y.reshape(len(y), -1))
+        if not (np.isfinite(design).all() and np.isfinite(targets).all()):
+            defined = np.isfinite(np.hstack([design, targets])).all(axis=1)
+            if not defined.any():
+                raise FitError(f"The family {self.name!r} is undefined at every one of these points.")
+            design, targets, weights = design[defined], targets[defined], weights[defined]
+        coefficients, intercept, rank = least_squares.solve(design, targets, weights)
+        if y.ndim == 1:
+            coefficients, intercept = coefficients[:, 0], intercept[0]
+        return FittedFunction(family, coefficients, intercept, rank * targets.shape[1])
+
+    def refit(
+        self, previous: FittedFunction, X: Array, y: Array, sample_weight: Array | None = None
+    ) -> FittedFunction:
+        """Fit again after a cluster's points have changed. Override it to warm-start.
+
+        Parameters
+        ----------
+        previous : FittedFunction
+            What this family gave for the cluster's earlier points.
+        X, y, sample_weight
+            As for `fit`.
+
+        Returns
+        -------
+        FittedFunction
+        """
+        return self.fit(X, y, sample_weight)
+
+    def evaluate(self, X: Array, coefficients: Array) -> Array:
+        """The values of one function of the family, without its intercept.
+
+        Parameters
+        ----------
+        X : ndarray of shape (n, q)
+        coefficients : ndarray of shape (m,) or (m, r)
+
+        Returns
+        -------
+        ndarray of shape (n,) or (n, r)
+        """
+        values = self.basis(X) @ coefficients
+        offset = self.offset(X)
+        return values if offset is None else (values.T + offset).T
+
+    def terms(self, variables: Sequence[Symbol]) -> Sequence[Expr] | None:
+        """The basis columns as sympy expressions, or None if they have no formula.
+
+        By default `basis` is run on symbols, which works for arithmetic and numpy's elementary
+        functions.
+
+        Parameters
+        ----------
+        variables : sequence of q sympy symbols
+
+        Returns
+        -------
+        sequence of m sympy expressions, or None
+        """
+        from afcec.family.tracing import trace
+
+        return trace(self.basis, variables)
+
+    def expression(self, variables: Sequence[Symbol], coefficients: Array) -> Expr | None:
+        """What `evaluate` computes, as a sympy expression, or None if it has no formula.
+
+        Parameters
+        ----------
+        variables : sequence of q sympy symbols
+        coefficients : ndarray of shape (m,)
+
+        Returns
+        -------
+        sympy expression or None
+        """
+        from afcec.family.formulas import weighted_sum
+        from afcec.family.tracing import trace
+
+        if self._overrides("evaluate"):
+            whole = trace(lambda X: self.evaluate(X, coefficients), variables)
+            return None if whole is None else whole[0]
+        terms, offset = self.terms(variables), trace(self.offset, variables)
+        if terms is None or offset is None:
+            return None
+        return weighted_sum(coefficients, terms) + sum(offset)
+
+    def named_parameters(self, coefficients: Array, intercept: float) -> dict[str, float]:
+        """Give names to the numbers of a fitted function.
+
+        Parameters
+        ----------
+        coefficients : ndarray of shape (m,)
+        intercept : float
+
+        Returns
+        -------
+        dict of str to float
+        """
+        return {"intercept": intercept} | {f"b{i}": float(b) for i, b in enumerate(coefficients, 1)}
+
+
+def _no_basis(self: FunctionFamily, X: Array) -> Array:
+    raise TypeError(f"The family {self.name!r} is not linear in its parameters, so it has no basis.")
+
+
+@attrs.frozen
+class Constant(FunctionFamily):
+    """The only function of no coordinates: what a cluster in one dimension gets."""
+
+    def basis(self, X: Array) -> Array:
+        return np.empty((len(X), 0))
+
+
+@attrs.frozen
+class FittedFunction:
+    """One function of a family: ``family.evaluate(X, coefficients) + intercept``.
+
+    Parameters
+    ----------
+    family : FunctionFamily
+        The family, with any state that it took from the data.
+    coefficients : ndarray of shape (m,) or (m, r)
+    intercept : float or ndarray of shape (r,), default=0
+    n_parameters : float, optional
+        The number of free parameters, the intercept included. By default every number counts.
+    """
+
+    family: FunctionFamily
+    coefficients: Array = attrs.field(converter=frozen_array, eq=by_value)
+    intercept: Array = attrs.field(default=0.0, converter=frozen_array, eq=by_value)
+    n_parameters: float = attrs.field(
+        default=attrs.Factory(lambda self: self.coefficients.size + self.intercept.size, takes_self=True)
+    )
+
+    def __call__(self, X: ArrayLike) -> Array:
+        """Evaluate at `X`, of shape (n, q), or (n,) for one coordinate. NaN where undefined."""
+        with np.errstate(all="ignore"):
+            return self.family.evaluate(_as_columns(X), self.coefficients) + self.intercept
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The fitted numbers by name, for a function with one output."""
+        return self.family.named_parameters(self.coefficients, float(self.intercept))
+
+    def expression(self, variables: Sequence[str] = ("x",)) -> Expr | None:
+        """The function as a sympy expression, at full precision.
+
+        Parameters
+        ----------
+        variables : sequence of str, default=("x",)
+            A name for each explanatory coordinate.
+
+        Returns
+        -------
+        sympy expression, or None
+            None if the family has no formula. A function with several outputs gives a column matrix.
+        """
+        import sympy
+
+        symbols = [sympy.Symbol(name) for name in variables]
+        if self.intercept.ndim:
+            outputs = [
+                FittedFunction(self.family, coefficients, intercept).expression(variables)
+                for coefficients, intercept in zip(self.coefficients.T, self.intercept, strict=True)
+            ]
+            return None if None in outputs else sympy.ImmutableMatrix(outputs)
+        body = self.family.expression(symbols, self.coefficients)
+        return None if body is None else body + float(self.intercept)
+
+
+def _as_columns(X: ArrayLike) -> Array:
+    X = np.asarray(X, dtype=np.float64)
+    return X.reshape(-1, 1) if X.ndim < 2 else X
+
+
+def fit_arguments(X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None) -> tuple[Array, Array, Array]:
+    """The arguments of `fit` as float arrays, without the rows that weigh nothing."""
+    X, y = _as_columns(X), np.asarray(y, dtype=np.float64)
+    weights = np.ones(len(X)) if sample_weight is None else np.asarray(sample_weight, dtype=np.float64)
+    if y.shape[:1] != X.shape[:1] or weights.shape != X.shape[:1]:
+        raise ValueError(
+            "X, y and sample_weight must have one row for each point; "
+            f"their shapes are {X.shape}, {y.shape} and {weights.shape}."
+        )
+    if len(X) and weights.min() > 0:
+        return X, y, weights
+    if not (weights >= 0).all() or not weights.any():
+        raise ValueError("A fit needs at least one point of positive weight, and no negative weight.")
+    used = weights > 0
+    return X[used], y[used], weights[used]
+
+
+def linear_system(family: FunctionFamily, X: Array, y: Array) -> tuple[Array, Array]:
+    """The design (n, m) and the targets (n, r) of an adapted linear family."""
+    with np.errstate(all="ignore"):
+        design, offset = np.asarray(family.basis(X), dtype=np.float64), family.offset(X)
+    if design.ndim != 2 or len(design) != len(X):
+        raise ValueError(
+            f"The basis of the family {family.name!r} must have shape (n, m), one row for each point; "
+            f"for X of shape {X.shape} it has shape {design.shape}."
+        )
+    return design, y if offset is None else y - offset[:, None]

@@ -1,0 +1,44 @@
+"""Stable weighted least squares with a free constant."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from afcec._arrays import Array, centred, triangular_factor
+
+# A column is redundant when what the earlier ones leave of it is below these shares of it.
+_SHARE_OF_SPREAD = 1e-10
+_SHARE_OF_SIZE = 1e-14
+
+
+class Solution(NamedTuple):
+    """The least-squares fit of r targets on m columns and a constant."""
+
+    coefficients: Array  # (m, r), zero for a redundant column
+    intercept: Array  # (r,)
+    rank: int  # counts the constant
+
+
+def solve(design: Array, targets: Array, weights: Array) -> Solution:
+    """Regress `targets` (n, r) on `design` (n, m) and a constant, by QR.
+
+    Redundant columns are dropped from left to right, as the moments path drops them, so that
+    the two agree on how a rank-deficient fit extends beyond its points.
+    """
+    width = design.shape[1]
+    table, mean = centred(np.concatenate([design.T, targets.T]).T, weights)
+    table *= np.sqrt(weights / weights.sum())[:, None]
+    factor = triangular_factor(table)
+    spread = np.hypot.reduce(factor[:, :width], axis=0)
+    negligible = _SHARE_OF_SPREAD * spread + _SHARE_OF_SIZE * np.abs(mean[:width])
+
+    kept = np.arange(width)
+    while (redundant := np.abs(factor.diagonal()[: len(kept)]) <= negligible[kept]).any():
+        first = redundant.argmax()
+        kept = np.delete(kept, first)
+        factor = triangular_factor(np.delete(factor, first, axis=1))
+
+    rank = len(kept)
+    coefficients = np.zeros((width, targets.shape[1]))
+    coefficients[kept] = np.linalg.solve(factor[:rank, :rank], factor[:rank, rank:])
+    return Solution(coefficients, mean[width:] - mean[:width] @ coefficients, rank + 1)

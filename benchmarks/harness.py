@@ -1,0 +1,70 @@
+"""What the benchmarks share: data, timing beside a peer, and the table."""
+
+import json
+import statistics
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+warnings.simplefilter("ignore", ConvergenceWarning)
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+def public(name: str) -> np.ndarray:
+    """A public data set from the folder beside the checkout."""
+    return np.loadtxt(SHARED / "data" / f"{name}.csv", delimiter=",", skiprows=1)
+
+
+def reference() -> dict:
+    """The peers' figures on the public sets."""
+    return json.loads((SHARED / "reference.json").read_text())
+
+
+def sheets(n: int, d: int = 3, k: int = 16, seed: int = 0) -> np.ndarray:
+    """Points on k overlapping quadratic sheets, each bent along a random axis."""
+    rng = np.random.default_rng(seed)
+    centres, bends, axes = rng.uniform(-4, 4, (k, d)), rng.uniform(-0.6, 0.6, (k, d)), rng.integers(d, size=k)
+    X = np.empty((n, d))
+    for start in range(0, n, 100_000):
+        block = X[start : start + 100_000]
+        block[:] = rng.standard_normal(block.shape)
+        sheet = rng.integers(k, size=len(block))
+        dependent = np.arange(len(block)), axes[sheet]
+        noise, block[dependent] = block[dependent], 0
+        block[dependent] = (bends[sheet] * block**2).sum(axis=1) + 0.1 * noise
+        block += centres[sheet]
+    return X
+
+
+def seconds(run: Callable[[], object]) -> float:
+    """The wall time of one call."""
+    start = time.perf_counter()
+    run()
+    return time.perf_counter() - start
+
+
+def per_iteration(make: Callable[[int], object], X: np.ndarray, few: int = 2, many: int = 42) -> float:
+    """Seconds for each iteration, from two fits that differ only in `max_iter`."""
+    short, long = make(few), make(many)
+    extra = seconds(lambda: long.fit(X)) - seconds(lambda: short.fit(X))
+    return extra / (long.n_iter_ - short.n_iter_)
+
+
+def beside(
+    name: str, ours: Callable[[], float], peer: Callable[[], float], target: str, repeats: int = 5
+) -> None:
+    """Take both timings in turn, warm, and print the median ratio with its range."""
+    ours(), peer()
+    pairs = [(ours(), peer()) for _ in range(repeats)]
+    ratios = [a / b for a, b in pairs]
+    a, b = (statistics.median(times) for times in zip(*pairs, strict=True))
+    print(
+        f"{name:<44} {a * 1e3:9.1f} ms / {b * 1e3:9.1f} ms = {statistics.median(ratios):6.3f}"
+        f"  ({min(ratios):.3f} to {max(ratios):.3f})  {target}",
+        flush=True,
+    )

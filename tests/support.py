@@ -1,0 +1,76 @@
+"""Data, families and yardsticks that several test files use."""
+
+import json
+from pathlib import Path
+
+import attrs
+import numpy as np
+import pytest
+from hypothesis import strategies as st
+
+import afcec
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+
+needs_public_data = pytest.mark.skipif(not (SHARED / "data").is_dir(), reason="../shared/data is missing")
+seeds = st.integers(0, 2**20)
+
+
+def public(name):
+    return np.loadtxt(SHARED / "data" / f"{name}.csv", delimiter=",", skiprows=1)
+
+
+def reference():
+    return json.loads((SHARED / "reference.json").read_text())
+
+
+def algorithm_1(n_clusters, **options):
+    """The paper's algorithm, from a single start."""
+    return afcec.AfCEC(n_clusters, **{"method": "lloyd", "n_init": 1, "random_state": 0, **options})
+
+
+def bent_blobs(seed, d=2, k=3, n=300):
+    """Overlapping bent clusters in any dimension, and a random partition to start from."""
+    rng = np.random.default_rng(seed)
+    X, cluster = rng.standard_normal((n, d)), np.arange(n) % k
+    for i in range(k):
+        rows, axis = cluster == i, rng.integers(d)
+        X[rows, axis] = 0.2 * X[rows, axis] + np.delete(X[rows], axis, 1) ** 2 @ rng.uniform(-0.7, 0.7, d - 1)
+        X[rows] += rng.uniform(-3, 3, d)
+    return X, rng.permutation(cluster)
+
+
+def brute_force_cost(X, labels, degree=2):
+    """The cost of a partition straight from its definition, for powers without cross terms."""
+    total = 0.0
+    for label in np.unique(labels):
+        points = X[labels == label] - X[labels == label].mean(axis=0)
+        entropies = []
+        for axis in range(X.shape[1]):
+            u, y = np.delete(points, axis, 1), points[:, axis]
+            design = np.hstack([np.ones((len(u), 1)), *(u**power for power in range(1, degree + 1))])
+            residuals = y - design @ np.linalg.lstsq(design, y)[0]
+            log_det = np.linalg.slogdet(u.T @ u / len(u))[1] + np.log(np.mean(residuals**2))
+            entropies.append((X.shape[1] * np.log(2 * np.pi * np.e) + log_det) / 2)
+        share = len(points) / len(X)
+        total += share * (min(entropies) - np.log(share))
+    return total
+
+
+@attrs.frozen
+class Wave(afcec.FunctionFamily):
+    frequency: float = 1.0
+
+    def basis(self, X):
+        return np.hstack([np.sin(self.frequency * X), np.cos(self.frequency * X)])
+
+
+@attrs.frozen
+class Slowly(afcec.FunctionFamily):
+    """Another family, held to the general path because it overrides the fit."""
+
+    inner: afcec.FunctionFamily
+
+    def fit(self, X, y, sample_weight=None):
+        return self.inner.fit(X, y, sample_weight)

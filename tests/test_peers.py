@@ -1,0 +1,28 @@
+"""Our figures against the paper's and the R packages', on the public data."""
+
+import pytest
+
+from support import algorithm_1, needs_public_data, public, reference
+
+pytestmark = needs_public_data
+
+
+@pytest.mark.parametrize("name", ["dog", "airplane"])
+def test_the_cost_of_a_partition_matches_r_afcec(name):
+    labels = public(f"{name}.r-partition")
+    model = algorithm_1(len(set(labels)), init=labels, max_iter=0).fit(public(name))
+    assert model.cost_ == pytest.approx(reference()["partitions"][name], abs=1e-6)
+    assert model.path_ == "moments"
+
+
+@pytest.mark.parametrize("name", ["ball1", "mouse1"])
+def test_one_linear_cluster_matches_r_cec(name):
+    model = algorithm_1(1, family="linear").fit(public(name))
+    assert model.cost_ == pytest.approx(reference()["cec_r"]["one_cluster"][name]["full"], abs=1e-6)
+
+
+@pytest.mark.parametrize("name", ["dog", "fire"])
+def test_restarts_reach_the_papers_likelihood(name):
+    X, paper = public(name), reference()["paper"][name]
+    model = algorithm_1(paper["n_clusters"], n_init=500).fit(X)
+    assert model.score(X) * len(X) >= 0.99 * paper["log_likelihood"]
