@@ -10,6 +10,7 @@ install: $(READY)
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --no-deps $(addprefix --editable ,$(wildcard plugins/afcec-*))
 	touch $@
 
 test: $(READY)

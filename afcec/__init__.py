@@ -4,12 +4,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from afcec import datasets
+    from afcec import datasets, testing
     from afcec.density import Component
     from afcec.estimators import AfCEC
-    from afcec.family import FitError, FittedFunction, FunctionFamily
+    from afcec.family import FitError, FittedFunction, FunctionFamily, NonlinearFamily
     from afcec.plotting import plot
-    from afcec.registry import get_family, list_families
+    from afcec.registry import get_family, list_families, register_family
 
 __all__ = [
     "AfCEC",
@@ -17,10 +17,13 @@ __all__ = [
     "FitError",
     "FittedFunction",
     "FunctionFamily",
+    "NonlinearFamily",
     "datasets",
     "get_family",
     "list_families",
     "plot",
+    "register_family",
+    "testing",
 ]
 
 # Names load on first use, so that a plugin or `afcec --help` does not wait for numba and scikit-learn.
@@ -30,9 +33,11 @@ _HOMES = {
     "FitError": "family",
     "FittedFunction": "family",
     "FunctionFamily": "family",
+    "NonlinearFamily": "family",
     "get_family": "registry",
     "list_families": "registry",
     "plot": "plotting",
+    "register_family": "registry",
 }
 
 

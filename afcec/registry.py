@@ -26,10 +26,22 @@ class Entry:
     origin: str
     _load: Callable[[], Any]
 
+    @property
+    def full_name(self) -> str:
+        """The name that settles a clash."""
+        return f"{self.origin}:{self.name}"
+
+    @property
+    def options(self) -> dict[str, inspect.Parameter]:
+        """The options that the family takes."""
+        return dict(inspect.signature(self.factory()).parameters)
+
     def factory(self) -> Factory:
         """Import the family's class, or whatever else builds it from options."""
         try:
             target = self._load()
+            if not isinstance(target, FunctionFamily) and not callable(target):
+                raise TypeError(f"it is a {type(target).__name__}, not a family")
         except (Exception, SystemExit) as error:
             raise ImportError(
                 f"The family {self.name!r} of the distribution {self.origin!r} failed to load "
@@ -40,11 +52,10 @@ class Entry:
     def build(self, **options: Any) -> FunctionFamily:
         """Make the family with these options."""
         factory = self.factory()
-        signature = inspect.signature(factory)
         try:
-            signature.bind(**options)
+            inspect.signature(factory).bind(**options)
         except TypeError as error:
-            known = ", ".join(signature.parameters)
+            known = ", ".join(self.options)
             advice = f"Its options are: {known}." if known else "It takes no options."
             raise ValueError(f"Bad options for the family {self.name!r}: {error}. {advice}") from None
         family = factory(**options)
@@ -56,13 +67,42 @@ class Entry:
         return family
 
 
+_registered: dict[str, Entry] = {}
+
+
 @cache
-def entries() -> tuple[Entry, ...]:
-    """Every family on offer. Nothing is imported."""
+def _installed() -> tuple[Entry, ...]:
     return tuple(
         Entry(point.name, point.dist.name if point.dist else point.module, point.load)
         for point in metadata.entry_points(group=GROUP)
     )
+
+
+def entries() -> list[Entry]:
+    """Every family on offer, in the order of their names. Nothing is imported."""
+    installed = [entry for entry in _installed() if entry.name not in _registered]
+    return sorted([*installed, *_registered.values()], key=lambda entry: (entry.name, entry.origin))
+
+
+def register_family(name: str, family: FunctionFamily | Factory, *, replace: bool = False) -> None:
+    """Give a family a name, for the life of this process.
+
+    Parameters
+    ----------
+    name : str
+    family : FunctionFamily, or its class, or a callable that builds one from options
+    replace : bool, default=False
+        Whether to take over a name that is in use. Otherwise that is an error.
+    """
+    if not isinstance(name, str) or not name or ":" in name:
+        raise ValueError(f"A family's name must be text without a colon; got {name!r}.")
+    if not isinstance(family, FunctionFamily) and not callable(family):
+        raise ValueError(
+            f"Register a FunctionFamily, its class, or a function that builds one; got {family!r}."
+        )
+    if not replace and (taken := [entry.origin for entry in entries() if entry.name == name]):
+        raise ValueError(f"The name {name!r} is taken, by {taken[0]}. Choose another, or pass replace=True.")
+    _registered[name] = Entry(name, "register_family", lambda: family)
 
 
 def list_families() -> list[str]:
@@ -73,6 +113,7 @@ def list_families() -> list[str]:
     list of str
         In alphabetical order.
     """
+    _installed.cache_clear()
     return sorted({entry.name for entry in entries()})
 
 
@@ -82,7 +123,7 @@ def get_family(name: str, /, **options: Any) -> FunctionFamily:
     Parameters
     ----------
     name : str
-        One of `list_families`.
+        One of `list_families`. If two distributions offer it, write ``"distribution:name"``.
     **options
         The family's own options, such as ``degree=4``.
 
@@ -93,7 +134,7 @@ def get_family(name: str, /, **options: Any) -> FunctionFamily:
     Raises
     ------
     ValueError
-        If the name is unknown, or an option is wrong.
+        If the name is unknown or ambiguous, or an option is wrong.
     ImportError
         If the distribution that offers the family fails to import.
 
@@ -102,14 +143,24 @@ def get_family(name: str, /, **options: Any) -> FunctionFamily:
     >>> get_family("polynomial", degree=4)
     Polynomial(degree=4)
     """
-    return _find(name).build(**options)
+    return find(name).build(**options)
 
 
-def _find(name: str) -> Entry:
-    matches = [entry for entry in entries() if entry.name == name]
-    if not matches:
-        names = list_families()
-        nearest = " or ".join(map(repr, difflib.get_close_matches(str(name).lower(), names)))
-        hint = f" Did you mean {nearest}?" if nearest else ""
-        raise ValueError(f"Unknown family {name!r}.{hint} The families are: {', '.join(names)}.")
-    return matches[0]
+def find(name: str) -> Entry:
+    """The one entry that a name, or ``distribution:name``, stands for."""
+
+    def matching() -> list[Entry]:
+        plain = [entry for entry in entries() if entry.name == name]
+        return plain or [entry for entry in _installed() if entry.full_name == name]
+
+    if not matching():
+        names = list_families()  # This looks again, in case the plugin was installed just now.
+        if not matching():
+            nearest = " or ".join(map(repr, difflib.get_close_matches(str(name).lower(), names)))
+            hint = f" Did you mean {nearest}?" if nearest else ""
+            raise ValueError(f"Unknown family {name!r}.{hint} The families are: {', '.join(names)}.")
+    first, *others = matching()
+    if others:
+        choices = " or ".join(repr(entry.full_name) for entry in (first, *others))
+        raise ValueError(f"Several distributions offer a family named {name!r}. Ask for {choices}.")
+    return first

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import TYPE_CHECKING
 
 import attrs
@@ -89,11 +88,29 @@ class Component:
         """The curve as rounded, readable text, such as ``y = 0.5*x**2 - 1``."""
         from afcec.family.formulas import as_text
 
-        expression = self.expression if len(self.dependent_axes) == 1 else None
-        formula = "" if expression is None else as_text(expression, math.sqrt(self.residual_variance))
-        if not 0 < len(formula) <= _LONGEST_EQUATION:
-            formula = f"{self.family.name}({', '.join(self._names(self.explanatory_axes))})"
-        return f"{', '.join(self._names(self.dependent_axes))} = {formula}"
+        equations = [as_text(*equation) for equation in self._equations()]
+        if equations and max(map(len, equations)) <= _LONGEST_EQUATION:
+            return "; ".join(equations)
+        inputs, outputs = (
+            ", ".join(self._names(axes)) for axes in (self.explanatory_axes, self.dependent_axes)
+        )
+        name = self.family.name
+        return f"{outputs} = {name if name.isidentifier() else f'[{name}]'}({inputs})"
+
+    @property
+    def latex(self) -> str | None:
+        """The equation in LaTeX, or None if the family has no formula."""
+        from afcec.family.formulas import as_latex
+
+        return r",\quad ".join(as_latex(*equation) for equation in self._equations()) or None
+
+    def _equations(self) -> list[tuple[str, Expr, float]]:
+        """The name, the formula and the residual deviation of each dependent column."""
+        if (expression := self.expression) is None:
+            return []
+        formulas = list(expression) if expression.is_Matrix else [expression]
+        noise = np.sqrt(self.residual_covariance.diagonal())
+        return list(zip(self._names(self.dependent_axes), formulas, noise, strict=True))
 
     def log_density(self, X: ArrayLike) -> Array:
         """The log-density of each point.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import warnings
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -29,8 +30,9 @@ class AfCEC(MixtureEstimator):
     n_clusters : int, default=8
         The starting number of clusters, and so an upper bound. It is reduced if the data cannot
         hold that many.
-    family : str or FunctionFamily, default="quadratic"
-        The functions that clusters may follow. See `list_families`.
+    family : str, FunctionFamily or a list of them, default="quadratic"
+        The functions that clusters may follow; see `list_families`. From a list, each cluster takes
+        the family with the lowest cost under BIC's penalty.
     method : {"lloyd"}, default="lloyd"
         The paper's Algorithm 1.
     init : {"k-means++", "random"} or array-like, default="k-means++"
@@ -91,7 +93,7 @@ class AfCEC(MixtureEstimator):
         self,
         n_clusters: int = 8,
         *,
-        family: str | FunctionFamily = "quadratic",
+        family: str | FunctionFamily | Sequence[str | FunctionFamily] = "quadratic",
         method: str = "lloyd",
         init: str | ArrayLike = "k-means++",
         n_init: int = 10,
@@ -167,8 +169,14 @@ class AfCEC(MixtureEstimator):
         if not parameters.is_auto(self.reg_covar):
             floor = parameters.non_negative("reg_covar", self.reg_covar, ", or 'auto'")
         min_size = parameters.min_size(self.min_cluster_size, weights.sum())
-        candidates = list_candidates(X, [parameters.family(self.family)], [(axis,) for axis in axes])
-        return Problem(X, weights, names, candidates, variance_floor(X, floor), min_size, workers=workers)
+        families = parameters.families(self.family)
+        candidates = list_candidates(X, families, [(axis,) for axis in axes])
+        # Rival families pay BIC's price for the parameters that they have beyond the simplest.
+        price = np.log(weights.sum()) / 2 if len(families) > 1 else 0.0
+        free = min(candidate.n_parameters for candidate in candidates)
+        return Problem(
+            X, weights, names, candidates, variance_floor(X, floor), min_size, float(price), free, workers
+        )
 
     def _strategy(self, X: Array, used: Any) -> Strategy:
         parameters.one_of("method", self.method, ["lloyd"])

@@ -80,15 +80,24 @@ def seed(random_state: Any) -> int:
     return whole("random_state", random_state, 0, ", None, or a numpy generator")
 
 
-def family(value: Any) -> FunctionFamily:
-    """A family from its name, or as it is."""
+def families(value: Any) -> list[FunctionFamily]:
+    """`family` as a list of families."""
+    listed = value if isinstance(value, list | tuple) and value else [value]
+    return [_family(item) for item in listed]
+
+
+def _family(value: Any) -> FunctionFamily:
     if isinstance(value, str):
         return get_family(value)
     if isinstance(value, FunctionFamily):
         return value
     if isinstance(value, type) and issubclass(value, FunctionFamily):
         raise ValueError(f"family must be an instance, not a class: write {value.__name__}().")
-    raise ValueError(f"family must be a name from afcec.list_families(), or a FunctionFamily; got {value!r}.")
+    advice = " Make a function into one with afcec.FunctionFamily.from_basis." if callable(value) else ""
+    raise ValueError(
+        f"family must be a name from afcec.list_families(), a FunctionFamily, or a list of them; "
+        f"got {value!r}.{advice}"
+    )
 
 
 def axis(name: str, value: Any, columns: Sequence[str]) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -58,7 +58,7 @@ class FunctionFamily(ABC):
 
     @property
     def is_linear(self) -> bool:
-        """Whether `fit` is plain least squares on the basis of the adapted family."""
+        """Whether `fit` is least squares on the basis of the adapted family."""
         return not self._overrides("fit", "evaluate")
 
     @property
@@ -68,7 +68,7 @@ class FunctionFamily(ABC):
         Such a family gets the fast engine. Declare it if your `adapt` only improves the
         conditioning, as centring a polynomial does.
         """
-        return self.is_linear and not self._overrides("adapt")
+        return self.is_linear and not self._overrides("adapt", "roughness")
 
     @abstractmethod
     def basis(self, X: Array) -> Array:
@@ -98,6 +98,22 @@ class FunctionFamily(ABC):
         Returns
         -------
         ndarray of shape (n,) or None
+        """
+        return None
+
+    def roughness(self, n_axes: int) -> Array | None:
+        """A matrix D that smooths the fit: ``|D @ coefficients|²`` is added to the squared error.
+
+        The fitted function then counts its effective degrees of freedom as its parameters.
+
+        Parameters
+        ----------
+        n_axes : int
+            The number of explanatory coordinates.
+
+        Returns
+        -------
+        ndarray of shape (any, m) or None
         """
         return None
 
@@ -145,10 +161,12 @@ class FunctionFamily(ABC):
             if not defined.any():
                 raise FitError(f"The family {self.name!r} is undefined at every one of these points.")
             design, targets, weights = design[defined], targets[defined], weights[defined]
-        coefficients, intercept, rank = least_squares.solve(design, targets, weights)
+        coefficients, intercept, freedom = least_squares.solve(
+            design, targets, weights, family.roughness(X.shape[1])
+        )
         if y.ndim == 1:
             coefficients, intercept = coefficients[:, 0], intercept[0]
-        return FittedFunction(family, coefficients, intercept, rank * targets.shape[1])
+        return FittedFunction(family, coefficients, intercept, freedom * targets.shape[1])
 
     def refit(
         self, previous: FittedFunction, X: Array, y: Array, sample_weight: Array | None = None
@@ -238,6 +256,37 @@ class FunctionFamily(ABC):
         dict of str to float
         """
         return {"intercept": intercept} | {f"b{i}": float(b) for i, b in enumerate(coefficients, 1)}
+
+    def __add__(self, other: FunctionFamily) -> FunctionFamily:
+        """The family whose basis is the union of two linear bases."""
+        from afcec.family.composition import Sum
+
+        return Sum(self, other) if isinstance(other, FunctionFamily) else NotImplemented
+
+    def __mul__(self, other: FunctionFamily) -> FunctionFamily:
+        """The family whose basis is the products of two linear bases, their constants included."""
+        from afcec.family.composition import Product
+
+        return Product(self, other) if isinstance(other, FunctionFamily) else NotImplemented
+
+    @staticmethod
+    def from_basis(basis: Callable[[Array], Any], name: str | None = None) -> FunctionFamily:
+        """Make a family from a plain function.
+
+        Parameters
+        ----------
+        basis : callable
+            Takes `X` of shape (n, q). Returns an array of shape (n, m) or (n,), or a list of them.
+        name : str, optional
+            By default, the function's.
+
+        Returns
+        -------
+        FunctionFamily
+        """
+        from afcec.family.composition import FromBasis
+
+        return FromBasis(basis, name or str(getattr(basis, "__name__", "custom")).strip("<>"))
 
 
 def _no_basis(self: FunctionFamily, X: Array) -> Array:

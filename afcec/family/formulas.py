@@ -57,11 +57,12 @@ class _Latex(LatexPrinter):  # type: ignore[misc]
         return rf"\text{{{latex_escape(name)}}}"
 
 
-def as_text(expression: sympy.Expr, noise: float) -> str:
-    """Plain text, rounded to what matters beside a residual deviation of `noise`."""
-    return str(_Text().doprint(_rounded_constant(expression, noise)))
+def as_text(name: str, expression: sympy.Expr, noise: float) -> str:
+    """``name = expression``, rounded to what matters beside a residual deviation of `noise`."""
+    return f"{name} = {_Text().doprint(_rounded_constant(expression, noise))}"
 
 
-def as_latex(expression: sympy.Expr, noise: float) -> str:
-    """LaTeX, rounded as `as_text` rounds."""
-    return str(_Latex().doprint(_rounded_constant(expression, noise)))
+def as_latex(name: str, expression: sympy.Expr, noise: float) -> str:
+    """The same in LaTeX."""
+    sides = sympy.Symbol(name), _rounded_constant(expression, noise)
+    return " = ".join(_Latex({"mul_symbol": r"\,"}).doprint(side) for side in sides)

@@ -16,11 +16,13 @@ class Solution(NamedTuple):
 
     coefficients: Array  # (m, r), zero for a redundant column
     intercept: Array  # (r,)
-    rank: int  # counts the constant
+    degrees_of_freedom: float  # of one target, the constant included
 
 
-def solve(design: Array, targets: Array, weights: Array) -> Solution:
+def solve(design: Array, targets: Array, weights: Array, roughness: Array | None = None) -> Solution:
     """Regress `targets` (n, r) on `design` (n, m) and a constant, by QR.
+
+    With `roughness` D, |D b|² is added to the weighted sum of squares.
 
     Redundant columns are dropped from left to right, as the moments path drops them, so that
     the two agree on how a rank-deficient fit extends beyond its points.
@@ -28,6 +30,9 @@ def solve(design: Array, targets: Array, weights: Array) -> Solution:
     width = design.shape[1]
     table, mean = centred(np.concatenate([design.T, targets.T]).T, weights)
     table *= np.sqrt(weights / weights.sum())[:, None]
+    if roughness is not None:
+        roughness = roughness / np.sqrt(weights.sum())
+        table = np.vstack([table, np.pad(roughness, [(0, 0), (0, targets.shape[1])])])
     factor = triangular_factor(table)
     spread = np.hypot.reduce(factor[:, :width], axis=0)
     negligible = _SHARE_OF_SPREAD * spread + _SHARE_OF_SIZE * np.abs(mean[:width])
@@ -41,4 +46,7 @@ def solve(design: Array, targets: Array, weights: Array) -> Solution:
     rank = len(kept)
     coefficients = np.zeros((width, targets.shape[1]))
     coefficients[kept] = np.linalg.solve(factor[:rank, :rank], factor[:rank, rank:])
-    return Solution(coefficients, mean[width:] - mean[:width] @ coefficients, rank + 1)
+    freedom: float = rank + 1
+    if roughness is not None:  # The trace of the hat matrix.
+        freedom -= float(np.sum(np.linalg.solve(factor[:rank, :rank].T, roughness[:, kept].T) ** 2))
+    return Solution(coefficients, mean[width:] - mean[:width] @ coefficients, freedom)

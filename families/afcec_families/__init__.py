@@ -1,5 +1,19 @@
 """The families that ship with afcec. They reach it through entry points, as any plugin's do."""
 
-from afcec_families.polynomial import Cubic, Linear, Polynomial, Quadratic
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-__all__ = ["Cubic", "Linear", "Polynomial", "Quadratic"]
+if TYPE_CHECKING:
+    from afcec_families.polynomial import Cubic, Linear, Polynomial, Quadratic
+    from afcec_families.spline import Spline
+    from afcec_families.symbolic import Symbolic
+
+__all__ = ["Cubic", "Linear", "Polynomial", "Quadratic", "Spline", "Symbolic"]
+
+
+def __getattr__(name: str) -> Any:
+    # On first use, so that a quadratic does not wait for sympy.
+    if name not in __all__:
+        raise AttributeError(f"module 'afcec_families' has no attribute {name!r}")
+    module = name.lower() if name in ("Spline", "Symbolic") else "polynomial"
+    return getattr(import_module(f"afcec_families.{module}"), name)

@@ -1,0 +1,231 @@
+"""Checks for authors of families."""
+
+from __future__ import annotations
+
+import pickle
+import warnings
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from afcec._arrays import Array
+from afcec.estimators import AfCEC, parameters
+from afcec.family import FittedFunction, FunctionFamily, NonlinearFamily
+
+__all__ = ["check_family"]
+
+_ROWS = 160
+
+
+class _Fault(AssertionError):
+    """A broken rule, as opposed to an error in the family's own code."""
+
+
+@attrs.frozen(eq=False)
+class _Case:
+    family: FunctionFamily
+    X: Array
+    y: Array
+    weights: Array
+
+    def fit(self) -> FittedFunction:
+        return self.family.fit(self.X.copy(), self.y.copy(), self.weights.copy())
+
+    def error(self, function: Callable[[Array], Array]) -> float:
+        return float(self.weights @ (self.y - function(self.X)) ** 2)
+
+    def require_same(self, a: Array, b: Array, fault: str, tolerance: float = 1e-8) -> None:
+        gap = np.abs(a - b).max()
+        _require(gap <= tolerance * self.y.std(), f"{fault} The values differ by up to {gap:.3g}.")
+
+
+def _require(holds: object, fault: str) -> None:
+    if not holds:
+        raise _Fault(fault)
+
+
+def check_family(
+    family: FunctionFamily | str, X: ArrayLike | None = None, y: ArrayLike | None = None
+) -> None:
+    """Check that a family keeps the contract.
+
+    The checks are: shapes, determinism, independent rows, weights, least squares, the constant, the
+    declared span, the formula, pickling, and descent inside the engine.
+
+    Parameters
+    ----------
+    family : FunctionFamily or str
+    X : array-like of shape (n, q), optional
+        Points at which the family is defined. By default they lie between 0.5 and 3, with each of
+        one, two and three coordinates that the family accepts.
+    y : array-like of shape (n,), optional
+        Values that the family can follow. By default, one of its own functions with noise.
+
+    Raises
+    ------
+    AssertionError
+        Names each check that failed, and what is wrong.
+    """
+    (family,) = parameters.families([family])
+    faults: dict[str, str] = {}
+    for case in _cases(family, X, y):
+        for check in _CHECKS:
+            name = check.__name__.strip("_").replace("_", " ")
+            try:
+                check(case)
+            except Exception as error:
+                fault = str(error) if isinstance(error, _Fault) else f"Raised {error!r}."
+                faults.setdefault(name, f"- {name}, with X of shape {case.X.shape}: {fault}")
+                if check is _shapes:
+                    break  # The other checks would only repeat this.
+    if faults:
+        raise AssertionError(
+            "\n".join([f"The family {family.name!r} breaks the contract:", *faults.values()])
+        )
+
+
+def _cases(family: FunctionFamily, X: ArrayLike | None, y: ArrayLike | None) -> list[_Case]:
+    rng = np.random.default_rng(0)
+    if X is None:
+        inputs = [rng.uniform(0.5, 3, (_ROWS, q)) for q in (1, 2, 3)]
+    else:
+        inputs = [np.asarray(X, dtype=np.float64).reshape(np.shape(X)[0], -1)]
+    usable, unusable = [], []
+    for points in inputs:
+        unit = (points - points.mean(axis=0)) / points.std(axis=0)
+        target = (unit + unit**2 / 2).sum(axis=1) if y is None else np.asarray(y, dtype=np.float64)
+        case = _Case(family, points, target, rng.integers(1, 5, len(points)).astype(np.float64))
+        try:
+            own = case.fit()(points.copy()) + rng.normal(0, 0.1, len(points))
+        except Exception:  # A family may serve only some dimensions. If it serves none, _shapes says why.
+            unusable.append(case)
+        else:
+            is_sound = own.shape == target.shape and np.isfinite(own).all()
+            usable.append(attrs.evolve(case, y=own) if y is None and is_sound else case)
+    return usable or unusable[:1]
+
+
+def _shapes(case: _Case) -> None:
+    X, y, weights = case.X.copy(), case.y.copy(), case.weights.copy()
+    function = case.family.fit(X, y, weights)
+    _require(
+        isinstance(function, FittedFunction), f"fit must return an afcec.FittedFunction, not {function!r}."
+    )
+    for rows in X, X[:1]:
+        shape = np.shape(function(rows))
+        _require(
+            shape == (len(rows),),
+            f"For {len(rows)} rows the function must give shape ({len(rows)},), not {shape}.",
+        )
+    is_unchanged = (X == case.X).all() and (y == case.y).all() and (weights == case.weights).all()
+    _require(is_unchanged, "The family modifies its input.")
+    _require(
+        np.isfinite(function(X)).all(), "The function gives NaN or infinity. Pass an X where it is defined."
+    )
+    _require(function.n_parameters >= 1, "n_parameters must be at least 1, for the constant.")
+
+
+def _determinism(case: _Case) -> None:
+    case.require_same(case.fit()(case.X), case.fit()(case.X), "Two fits to the same points disagree.")
+
+
+def _independent_rows(case: _Case) -> None:
+    function, part = case.fit(), case.X[:, 0] < np.median(case.X[:, 0])
+    fault = "A row's value depends on the other rows. Fix what the basis takes from the data in `adapt`."
+    case.require_same(function(case.X)[part], function(case.X[part]), fault)
+
+
+def _weights(case: _Case) -> None:
+    # Heavy weights on the points above the curve make a family that ignores them stand out.
+    counts = np.where(case.y > case.fit()(case.X), 4, np.arange(len(case.y)) % 2)
+    weighted = case.family.fit(case.X, case.y, counts.astype(np.float64))
+    repeated = case.family.fit(case.X.repeat(counts, axis=0), case.y.repeat(counts))
+    used = case.X[counts > 0]
+    case.require_same(weighted(used), repeated(used), "Whole-number weights must act as repeated rows.", 3e-3)
+
+
+def _least_squares(case: _Case) -> None:
+    def loss(function: FittedFunction) -> float:
+        roughness = function.family.roughness(case.X.shape[1])
+        return case.error(function) + (
+            0 if roughness is None else np.sum((roughness @ function.coefficients) ** 2)
+        )
+
+    first = case.fit()
+    for method, function in ("fit", first), ("refit", case.family.refit(first, case.X, case.y, case.weights)):
+        numbers, least = np.append(function.coefficients, function.intercept), loss(function)
+        for i, number in enumerate(numbers):
+            for step in np.outer([1, -1], [1e-4, 1e-3, 1e-2, 1e-1]).ravel() * (abs(number) or 1):
+                nudged = numbers + step * (np.arange(len(numbers)) == i)
+                rival = loss(attrs.evolve(function, coefficients=nudged[:-1], intercept=nudged[-1]))
+                if rival < least * (1 - 1e-3) and _is_within_bounds(function.family, nudged):
+                    what = f"coefficient {i}" if i < len(numbers) - 1 else "the intercept"
+                    raise _Fault(
+                        f"{method} is not the least-squares fit: adding {step:.3g} to {what} lowers the "
+                        f"weighted squared error from {least:.6g} to {rival:.6g}."
+                    )
+
+
+def _is_within_bounds(family: FunctionFamily, numbers: Array) -> bool:
+    if not isinstance(family, NonlinearFamily) or family.is_linear:
+        return True
+    shape = numbers[: len(family.shape_names)]
+    return bool((shape.clip(*family.shape_bounds()) == shape).all())
+
+
+def _constant(case: _Case) -> None:
+    shift = 10 * case.y.std()
+    raised = attrs.evolve(case, y=case.y + shift).fit()
+    case.require_same(
+        raised(case.X) - shift, case.fit()(case.X), "Raising y must raise the fit as much.", 3e-3
+    )
+
+
+def _declared_span(case: _Case) -> None:
+    if case.family.has_fixed_span:
+        part = case.X[:, 0] < np.median(case.X[:, 0])
+        elsewhere = case.family.adapt(case.X[part], case.weights[part])
+        plain = FunctionFamily.fit(elsewhere, case.X, case.y, case.weights)
+        fault = "has_fixed_span is true, but fit is not least squares on one fixed basis."
+        case.require_same(plain(case.X), case.fit()(case.X), fault, 1e-5)
+
+
+def _formula(case: _Case) -> None:
+    import sympy
+
+    function, names = case.fit(), [f"u{i}" for i in range(case.X.shape[1])]
+    if (expression := function.expression(names)) is not None:
+        values = sympy.lambdify(sympy.symbols(names), expression, dummify=True)(*case.X.T)
+        case.require_same(values, function(case.X), "The expression is not the fitted function.", 1e-6)
+
+
+def _pickling(case: _Case) -> None:
+    family, function = pickle.loads(pickle.dumps((case.family, case.fit())))
+    for copy in function, attrs.evolve(case, family=family).fit():
+        case.require_same(copy(case.X), case.fit()(case.X), "A pickled copy behaves differently.")
+
+
+def _descent(case: _Case) -> None:
+    # Two parallel curves, started from labels that mix them.
+    points = np.column_stack([np.tile(case.X, (2, 1)), np.append(case.y, case.y + 4 * case.y.std())])
+    start = np.random.default_rng(0).random(len(points)) < np.repeat([0.3, 0.7], len(case.y))
+    model = AfCEC(2, family=case.family, method="lloyd", init=start, dependent_axis=-1, max_iter=30)
+    with warnings.catch_warnings(action="ignore"):
+        rises = np.diff(model.fit(points).cost_history_) > 1e-7
+    _require(rises.sum() <= 2 - model.n_clusters_, f"The cost rose in the engine: {model.cost_history_}.")
+
+
+_CHECKS = (
+    _shapes,
+    _determinism,
+    _independent_rows,
+    _weights,
+    _least_squares,
+    _constant,
+    _declared_span,
+    _formula,
+    _pickling,
+    _descent,
+)

@@ -1,0 +1,54 @@
+"""Turn a sympy expression into a numpy function, without generating any code."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import sympy
+
+Function = Callable[[Sequence[Any]], Any]
+
+
+def _erf(x: Any) -> Any:
+    from scipy.special import erf
+
+    return erf(x)
+
+
+_CIRCULAR = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+UFUNCS: dict[Any, Callable[[Any], Any]] = {
+    **{getattr(sympy, name): getattr(np, name) for name in (*_CIRCULAR, "exp", "log", "sign")},
+    **{getattr(sympy, f"a{name}"): getattr(np, f"arc{name}") for name in _CIRCULAR},
+    sympy.Abs: np.abs,
+    sympy.erf: _erf,
+    # Nobody can type these, but sympy's simplifications and derivatives bring them in.
+    sympy.cot: lambda x: 1 / np.tan(x),
+    sympy.DiracDelta: np.zeros_like,
+}
+
+
+def compile_tree(node: sympy.Expr, symbols: Sequence[sympy.Symbol]) -> Function:
+    """A function of one list, which holds a number or an array for each of `symbols`.
+
+    Raises KeyError for a kind of node that is not on the list.
+    """
+    if node.is_Symbol:
+        return operator.itemgetter(symbols.index(node))
+    if node.is_number:
+        number = np.float64(node) if node.is_extended_real else np.float64(math.nan)
+        return lambda values: number
+    first, *others = (compile_tree(argument, symbols) for argument in node.args)
+    if node.is_Add or node.is_Mul:
+        combine = operator.add if node.is_Add else operator.mul
+        return lambda values: reduce(combine, (other(values) for other in others), first(values))
+    if node.is_Pow and node.exp in (3, 4):  # numpy's general power is ten times slower.
+        return lambda values: math.prod([first(values)] * int(node.exp))
+    if node.is_Pow:
+        return lambda values: first(values) ** others[0](values)
+    ufunc = UFUNCS[node.func]
+    return lambda values: ufunc(first(values))
