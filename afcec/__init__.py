@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from afcec import datasets, testing
     from afcec.density import Component
-    from afcec.estimators import AfCEC
+    from afcec.estimators import AfCEC, Progress
     from afcec.family import FitError, FittedFunction, FunctionFamily, NonlinearFamily
     from afcec.plotting import plot
     from afcec.registry import get_family, list_families, register_family
@@ -18,6 +18,7 @@ __all__ = [
     "FittedFunction",
     "FunctionFamily",
     "NonlinearFamily",
+    "Progress",
     "datasets",
     "get_family",
     "list_families",
@@ -34,6 +35,7 @@ _HOMES = {
     "FittedFunction": "family",
     "FunctionFamily": "family",
     "NonlinearFamily": "family",
+    "Progress": "estimators",
     "get_family": "registry",
     "list_families": "registry",
     "plot": "plotting",

@@ -211,7 +211,9 @@ def _descent(case: _Case) -> None:
     # Two parallel curves, started from labels that mix them.
     points = np.column_stack([np.tile(case.X, (2, 1)), np.append(case.y, case.y + 4 * case.y.std())])
     start = np.random.default_rng(0).random(len(points)) < np.repeat([0.3, 0.7], len(case.y))
-    model = AfCEC(2, family=case.family, method="lloyd", init=start, dependent_axis=-1, max_iter=30)
+    model = AfCEC(
+        2, family=case.family, method="lloyd", n_moves=0, init=start, dependent_axis=-1, max_iter=30
+    )
     with warnings.catch_warnings(action="ignore"):
         rises = np.diff(model.fit(points).cost_history_) > 1e-7
     _require(rises.sum() <= 2 - model.n_clusters_, f"The cost rose in the engine: {model.cost_history_}.")

@@ -56,11 +56,11 @@ def per_iteration(make: Callable[[int], object], X: np.ndarray, few: int = 2, ma
 
 
 def beside(
-    name: str, ours: Callable[[], float], peer: Callable[[], float], target: str, repeats: int = 5
+    name: str, ours: Callable[[int], float], peer: Callable[[int], float], target: str, repeats: int = 5
 ) -> None:
-    """Take both timings in turn, warm, and print the median ratio with its range."""
-    ours(), peer()
-    pairs = [(ours(), peer()) for _ in range(repeats)]
+    """Take both timings in turn, warm, for each seed, and print the median ratio with its range."""
+    ours(0), peer(0)
+    pairs = [(ours(seed), peer(seed)) for seed in range(repeats)]
     ratios = [a / b for a, b in pairs]
     a, b = (statistics.median(times) for times in zip(*pairs, strict=True))
     print(

@@ -27,7 +27,9 @@ def reference():
 
 def algorithm_1(n_clusters, **options):
     """The paper's algorithm, from a single start."""
-    return afcec.AfCEC(n_clusters, **{"method": "lloyd", "n_init": 1, "random_state": 0, **options})
+    return afcec.AfCEC(
+        n_clusters, **{"method": "lloyd", "n_moves": 0, "n_init": 1, "random_state": 0, **options}
+    )
 
 
 def bent_blobs(seed, d=2, k=3, n=300):

@@ -124,12 +124,28 @@ class Component:
         ndarray of shape (n,)
             Minus infinity where the function is undefined.
         """
-        X = np.asarray(X, dtype=np.float64)
-        u, y = X[:, self.explanatory_axes], X[:, self.dependent_axes]
         with np.errstate(all="ignore"):
-            residuals = y - self.function(u).reshape(y.shape)
+            u, residuals = self._straightened(X)
             total = self._explanatory.log_density(u) + self._residual.log_density(residuals)
         return np.fmax(total, -np.inf, out=total)  # fmax turns NaN into minus infinity
+
+    def residuals(self, X: ArrayLike) -> Array:
+        """The dependent coordinates of each point, less the function's values.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+
+        Returns
+        -------
+        ndarray of shape (n, r)
+        """
+        return self._straightened(X)[1]
+
+    def _straightened(self, X: ArrayLike) -> tuple[Array, Array]:
+        X = np.asarray(X, dtype=np.float64)
+        u, y = X[:, self.explanatory_axes], X[:, self.dependent_axes]
+        return u, y - self.function(u).reshape(y.shape)
 
     def from_standard(self, standard: ArrayLike) -> Array:
         """Bend points of a standard normal into points of this cluster.

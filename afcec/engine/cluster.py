@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from functools import reduce
 
 import attrs
 import numpy as np
@@ -20,6 +21,7 @@ class Cluster:
     """A component fitted to some points, and what it costs."""
 
     component: Component
+    candidate: int
     size: float
     entropy: float
     penalty: float
@@ -47,18 +49,19 @@ def fit_cluster(
         size = weights.sum()
         among = [i for i, candidate in enumerate(problem.candidates) if candidate.min_size <= size] or [0]
 
-    best, functions = None, {}
+    best, functions = None, dict(previous.functions) if previous else {}
     for index in among:
-        candidate = problem.candidates[index]
-        earlier = previous.functions.get(index) if previous else None
-        rivals = None
-        for function in _functions(candidate, X, weights, earlier):
-            cluster = _bend(problem, candidate, function, X, weights)
-            if cluster and (rivals is None or cluster.beats(rivals)):
-                rivals, functions[index] = cluster, function
-        if rivals and (best is None or rivals.beats(best)):
-            best = rivals
+        fits = [
+            _bend(problem, index, f, X, weights)
+            for f in _functions(problem.candidates[index], X, weights, functions.get(index))
+        ]
+        if winner := reduce(_better, fits, None):
+            best, functions[index] = _better(best, winner), winner.component.function
     return best and attrs.evolve(best, functions=functions)
+
+
+def _better(first: Cluster | None, second: Cluster | None) -> Cluster | None:
+    return second if second and (first is None or second.beats(first)) else first
 
 
 def _functions(
@@ -73,10 +76,9 @@ def _functions(
         yield earlier
 
 
-def _bend(
-    problem: Problem, candidate: Candidate, function: FittedFunction, X: Array, weights: Array
-) -> Cluster | None:
+def _bend(problem: Problem, index: int, function: FittedFunction, X: Array, weights: Array) -> Cluster | None:
     """The best Gaussian along a given function."""
+    candidate = problem.candidates[index]
     along, across = list(candidate.explanatory_axes), list(candidate.dependent_axes)
     u, y = X[:, along], X[:, across]
     size, residuals = float(weights.sum()), y - function(u).reshape(y.shape)
@@ -95,5 +97,5 @@ def _bend(
         candidate.family, candidate.dependent_axes, function, explanatory, residual, problem.feature_names
     )
     return Cluster(
-        component, size, h_along + h_across, problem.penalty(component.n_parameters + 1), uncovered
+        component, index, size, h_along + h_across, problem.penalty(component.n_parameters + 1), uncovered
     )

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import copy
+import itertools
 import math
 from collections.abc import Mapping
+from typing import Self
 
 import numpy as np
 
@@ -14,6 +17,8 @@ from afcec.engine.partition import Partition
 from afcec.engine.problem import Problem, undefined_error
 
 BLOCK = 16_384
+# A change in size below this share counts as little.
+_LITTLE = 0.3
 
 
 class GeneralPartition(Partition):
@@ -26,6 +31,7 @@ class GeneralPartition(Partition):
         self.problem, self._labels = problem, labels.astype(np.int32)
         self._clusters: dict[int, Cluster] = {}
         self._changed = set(np.flatnonzero(np.bincount(labels)).tolist())
+        self._unexamined: frozenset[int] = frozenset()
         self._refit(known or {})
 
     @property
@@ -43,10 +49,20 @@ class GeneralPartition(Partition):
 
     def _refit(self, known: Mapping[int, int]) -> None:
         def fit(slot: int) -> Cluster | None:
-            rows = np.flatnonzero(self._labels == slot)
+            rows, previous = self.members(slot), self._clusters.get(slot)
             among = [known[slot]] if slot in known else None
-            return fit_cluster(self.problem, rows, self._clusters.get(slot), among) if len(rows) else None
+            if (
+                self.is_hasty
+                and previous
+                and abs(self.problem.weights[rows].sum() / previous.size - 1) < _LITTLE
+            ):
+                among = [previous.candidate]
+            return fit_cluster(self.problem, rows, previous, among) if len(rows) else None
 
+        if self.is_hasty:
+            self._unexamined = self._unexamined | self._changed
+        else:
+            self._changed, self._unexamined = self._changed | self._unexamined, frozenset()
         slots = sorted(self._changed)
         run = self.problem.workers.map if len(self._labels) > BLOCK else map
         fitted = {**self._clusters, **dict(zip(slots, run(fit, slots), strict=True))}
@@ -74,6 +90,66 @@ class GeneralPartition(Partition):
         self._labels[rows] = new
         return int(np.count_nonzero(moved))
 
+    def copy(self) -> Self:
+        twin = copy.copy(self)
+        twin._labels, twin._clusters, twin._changed = (
+            self._labels.copy(),
+            dict(self._clusters),
+            set(self._changed),
+        )
+        return twin
+
+    def move(self, rows: Indices, cluster: int | None = None) -> int:
+        if cluster is None:
+            cluster = next(
+                slot for slot in itertools.count() if slot not in self._clusters.keys() | self._changed
+            )
+        self._changed.update(np.unique(self._labels[rows]).tolist(), [cluster])
+        self._labels[rows] = cluster
+        return cluster
+
+    def merge_order(self) -> Indices:
+        # Fitting every union would be slow, so only the pairs that compete most for points are tried.
+        claims = np.sqrt(self.mixture().probabilities(self.problem.X))
+        overlap = claims.T @ claims
+        overlap /= np.sqrt(np.outer(overlap.diagonal(), overlap.diagonal())) + 1e-300
+        a, b = np.triu_indices(len(overlap), 1)
+        rivals = (-overlap[a, b]).argsort(kind="stable")[: 2 * len(overlap)]
+        pairs = sorted(
+            self._merge_price(*pair) for pair in self.clusters()[np.column_stack([a, b])[rivals]].tolist()
+        )
+        return np.array([pair for _, *pair in pairs], np.intp)
+
+    def _merge_price(self, a: int, b: int) -> tuple[float, int, int]:
+        """What a merge adds to the objective, and the two slots, with the one to keep first."""
+        a, b = sorted([a, b], key=lambda slot: -self._clusters[slot].size)
+        larger, smaller = self._clusters[a], self._clusters[b]
+        union = fit_cluster(
+            self.problem,
+            np.flatnonzero((self._labels == a) | (self._labels == b)),
+            larger,
+            [larger.candidate],
+        )
+        if union is None or union.uncovered:
+            return math.inf, a, b
+        return (
+            union.length + union.penalty - sum(part.length + part.penalty for part in (larger, smaller)),
+            a,
+            b,
+        )
+
+    def residuals(self, cluster: int, rows: Indices) -> Array:
+        return self._clusters[cluster].component.residuals(self.problem.X[rows])[:, 0]
+
+    def extended_to(self, problem: Problem) -> GeneralPartition:
+        """The partition that these clusters make of other points."""
+        wider = self.copy()
+        wider.problem, wider._labels = problem, np.full(len(problem.X), min(self._clusters), np.int32)
+        wider._changed = set(self._clusters)
+        wider.reassign()
+        wider.refit()
+        return wider
+
     def settle(self) -> None:
         """Reassign without refitting, so that the labels and their cost are the model's own."""
         before = self._labels.copy()
@@ -86,7 +162,6 @@ class GeneralPartition(Partition):
             )
 
     def mixture(self) -> Mixture:
-        """The model of the last refit, with its clusters in the order of their slots."""
         sizes = np.array([cluster.size for cluster in self._clusters.values()])
         return Mixture(sizes / sizes.sum(), tuple(cluster.component for cluster in self._clusters.values()))
 

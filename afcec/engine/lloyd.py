@@ -7,9 +7,10 @@ import numpy as np
 from afcec.engine.partition import Partition
 
 
-def lloyd(partition: Partition, max_iter: int, tol: float) -> Iterator[bool]:
+def lloyd(partition: Partition, tol: float) -> Iterator[bool]:
     """Improve a fitted partition in place. After each iteration, yield whether it has converged."""
-    for _ in range(max_iter):
+    converged = False
+    while not converged:
         before = partition.objective
         moved = partition.reassign()
         removed = remove_small_clusters(partition)
@@ -17,8 +18,6 @@ def lloyd(partition: Partition, max_iter: int, tol: float) -> Iterator[bool]:
         # A removal can raise the cost, so it never ends the descent. Nothing else can raise it.
         converged = not removed and (not moved or before - partition.objective <= tol)
         yield converged
-        if converged:
-            return
 
 
 def remove_small_clusters(partition: Partition) -> int:

@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Self
+
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, Labels, blocks
+from afcec._arrays import Array, Indices, Labels, blocks
+from afcec.density import Mixture
 from afcec.engine.general import GeneralPartition
 from afcec.engine.kernels.assign import EVERY_CLUSTER, assign
 from afcec.engine.kernels.fit import refit, scratch_for
+from afcec.engine.kernels.hartigan import sweep
 from afcec.engine.kernels.lanes import WIDTH
-from afcec.engine.kernels.tables import DOUBTFUL, TURNOVER, Fits, Moments, Points
+from afcec.engine.kernels.merge import price_merges
+from afcec.engine.kernels.sums import add_points, move_points
+from afcec.engine.kernels.tables import DOUBTFUL, NOWHERE, PADDING, TURNOVER, Fits, Moments, Points
 from afcec.engine.lift import Lift
 from afcec.engine.partition import Partition
 from afcec.engine.problem import Problem
@@ -35,8 +42,7 @@ class LiftedProblem:
         tiles = lift.tiles(problem) if lift else None
         if lift is None or tiles is None:
             return None
-        # Kernels never read the weight of the padding, but numba compiles anew for a read-only array.
-        weights = np.require(problem.weights, requirements=["C", "W"])
+        weights = np.append(problem.weights, np.zeros(-len(problem.X) % WIDTH))
         chunks = blocks(len(tiles), max(_LEAST_CHUNK_TILES, -(-len(tiles) // _MOST_CHUNKS)))
         return cls(problem, lift, tiles, weights, chunks)
 
@@ -44,16 +50,37 @@ class LiftedProblem:
 class MomentsPartition(Partition):
     """A partition whose clusters are fitted from their moments."""
 
+    has_moments = True
+
     def __init__(self, lifted: LiftedProblem, labels: Labels) -> None:
-        self.problem, self._lifted, self._candidates = lifted.problem, lifted, lifted.lift.candidates
-        self._points = Points(lifted.tiles, lifted.weights, np.full(len(lifted.tiles) * WIDTH, -1, np.int32))
-        self.labels[:] = labels
         n_slots = int(labels.max()) + 1
         self._moments = Moments.empty(n_slots, lifted.lift.n_columns)
-        self._fits = Fits.empty(n_slots, self._candidates.columns.shape[1])
-        self._fits.candidate[:], self._fits.facts[:, TURNOVER] = 0, -1
-        self._scratch = scratch_for(self._candidates)
+        self._fits = Fits.empty(n_slots, lifted.lift.candidates.columns.shape[1])
+        self._fits.candidate[:] = 0
+        self._take(lifted)
+        self.labels[:] = labels
+        # Each cluster is measured from one of its members, which keeps a constant column exactly zero.
+        member = np.zeros(n_slots, np.intp)
+        member[labels] = np.arange(len(labels))
+        self._moments.origin[:] = lifted.tiles[member // WIDTH, :, member % WIDTH]
+        self._by_chunks(add_points)
         self.refit()
+
+    def _take(self, lifted: LiftedProblem) -> None:
+        """Take on a set of points that are in no cluster yet."""
+        self.problem, self._lifted, self._candidates = lifted.problem, lifted, lifted.lift.candidates
+        self._points = Points(lifted.tiles, lifted.weights, np.full(len(lifted.weights), PADDING, np.int32))
+        self.labels[:] = NOWHERE
+        self._moments.sums[:], self._fits.facts[:, TURNOVER] = 0, -1
+        self._scratch = scratch_for(self._candidates)
+
+    def extended_to(self, lifted: LiftedProblem) -> MomentsPartition:
+        """The partition that these clusters make of other points, lifted in the same way."""
+        wider = self.copy()
+        wider._take(lifted)
+        wider.reassign()
+        wider.refit()
+        return wider
 
     @property
     def labels(self) -> Labels:
@@ -73,20 +100,76 @@ class MomentsPartition(Partition):
         self._assign(cluster)
 
     def _assign(self, source: int) -> int:
+        return self._by_chunks(
+            lambda points, moments: assign(points, self._candidates, self._fits, moments, source)
+        )
+
+    def _by_chunks(self, update: Callable[[Points, Moments], int]) -> int:
+        """Run a kernel that updates the moments on every core, and add up its counts."""
         if len(self._lifted.chunks) == 1:
-            return assign(self._points, self._candidates, self._fits, self._moments, source)
+            return update(self._points, self._moments)
 
         def changes_in(chunk: slice) -> tuple[int, Array]:
-            rows = slice(chunk.start * WIDTH, chunk.stop * WIDTH)
-            points = Points(self._points.tiles[chunk], self._points.weights[rows], self._points.labels[rows])
             changes = Moments(self._moments.origin, np.zeros_like(self._moments.sums))
-            return assign(points, self._candidates, self._fits, changes, source), changes.sums
+            return update(self._points.part(chunk), changes), changes.sums
 
         total = 0
-        for moved, changes in self.problem.workers.map(changes_in, self._lifted.chunks):
-            total += moved
+        for count, changes in self.problem.workers.map(changes_in, self._lifted.chunks):
+            total += count
             self._moments.sums[:] += changes
         return total
+
+    def sweep(self) -> int:
+        # In turn, since each move changes the next one's price, but in chunks, to let Ctrl-C through.
+        tables = self._candidates, self._moments, self._fits, self._scratch
+        return sum(
+            sweep(self._points.part(chunk), *tables, self.problem.min_size) for chunk in self._lifted.chunks
+        )
+
+    def copy(self) -> Self:
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        twin._points = Points(self._points.tiles, self._points.weights, self._points.labels.copy())
+        twin._take_slots(np.arange(len(self._fits.candidate)))
+        return twin
+
+    def _take_slots(self, slots: Indices) -> None:
+        self._moments, self._fits = self._moments.take(slots), self._fits.take(slots)
+
+    def move(self, rows: Indices, cluster: int | None = None) -> int:
+        if cluster is None:
+            cluster = self._open_slot(rows[0])
+        move_points(self._points, self._moments, rows, cluster)
+        return cluster
+
+    def _open_slot(self, member: int) -> int:
+        slot = int(self._fits.candidate.argmin())
+        if self._fits.candidate[slot] >= 0:
+            slot = len(self._fits.candidate)
+            self._take_slots(np.arange(slot + 1) % slot)
+        self._moments.origin[slot] = self._points.tiles[member // WIDTH, :, member % WIDTH]
+        self._moments.sums[slot], self._fits.candidate[slot], self._fits.facts[slot, TURNOVER] = 0, 0, -1
+        return slot
+
+    def merge_order(self) -> Indices:
+        clusters = self.clusters()
+        pairs = clusters[np.argwhere(clusters[:, None] < clusters)].copy()
+        union = (
+            Moments.empty(1, self._lifted.lift.n_columns),
+            Fits.empty(1, self._candidates.columns.shape[1]),
+        )
+        prices = np.empty(len(pairs))
+        price_merges(self._candidates, self._moments, self._fits, self._scratch, *union, pairs, prices)
+        return pairs[prices.argsort(kind="stable")]
+
+    def residuals(self, cluster: int, rows: Indices) -> Array:
+        candidate = self._fits.candidate[cluster]
+        q, b, _ = self._candidates.ends[candidate]
+        row, columns = self._fits.whitener[cluster, b], self._candidates.columns[candidate, q : b + 1]
+        return self._points.tiles[rows // WIDTH, :, rows % WIDTH][:, columns] @ row[q : b + 1] + row[-1]  # type: ignore[no-any-return]
+
+    def mixture(self) -> Mixture:
+        return self.exact().mixture()
 
     def exact(self) -> GeneralPartition:
         """The same partition, refitted from its points by a stable solver."""

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, spread_evenly
+from afcec._arrays import Array, Indices, spread_evenly
 from afcec.engine.workers import Workers
 from afcec.family import Constant, FitError, FunctionFamily
 
@@ -16,6 +17,7 @@ from afcec.family import Constant, FitError, FunctionFamily
 TIE = 1e-10
 
 _PILOT = 1024
+_MOST_ASPECT = 30
 
 
 @attrs.frozen
@@ -77,8 +79,8 @@ def undefined_error(families: Sequence[FunctionFamily]) -> ValueError:
 class Problem:
     """Weighted points to be partitioned.
 
-    The objective is the cost plus a price for each cluster's parameters beyond `free_parameters`,
-    in nats per point. A cluster's size is its weight.
+    If `is_penalised`, the objective is the cost plus a price for each cluster's parameters beyond
+    `free_parameters`, in nats per point. A cluster's size is its weight.
     """
 
     X: Array
@@ -87,14 +89,47 @@ class Problem:
     candidates: tuple[Candidate, ...]
     floor: Array
     requested_min_size: float
-    parameter_price: float = 0.0
+    is_penalised: bool = False
     free_parameters: float = 0.0
     workers: Workers = attrs.field(factory=Workers)
-    total_weight: float = attrs.field(
-        init=False, default=attrs.Factory(lambda self: float(self.weights.sum()), takes_self=True)
-    )
 
-    @property
+    @cached_property
+    def total_weight(self) -> float:
+        """The number of points that the rows stand for."""
+        return float(self.weights.sum())
+
+    @cached_property
+    def parameter_price(self) -> float:
+        """In nats: BIC's price, or nothing."""
+        return math.log(max(self.total_weight, 1)) / 2 if self.is_penalised else 0.0
+
+    @cached_property
+    def units(self) -> Array:
+        """The length that counts as one in each column, when points are compared by distance.
+
+        The user's units stand, unless a column is so much wider that it would hide the others.
+        """
+        ordered = np.sort(self.X[spread_evenly(len(self.X), _PILOT)], axis=0)
+        spread = ordered[len(ordered) * 9 // 10] - ordered[len(ordered) // 10]
+        return np.maximum(spread / (_MOST_ASPECT * spread[spread > 0].min(initial=np.inf)), 1)  # type: ignore[no-any-return]
+
+    @cached_property
+    def scaled_points(self) -> Array:
+        """The points in those units, stored by column."""
+        return np.divide(self.X, self.units, order="F")
+
+    def sample(self, size: int, rng: np.random.Generator) -> tuple[Problem, Indices]:
+        """The same problem on about `size` random rows, and those rows."""
+        if self.weights.min() == self.weights.max():
+            rows, counts = np.sort(rng.choice(len(self.X), size, replace=False)), np.ones(size)
+        else:
+            drawn = self.weights.cumsum().searchsorted(rng.random(size) * self.total_weight * (1 - 1e-9))
+            rows, repeats = np.unique(drawn, return_counts=True)
+            counts = repeats.astype(np.float64)
+        least = self.requested_min_size * size / self.total_weight
+        return attrs.evolve(self, X=self.X[rows], weights=counts, requested_min_size=least), rows
+
+    @cached_property
     def min_size(self) -> float:
         """Smaller clusters are removed."""
         # The margin keeps a cluster of exactly the least size, whatever rounding did to its weight.

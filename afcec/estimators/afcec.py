@@ -2,24 +2,31 @@
 
 from __future__ import annotations
 
-import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import cycle, islice
 from typing import Any, Self
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
-from afcec._arrays import Array
+from afcec._arrays import Array, Labels
+from afcec.engine.descent import Strategy
 from afcec.engine.floor import variance_floor
-from afcec.engine.optimise import Strategy, optimise
+from afcec.engine.optimise import optimise
 from afcec.engine.problem import Problem, list_candidates
+from afcec.engine.seeding import SEEDERS
 from afcec.engine.workers import Workers
 from afcec.estimators import parameters
 from afcec.estimators.base import MixtureEstimator
 from afcec.estimators.inputs import check_points, check_weights, feature_names
+from afcec.estimators.progress import Progress, Reporter
 from afcec.family import FunctionFamily
+
+# With n_clusters="auto", successive starts have this many clusters.
+_STARTING_COUNTS = 10, 3, 20
 
 
 class AfCEC(MixtureEstimator):
@@ -27,19 +34,26 @@ class AfCEC(MixtureEstimator):
 
     Parameters
     ----------
-    n_clusters : int, default=8
-        The starting number of clusters, and so an upper bound. It is reduced if the data cannot
-        hold that many.
+    n_clusters : int or "auto", default="auto"
+        "auto" adds and removes clusters under BIC's penalty. An int is the starting number and an
+        upper bound, with no penalty. It is reduced if the data cannot hold that many.
+    max_clusters : int, optional
+        An upper bound for "auto".
     family : str, FunctionFamily or a list of them, default="quadratic"
         The functions that clusters may follow; see `list_families`. From a list, each cluster takes
         the family with the lowest cost under BIC's penalty.
-    method : {"lloyd"}, default="lloyd"
-        The paper's Algorithm 1.
+    method : {"auto", "lloyd", "hartigan"}, default="auto"
+        "lloyd" moves all points at once. "hartigan" also moves single points, counting what the
+        refit gains; it needs a linear family with a fixed basis. "auto" uses it wherever it pays.
+    n_moves : int or "auto", default="auto"
+        How many splits, merges and new seeds to try after the best start. "auto" goes on while the
+        number of clusters changes, and a while longer; it tries none when both `init` and
+        `n_clusters` are given. ``method="lloyd", n_moves=0`` is the paper's Algorithm 1.
     init : {"k-means++", "random"} or array-like, default="k-means++"
         How to draw starting centres from the data; or labels of shape (n_samples,); or centres of
         shape (n_clusters, n_features). An array makes a single start.
-    n_init : int, default=10
-        The number of starts. The one with the lowest cost is kept.
+    n_init : int or "auto", default="auto"
+        The number of starts, of which the best is kept. "auto" is 3 before a search, and 10 without.
     max_iter : int, default=300
         The most iterations of one start. 0 just evaluates `init`.
     tol : float, default=1e-6
@@ -54,7 +68,9 @@ class AfCEC(MixtureEstimator):
     n_jobs : int, optional
         The number of threads; by default, every core. It does not change the result.
     verbose : bool, default=False
-        Whether to report progress on standard error.
+        Whether to show a progress bar on standard error.
+    callback : callable, optional
+        Called with a `Progress` after each iteration and each accepted move.
     random_state : int, numpy generator or None
         Pass an int for the same result on every run.
 
@@ -69,9 +85,11 @@ class AfCEC(MixtureEstimator):
         Each cluster's function, Gaussian and equation.
     cost_ : float
         The cross-entropy of the partition, in nats a point. Lower is better.
-    cost_history_ : ndarray of shape (n_iter_ + 1,)
-        The cost of the winning start, and then after each of its iterations.
+    cost_history_ : ndarray
+        The cost of the winning start, then after each of its iterations and each accepted move.
+        After a search on a sample, it covers the iterations on all rows.
     n_iter_ : int
+        The iterations in `cost_history_`.
     converged_ : bool
     n_parameters_ : int
         The number of free parameters, counted as `GaussianMixture` counts them.
@@ -91,12 +109,14 @@ class AfCEC(MixtureEstimator):
 
     def __init__(
         self,
-        n_clusters: int = 8,
+        n_clusters: int | str = "auto",
         *,
+        max_clusters: int | None = None,
         family: str | FunctionFamily | Sequence[str | FunctionFamily] = "quadratic",
-        method: str = "lloyd",
+        method: str = "auto",
+        n_moves: int | str = "auto",
         init: str | ArrayLike = "k-means++",
-        n_init: int = 10,
+        n_init: int | str = "auto",
         max_iter: int = 300,
         tol: float = 1e-6,
         min_cluster_size: float = 0.01,
@@ -104,11 +124,14 @@ class AfCEC(MixtureEstimator):
         dependent_axis: int | str | None = None,
         n_jobs: int | None = None,
         verbose: bool | int = False,
+        callback: Callable[[Progress], object] | None = None,
         random_state: Any = None,
     ) -> None:
         self.n_clusters = n_clusters
+        self.max_clusters = max_clusters
         self.family = family
         self.method = method
+        self.n_moves = n_moves
         self.init = init
         self.n_init = n_init
         self.max_iter = max_iter
@@ -118,6 +141,7 @@ class AfCEC(MixtureEstimator):
         self.dependent_axis = dependent_axis
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.callback = callback
         self.random_state = random_state
 
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
@@ -138,10 +162,13 @@ class AfCEC(MixtureEstimator):
         points = check_points(self, X, reset=True)
         weights = check_weights(sample_weight, len(points))
         used = slice(None) if weights.all() else weights > 0
-        strategy = self._strategy(points, used)
+        strategy, seed = self._strategy(points, used), parameters.seed(self.random_state)
         with Workers(parameters.n_threads(self.n_jobs)) as workers:
             problem = self._problem(points[used], weights[used], workers)
-            solution = optimise(problem, strategy, parameters.seed(self.random_state))
+            with Reporter(
+                bool(self.verbose), parameters.optional_function("callback", self.callback)
+            ) as reporter:
+                solution = optimise(problem, attrs.evolve(strategy, observer=reporter), seed)
 
         self._keep(solution.mixture)
         self.labels_ = solution.labels
@@ -149,14 +176,14 @@ class AfCEC(MixtureEstimator):
             self.labels_ = self.predict(X)
             self.labels_[used] = solution.labels
         self.cost_, self.cost_history_ = solution.history[-1], np.array(solution.history)
-        self.n_iter_, self.converged_, self.path_ = (
-            len(solution.history) - 1,
-            solution.converged,
-            solution.path,
-        )
+        self.n_iter_, self.converged_, self.path_ = solution.n_iter, solution.converged, solution.path
         if self.max_iter and not self.converged_:
             message = f"The fit did not converge in {self.max_iter} iterations. Raise max_iter, or tol."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        if self.method == "hartigan" and self.path_ != "moments":
+            warnings.warn(
+                "Moments cannot describe this data, so Lloyd's method ran, not Hartigan's.", stacklevel=2
+            )
         return self
 
     def _problem(self, X: Array, weights: Array, workers: Workers) -> Problem:
@@ -170,32 +197,44 @@ class AfCEC(MixtureEstimator):
             floor = parameters.non_negative("reg_covar", self.reg_covar, ", or 'auto'")
         min_size = parameters.min_size(self.min_cluster_size, weights.sum())
         families = parameters.families(self.family)
+        if self.method == "hartigan" and (slow := [f.name for f in families if not f.has_fixed_span]):
+            raise ValueError(
+                f"method='hartigan' does not apply to the family {slow[0]!r}: it needs a family that is linear "
+                "in its parameters, with a fixed basis. Use method='auto' or 'lloyd'."
+            )
         candidates = list_candidates(X, families, [(axis,) for axis in axes])
-        # Rival families pay BIC's price for the parameters that they have beyond the simplest.
-        price = np.log(weights.sum()) / 2 if len(families) > 1 else 0.0
-        free = min(candidate.n_parameters for candidate in candidates)
+        # With a given number of clusters, rival families pay only for what they have beyond the simplest.
+        is_auto = parameters.is_auto(self.n_clusters)
+        free = 0 if is_auto else min(candidate.n_parameters for candidate in candidates)
+        is_penalised = is_auto or len(families) > 1
         return Problem(
-            X, weights, names, candidates, variance_floor(X, floor), min_size, float(price), free, workers
+            X, weights, names, candidates, variance_floor(X, floor), min_size, is_penalised, free, workers
         )
 
     def _strategy(self, X: Array, used: Any) -> Strategy:
-        parameters.one_of("method", self.method, ["lloyd"])
-        n_clusters, init = parameters.whole("n_clusters", self.n_clusters, 1), parameters.start(self.init, X)
-        if not isinstance(init, str):
-            init = init[used]
-            if (given := len(np.unique(init))) > n_clusters:
-                raise ValueError(
-                    f"init has {given} clusters, but n_clusters is {n_clusters}. Raise n_clusters."
-                )
-        return Strategy(
-            n_clusters=n_clusters,
-            init=init,
-            n_init=parameters.whole("n_init", self.n_init, 1),
-            max_iter=parameters.whole("max_iter", self.max_iter, 0),
-            tol=parameters.non_negative("tol", self.tol),
-            report=self._report,
+        count = parameters.whole_or_auto("n_clusters", self.n_clusters, 1)
+        cap = (
+            len(X)
+            if self.max_clusters is None
+            else parameters.whole("max_clusters", self.max_clusters, 1, ", or None")
         )
+        cap = min(cap, count or cap)
+        init, max_iter = parameters.start(self.init, X), parameters.whole("max_iter", self.max_iter, 0)
+        n_moves = parameters.whole_or_auto("n_moves", self.n_moves, 0)
+        if not max_iter or (n_moves is None and count and not isinstance(init, str)):
+            n_moves = 0
+        n_init = parameters.whole_or_auto("n_init", self.n_init, 1) or (10 if n_moves == 0 else 3)
 
-    def _report(self, stage: str, iteration: int, cost: float) -> None:
-        if self.verbose:
-            print(f"{stage}, iteration {iteration}: cost {cost:.6f}", file=sys.stderr)
+        starts: tuple[int, ...] | Labels
+        if isinstance(init, str):
+            starts = tuple(islice(cycle([count] if count else _STARTING_COUNTS), n_init))
+        else:
+            starts, init = init[used], "k-means++"
+            if (given := np.count_nonzero(np.bincount(starts))) > cap:
+                raise ValueError(
+                    f"init has {given} clusters, but n_clusters or max_clusters allows {cap}. Raise it."
+                )
+        method = parameters.one_of("method", self.method, ["auto", "lloyd", "hartigan"])
+        return Strategy(
+            starts, SEEDERS[init], cap, method, n_moves, max_iter, parameters.non_negative("tol", self.tol)
+        )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Sequence
+from functools import cache
 from numbers import Integral, Real
 from typing import Any
 
@@ -37,6 +38,18 @@ def whole(name: str, value: Any, least: int, otherwise: str = "") -> int:
     return int(value)
 
 
+def whole_or_auto(name: str, value: Any, least: int) -> int | None:
+    """An integer parameter, or None for "auto"."""
+    return None if is_auto(value) else whole(name, value, least, ", or 'auto'")
+
+
+def optional_function(name: str, value: Any) -> Any:
+    """A parameter that is a function or None."""
+    if value is not None and not callable(value):
+        raise ValueError(f"{name} must be a function, or None; got {value!r}.")
+    return value
+
+
 def non_negative(name: str, value: Any, otherwise: str = "") -> float:
     """A real parameter. `otherwise` names what else the caller accepts."""
     if not _is_number(value) or value < 0:
@@ -62,13 +75,18 @@ def min_size(value: Any, total_weight: float) -> float:
     )
 
 
+@cache
+def _n_cores() -> int:
+    return int(joblib.cpu_count())
+
+
 def n_threads(n_jobs: Any) -> int:
     """`n_jobs` as a count. None and -1 mean every core, -2 all but one."""
     if n_jobs is not None and (not _is_whole(n_jobs) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a number of threads, or None or -1 for every core; got {n_jobs!r}.")
     if n_jobs is not None and n_jobs > 0:
         return int(n_jobs)
-    return max(1, int(joblib.cpu_count()) + 1 + (n_jobs or -1))
+    return max(1, _n_cores() + 1 + (n_jobs or -1))
 
 
 def seed(random_state: Any) -> int:

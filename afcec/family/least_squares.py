@@ -9,6 +9,7 @@ from afcec._arrays import Array, centred, triangular_factor
 # A column is redundant when what the earlier ones leave of it is below these shares of it.
 _SHARE_OF_SPREAD = 1e-10
 _SHARE_OF_SIZE = 1e-14
+_UNDERFLOW = 1e-150
 
 
 class Solution(NamedTuple):
@@ -35,7 +36,7 @@ def solve(design: Array, targets: Array, weights: Array, roughness: Array | None
         table = np.vstack([table, np.pad(roughness, [(0, 0), (0, targets.shape[1])])])
     factor = triangular_factor(table)
     spread = np.hypot.reduce(factor[:, :width], axis=0)
-    negligible = _SHARE_OF_SPREAD * spread + _SHARE_OF_SIZE * np.abs(mean[:width])
+    negligible = _SHARE_OF_SPREAD * spread + _SHARE_OF_SIZE * np.abs(mean[:width]) + _UNDERFLOW
 
     kept = np.arange(width)
     while (redundant := np.abs(factor.diagonal()[: len(kept)]) <= negligible[kept]).any():

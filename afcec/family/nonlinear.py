@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from afcec._arrays import Array, centred, spread_evenly
+from afcec._arrays import Array, spread_evenly
 from afcec.family import least_squares
 from afcec.family.contract import FitError, FittedFunction, FunctionFamily, fit_arguments
 
 _SCAN_ROWS = 200
 _GUESSES_REFINED = 3
-_MOST_EVALUATIONS = 40
+# A warm start gets few steps, since the engine will come back for more.
+_COLD_STEPS, _WARM_STEPS = 40, 8
 # Past this a value counts as undefined, since its square could overflow.
 _LARGEST = 1e120
 
@@ -146,7 +147,10 @@ class NonlinearFamily(FunctionFamily):
         with np.errstate(all="ignore"):
             is_warm = start is not None and _is_defined(self._table(X, start)).all()
             starts = [start] if is_warm and start is not None else self._best_guesses(X, y, weights)
-            refined = [_Projection(self, X, y, weights, shape).refine() for shape in starts]
+            refined = [
+                _Projection(self, X, y, weights, shape).refine(_WARM_STEPS if is_warm else _COLD_STEPS)
+                for shape in starts
+            ]
         return min(refined, key=lambda result: result[0])[1]
 
     def _table(self, X: Array, shape: Any) -> Array:
@@ -191,10 +195,12 @@ class _Projection:
 
     def __init__(self, family: NonlinearFamily, X: Array, y: Array, weights: Array, start: Array) -> None:
         # The points are fixed at the start: a shape must not win by becoming undefined at some.
-        rows = _is_defined(family._table(X, start))
+        table = family._table(X, start)
+        rows = _is_defined(table)
         self.uncovered = len(X) - int(rows.sum())
         self.family, self.X, self.y, self.weights = family, np.asfortranarray(X[rows]), y[rows], weights[rows]
-        self.root, self.start = np.sqrt(self.weights)[:, None], start
+        self.root, self.shares, self.start = np.sqrt(self.weights), self.weights / self.weights.sum(), start
+        self.ridge = 1e-14 * len(rows) * np.eye(len(table) - 1)
         self.shape = np.full_like(start, np.nan)
 
     def _move_to(self, shape: Array) -> None:
@@ -204,12 +210,14 @@ class _Projection:
         self.is_defined = _is_defined(table).all()
         if self.is_defined:
             table[0] = self.y - table[0]
-            columns = centred(table.T, self.weights)[0] * self.root
-            lengths = np.sqrt(np.einsum("ij,ij->j", columns[:, 1:], columns[:, 1:]))
-            lengths[lengths == 0] = 1
-            self.design = columns[:, 1:] / lengths
-            solution = np.linalg.lstsq(self.design, columns[:, 0])[0]
-            self.linear, self.errors = solution / lengths, self.design @ solution - columns[:, 0]
+            table -= (table @ self.shares)[:, None]
+            table *= self.root
+            lengths = np.abs(table[1:]).max(axis=1, initial=1 / _LARGEST)
+            self.design = table[1:] / lengths[:, None]
+            # Only the path is steered by these normal equations. The result is solved by QR.
+            self.inverse = np.linalg.inv(self.design @ self.design.T + self.ridge)
+            solution = self.inverse @ (self.design @ table[0])
+            self.linear, self.errors = solution / lengths, solution @ self.design - table[0]
 
     def residuals(self, shape: Array) -> Array:
         self._move_to(shape)
@@ -218,11 +226,12 @@ class _Projection:
     def jacobian(self, shape: Array) -> Array:
         """Kaufman's approximation: the gradient, less what the linear coefficients can absorb."""
         self._move_to(shape)
-        gradient = self.family.gradient(self.X, np.concatenate([shape, self.linear]))
-        gradient = centred(np.where(np.abs(gradient) < _LARGEST, gradient, 0), self.weights)[0] * self.root
-        return gradient - self.design @ np.linalg.lstsq(self.design, gradient)[0]  # type: ignore[no-any-return]
+        gradient = self.family.gradient(self.X, np.concatenate([shape, self.linear])).T
+        gradient = np.where(np.abs(gradient) < _LARGEST, gradient, 0)
+        gradient = (gradient - (gradient @ self.shares)[:, None]) * self.root
+        return (gradient - gradient @ self.design.T @ self.inverse @ self.design).T  # type: ignore[no-any-return]
 
-    def refine(self) -> tuple[tuple[int, float], FittedFunction]:
+    def refine(self, steps: int) -> tuple[tuple[int, float], FittedFunction]:
         """The nearest best function, and a key by which lower is better."""
         from scipy.optimize import least_squares as minimise
 
@@ -234,9 +243,10 @@ class _Projection:
             self.jacobian,
             bounds,
             "lm" if is_free else "trf",
+            ftol=1e-5,
             x_scale="jac",
             gtol=1e-8 if is_free else None,  # For "trf" it is absolute, and so would depend on units.
-            max_nfev=_MOST_EVALUATIONS,
+            max_nfev=steps,
         )
         shape = result.x if _is_defined(self.family._table(self.X, result.x)).all() else self.start
         table = self.family._table(self.X, shape)

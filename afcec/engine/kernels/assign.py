@@ -4,15 +4,15 @@ import math
 from typing import Any
 
 from afcec._arrays import Array, Indices
-from afcec.engine.kernels.jit import inner, kernel
+from afcec.engine.kernels.jit import inline, kernel
 from afcec.engine.kernels.lanes import WIDTH, lane, load, lowest_lane, splat, where
 from afcec.engine.kernels.sums import move_point
-from afcec.engine.kernels.tables import LEAST_SCORE, Candidates, Fits, Moments, Points
+from afcec.engine.kernels.tables import LEAST_SCORE, PADDING, Candidates, Fits, Moments, Points
 
 EVERY_CLUSTER = -1
 
 
-@inner
+@inline
 def squared_length(tile: Array, columns: Indices, whitener: Array, first: int, start: int, end: int) -> Any:
     """|W z|² for a tile of points, over the rows `start` to `end` of W."""
     total = splat(0.0)
@@ -30,7 +30,7 @@ def assign(points: Points, candidates: Candidates, fits: Fits, moments: Moments,
     moved = 0
     for t in range(len(points.tiles)):
         tile, labels = points.tiles[t], load(points.labels, t)
-        movable = labels != -1 if source == EVERY_CLUSTER else labels == source
+        movable = labels != PADDING if source == EVERY_CLUSTER else labels == source
         if not movable:
             continue
 

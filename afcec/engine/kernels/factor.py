@@ -3,12 +3,12 @@
 import math
 
 from afcec._arrays import Array
-from afcec.engine.kernels.jit import inner
+from afcec.engine.kernels.jit import inline, inner
 
 _JACOBI_SWEEPS = 30
 
 
-@inner
+@inline
 def regress(matrix: Array, inverse: Array, row: int, start: int, end: int) -> float:
     """Regress one column of a covariance matrix on the columns `start` to `end`.
 
@@ -30,7 +30,7 @@ def regress(matrix: Array, inverse: Array, row: int, start: int, end: int) -> fl
     return variance  # type: ignore[no-any-return]
 
 
-@inner
+@inline
 def scale_row(matrix: Array, row: int, start: int, factor: float) -> None:
     """Multiply a row of a lower triangle, from column `start` on."""
     for j in range(start, row + 1):

@@ -6,7 +6,7 @@ import numpy as np
 
 from afcec._arrays import Array
 from afcec.engine.kernels.factor import clamp, regress, scale_row
-from afcec.engine.kernels.jit import inner, kernel
+from afcec.engine.kernels.jit import inline, inner, kernel
 from afcec.engine.kernels.sums import has_drifted, rebuild
 from afcec.engine.kernels.tables import (
     DOUBTFUL,
@@ -37,7 +37,7 @@ def scratch_for(candidates: Candidates) -> Array:
     return np.zeros((_UNITS + 1, p, p))
 
 
-@inner
+@inline
 def _rounding_error(scratch: Array, whitener: Array, row: int, first: int) -> float:
     total = 0.0
     for j in range(first, row + 1):
@@ -58,7 +58,7 @@ def _whiten(
     units, size = scratch[_UNITS, 0], end - start
     # In units of the floor, the constraint is that no eigenvalue is below one.
     for i in range(size):
-        units[i] = max(floor[start + i], _rounding_error(scratch, whitener, start + i, first)) ** -0.5
+        units[i] = 1 / math.sqrt(max(floor[start + i], _rounding_error(scratch, whitener, start + i, first)))
 
     half_log_det = added = 0.0
     for clamping in False, True:
@@ -117,7 +117,7 @@ def fit_candidate(
                 covariance[i, j] -= covariance[i, column] * covariance[j, column]
 
     half_log_det = floor_share = 0.0
-    for first, start, end in (q - q, q - q, q), (q, b, p):
+    for first, start, end in (0, 0, q), (q, b, p):
         part, added = _whiten(scratch, whitener, floor, first, start, end)
         half_log_det, floor_share = half_log_det + part, floor_share + added
     for i in range(p):
@@ -152,6 +152,12 @@ def fit_best(candidates: Candidates, moments: Moments, cluster: int, fits: Fits,
         fit_candidate(candidates, best, moments, cluster, fits, scratch)
 
 
+@inline
+def code_length(facts: Array) -> float:
+    """N (H - ln n): a cluster's part of the cost."""
+    return facts[SIZE] * (facts[ENTROPY] - math.log(facts[SIZE]))  # type: ignore[no-any-return]
+
+
 @kernel
 def refit(
     points: Points, candidates: Candidates, moments: Moments, fits: Fits, scratch: Array
@@ -169,6 +175,6 @@ def refit(
                 fits.candidate[cluster] = -1
                 continue
             fit_best(candidates, moments, cluster, fits, scratch)
-        length += facts[SIZE] * (facts[ENTROPY] - math.log(facts[SIZE]))
+        length += code_length(facts)
         penalty += facts[PENALTY]
     return length, penalty

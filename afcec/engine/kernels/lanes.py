@@ -75,6 +75,7 @@ _define(operator.sub, _lanes, _arithmetic("fsub"))
 _define(operator.mul, _lanes, _arithmetic("fmul"))
 _define(operator.truediv, _lanes, _arithmetic("fdiv"))
 _define(operator.lt, _mask, _comparison("<"))
+_define(operator.gt, _mask, _comparison(">"))
 _define(operator.eq, _mask, _comparison("=="))
 _define(operator.ne, _mask, _comparison("!="))
 
@@ -138,3 +139,19 @@ def lowest_lane(typer: Any, mask: Any) -> Any:
         return builder.cttz(values[0], cgutils.true_bit)
 
     return types.int64(_mask), generate
+
+
+@_operation
+def split_exponent(typer: Any, lanes: Any) -> Any:
+    """Positive numbers as (m, e), with x = m * 2**e and m between √½ and √2."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        integers = ir.VectorType(ir.IntType(64), WIDTH)
+        root_half, places = integers([0x3FE6A09E667F3BCD] * WIDTH), integers([52] * WIDTH)
+        bits = builder.bitcast(values[0], integers)
+        exponent = builder.ashr(builder.sub(bits, root_half), places)
+        mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, places)), _FLOATS)
+        short = builder.trunc(exponent, ir.VectorType(ir.IntType(32), WIDTH))
+        return context.make_tuple(builder, signature.return_type, [mantissa, builder.sitofp(short, _FLOATS)])
+
+    return types.UniTuple(_lanes, 2)(lanes), generate

@@ -1,7 +1,7 @@
 """Keeping each cluster's moments up to date."""
 
-from afcec._arrays import Array
-from afcec.engine.kernels.jit import inner
+from afcec._arrays import Array, Indices
+from afcec.engine.kernels.jit import inline, inner, kernel
 from afcec.engine.kernels.lanes import WIDTH, load, lowest_lane
 from afcec.engine.kernels.tables import Moments, Points
 
@@ -9,7 +9,7 @@ from afcec.engine.kernels.tables import Moments, Points
 _MOST_TURNOVER = 200.0
 
 
-@inner
+@inline
 def add_point(moments: Moments, cluster: int, tiles: Array, point: int, weight: float) -> None:
     """Add a point to a cluster's sums. A negative weight takes it out."""
     z, origin, sums = tiles[point // WIDTH], moments.origin[cluster], moments.sums[cluster]
@@ -27,7 +27,8 @@ def add_point(moments: Moments, cluster: int, tiles: Array, point: int, weight: 
 @inner
 def move_point(points: Points, moments: Moments, point: int, target: int) -> None:
     """Relabel a point, and update the sums of both clusters."""
-    add_point(moments, points.labels[point], points.tiles, point, -points.weights[point])
+    if points.labels[point] >= 0:
+        add_point(moments, points.labels[point], points.tiles, point, -points.weights[point])
     add_point(moments, target, points.tiles, point, points.weights[point])
     points.labels[point] = target
 
@@ -77,3 +78,20 @@ def rebuild(points: Points, moments: Moments, cluster: int) -> None:
         # That member was an outlier, so go again from the mean.
         for i in range(m):
             origin[i] += sums[m, i] / sums[m, m]
+
+
+@kernel
+def move_points(points: Points, moments: Moments, rows: Indices, target: int) -> None:
+    """Move some points to one cluster."""
+    for i in range(len(rows)):
+        if points.labels[rows[i]] != target:
+            move_point(points, moments, rows[i], target)
+
+
+@kernel
+def add_points(points: Points, moments: Moments) -> int:
+    """Add each point to the sums of the cluster that it is labelled with."""
+    for point in range(len(points.labels)):
+        if points.labels[point] >= 0:
+            add_point(moments, points.labels[point], points.tiles, point, points.weights[point])
+    return 0

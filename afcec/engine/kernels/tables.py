@@ -8,6 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from afcec._arrays import Array, Indices, Labels
+from afcec.engine.kernels.lanes import WIDTH
+
+# Labels that are not clusters.
+PADDING, NOWHERE = -1, -2
 
 
 class Points(NamedTuple):
@@ -15,7 +19,11 @@ class Points(NamedTuple):
 
     tiles: Array  # (n / WIDTH, m, WIDTH)
     weights: Array  # (n,)
-    labels: Labels  # (n,): -1 for the padding
+    labels: Labels  # (n,)
+
+    def part(self, tiles: slice) -> "Points":
+        rows = slice(tiles.start * WIDTH, tiles.stop * WIDTH)
+        return Points(self.tiles[tiles], self.weights[rows], self.labels[rows])
 
 
 class Candidates(NamedTuple):
@@ -43,6 +51,9 @@ class Moments(NamedTuple):
     def empty(cls, k: int, m: int) -> "Moments":
         return cls(np.zeros((k, m)), np.zeros((k, m + 2, m + 1)))
 
+    def take(self, slots: Indices) -> "Moments":
+        return Moments(self.origin.take(slots, 0), self.sums.take(slots, 0))
+
 
 class Fits(NamedTuple):
     """Each cluster's density, as a triangular map that whitens its candidate's columns."""
@@ -54,6 +65,9 @@ class Fits(NamedTuple):
     @classmethod
     def empty(cls, k: int, p: int) -> "Fits":
         return cls(np.full(k, -1), np.zeros((k, p, p + 1)), np.zeros((k, N_FACTS)))
+
+    def take(self, slots: Indices) -> "Fits":
+        return Fits(self.candidate.take(slots), self.whitener.take(slots, 0), self.facts.take(slots, 0))
 
 
 # The columns of `Fits.facts`.

@@ -1,0 +1,75 @@
+"""Escaping local optima: propose a change, descend from it, and keep it if the objective fell."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from afcec.engine.descent import Descent, Strategy
+from afcec.engine.partition import P, Partition
+from afcec.engine.proposals import GROW, REGROUP, RETRACE, SHRINK, SWAP, Move, Proposer
+
+# The automatic budget is renewed by a new number of clusters, and topped up by a large gain.
+_LEAST_PATIENCE, _LARGE_GAIN = 25, 0.02
+# A trial is dropped once this many more iterations like its last would leave it behind, even with
+# a few nats from Hartigan's moves.
+_LOOK_AHEAD, _SLACK = 12, 20.0
+
+
+def search(descent: Descent[P], strategy: Strategy, rng: np.random.Generator) -> None:
+    """Improve a descent in place."""
+    proposer, to_beat, move = Proposer(descent.partition, rng), descent.partition.criterion(), None
+    counts_seen = {len(proposer.clusters)}
+    left = _patience(descent.partition) if strategy.n_moves is None else strategy.n_moves
+    while left > 0 and (moves := _moves(proposer, strategy)):
+        strategy.observer.expect(left)
+        left -= 1
+        # What has just worked often works again: there may be many clusters to add or to remove.
+        move = move if move and move in moves else moves[rng.integers(len(moves))]
+        trial = proposer.propose(move)
+        converged = None if trial is None else _race(trial, to_beat, strategy)
+        if trial is None or converged is None or len(trial.clusters()) > strategy.max_clusters:
+            move = None
+        else:
+            descent.advance(trial, converged, strategy.observer)
+            gain, to_beat, proposer = to_beat - trial.criterion(), trial.criterion(), Proposer(trial, rng)
+            if strategy.n_moves is None and len(proposer.clusters) not in counts_seen:
+                left = _patience(trial)
+            elif strategy.n_moves is None and gain > _LARGE_GAIN:
+                left = max(left, _LEAST_PATIENCE)
+            counts_seen.add(len(proposer.clusters))
+        strategy.observer.tick()
+
+
+def _patience(partition: Partition) -> int:
+    """The automatic budget. A proposal costs a hundred times more without moments, so fewer are made."""
+    k = len(partition.clusters())
+    return 50 + 10 * k if partition.has_moments else _LEAST_PATIENCE + 3 * k
+
+
+def _moves(proposer: Proposer[P], strategy: Strategy) -> tuple[Move, ...]:
+    """The moves that apply, each as often as it should be drawn."""
+    grow = 2 * GROW if len(proposer.clusters) < strategy.max_clusters else ()
+    if len(proposer.clusters) == 1:
+        return grow
+    # Regrouping prices many merges, which is cheap only with moments.
+    deep = 3 * (REGROUP,) + (RETRACE,) if proposer.partition.has_moments else (REGROUP,) + 4 * (RETRACE,)
+    return grow + SHRINK + SWAP + deep
+
+
+def _race(trial: Partition, to_beat: float, strategy: Strategy) -> bool | None:
+    """Descend while there is hope. Returns None if the trial loses, and otherwise whether it converged."""
+    slack = _SLACK / trial.problem.total_weight
+    before, earlier_gain = trial.objective, 0.0
+    for _ in strategy.iterations(trial):
+        gain, before = before - trial.objective, trial.objective
+        # A rise means a removal, and a growing gain a cluster that is catching on: judge neither.
+        if 0 <= gain <= earlier_gain and trial.objective - _LOOK_AHEAD * gain - slack > to_beat:
+            return None
+        earlier_gain = gain
+    to_beat -= max(strategy.tol, 1e-9)
+    if not trial.criterion() < to_beat:
+        return None
+    trial.is_hasty = False
+    trial.refit()
+    converged = any(strategy.iterations(trial))
+    return converged if trial.criterion() < to_beat else None

@@ -1,0 +1,100 @@
+"""Showing a fit's progress: a bar on standard error, and the user's callback."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from afcec._arrays import Array, Indices
+from afcec.density import Component, Mixture
+from afcec.engine.descent import Observer
+from afcec.engine.partition import Partition
+
+
+class Progress:
+    """The state of a fit, as a callback sees it.
+
+    Attributes
+    ----------
+    stage : str
+        ``"start 1"``, ``"start 2"`` and so on, then ``"search"``, and for a large input ``"all rows"``.
+    iteration : int
+        The step within the stage. In the search, each accepted move is a step.
+    cost : float
+    n_clusters : int
+    """
+
+    def __init__(self, stage: str, iteration: int, partition: Partition) -> None:
+        self.stage, self.iteration, self.cost = stage, iteration, partition.cost
+        self.n_clusters = len(partition.clusters())
+        self._partition = partition.copy()
+
+    def __repr__(self) -> str:
+        return f"<{self.stage}, iteration {self.iteration}: {self.n_clusters} clusters, cost {self.cost:.6f}>"
+
+    @cached_property
+    def _mixture(self) -> Mixture:
+        return self._partition.mixture()
+
+    @property
+    def components(self) -> tuple[Component, ...]:
+        """The clusters at this step. They are fitted on first use, so other callbacks stay cheap."""
+        return self._mixture.components
+
+    @property
+    def weights(self) -> Array:
+        """The clusters' shares at this step."""
+        return self._mixture.weights
+
+    def predict(self, X: ArrayLike) -> Indices:
+        """Give each point to its likeliest cluster at this step."""
+        return self._mixture.labels(np.asarray(X, dtype=np.float64))
+
+
+class Reporter(Observer):
+    """Passes the engine's news to a progress bar and a callback, either of which may be absent."""
+
+    def __init__(self, verbose: bool, callback: Callable[[Progress], object] | None) -> None:
+        self._callback, self._stage, self._iteration = callback, "", 0
+        self._bar: Any = None
+        if verbose:
+            from tqdm import tqdm
+
+            self._bar = tqdm(unit=" steps")
+
+    def begin(self, stage: str) -> None:
+        # A start reports its initial state, as iteration 0.
+        self._stage, self._iteration = stage, -1 if stage.startswith("start") else 0
+        if self._bar is not None:
+            self._bar.set_description_str(stage, refresh=False)
+
+    def expect(self, steps: int) -> None:
+        if self._bar is not None:
+            self._bar.total = self._bar.n + steps if steps else None
+
+    def tick(self) -> None:
+        if self._bar is not None:
+            if self._bar.total is not None and self._bar.n >= self._bar.total:
+                self._bar.total = None
+            self._bar.update()
+
+    def improved(self, partition: Partition) -> None:
+        self._iteration += 1
+        if self._bar is not None:
+            self._bar.set_postfix(
+                clusters=len(partition.clusters()), cost=f"{partition.cost:.5f}", refresh=False
+            )
+        if self._callback:
+            self._callback(Progress(self._stage, self._iteration, partition))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, failure: object, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.total = self._bar.total if failure else self._bar.n
+            self._bar.close()

@@ -1,0 +1,36 @@
+"""Default fits beside R afCEC's costs, the paper's likelihoods and GaussianMixture's time."""
+
+import runpy
+
+import numpy as np
+from sklearn.mixture import GaussianMixture
+
+from afcec import AfCEC
+from harness import SHARED, beside, public, reference, seconds
+
+score = runpy.run_path(str(SHARED / "score.py"))["cost"]
+
+print("Cost by the independent scorer, seeds 0 to 4 (lower is better)")
+for name, peer in reference()["afcec_r"]["sets"].items():
+    X = public(name)
+    costs = np.array([score(X, AfCEC(peer["n_clusters"], random_state=s).fit(X).labels_) for s in range(5)])
+    wins = (costs < peer["cost"]).sum()
+    print(
+        f"{name:<11} R {peer['cost']:8.4f}   ours {np.median(costs):8.4f}, worst {costs.max():8.4f}   {wins} of 5"
+    )
+
+print("\nLog-likelihood, seeds 0 to 4")
+for name, paper in reference()["paper"].items():
+    X = public(name)
+    ours = [AfCEC(paper["n_clusters"], random_state=s).fit(X).score(X) * len(X) for s in range(5)]
+    print(f"{name:<11} paper {paper['log_likelihood']}   ours", *(f"{value:.2f}" for value in ours))
+
+print("\nTime / GaussianMixture(n_init=10)")
+for name, peer in reference()["afcec_r"]["sets"].items():
+    X, k = public(name), peer["n_clusters"]
+    beside(
+        name,
+        lambda seed, X=X, k=k: seconds(lambda: AfCEC(k, random_state=seed).fit(X)),
+        lambda seed, X=X, k=k: seconds(lambda: GaussianMixture(k, n_init=10, random_state=seed).fit(X)),
+        "at most 0.25",
+    )
