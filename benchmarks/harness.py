@@ -48,13 +48,6 @@ def seconds(run: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def per_iteration(make: Callable[[int], object], X: np.ndarray, few: int = 2, many: int = 42) -> float:
-    """Seconds for each iteration, from two fits that differ only in `max_iter`."""
-    short, long = make(few), make(many)
-    extra = seconds(lambda: long.fit(X)) - seconds(lambda: short.fit(X))
-    return extra / (long.n_iter_ - short.n_iter_)
-
-
 def beside(
     name: str, ours: Callable[[int], float], peer: Callable[[int], float], target: str, repeats: int = 5
 ) -> None:

@@ -15,9 +15,8 @@ for name, peer in reference()["afcec_r"]["sets"].items():
     X = public(name)
     costs = np.array([score(X, AfCEC(peer["n_clusters"], random_state=s).fit(X).labels_) for s in range(5)])
     wins = (costs < peer["cost"]).sum()
-    print(
-        f"{name:<11} R {peer['cost']:8.4f}   ours {np.median(costs):8.4f}, worst {costs.max():8.4f}   {wins} of 5"
-    )
+    ours = f"{np.median(costs):8.4f}, worst {costs.max():8.4f}"
+    print(f"{name:<11} R {peer['cost']:8.4f}   ours {ours}   {wins} of 5")
 
 print("\nLog-likelihood, seeds 0 to 4")
 for name, paper in reference()["paper"].items():

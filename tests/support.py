@@ -1,7 +1,11 @@
 """Data, families and yardsticks that several test files use."""
 
+import io
 import json
+import sys
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
+from types import SimpleNamespace
 
 import attrs
 import numpy as np
@@ -9,6 +13,7 @@ import pytest
 from hypothesis import strategies as st
 
 import afcec
+from afcec.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
@@ -76,3 +81,17 @@ class Slowly(afcec.FunctionFamily):
 
     def fit(self, X, y, sample_weight=None):
         return self.inner.fit(X, y, sample_weight)
+
+
+def run(*arguments, fails=False, stdin=b""):
+    """Run the command in this process, and check that it fails or succeeds as expected."""
+    out, err, code = io.StringIO(), io.StringIO(), 0
+    with pytest.MonkeyPatch.context() as patch, redirect_stdout(out), redirect_stderr(err):
+        patch.setattr(sys, "argv", ["afcec", *map(str, arguments)])
+        patch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(stdin)))
+        try:
+            main()
+        except SystemExit as stop:
+            code = stop.code
+    assert bool(code) == fails, err.getvalue()
+    return SimpleNamespace(stdout=out.getvalue(), stderr=err.getvalue())

@@ -1,8 +1,11 @@
 """Our figures against the paper's and the R packages', on the public data."""
 
+import runpy
+
 import pytest
 
-from support import algorithm_1, needs_public_data, public, reference
+from afcec import AfCEC
+from support import SHARED, algorithm_1, needs_public_data, public, reference
 
 pytestmark = needs_public_data
 
@@ -26,3 +29,10 @@ def test_restarts_reach_the_papers_likelihood(name):
     X, paper = public(name), reference()["paper"][name]
     model = algorithm_1(paper["n_clusters"], n_init=500).fit(X)
     assert model.score(X) * len(X) >= 0.99 * paper["log_likelihood"]
+
+
+@pytest.mark.parametrize("name", ["dog", "fire", "cat", "spiral", "parabolic", "chainlink", "airplane"])
+def test_a_default_fit_beats_r_afcec_by_the_independent_scorer(name):
+    X, peer = public(name), reference()["afcec_r"]["sets"][name]
+    score = runpy.run_path(str(SHARED / "score.py"))["cost"]
+    assert score(X, AfCEC(peer["n_clusters"], random_state=0).fit(X).labels_) < peer["cost"]

@@ -1,51 +1,22 @@
-"""The ``afcec`` command."""
+"""The ``afcec`` command. Heavy imports wait inside each command, so that ``--help`` is quick."""
 
-import json
 import sys
-from pathlib import Path
-from typing import Annotated
 
 import typer
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
+from afcec.cli import families, fit
+from afcec.cli.notices import notice
 
-
-@app.callback()
-def _afcec() -> None:
-    """Cluster points that lie along curves and surfaces."""
-
-
-@app.command()
-def fit(
-    file: Path,
-    n_clusters: Annotated[int, typer.Option("-k", "--n-clusters")] = 8,
-    family: str = "quadratic",
-    seed: int | None = None,
-    labels: Path | None = None,
-    plot: Path | None = None,
-    as_json: Annotated[bool, typer.Option("--json")] = False,
-) -> None:
-    """Cluster the rows of a CSV file, and print each cluster's equation."""
-    import pandas as pd
-
-    import afcec
-
-    table = pd.read_csv(file)
-    model = afcec.AfCEC(n_clusters, family=family, random_state=seed).fit(table)
-    if labels:
-        table.assign(label=model.labels_).to_csv(labels, index=False)
-    if plot:
-        afcec.plot(model, table).figure.savefig(plot, dpi=150)  # type: ignore[union-attr]
-    facts = {
-        "n_samples": len(table),
-        "n_features": model.n_features_in_,
-        "n_clusters": model.n_clusters_,
-        "cost": model.cost_,
-        "log_likelihood": model.score(table) * len(table),
-        "bic": model.bic(table),
-        "path": model.path_,
-    }
-    print(json.dumps(facts) if as_json else model.summary())
+app = typer.Typer(
+    help="Cluster points that lie along curves and surfaces.",
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in fit.fit, families.families, families.new_family:
+    app.command()(command)
 
 
 def main() -> None:
@@ -53,4 +24,5 @@ def main() -> None:
     try:
         app()
     except (ValueError, OSError, ImportError) as error:
-        sys.exit(f"afcec: {error}")
+        notice(error)
+        sys.exit(1)

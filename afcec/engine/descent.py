@@ -14,6 +14,9 @@ from afcec.engine.lloyd import lloyd
 from afcec.engine.partition import P, Partition
 from afcec.engine.seeding import Seeder
 
+# With this many points to a parameter, one point hardly moves a fit, and Hartigan gains nothing.
+_PLENTY = 40
+
 
 class Observer:
     """Is told how a fit is going. This one ignores it."""
@@ -46,8 +49,14 @@ class Strategy:
 
     def iterations(self, partition: Partition, spent: int = 0) -> Iterator[bool]:
         """Improve a partition in place. After each iteration, yield whether it has converged."""
-        method = hartigan if self.method != "lloyd" and partition.has_moments else lloyd
+        method = hartigan if partition.has_moments and self._wants_hartigan(partition) else lloyd
         return islice(method(partition, self.tol), max(self.max_iter - spent, 0))
+
+    def _wants_hartigan(self, partition: Partition) -> bool:
+        if self.method != "auto":
+            return self.method == "hartigan"
+        n_parameters = len(partition.clusters()) * partition.problem.candidates[0].n_parameters
+        return partition.problem.total_weight < _PLENTY * n_parameters
 
 
 @attrs.define(eq=False)

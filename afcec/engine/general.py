@@ -14,11 +14,9 @@ from afcec._arrays import Array, Indices, Labels, blocks
 from afcec.density import Mixture
 from afcec.engine.cluster import Cluster, fit_cluster
 from afcec.engine.partition import Partition
-from afcec.engine.problem import Problem, undefined_error
+from afcec.engine.problem import LITTLE, Problem, undefined_error
 
 BLOCK = 16_384
-# A change in size below this share counts as little.
-_LITTLE = 0.3
 
 
 class GeneralPartition(Partition):
@@ -31,7 +29,6 @@ class GeneralPartition(Partition):
         self.problem, self._labels = problem, labels.astype(np.int32)
         self._clusters: dict[int, Cluster] = {}
         self._changed = set(np.flatnonzero(np.bincount(labels)).tolist())
-        self._unexamined: frozenset[int] = frozenset()
         self._refit(known or {})
 
     @property
@@ -47,6 +44,11 @@ class GeneralPartition(Partition):
     def refit(self) -> None:
         self._refit({})
 
+    def reconsider(self) -> None:
+        self.is_hasty = False
+        self._changed.update(self._clusters)
+        self.refit()
+
     def _refit(self, known: Mapping[int, int]) -> None:
         def fit(slot: int) -> Cluster | None:
             rows, previous = self.members(slot), self._clusters.get(slot)
@@ -54,15 +56,11 @@ class GeneralPartition(Partition):
             if (
                 self.is_hasty
                 and previous
-                and abs(self.problem.weights[rows].sum() / previous.size - 1) < _LITTLE
+                and abs(self.problem.weights[rows].sum() / previous.size - 1) < LITTLE
             ):
                 among = [previous.candidate]
             return fit_cluster(self.problem, rows, previous, among) if len(rows) else None
 
-        if self.is_hasty:
-            self._unexamined = self._unexamined | self._changed
-        else:
-            self._changed, self._unexamined = self._changed | self._unexamined, frozenset()
         slots = sorted(self._changed)
         run = self.problem.workers.map if len(self._labels) > BLOCK else map
         fitted = {**self._clusters, **dict(zip(slots, run(fit, slots), strict=True))}
@@ -84,6 +82,8 @@ class GeneralPartition(Partition):
 
     def _assign(self, rows: slice | Indices) -> int:
         old = self._labels[rows]
+        if not len(old):
+            return 0
         new = np.array(list(self._clusters))[self.mixture().labels(self.problem.X[rows])]
         moved = new != old
         self._changed.update(np.unique([old[moved], new[moved]]).tolist())
@@ -150,11 +150,18 @@ class GeneralPartition(Partition):
         wider.refit()
         return wider
 
-    def settle(self) -> None:
-        """Reassign without refitting, so that the labels and their cost are the model's own."""
+    def settle(self, suspects: Indices | None = None) -> None:
+        """Reassign without refitting, so that the labels and their cost are the model's own.
+
+        If `suspects` is given, no other point will move.
+        """
         before = self._labels.copy()
-        if math.isfinite(self.cost) and self.reassign():
-            rows = np.flatnonzero(self._labels != before)
+        if suspects is None:
+            self.reassign()
+        else:
+            self._assign(suspects)
+        rows = np.flatnonzero(self._labels != before)
+        if math.isfinite(self.cost) and len(rows):
             joint = self.mixture().log_joint(self.problem.X[rows])
             left = joint[np.searchsorted(list(self._clusters), before[rows]), np.arange(len(rows))]
             self.cost -= (

@@ -90,7 +90,14 @@ class MomentsPartition(Partition):
         return np.where(self._fits.candidate < 0, np.inf, self._moments.sums[:, -2, -1])
 
     def refit(self) -> None:
-        self._record(*refit(self._points, self._candidates, self._moments, self._fits, self._scratch))
+        self._record(
+            *refit(self._points, self._candidates, self._moments, self._fits, self._scratch, self.is_hasty)
+        )
+
+    def reconsider(self) -> None:
+        self.is_hasty = False
+        self._fits.facts[:, TURNOVER] = -1
+        self.refit()
 
     def reassign(self) -> int:
         return self._assign(EVERY_CLUSTER)
@@ -148,7 +155,7 @@ class MomentsPartition(Partition):
             slot = len(self._fits.candidate)
             self._take_slots(np.arange(slot + 1) % slot)
         self._moments.origin[slot] = self._points.tiles[member // WIDTH, :, member % WIDTH]
-        self._moments.sums[slot], self._fits.candidate[slot], self._fits.facts[slot, TURNOVER] = 0, 0, -1
+        self._moments.sums[slot], self._fits.candidate[slot], self._fits.facts[slot] = 0, 0, -1
         return slot
 
     def merge_order(self) -> Indices:
@@ -169,10 +176,9 @@ class MomentsPartition(Partition):
         return self._points.tiles[rows // WIDTH, :, rows % WIDTH][:, columns] @ row[q : b + 1] + row[-1]  # type: ignore[no-any-return]
 
     def mixture(self) -> Mixture:
-        return self.exact().mixture()
+        return GeneralPartition(self.problem, self.labels, self.sure_candidates()).mixture()
 
-    def exact(self) -> GeneralPartition:
-        """The same partition, refitted from its points by a stable solver."""
+    def sure_candidates(self) -> dict[int, int]:
+        """The best candidate of each slot, except where rounding may have misled the choice."""
         is_sure = (self._fits.candidate >= 0) & (self._fits.facts[:, DOUBTFUL] == 0)
-        known = {int(slot): int(self._fits.candidate[slot]) for slot in np.flatnonzero(is_sure)}
-        return GeneralPartition(self.problem, self.labels, known)
+        return {int(slot): int(self._fits.candidate[slot]) for slot in np.flatnonzero(is_sure)}

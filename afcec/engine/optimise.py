@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import attrs
 import numpy as np
@@ -28,7 +27,7 @@ _AGREES = 1e-8
 _USABLE = 1e-3
 
 # The search sees this many rows, or more if there may be many clusters with many coefficients.
-_SAMPLE = 12_000
+_SAMPLE = 8000
 _SAMPLE_FOR_EACH_COEFFICIENT = 20
 
 
@@ -44,31 +43,62 @@ class Solution:
     path: str
 
 
+@attrs.frozen(eq=False)
+class _Handover:
+    """All that the general path needs from the moments path, so that the lifted points can be freed."""
+
+    labels: Labels
+    predicted: Labels
+    candidates: dict[int, int]
+    history: list[float]
+    n_iter: int
+    converged: bool
+
+
 def optimise(problem: Problem, strategy: Strategy, seed: int) -> Solution:
     """Find a partition of low cost."""
     strategy = attrs.evolve(strategy, max_clusters=min(strategy.max_clusters, problem.capacity))
     sample, on_sample = _sample(problem, strategy, seed)
-    # With many points to a cluster, one point hardly changes its fit, and Lloyd loses nothing.
-    on_all = attrs.evolve(strategy, method="lloyd") if strategy.method == "auto" else strategy
+    if (fast := _by_moments(problem, sample, on_sample, seed)) and (
+        solution := _verify(problem, fast, strategy)
+    ):
+        return solution
+    descent = _explore(sample, partial(GeneralPartition, sample), on_sample, seed)
+    if sample is not problem:
+        strategy.observer.begin("all rows")
+        descent = Descent(descent.partition.extended_to(problem)).run(strategy)
+    return _finish(descent, strategy, "general")
 
+
+def _by_moments(problem: Problem, sample: Problem, strategy: Strategy, seed: int) -> _Handover | None:
     lift = Lift.plan(sample)
     lifted_sample = LiftedProblem.of(sample, lift)
     lifted = lifted_sample if sample is problem else LiftedProblem.of(problem, lift)
-    if lifted and lifted_sample:
-        fast = _explore(sample, partial(MomentsPartition, lifted_sample), on_sample, seed)
-        if sample is not problem:
-            strategy.observer.begin("all rows")
-            fast = Descent(fast.partition.extended_to(lifted)).run(on_all)
-        exact = fast.partition.exact()
-        if abs(exact.cost - fast.partition.cost) <= _USABLE:
-            return _finish(fast, exact, strategy, "moments")
-        # Some cluster is too small, for its distance from the others, to be told by its moments.
-
-    general = _explore(sample, partial(GeneralPartition, sample), on_sample, seed)
+    if not (lifted and lifted_sample):
+        return None
+    descent = _explore(sample, partial(MomentsPartition, lifted_sample), strategy, seed)
     if sample is not problem:
         strategy.observer.begin("all rows")
-        general = Descent(general.partition.extended_to(problem)).run(on_all)
-    return _finish(general, general.partition, strategy, "general")
+        descent = Descent(descent.partition.extended_to(lifted)).run(strategy)
+    partition = descent.partition
+    labels, candidates = partition.labels.copy(), partition.sure_candidates()
+    partition.reassign()
+    return _Handover(labels, partition.labels, candidates, descent.history, descent.n_iter, descent.converged)
+
+
+def _verify(problem: Problem, fast: _Handover, strategy: Strategy) -> Solution | None:
+    """Refit by a stable solver. Returns None if that shows that moments cannot describe the data."""
+    exact = GeneralPartition(problem, fast.labels, fast.candidates)
+    error = abs(exact.cost - fast.history[-1])
+    if not error <= _USABLE:
+        return None
+    history = [exact.cost if cost == fast.history[-1] else cost for cost in fast.history]
+    descent = Descent(exact, history, fast.n_iter, fast.converged)
+    if error > _AGREES and descent.converged:
+        return _finish(descent.run(strategy), strategy, "moments")
+    # Moments break an exact tie by their own rounding, so they stand in only where that saves time.
+    suspects = np.flatnonzero(fast.predicted != fast.labels) if len(problem.X) > _SAMPLE else None
+    return _finish(descent, strategy, "moments", suspects)
 
 
 def _sample(problem: Problem, strategy: Strategy, seed: int) -> tuple[Problem, Strategy]:
@@ -112,14 +142,14 @@ def _starting_labels(problem: Problem, strategy: Strategy, rng: np.random.Genera
         )
 
 
-def _finish(before: Descent[Any], exact: GeneralPartition, strategy: Strategy, path: str) -> Solution:
-    """Hand over to the stable refit, and make the labels those that the model predicts."""
-    history = [exact.cost if cost == before.partition.cost else cost for cost in before.history]
-    descent = Descent(exact, history, before.n_iter, before.converged)
-    if descent.converged and abs(exact.cost - before.partition.cost) > _AGREES:
-        descent.run(strategy)
+def _finish(
+    descent: Descent[GeneralPartition], strategy: Strategy, path: str, suspects: Indices | None = None
+) -> Solution:
+    """Make the labels those that the model predicts."""
+    exact, history = descent.partition, descent.history
     while descent.converged:
-        exact.settle()
+        exact.settle(suspects)
+        suspects = None
         if too_small(exact) is None:
             history[-1] = exact.cost
             break

@@ -41,6 +41,10 @@ class Partition(ABC):
         """Fit each cluster to its points, with the candidate that costs least."""
 
     @abstractmethod
+    def reconsider(self) -> None:
+        """Stop being hasty, and refit every cluster."""
+
+    @abstractmethod
     def reassign(self) -> int:
         """Give each point to the cluster with the highest share * density. Returns how many moved."""
 

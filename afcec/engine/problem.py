@@ -15,6 +15,8 @@ from afcec.family import Constant, FitError, FunctionFamily
 
 # Candidates whose costs differ by less than this are equal, and the earlier one wins.
 TIE = 1e-10
+# In haste, a cluster whose size has changed by less than this share keeps its candidate.
+LITTLE = 0.3
 
 _PILOT = 1024
 _MOST_ASPECT = 30

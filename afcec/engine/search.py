@@ -69,7 +69,6 @@ def _race(trial: Partition, to_beat: float, strategy: Strategy) -> bool | None:
     to_beat -= max(strategy.tol, 1e-9)
     if not trial.criterion() < to_beat:
         return None
-    trial.is_hasty = False
-    trial.refit()
+    trial.reconsider()
     converged = any(strategy.iterations(trial))
     return converged if trial.criterion() < to_beat else None

@@ -199,8 +199,8 @@ class AfCEC(MixtureEstimator):
         families = parameters.families(self.family)
         if self.method == "hartigan" and (slow := [f.name for f in families if not f.has_fixed_span]):
             raise ValueError(
-                f"method='hartigan' does not apply to the family {slow[0]!r}: it needs a family that is linear "
-                "in its parameters, with a fixed basis. Use method='auto' or 'lloyd'."
+                f"method='hartigan' does not apply to the family {slow[0]!r}: it needs a family that is "
+                "linear in its parameters, with a fixed basis. Use method='auto' or 'lloyd'."
             )
         candidates = list_candidates(X, families, [(axis,) for axis in axes])
         # With a given number of clusters, rival families pay only for what they have beyond the simplest.

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from afcec._arrays import Array, Indices
 from afcec.engine.kernels.jit import inline, kernel
 from afcec.engine.kernels.lanes import WIDTH, lane, load, lowest_lane, splat, where
@@ -16,9 +18,10 @@ EVERY_CLUSTER = -1
 def squared_length(tile: Array, columns: Indices, whitener: Array, first: int, start: int, end: int) -> Any:
     """|W z|² for a tile of points, over the rows `start` to `end` of W."""
     total = splat(0.0)
-    for i in range(start, end):
-        row = splat(whitener[i, whitener.shape[1] - 1])
-        for j in range(first, i + 1):
+    # Unsigned indices spare numba's check for negative ones, which would cost as much as the sums.
+    for i in range(np.uintp(start), np.uintp(end)):
+        row = splat(whitener[i, np.uintp(whitener.shape[1] - 1)]) + whitener[i, i] * load(tile, columns[i])
+        for j in range(np.uintp(first), i):
             row = row + whitener[i, j] * load(tile, columns[j])
         total = total + row * row
     return total
@@ -36,9 +39,9 @@ def assign(points: Points, candidates: Candidates, fits: Fits, moments: Moments,
 
         best, least = labels, splat(math.inf)
         for cluster in range(len(fits.candidate)):
-            candidate = fits.candidate[cluster]
-            if candidate < 0:
+            if fits.candidate[cluster] < 0:
                 continue
+            candidate = np.uintp(fits.candidate[cluster])
             columns, ends, whitener = (
                 candidates.columns[candidate],
                 candidates.ends[candidate],

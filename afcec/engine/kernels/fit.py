@@ -6,7 +6,7 @@ import numpy as np
 
 from afcec._arrays import Array
 from afcec.engine.kernels.factor import clamp, regress, scale_row
-from afcec.engine.kernels.jit import inline, inner, kernel
+from afcec.engine.kernels.jit import inline, inner, kernel, pasted
 from afcec.engine.kernels.sums import has_drifted, rebuild
 from afcec.engine.kernels.tables import (
     DOUBTFUL,
@@ -21,7 +21,7 @@ from afcec.engine.kernels.tables import (
     Moments,
     Points,
 )
-from afcec.engine.problem import TIE
+from afcec.engine.problem import LITTLE, TIE
 
 _LOG_2PI = math.log(2 * math.pi)
 # A variance below this share of the terms that cancelled to give it is largely rounding error.
@@ -136,15 +136,19 @@ def fit_candidate(
     return facts[ENTROPY] + facts[PENALTY] * share  # type: ignore[no-any-return]
 
 
-@inner
-def fit_best(candidates: Candidates, moments: Moments, cluster: int, fits: Fits, scratch: Array) -> None:
-    """Fit the candidate that costs least."""
+@pasted
+def fit_best(
+    candidates: Candidates, moments: Moments, cluster: int, fits: Fits, scratch: Array, is_hasty: bool
+) -> None:
+    """Fit the candidate that costs least or, in haste, the present one if the size has changed little."""
     size = moments.sums[cluster, -2, -1]
+    present = fits.candidate[cluster]
+    is_kept = is_hasty and abs(size - fits.facts[cluster, SIZE]) < LITTLE * size
     best, least = 0, math.inf
     fits.facts[cluster, DOUBTFUL] = 0.0
     # Backwards, so that the winner of a tie is the one that was fitted last.
     for candidate in range(len(candidates.columns) - 1, -1, -1):
-        if size >= candidates.min_size[candidate]:
+        if size >= candidates.min_size[candidate] and (candidate == present or not is_kept):
             cost = fit_candidate(candidates, candidate, moments, cluster, fits, scratch)
             if cost < least + TIE:
                 best, least = candidate, min(cost, least)
@@ -160,7 +164,7 @@ def code_length(facts: Array) -> float:
 
 @kernel
 def refit(
-    points: Points, candidates: Candidates, moments: Moments, fits: Fits, scratch: Array
+    points: Points, candidates: Candidates, moments: Moments, fits: Fits, scratch: Array, is_hasty: bool
 ) -> tuple[float, float]:
     """Refit every cluster that has changed. Returns the sums of n (H - ln n) and of the penalties."""
     length = penalty = 0.0
@@ -174,7 +178,7 @@ def refit(
             if sums[-2, -1] == 0:
                 fits.candidate[cluster] = -1
                 continue
-            fit_best(candidates, moments, cluster, fits, scratch)
+            fit_best(candidates, moments, cluster, fits, scratch, is_hasty)
         length += code_length(facts)
         penalty += facts[PENALTY]
     return length, penalty

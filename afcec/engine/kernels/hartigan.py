@@ -8,7 +8,7 @@ import numpy as np
 from afcec._arrays import Array
 from afcec.engine.kernels.assign import squared_length
 from afcec.engine.kernels.fit import code_length, fit_candidate
-from afcec.engine.kernels.jit import inline, inner, kernel
+from afcec.engine.kernels.jit import inline, kernel, pasted
 from afcec.engine.kernels.lanes import WIDTH, lane, load, lowest_lane, splat, split_exponent, where
 from afcec.engine.kernels.sums import move_point
 from afcec.engine.kernels.tables import (
@@ -62,7 +62,7 @@ def _price(tile: Array, w: Any, candidates: Candidates, fits: Fits, cluster: int
     return where(ratio > 0, price, -1e6)
 
 
-@inner
+@pasted
 def _try_move(
     points: Points,
     candidates: Candidates,

@@ -20,11 +20,24 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
 
 
+def _helper(function: Function, **options: Any) -> Function:
+    dispatcher = numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
+    # numba would compile a separate copy for a literal argument such as 0, at a second apiece.
+    resolve = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kws: resolve(tuple(map(numba.types.unliteral, args)), kws)
+    return cast(Function, dispatcher)
+
+
 def inner(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return _helper(function)
 
 
 def inline(function: Function) -> Function:
     """The same for a small function in a hot loop, which is copied into its callers."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+    return _helper(function, forceinline=True)
+
+
+def pasted(function: Function) -> Function:
+    """The same for a function with one caller. Compiling it apart would compile its callees once more."""
+    return _helper(function, inline="always")

@@ -35,13 +35,12 @@ def price_merges(
     prices: Array,
 ) -> None:
     """Fill in what merging each pair adds to the objective, with the candidate of one or the other."""
-    slot = len(union.origin) - 1  # A literal 0 would make numba compile a second copy of the fit.
     for i in range(len(pairs)):
         a, b = pairs[i, 0], pairs[i, 1]
         _add(moments, a, b, union)
         for cluster in a, b:
             if cluster == a or fits.candidate[b] != fits.candidate[a]:
-                fit_candidate(candidates, fits.candidate[cluster], union, slot, union_fit, scratch)
+                fit_candidate(candidates, fits.candidate[cluster], union, 0, union_fit, scratch)
                 price = code_length(union_fit.facts[0]) + union_fit.facts[0, PENALTY]
                 prices[i] = price if cluster == a else min(price, prices[i])
         for cluster in a, b:

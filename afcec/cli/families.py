@@ -1,0 +1,106 @@
+"""Choosing families on the command line, ``afcec families`` and ``afcec new-family``."""
+
+import inspect
+import json
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from afcec.cli.notices import notice
+
+if TYPE_CHECKING:
+    from afcec.family import FunctionFamily
+
+FamilyOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--family",
+        "-f",
+        metavar="NAME",
+        help="A name from `afcec families`. Repeat it to let each cluster choose.  [default: quadratic]",
+    ),
+]
+ExprOption = Annotated[
+    list[str] | None,
+    typer.Option("--expr", metavar="FORMULA", help="A family as a formula, such as 'a*sin(w*x + p)'."),
+]
+OptionOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--option",
+        "-o",
+        metavar="NAME=VALUE",
+        help="An option for each family that takes it, such as degree=4.",
+    ),
+]
+
+
+def build_families(
+    names: list[str] | None, formulas: list[str] | None, settings: list[str] | None
+) -> "list[FunctionFamily]":
+    """The families that --family, --expr and --option describe."""
+    from afcec import registry
+
+    wanted: list[tuple[str, dict[str, Any]]] = [("symbolic", {"expr": formula}) for formula in formulas or []]
+    listed = [name.strip() for text in names or [] for name in text.split(",")]
+    wanted[:0] = [(name, {}) for name in listed if not (formulas and name == "symbolic")]
+    entries = [(registry.find(name), options) for name, options in wanted or [("quadratic", {})]]
+    for key, value in map(_setting, settings or []):
+        # If no family lists the option, each gets it anyway: it may take any, or else will say what it takes.
+        for _, options in [pair for pair in entries if key in pair[0].options] or entries:
+            options[key] = value
+    return [entry.build(**options) for entry, options in entries]
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise ValueError(f"Write an option as NAME=VALUE, such as --option degree=4; got {text!r}.")
+    try:
+        parsed = json.loads({"True": "true", "False": "false", "None": "null"}.get(value, value))
+    except (ValueError, RecursionError):
+        parsed = value
+    return key.replace("-", "_"), parsed
+
+
+def families() -> None:
+    """List the installed families, with their options and where they come from."""
+    from afcec import registry
+
+    entries = registry.entries()
+    uses = Counter(entry.name for entry in entries)
+    for entry in entries:
+        print(f"{entry.full_name if uses[entry.name] > 1 else entry.name}  (from {entry.origin})")
+        if uses[entry.name] > 1:
+            print("    Several distributions offer this name, so ask for it in full.")
+        try:
+            summary, options = (inspect.getdoc(entry.factory()) or "").partition("\n")[0], entry.options
+        except ImportError as error:
+            print(f"    {error}")
+            continue
+        shown = [
+            f"{n} (required)" if o.default is o.empty else f"{n}={o.default!r}" for n, o in options.items()
+        ]
+        print(f"    {summary}" + (f"\n    Options: {', '.join(shown)}" if shown else ""))
+
+
+def new_family(
+    name: Annotated[str, typer.Argument(help="What users will call the family, such as damped_wave.")],
+    directory: Annotated[Path | None, typer.Option(help="The new folder.  [default: afcec-NAME]")] = None,
+) -> None:
+    """Write a plugin project with a working family and its tests.
+
+    \b
+    Example:
+      afcec new-family ripple
+      pip install -e "./afcec-ripple[test]" && pytest afcec-ripple
+    """  # noqa: D301
+    from afcec.cli.scaffold import write_plugin
+
+    folder = write_plugin(name, directory)
+    print(folder)
+    notice(
+        f'Edit its basis, then run: pip install -e "{folder.resolve()}[test]" && pytest "{folder}"'
+    )

@@ -1,0 +1,95 @@
+import attrs
+import numpy as np
+import pytest
+
+import afcec
+from afcec.testing import check_family
+from afcec_families import Linear, Quadratic, Spline, Symbolic
+from support import Wave
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        *["linear", "quadratic", "cubic", "polynomial", "spline"],
+        Spline(3, degree=1, smoothing=2, tensor=True),
+        Spline(4, smoothing=1) + Wave(),
+        Linear() * Wave(),
+        *map(Symbolic, ["a*x**2 + b*sin(x)", "a*exp(b*x)", "a*sin(w*x + p)", "a*x1*x2 + b*x1**2"]),
+        Symbolic("a*x", bounds={"a": (0, 0.5)}),
+    ],
+    ids=str,
+)
+def test_shipped_families_pass(family):
+    check_family(family)
+
+
+class Flat(afcec.FunctionFamily):
+    def basis(self, X):
+        return X[:, 0]
+
+
+class Random(afcec.FunctionFamily):
+    def basis(self, X):
+        return X + np.random.default_rng().normal(0, 0.1, X.shape)
+
+
+class CentredOnTheFly(afcec.FunctionFamily):
+    def basis(self, X):
+        return X - X.mean(axis=0)
+
+
+class Scribbling(afcec.FunctionFamily):
+    def basis(self, X):
+        X *= 2
+        return X
+
+
+class Unweighted(Quadratic):
+    def fit(self, X, y, sample_weight=None):
+        return super().fit(X, y)
+
+
+class Timid(Wave):
+    def fit(self, X, y, sample_weight=None):
+        best = super().fit(X, y, sample_weight)
+        return attrs.evolve(best, coefficients=0.8 * best.coefficients)
+
+
+class Boastful(Spline):
+    has_fixed_span = True
+
+
+class Mislabelled(Wave):
+    def terms(self, variables):
+        return 2 * variables
+
+
+class Restless(Wave):
+    """Its functions drift, so a retained fit is no longer as good as it was."""
+
+    clock = iter(range(10**9))
+
+    def evaluate(self, X, coefficients):
+        return super().evaluate(X, coefficients) + 0.02 * next(self.clock)
+
+
+@pytest.mark.parametrize(
+    ("family", "fault"),
+    [
+        (Flat(), r"shapes.*must have shape \(n, m\)"),
+        (Scribbling(), "modifies its input"),
+        (Random(), "determinism"),
+        (CentredOnTheFly(), "depends on the other rows"),
+        (Unweighted(), "weights must act as repeated rows"),
+        (Timid(), "not the least-squares fit"),
+        (Boastful(), "has_fixed_span is true"),
+        (Mislabelled(), "expression is not the fitted function"),
+        (afcec.FunctionFamily.from_basis(lambda X: X), "pickling"),
+        (Restless(), "cost rose in the engine"),
+    ],
+    ids=lambda value: getattr(value, "name", ""),
+)
+def test_a_broken_family_is_told_what_is_wrong(family, fault):
+    with pytest.raises(AssertionError, match=fault):
+        check_family(family)
