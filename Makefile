@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
+BENCHMARKS ?= iteration quality choosing large startup
 
 .PHONY: install test lint demo bench
 
@@ -26,4 +27,4 @@ demo: $(READY)
 	$(BIN)/python examples/demo.py out/demo.png
 
 bench: $(READY)
-	$(BIN)/python benchmarks/iteration.py
+	for name in $(BENCHMARKS); do echo; $(BIN)/python benchmarks/$$name.py || exit; done

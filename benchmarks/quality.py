@@ -1,12 +1,17 @@
 """Default fits beside R afCEC's costs, the paper's likelihoods and GaussianMixture's time."""
 
 import runpy
+import sys
 
 import numpy as np
 from sklearn.mixture import GaussianMixture
 
 from afcec import AfCEC
 from harness import SHARED, beside, public, reference, seconds
+
+if not SHARED.is_dir():
+    print("Skipped: the comparison with R needs the public data in ../shared.")
+    sys.exit()
 
 score = runpy.run_path(str(SHARED / "score.py"))["cost"]
 

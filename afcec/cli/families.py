@@ -101,6 +101,4 @@ def new_family(
 
     folder = write_plugin(name, directory)
     print(folder)
-    notice(
-        f'Edit its basis, then run: pip install -e "{folder.resolve()}[test]" && pytest "{folder}"'
-    )
+    notice(f'Edit its basis, then run: pip install -e "{folder.resolve()}[test]" && pytest "{folder}"')

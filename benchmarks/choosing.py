@@ -1,0 +1,28 @@
+"""How well n_clusters="auto" chooses."""
+
+import numpy as np
+from sklearn.mixture import GaussianMixture
+from sklearn.model_selection import train_test_split
+
+from afcec import AfCEC
+from afcec.datasets import make_parabolas
+from harness import SHARED, public
+
+print("Draws, of 20, in which the true number is found")
+for k in range(2, 9):
+    draws = (make_parabolas(400 * k, n_curves=k, random_state=1000 * k + seed)[0] for seed in range(20))
+    print(f"{k} overlapping parabolas:", sum(AfCEC(random_state=0).fit(X).n_clusters_ == k for X in draws))
+rng = np.random.default_rng(0)
+for k, centres in (1, np.zeros((1, 2))), (30, 12.0 * np.argwhere(np.ones((5, 6)))):
+    draws = (rng.normal(centres.repeat(200, axis=0)) for _ in range(20))
+    print(f"{k} Gaussian blobs:", sum(AfCEC(random_state=0).fit(X).n_clusters_ == k for X in draws))
+
+print("\nLog-likelihood on a held-out third, beside a GaussianMixture with at least as many parameters")
+for name in ["dog", "fire", "cat", "airplane"] if SHARED.is_dir() else []:
+    train, test = train_test_split(public(name), test_size=1 / 3, random_state=0)
+    ours, d = AfCEC(random_state=0).fit(train), train.shape[1]
+    k = -(-(ours.n_parameters_ + 1) // (1 + d * (d + 3) // 2))
+    theirs = GaussianMixture(k, n_init=5, random_state=0).fit(train)
+    print(
+        f"{name:<9} {ours.score(test):.3f} ({ours.n_clusters_} clusters) against {theirs.score(test):.3f} ({k})"
+    )

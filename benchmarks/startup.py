@@ -1,0 +1,49 @@
+"""Start-up: the help text, the first fit with an empty cache, a later one, and the answer to Ctrl-C."""
+
+import os
+import signal
+import statistics
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+
+from afcec import AfCEC
+from harness import seconds, sheets
+
+command = str(Path(sys.executable).with_name("afcec"))
+times = [
+    seconds(lambda: subprocess.run([command, "--help"], capture_output=True, check=True)) for _ in range(9)
+]
+print(f"afcec --help: {statistics.median(times):.2f} s  at most 0.3")
+
+with tempfile.TemporaryDirectory() as folder:
+    file = Path(folder, "points.csv")
+    np.savetxt(file, sheets(600, 2, 3), delimiter=",", header="x,y", comments="")
+    for name in "First fit", "Second fit":
+        start = time.perf_counter()
+        result = subprocess.run(
+            [command, "fit", file],
+            capture_output=True,
+            text=True,
+            check=True,
+            env=os.environ | {"NUMBA_CACHE_DIR": folder},
+        )
+        print(f"{name}: {time.perf_counter() - start:.1f} s, compiling: {'Compiling' in result.stderr}")
+
+X, delays = sheets(10_000_000), []
+AfCEC().fit(X[:500])
+for wait in 0.2, 0.6, 1.0, 1.5, 2.0, 2.5:
+    timer = threading.Timer(wait, os.kill, [os.getpid(), signal.SIGINT])
+    start = time.perf_counter()
+    timer.start()
+    try:
+        AfCEC(16).fit(X)
+        timer.cancel()
+    except KeyboardInterrupt:
+        delays.append(time.perf_counter() - start - wait)
+print(f"Ctrl-C during a fit of 10M rows: at worst {max(delays):.2f} s  at most 1")
