@@ -4,42 +4,64 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from afcec import datasets, testing
-    from afcec.density import Component
-    from afcec.estimators import AfCEC, Progress
+    from afcec import datasets, plotting, testing
+    from afcec.comparison import compare
+    from afcec.density import (
+        Component,
+        FixedCovariance,
+        FixedEigenvalues,
+        FixedMean,
+        FixedRadius,
+        GaussianComponent,
+        ParabolicComponent,
+    )
+    from afcec.estimators import CEC, AcaGMM, AfCEC, Progress
     from afcec.family import FitError, FittedFunction, FunctionFamily, NonlinearFamily
     from afcec.plotting import plot
     from afcec.registry import get_family, list_families, register_family
 
 __all__ = [
+    "CEC",
+    "AcaGMM",
     "AfCEC",
     "Component",
     "FitError",
     "FittedFunction",
+    "FixedCovariance",
+    "FixedEigenvalues",
+    "FixedMean",
+    "FixedRadius",
     "FunctionFamily",
+    "GaussianComponent",
     "NonlinearFamily",
+    "ParabolicComponent",
     "Progress",
+    "compare",
     "datasets",
     "get_family",
     "list_families",
     "plot",
+    "plotting",
     "register_family",
     "testing",
 ]
 
 # Names load on first use, so that a plugin or `afcec --help` does not wait for numba and scikit-learn.
-_HOMES = {
-    "AfCEC": "estimators",
-    "Component": "density",
-    "FitError": "family",
-    "FittedFunction": "family",
-    "FunctionFamily": "family",
-    "NonlinearFamily": "family",
-    "Progress": "estimators",
-    "get_family": "registry",
-    "list_families": "registry",
-    "plot": "plotting",
-    "register_family": "registry",
+_NAMES_BY_MODULE = {
+    "comparison": ["compare"],
+    "density": [
+        "Component",
+        "FixedCovariance",
+        "FixedEigenvalues",
+        "FixedMean",
+        "FixedRadius",
+        "GaussianComponent",
+        "ParabolicComponent",
+    ],
+    "estimators": ["CEC", "AcaGMM", "AfCEC", "Progress"],
+    "family": ["FitError", "FittedFunction", "FunctionFamily", "NonlinearFamily"],
+    "plotting": ["plot"],
+    "registry": ["get_family", "list_families", "register_family"],
 }
 
 
@@ -48,9 +70,10 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version("afcec")
     if name not in __all__:
         raise AttributeError(f"module 'afcec' has no attribute {name!r}")
-    module = import_module(f"afcec.{_HOMES.get(name, name)}")
-    globals()[name] = getattr(module, name) if name in _HOMES else module
-    return globals()[name]
+    for module, names in _NAMES_BY_MODULE.items():
+        if name in names:
+            return globals().setdefault(name, getattr(import_module(f"afcec.{module}"), name))
+    return import_module(f"afcec.{name}")
 
 
 def __dir__() -> list[str]:

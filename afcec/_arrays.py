@@ -56,3 +56,18 @@ def triangular_factor(rows: Array) -> Array:
     factor = np.zeros((width, width))
     factor[:n_rows] = np.linalg.qr(rows, mode="r")
     return factor
+
+
+def covariance_root(errors: Array, weights: Array) -> Array:
+    """A square R for which ``R.T @ R`` is the weighted mean of e eᵀ over the rows."""
+    shares = weights / weights.sum()
+    if errors.shape[1] == 1:
+        return np.sqrt(np.einsum("i,ij,ij->j", shares, errors, errors))[None]  # type: ignore[no-any-return]
+    return triangular_factor(errors * np.sqrt(shares)[:, None])
+
+
+def log_sum(logs: Array) -> Array:
+    """Ln Σ exp down each column, without overflow."""
+    peak = np.nan_to_num(logs.max(axis=0), neginf=0.0)
+    with np.errstate(divide="ignore"):
+        return np.log(np.exp(logs - peak).sum(axis=0)) + peak  # type: ignore[no-any-return]

@@ -23,6 +23,4 @@ for name in ["dog", "fire", "cat", "airplane"] if SHARED.is_dir() else []:
     ours, d = AfCEC(random_state=0).fit(train), train.shape[1]
     k = -(-(ours.n_parameters_ + 1) // (1 + d * (d + 3) // 2))
     theirs = GaussianMixture(k, n_init=5, random_state=0).fit(train)
-    print(
-        f"{name:<9} {ours.score(test):.3f} ({ours.n_clusters_} clusters) against {theirs.score(test):.3f} ({k})"
-    )
+    print(f"{name:<9} {ours.score(test):.3f} ({ours.n_clusters_}) against {theirs.score(test):.3f} ({k})")

@@ -1,7 +1,27 @@
-"""The model: Gaussians, Gaussians bent along a function, and mixtures of those."""
+"""The models: Gaussians, plain or bent, and mixtures of them."""
 
+from afcec.density.base import Density
 from afcec.density.component import Component
+from afcec.density.covariance import (
+    FixedCovariance,
+    FixedEigenvalues,
+    FixedMean,
+    FixedRadius,
+    GaussianComponent,
+)
 from afcec.density.gaussian import Gaussian
 from afcec.density.mixture import Mixture
+from afcec.density.parabola import ParabolicComponent
 
-__all__ = ["Component", "Gaussian", "Mixture"]
+__all__ = [
+    "Component",
+    "Density",
+    "FixedCovariance",
+    "FixedEigenvalues",
+    "FixedMean",
+    "FixedRadius",
+    "Gaussian",
+    "GaussianComponent",
+    "Mixture",
+    "ParabolicComponent",
+]

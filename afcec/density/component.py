@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from afcec._arrays import Array
+from afcec.density.base import Density
 from afcec.density.gaussian import Gaussian
 from afcec.family import FittedFunction, FunctionFamily
 
@@ -19,7 +20,7 @@ _LONGEST_EQUATION = 400
 
 
 @attrs.frozen(repr=False)
-class Component:
+class Component(Density):
     """One cluster: a Gaussian bent along a function.
 
     With ``u`` the explanatory coordinates of a point and ``y`` the dependent ones, its density is
@@ -53,6 +54,10 @@ class Component:
         return tuple(axis for axis in range(len(self.feature_names)) if axis not in self.dependent_axes)
 
     @property
+    def manifold_dim(self) -> int:
+        return len(self.mean)
+
+    @property
     def mean(self) -> Array:
         """The mean of the explanatory columns, of shape (q,)."""
         return self._explanatory.mean
@@ -74,7 +79,6 @@ class Component:
 
     @property
     def n_parameters(self) -> float:
-        """The number of free parameters, without the cluster's weight."""
         gaussians = len(self.mean) + self._explanatory.n_parameters + self._residual.n_parameters
         return gaussians + self.function.n_parameters
 
@@ -112,22 +116,20 @@ class Component:
         noise = np.sqrt(self.residual_covariance.diagonal())
         return list(zip(self._names(self.dependent_axes), formulas, noise, strict=True))
 
+    def describe(self) -> dict[str, Any]:
+        return {
+            "residual sd": self.residual_variance**0.5,
+            "family": self.family.name,
+            "equation": self.equation,
+        }
+
     def log_density(self, X: ArrayLike) -> Array:
-        """The log-density of each point.
+        u, residuals = self._straightened(X)
+        return self._explanatory.log_density(u) + self._residual.log_density(residuals)
 
-        Parameters
-        ----------
-        X : array-like of shape (n, d)
-
-        Returns
-        -------
-        ndarray of shape (n,)
-            Minus infinity where the function is undefined.
-        """
-        with np.errstate(all="ignore"):
-            u, residuals = self._straightened(X)
-            total = self._explanatory.log_density(u) + self._residual.log_density(residuals)
-        return np.fmax(total, -np.inf, out=total)  # fmax turns NaN into minus infinity
+    def to_standard(self, X: ArrayLike) -> Array:
+        u, residuals = self._straightened(X)
+        return np.hstack([self._explanatory.to_standard(u), self._residual.to_standard(residuals)])
 
     def residuals(self, X: ArrayLike) -> Array:
         """The dependent coordinates of each point, less the function's values.
@@ -148,20 +150,6 @@ class Component:
         return u, y - self.function(u).reshape(y.shape)
 
     def from_standard(self, standard: ArrayLike) -> Array:
-        """Bend points of a standard normal into points of this cluster.
-
-        Random normal rows give a sample, and a circle gives a contour of the density.
-
-        Parameters
-        ----------
-        standard : array-like of shape (n, d)
-            The explanatory directions first, then those across the curve.
-
-        Returns
-        -------
-        ndarray of shape (n, d)
-            Rows hold NaN where the function is undefined.
-        """
         along, across = np.split(np.asarray(standard, dtype=np.float64), [len(self.mean)], axis=1)
         u, errors = self._explanatory.from_standard(along), self._residual.from_standard(across)
         X = np.empty((len(u), len(self.feature_names)))

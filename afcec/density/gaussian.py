@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, by_value, frozen_array, triangular_factor
+from afcec._arrays import Array, by_value, covariance_root, frozen_array
 
 _LOG_2PI = math.log(2 * math.pi)
 
@@ -33,25 +34,39 @@ class Gaussian:
     deviations: Array = attrs.field(converter=frozen_array, eq=by_value)
 
     @classmethod
-    def around(cls, mean: Array, errors: Array, weights: Array, floor: Array) -> tuple[Gaussian, float]:
-        """The best Gaussian for rows that differ from `mean` by `errors`, and its cross-entropy.
+    def clamped(cls, mean: Array, root: Array, floor: Array) -> Gaussian:
+        """The best Gaussian for the covariance ``root.T @ root``, held at or above diag(`floor`).
 
-        The covariance is held at or above diag(`floor`). Clamping the eigenvalues, in units of
-        the floor, gives the exact optimum under that constraint.
+        Clamping the eigenvalues, in units of the floor, gives the exact optimum under that constraint.
         """
         units = np.sqrt(floor)
-        rows = errors / units * np.sqrt(weights / weights.sum())[:, None]
-        if len(mean) > 1:
-            _, observed, axes = np.linalg.svd(triangular_factor(rows))
+        if root.size > 1:
+            _, observed, axes = np.linalg.svd(root / units)
         else:
-            observed, axes = np.sqrt(np.einsum("ij,ij->j", rows, rows)), np.eye(len(mean))
-        gaussian = cls(mean, units, axes, np.maximum(observed, 1.0))
-        shortfall = observed / gaussian.deviations
-        return gaussian, gaussian._log_normaliser + 0.5 * float(shortfall @ shortfall)
+            observed, axes = np.abs(root.ravel() / units), np.eye(len(mean))
+        return cls(mean, units, axes, np.maximum(observed, 1.0))
 
-    @property
-    def _log_normaliser(self) -> float:
+    @classmethod
+    def around(cls, mean: Array, errors: Array, weights: Array, floor: Array) -> tuple[Gaussian, float]:
+        """The best Gaussian for rows that differ from `mean` by `errors`, and its cross-entropy."""
+        root = covariance_root(errors, weights)
+        gaussian = cls.clamped(mean, root, floor)
+        return gaussian, gaussian.cross_entropy(mean, root)
+
+    def cross_entropy(self, mean: Array, root: Array) -> float:
+        """The mean of -ln density over points with this mean and the covariance ``root.T @ root``."""
+        spread, shift = self.whitening @ root.T, self.whitening @ (mean - self.mean)
+        return self.log_normaliser + 0.5 * float(np.vdot(spread, spread) + shift @ shift)
+
+    @cached_property
+    def log_normaliser(self) -> float:
+        """-ln density at the mean."""
         return float(np.log(self.units * self.deviations).sum()) + 0.5 * len(self.mean) * _LOG_2PI
+
+    @cached_property
+    def whitening(self) -> Array:
+        """The matrix that maps x - mean to a standard normal."""
+        return self.axes / self.units / self.deviations[:, None]
 
     @property
     def _root(self) -> Array:
@@ -69,10 +84,16 @@ class Gaussian:
 
     def log_density(self, X: Array) -> Array:
         """The log-density of each row of `X`, of shape (n, q)."""
-        whitening = self.axes / self.units / self.deviations[:, None]
-        standard = np.dot(whitening, (X - self.mean).T)
-        squares: Array = np.einsum("ij,ij->j", standard, standard)
-        return -0.5 * squares - self._log_normaliser
+        standard = self.to_standard(X)
+        squares: Array = np.einsum("ij,ij->i", standard, standard)
+        squares *= -0.5
+        squares -= self.log_normaliser
+        return np.fmax(squares, -np.inf, out=squares)  # fmax turns NaN into minus infinity
+
+    def to_standard(self, X: Array) -> Array:
+        """Map rows of this Gaussian to rows of a standard normal."""
+        with np.errstate(all="ignore"):
+            return np.dot(self.whitening, (X - self.mean).T).T  # type: ignore[no-any-return]
 
     def from_standard(self, standard: Array) -> Array:
         """Map rows of a standard normal to rows of this one."""

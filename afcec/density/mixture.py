@@ -5,8 +5,8 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, Indices, by_value, frozen_array
-from afcec.density.component import Component
+from afcec._arrays import Array, Indices, by_value, frozen_array, log_sum
+from afcec.density.base import Density
 
 _MOST_REDRAWS = 200
 
@@ -16,7 +16,7 @@ class Mixture:
     """Components and their shares. Its methods take one block of rows at a time."""
 
     weights: Array = attrs.field(converter=frozen_array, eq=by_value)
-    components: tuple[Component, ...]
+    components: tuple[Density, ...]
 
     @property
     def n_parameters(self) -> float:
@@ -33,10 +33,7 @@ class Mixture:
 
     def log_density(self, X: Array) -> Array:
         """The log-density of each row."""
-        joint = self.log_joint(X)
-        peak = np.nan_to_num(joint.max(axis=0), neginf=0.0)
-        with np.errstate(divide="ignore"):
-            return np.log(np.exp(joint - peak).sum(axis=0)) + peak  # type: ignore[no-any-return]
+        return log_sum(self.log_joint(X))
 
     def labels(self, X: Array) -> Indices:
         """The likeliest component of each row."""

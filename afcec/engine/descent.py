@@ -49,7 +49,7 @@ class Strategy:
 
     def iterations(self, partition: Partition, spent: int = 0) -> Iterator[bool]:
         """Improve a partition in place. After each iteration, yield whether it has converged."""
-        method = hartigan if partition.has_moments and self._wants_hartigan(partition) else lloyd
+        method = hartigan if partition.can_sweep and self._wants_hartigan(partition) else lloyd
         return islice(method(partition, self.tol), max(self.max_iter - spent, 0))
 
     def _wants_hartigan(self, partition: Partition) -> bool:

@@ -12,9 +12,10 @@ import numpy as np
 
 from afcec._arrays import Array, Indices, Labels, blocks
 from afcec.density import Mixture
-from afcec.engine.cluster import Cluster, fit_cluster
+from afcec.engine.candidates import LITTLE
+from afcec.engine.cluster import Cluster, fit_cluster, only
 from afcec.engine.partition import Partition
-from afcec.engine.problem import LITTLE, Problem, undefined_error
+from afcec.engine.problem import Problem, undefined_error
 
 BLOCK = 16_384
 
@@ -52,25 +53,27 @@ class GeneralPartition(Partition):
     def _refit(self, known: Mapping[int, int]) -> None:
         def fit(slot: int) -> Cluster | None:
             rows, previous = self.members(slot), self._clusters.get(slot)
-            among = [known[slot]] if slot in known else None
+            if not len(rows):
+                return None
             if (
                 self.is_hasty
                 and previous
-                and abs(self.problem.weights[rows].sum() / previous.size - 1) < LITTLE
+                and abs(self.problem.weights[rows].sum() / previous.fit.size - 1) < LITTLE
             ):
-                among = [previous.candidate]
-            return fit_cluster(self.problem, rows, previous, among) if len(rows) else None
+                return fit_cluster(self.problem, rows, only(previous.candidate), previous, is_hasty=True)
+            among = only(known[slot]) if slot in known else self.problem.choices(slot)
+            return fit_cluster(self.problem, rows, among, previous)
 
         slots = sorted(self._changed)
         run = self.problem.workers.map if len(self._labels) > BLOCK else map
         fitted = {**self._clusters, **dict(zip(slots, run(fit, slots), strict=True))}
         self._clusters = {slot: cluster for slot, cluster in sorted(fitted.items()) if cluster}
         if not self._clusters:
-            raise undefined_error([candidate.family for candidate in self.problem.candidates])
+            raise undefined_error()
         # Points may be left in a slot that no function covers, until they are next reassigned.
         self._changed = {slot for slot in slots if slot not in self._clusters and slot in self._labels}
-        length = math.inf if self._changed else sum(cluster.length for cluster in self._clusters.values())
-        self._record(length, sum(cluster.penalty for cluster in self._clusters.values()))
+        length = math.inf if self._changed else sum(cluster.fit.length for cluster in self._clusters.values())
+        self._record(length, sum(cluster.fit.penalty for cluster in self._clusters.values()))
 
     def reassign(self) -> int:
         return sum(self.problem.workers.map(self._assign, blocks(len(self._labels), BLOCK)))
@@ -122,24 +125,16 @@ class GeneralPartition(Partition):
 
     def _merge_price(self, a: int, b: int) -> tuple[float, int, int]:
         """What a merge adds to the objective, and the two slots, with the one to keep first."""
-        a, b = sorted([a, b], key=lambda slot: -self._clusters[slot].size)
-        larger, smaller = self._clusters[a], self._clusters[b]
-        union = fit_cluster(
-            self.problem,
-            np.flatnonzero((self._labels == a) | (self._labels == b)),
-            larger,
-            [larger.candidate],
-        )
-        if union is None or union.uncovered:
+        a, b = sorted([a, b], key=lambda slot: -self._clusters[slot].fit.size)
+        larger, rows = self._clusters[a], np.flatnonzero((self._labels == a) | (self._labels == b))
+        union = fit_cluster(self.problem, rows, only(larger.candidate), larger, is_hasty=True)
+        if union is None or union.fit.uncovered:
             return math.inf, a, b
-        return (
-            union.length + union.penalty - sum(part.length + part.penalty for part in (larger, smaller)),
-            a,
-            b,
-        )
+        apart = sum(fit.length + fit.penalty for fit in (larger.fit, self._clusters[b].fit))
+        return union.fit.length + union.fit.penalty - apart, a, b
 
     def residuals(self, cluster: int, rows: Indices) -> Array:
-        return self._clusters[cluster].component.residuals(self.problem.X[rows])[:, 0]
+        return self._clusters[cluster].fit.component.to_standard(self.problem.X[rows])[:, -1]  # type: ignore[no-any-return]
 
     def extended_to(self, problem: Problem) -> GeneralPartition:
         """The partition that these clusters make of other points."""
@@ -169,8 +164,10 @@ class GeneralPartition(Partition):
             )
 
     def mixture(self) -> Mixture:
-        sizes = np.array([cluster.size for cluster in self._clusters.values()])
-        return Mixture(sizes / sizes.sum(), tuple(cluster.component for cluster in self._clusters.values()))
+        sizes = np.array([cluster.fit.size for cluster in self._clusters.values()])
+        return Mixture(
+            sizes / sizes.sum(), tuple(cluster.fit.component for cluster in self._clusters.values())
+        )
 
     def compact_labels(self) -> Indices:
         """The labels as positions in `mixture`."""

@@ -6,10 +6,10 @@ import attrs
 import numpy as np
 
 from afcec._arrays import Array, Indices, blocks, spread_evenly
+from afcec.engine.candidates.base import Layout
 from afcec.engine.kernels.lanes import WIDTH
 from afcec.engine.kernels.tables import Candidates
-from afcec.engine.problem import Candidate, Problem
-from afcec.family import FunctionFamily
+from afcec.engine.problem import Problem
 from afcec.family.contract import linear_system
 
 # Past this many columns a cluster's moments cost more than fitting it from its points.
@@ -24,13 +24,12 @@ _LARGEST = 1e120
 class _Source:
     """A candidate that contributes columns: `picks` indexes its basis followed by its targets."""
 
-    candidate: Candidate
-    family: FunctionFamily
+    layout: Layout  # with its family adapted
     picks: Indices
 
     def columns(self, X: Array) -> Array:
-        u, y = X[:, self.candidate.explanatory_axes], X[:, self.candidate.dependent_axes]
-        return np.concatenate([part.T for part in linear_system(self.family, u, y)])
+        u, y = X[:, self.layout.explanatory_axes], X[:, self.layout.dependent_axes]
+        return np.concatenate([part.T for part in linear_system(self.layout.family, u, y)])
 
 
 @attrs.frozen(eq=False)
@@ -39,25 +38,27 @@ class Lift:
 
     candidates: Candidates
     n_columns: int
+    is_constrained: bool
     _sources: tuple[_Source, ...]
 
     @classmethod
     def plan(cls, problem: Problem) -> Lift | None:
         """Work out the columns, or return None if the families do not allow the moments path."""
-        if not all(candidate.family.has_fixed_span for candidate in problem.candidates):
+        layouts = [layout for candidate in problem.candidates if (layout := candidate.layout)]
+        if len(layouts) < len(problem.candidates):
             return None
         pilot = np.asfortranarray(problem.X[spread_evenly(len(problem.X), _PILOT)])
         n_columns = pilot.shape[1]
         seen = {signature: axis for axis, signature in enumerate(_signatures(pilot.T))}
-        sources, layouts = [], []
-        for candidate in problem.candidates:
-            u, y = pilot[:, candidate.explanatory_axes], pilot[:, candidate.dependent_axes]
-            family = candidate.family.adapt(u, np.ones(len(u)))
+        sources, lifted = [], []
+        for layout in layouts:
+            u, y = pilot[:, layout.explanatory_axes], pilot[:, layout.dependent_axes]
+            family = layout.family.adapt(u, np.ones(len(u)))
             design, targets = linear_system(family, u, y)
             if not np.isfinite(design).all():
                 return None
             picks: list[int] = []
-            basis, dependent = [], list(candidate.dependent_axes)
+            basis, dependent = [], list(layout.dependent_axes)
             for pick, signature in enumerate(_signatures(design.T)):
                 if signature not in seen:
                     seen[signature] = n_columns + len(picks)
@@ -67,12 +68,14 @@ class Lift:
                 dependent = [n_columns + len(picks) + i for i in range(len(dependent))]
                 picks += [len(basis) + i for i in range(len(dependent))]
             if picks:
-                sources.append(_Source(candidate, family, np.array(picks)))
-            layouts.append((basis, dependent))
+                sources.append(_Source(layout._replace(family=family), np.array(picks)))
+            lifted.append((layout, basis, dependent))
             n_columns += len(picks)
             if n_columns > _MOST_COLUMNS:
                 return None
-        return cls(_tabulate(problem, layouts), n_columns, tuple(sources))
+        return cls(
+            _tabulate(problem, lifted), n_columns, any(layout.constrain for layout in layouts), tuple(sources)
+        )
 
     def tiles(self, problem: Problem) -> Array | None:
         """Lift the problem's points, or return None if the basis is undefined at any."""
@@ -103,14 +106,17 @@ def _signatures(columns: Array) -> list[object]:
     return [tuple(key) if varied else object() for key, varied in zip(keys, is_varied, strict=True)]
 
 
-def _tabulate(problem: Problem, layouts: list[tuple[list[int], list[int]]]) -> Candidates:
-    width = problem.X.shape[1] + max(len(basis) for basis, _ in layouts)
+def _tabulate(problem: Problem, layouts: list[tuple[Layout, list[int], list[int]]]) -> Candidates:
+    width = problem.X.shape[1] + max(len(basis) for _, basis, _ in layouts)
     columns, floor = np.zeros((len(layouts), width), np.intp), np.ones((len(layouts), width))
     ends = np.zeros((len(layouts), 3), np.intp)
-    for i, (candidate, (basis, dependent)) in enumerate(zip(problem.candidates, layouts, strict=True)):
-        along, across = list(candidate.explanatory_axes), list(candidate.dependent_axes)
+    for i, (layout, basis, dependent) in enumerate(layouts):
+        along, across = list(layout.explanatory_axes), list(layout.dependent_axes)
         q, b, p = ends[i] = len(along), len(along + basis), len(along + basis + dependent)
         columns[i, :p] = along + basis + dependent
         floor[i, :q], floor[i, b:p] = problem.floor[along], problem.floor[across]
     min_size = np.array([candidate.min_size for candidate in problem.candidates], np.float64)
-    return Candidates(columns, ends, floor, min_size, problem.parameter_price, float(problem.free_parameters))
+    extra_entropy = np.array([layout.extra_entropy for layout, _, _ in layouts])
+    return Candidates(
+        columns, ends, floor, min_size, extra_entropy, problem.parameter_price, float(problem.free_parameters)
+    )

@@ -10,6 +10,7 @@ import numpy as np
 
 from afcec._arrays import Array, Indices, Labels, blocks
 from afcec.density import Mixture
+from afcec.engine.constrained import constrain
 from afcec.engine.general import GeneralPartition
 from afcec.engine.kernels.assign import EVERY_CLUSTER, assign
 from afcec.engine.kernels.fit import refit, scratch_for
@@ -56,13 +57,12 @@ class MomentsPartition(Partition):
         n_slots = int(labels.max()) + 1
         self._moments = Moments.empty(n_slots, lifted.lift.n_columns)
         self._fits = Fits.empty(n_slots, lifted.lift.candidates.columns.shape[1])
-        self._fits.candidate[:] = 0
         self._take(lifted)
         self.labels[:] = labels
-        # Each cluster is measured from one of its members, which keeps a constant column exactly zero.
-        member = np.zeros(n_slots, np.intp)
-        member[labels] = np.arange(len(labels))
-        self._moments.origin[:] = lifted.tiles[member // WIDTH, :, member % WIDTH]
+        members = np.zeros(n_slots, np.intp)
+        members[labels] = np.arange(len(labels))
+        for slot, member in enumerate(members.tolist()):
+            self._open(slot, member)
         self._by_chunks(add_points)
         self.refit()
 
@@ -90,9 +90,13 @@ class MomentsPartition(Partition):
         return np.where(self._fits.candidate < 0, np.inf, self._moments.sums[:, -2, -1])
 
     def refit(self) -> None:
-        self._record(
-            *refit(self._points, self._candidates, self._moments, self._fits, self._scratch, self.is_hasty)
-        )
+        tables = self._points, self._candidates, self._moments, self._fits, self._scratch
+        if self._lifted.lift.is_constrained:
+            changed = self._fits.facts[:, TURNOVER] != self._moments.sums[:, -1, -1]
+            refit(*tables, self.is_hasty)
+            for slot in np.flatnonzero(changed & (self._fits.candidate >= 0)).tolist():
+                constrain(self.problem, self._moments, self._fits, slot)
+        self._record(*refit(*tables, self.is_hasty))
 
     def reconsider(self) -> None:
         self.is_hasty = False
@@ -126,6 +130,10 @@ class MomentsPartition(Partition):
             self._moments.sums[:] += changes
         return total
 
+    @property
+    def can_sweep(self) -> bool:
+        return not self._lifted.lift.is_constrained
+
     def sweep(self) -> int:
         # In turn, since each move changes the next one's price, but in chunks, to let Ctrl-C through.
         tables = self._candidates, self._moments, self._fits, self._scratch
@@ -145,18 +153,24 @@ class MomentsPartition(Partition):
 
     def move(self, rows: Indices, cluster: int | None = None) -> int:
         if cluster is None:
-            cluster = self._open_slot(rows[0])
+            cluster = next(
+                (s for s, c in enumerate(self._fits.candidate.tolist()) if c < 0), len(self._fits.candidate)
+            )
+        if cluster >= len(self._fits.candidate):
+            n_slots = len(self._fits.candidate)
+            self._take_slots(np.arange(cluster + 1) % n_slots)
+            self._fits.candidate[n_slots:] = -1
+        if self._fits.candidate[cluster] < 0 and len(rows):
+            self._open(cluster, rows[0])
         move_points(self._points, self._moments, rows, cluster)
         return cluster
 
-    def _open_slot(self, member: int) -> int:
-        slot = int(self._fits.candidate.argmin())
-        if self._fits.candidate[slot] >= 0:
-            slot = len(self._fits.candidate)
-            self._take_slots(np.arange(slot + 1) % slot)
+    def _open(self, slot: int, member: int) -> None:
+        """Empty a slot, and measure it from a member, which keeps a constant column exactly zero."""
+        choices = self.problem.choices(slot)
+        self._fits.candidate[slot], self._fits.choices[slot] = choices.start, (choices.start, choices.stop)
         self._moments.origin[slot] = self._points.tiles[member // WIDTH, :, member % WIDTH]
-        self._moments.sums[slot], self._fits.candidate[slot], self._fits.facts[slot] = 0, 0, -1
-        return slot
+        self._moments.sums[slot], self._fits.facts[slot] = 0, -1
 
     def merge_order(self) -> Indices:
         clusters = self.clusters()
@@ -171,9 +185,10 @@ class MomentsPartition(Partition):
 
     def residuals(self, cluster: int, rows: Indices) -> Array:
         candidate = self._fits.candidate[cluster]
-        q, b, _ = self._candidates.ends[candidate]
-        row, columns = self._fits.whitener[cluster, b], self._candidates.columns[candidate, q : b + 1]
-        return self._points.tiles[rows // WIDTH, :, rows % WIDTH][:, columns] @ row[q : b + 1] + row[-1]  # type: ignore[no-any-return]
+        q, _, p = self._candidates.ends[candidate]
+        used = slice(q if q < p else 0, p)
+        row, columns = self._fits.whitener[cluster, p - 1], self._candidates.columns[candidate, used]
+        return self._points.tiles[rows // WIDTH, :, rows % WIDTH][:, columns] @ row[used] + row[-1]  # type: ignore[no-any-return]
 
     def mixture(self) -> Mixture:
         return GeneralPartition(self.problem, self.labels, self.sure_candidates()).mixture()

@@ -103,9 +103,7 @@ def _verify(problem: Problem, fast: _Handover, strategy: Strategy) -> Solution |
 
 def _sample(problem: Problem, strategy: Strategy, seed: int) -> tuple[Problem, Strategy]:
     """The problem to search on. Without a search, a given start or Algorithm 1 sees every row."""
-    size = max(
-        _SAMPLE, _SAMPLE_FOR_EACH_COEFFICIENT * problem.candidates[-1].min_size * strategy.max_clusters
-    )
+    size = max(_SAMPLE, _SAMPLE_FOR_EACH_COEFFICIENT * problem.most_coefficients * strategy.max_clusters)
     is_given = not isinstance(strategy.starts, tuple)
     is_plain = strategy.n_moves == 0 and (is_given or strategy.method == "lloyd")
     if len(problem.X) <= 2 * size or is_plain:
@@ -157,5 +155,5 @@ def _finish(
         history[-1] = exact.cost
         descent.run(strategy)
     if not math.isfinite(exact.cost):
-        raise undefined_error([candidate.family for candidate in exact.problem.candidates])
+        raise undefined_error()
     return Solution(exact.mixture(), exact.compact_labels(), history, descent.n_iter, descent.converged, path)

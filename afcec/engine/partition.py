@@ -52,8 +52,13 @@ class Partition(ABC):
     def dissolve(self, cluster: int) -> None:
         """Remove a cluster, and give each of its points to the best remaining one."""
 
+    @property
+    def can_sweep(self) -> bool:
+        """Whether single-point moves can be priced."""
+        return False
+
     def sweep(self) -> int:
-        """Make Hartigan's single-point moves, on a path that `has_moments`. Returns how many."""
+        """Make Hartigan's single-point moves, if it `can_sweep`. Returns how many."""
         raise NotImplementedError
 
     @abstractmethod
@@ -70,7 +75,7 @@ class Partition(ABC):
 
     @abstractmethod
     def residuals(self, cluster: int, rows: Indices) -> Array:
-        """How far these points lie across a cluster's curve, along its first dependent axis."""
+        """How far these points lie across a cluster, in the last of its standard coordinates."""
 
     @abstractmethod
     def mixture(self) -> Mixture:

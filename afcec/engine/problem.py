@@ -3,76 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from functools import cached_property
 
 import attrs
 import numpy as np
 
 from afcec._arrays import Array, Indices, spread_evenly
+from afcec.engine.candidates import Candidate
 from afcec.engine.workers import Workers
-from afcec.family import Constant, FitError, FunctionFamily
-
-# Candidates whose costs differ by less than this are equal, and the earlier one wins.
-TIE = 1e-10
-# In haste, a cluster whose size has changed by less than this share keeps its candidate.
-LITTLE = 0.3
 
 _PILOT = 1024
 _MOST_ASPECT = 30
 
 
-@attrs.frozen
-class Candidate:
-    """One way to model a cluster: a family, and the axes that it predicts from the others."""
-
-    family: FunctionFamily
-    explanatory_axes: tuple[int, ...]
-    dependent_axes: tuple[int, ...]
-    n_coefficients: int
-
-    @property
-    def min_size(self) -> int:
-        """The fewest points that leave both Gaussians some thickness."""
-        return max(self.n_coefficients, len(self.explanatory_axes)) + len(self.dependent_axes)
-
-    @property
-    def n_parameters(self) -> int:
-        """The parameters of a cluster of this kind, its weight included."""
-        q, r = len(self.explanatory_axes), len(self.dependent_axes)
-        return 1 + q * (q + 3) // 2 + r * (r + 1) // 2 + r * self.n_coefficients
-
-
-def list_candidates(
-    X: Array, families: Sequence[FunctionFamily], orientations: Sequence[tuple[int, ...]]
-) -> tuple[Candidate, ...]:
-    """Pair every family with every choice of dependent axes, the simplest first."""
-    pilot = X[spread_evenly(len(X), _PILOT)]
-    candidates = []
-    for family in families if X.shape[1] > 1 else [Constant()]:
-        for dependent in orientations:
-            explanatory = tuple(axis for axis in range(X.shape[1]) if axis not in dependent)
-            count = _count_coefficients(family, pilot[:, explanatory], pilot[:, dependent[0]])
-            if count is not None:
-                candidates.append(Candidate(family, explanatory, dependent, count))
-    if not candidates:
-        raise undefined_error(families)
-    return tuple(sorted(candidates, key=lambda candidate: candidate.min_size))
-
-
-def _count_coefficients(family: FunctionFamily, u: Array, y: Array) -> int | None:
-    """Found by a trial fit, since only the family knows, and its basis may be redundant."""
-    try:
-        return math.ceil(family.fit(u, y).n_parameters)
-    except FitError:
-        return None
-
-
-def undefined_error(families: Sequence[FunctionFamily]) -> ValueError:
+def undefined_error() -> ValueError:
     """The error for data that no cluster can give a density."""
-    names = " or ".join(sorted({repr(family.name) for family in families}))
     return ValueError(
-        f"The family {names} is undefined at some of the points, whichever axis is dependent. "
+        "The family is undefined at some of the points, whichever axis is dependent. "
         "Shift the data into the family's domain, remove those points, or use another family."
     )
 
@@ -88,12 +35,24 @@ class Problem:
     X: Array
     weights: Array  # positive
     feature_names: tuple[str, ...]
-    candidates: tuple[Candidate, ...]
+    candidates: tuple[Candidate, ...]  # the simplest first, unless `is_assigned`
     floor: Array
     requested_min_size: float
     is_penalised: bool = False
     free_parameters: float = 0.0
     workers: Workers = attrs.field(factory=Workers)
+    is_assigned: bool = False  # whether there is one cluster for each candidate, and no choice
+
+    def choices(self, slot: int) -> range:
+        """The candidates that the cluster in a slot may use."""
+        if self.is_assigned:
+            return range(slot % len(self.candidates), slot % len(self.candidates) + 1)
+        return range(len(self.candidates))
+
+    @cached_property
+    def most_coefficients(self) -> int:
+        """The points that the most demanding candidate needs."""
+        return max(candidate.min_size for candidate in self.candidates)
 
     @cached_property
     def total_weight(self) -> float:
@@ -134,8 +93,9 @@ class Problem:
     @cached_property
     def min_size(self) -> float:
         """Smaller clusters are removed."""
+        needed = self.most_coefficients if self.is_assigned else self.candidates[0].min_size
         # The margin keeps a cluster of exactly the least size, whatever rounding did to its weight.
-        return max(self.requested_min_size, self.candidates[0].min_size) * (1 - 1e-12)
+        return max(self.requested_min_size, needed) * (1 - 1e-12)
 
     @property
     def capacity(self) -> int:

@@ -34,7 +34,25 @@ class Proposer(Generic[P]):
         if not all(step(self, trial) for step in move):
             return None
         trial.refit()
+        if self.problem.is_assigned and not self._return_to_slots(trial):
+            return None
         return trial
+
+    def _return_to_slots(self, trial: P) -> bool:
+        """Where each slot has its own candidate, move any cluster beyond them into a free one."""
+        used, n_slots = trial.clusters(), len(self.problem.candidates)
+        extra, free = used[used >= n_slots], self.rng.permutation(np.setdiff1d(range(n_slots), used))
+        for cluster, slot in zip(extra.tolist(), free.tolist(), strict=False):
+            trial.move(trial.members(cluster), slot)
+        trial.refit()
+        return len(extra) <= len(free)
+
+    def exchange(self, trial: P) -> bool:
+        """Swap the points of two clusters, and so the candidates that they are assigned."""
+        a, b = self.rng.permutation(self.clusters)[:2].tolist()
+        trial.move(self.partition.members(a), b)
+        trial.move(self.partition.members(b), a)
+        return True
 
     def merge(self, trial: P) -> bool:
         """Join two clusters, most often a pair that costs little to join."""
@@ -96,7 +114,7 @@ class Proposer(Generic[P]):
         for cluster in others:
             trial.move(trial.members(cluster), pool)
         share = len(trial.members(pool)) // (len(others) + 1)
-        handful = min(share, _HANDFUL * self.problem.candidates[-1].min_size)
+        handful = min(share, _HANDFUL * self.problem.most_coefficients)
         for _ in others:
             rows = trial.members(pool)
             curve = trial.move(self.rng.permutation(rows)[:handful])
@@ -173,4 +191,5 @@ SWAP: tuple[Move, ...] = (
     (Proposer.extend,),
 )
 REGROUP: Move = (Proposer.regroup,)
+EXCHANGE: Move = (Proposer.exchange,)
 RETRACE: Move = (Proposer.retrace,)

@@ -6,7 +6,7 @@ import numpy as np
 
 from afcec.engine.descent import Descent, Strategy
 from afcec.engine.partition import P, Partition
-from afcec.engine.proposals import GROW, REGROUP, RETRACE, SHRINK, SWAP, Move, Proposer
+from afcec.engine.proposals import EXCHANGE, GROW, REGROUP, RETRACE, SHRINK, SWAP, Move, Proposer
 
 # The automatic budget is renewed by a new number of clusters, and topped up by a large gain.
 _LEAST_PATIENCE, _LARGE_GAIN = 25, 0.02
@@ -53,7 +53,7 @@ def _moves(proposer: Proposer[P], strategy: Strategy) -> tuple[Move, ...]:
         return grow
     # Regrouping prices many merges, which is cheap only with moments.
     deep = 3 * (REGROUP,) + (RETRACE,) if proposer.partition.has_moments else (REGROUP,) + 4 * (RETRACE,)
-    return grow + SHRINK + SWAP + deep
+    return grow + SHRINK + SWAP + deep + 3 * proposer.problem.is_assigned * (EXCHANGE,)
 
 
 def _race(trial: Partition, to_beat: float, strategy: Strategy) -> bool | None:

@@ -1,6 +1,8 @@
 """The scikit-learn faces of the engine."""
 
+from afcec.estimators.acagmm import AcaGMM
 from afcec.estimators.afcec import AfCEC
+from afcec.estimators.cec import CEC
 from afcec.estimators.progress import Progress
 
-__all__ = ["AfCEC", "Progress"]
+__all__ = ["CEC", "AcaGMM", "AfCEC", "Progress"]

@@ -2,34 +2,22 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
-from itertools import cycle, islice
-from typing import Any, Self
+from typing import Any
 
-import attrs
-import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.exceptions import ConvergenceWarning
 
-from afcec._arrays import Array, Labels
-from afcec.engine.descent import Strategy
-from afcec.engine.floor import variance_floor
-from afcec.engine.optimise import optimise
-from afcec.engine.problem import Problem, list_candidates
-from afcec.engine.seeding import SEEDERS
-from afcec.engine.workers import Workers
+from afcec._arrays import Array
+from afcec.engine.candidates import Candidate
+from afcec.engine.candidates.bent import Bent
 from afcec.estimators import parameters
-from afcec.estimators.base import MixtureEstimator
-from afcec.estimators.inputs import check_points, check_weights, feature_names
-from afcec.estimators.progress import Progress, Reporter
+from afcec.estimators.cross_entropy import CrossEntropyEstimator
+from afcec.estimators.inputs import feature_names
+from afcec.estimators.progress import Progress
 from afcec.family import FunctionFamily
 
-# With n_clusters="auto", successive starts have this many clusters.
-_STARTING_COUNTS = 10, 3, 20
 
-
-class AfCEC(MixtureEstimator):
+class AfCEC(CrossEntropyEstimator):
     """Active Function Cross-Entropy Clustering: each cluster is a Gaussian bent along a function.
 
     Parameters
@@ -144,97 +132,16 @@ class AfCEC(MixtureEstimator):
         self.callback = callback
         self.random_state = random_state
 
-    def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
-        """Cluster the points.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-        y : ignored
-        sample_weight : array-like of shape (n_samples,), optional
-            Whole numbers count repeated rows. Other weights are relative, and are scaled to
-            average one. A row of weight zero takes no part, and is labelled by `predict`.
-
-        Returns
-        -------
-        self
-        """
-        points = check_points(self, X, reset=True)
-        weights = check_weights(sample_weight, len(points))
-        used = slice(None) if weights.all() else weights > 0
-        strategy, seed = self._strategy(points, used), parameters.seed(self.random_state)
-        with Workers(parameters.n_threads(self.n_jobs)) as workers:
-            problem = self._problem(points[used], weights[used], workers)
-            with Reporter(
-                bool(self.verbose), parameters.optional_function("callback", self.callback)
-            ) as reporter:
-                solution = optimise(problem, attrs.evolve(strategy, observer=reporter), seed)
-
-        self._keep(solution.mixture)
-        self.labels_ = solution.labels
-        if len(solution.labels) < len(points):
-            self.labels_ = self.predict(X)
-            self.labels_[used] = solution.labels
-        self.cost_, self.cost_history_ = solution.history[-1], np.array(solution.history)
-        self.n_iter_, self.converged_, self.path_ = solution.n_iter, solution.converged, solution.path
-        if self.max_iter and not self.converged_:
-            message = f"The fit did not converge in {self.max_iter} iterations. Raise max_iter, or tol."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        if self.method == "hartigan" and self.path_ != "moments":
-            warnings.warn(
-                "Moments cannot describe this data, so Lloyd's method ran, not Hartigan's.", stacklevel=2
-            )
-        return self
-
-    def _problem(self, X: Array, weights: Array, workers: Workers) -> Problem:
-        names = feature_names(self)
+    def _candidates(self, X: Array) -> tuple[list[Candidate], bool]:
         # The last column first, so that a tie gives the familiar y = f(x).
-        axes = list(reversed(range(len(names))))
+        axes = list(reversed(range(X.shape[1])))
         if self.dependent_axis is not None:
-            axes = [parameters.axis("dependent_axis", self.dependent_axis, names)]
-        floor = None
-        if not parameters.is_auto(self.reg_covar):
-            floor = parameters.non_negative("reg_covar", self.reg_covar, ", or 'auto'")
-        min_size = parameters.min_size(self.min_cluster_size, weights.sum())
+            axes = [parameters.axis("dependent_axis", self.dependent_axis, feature_names(self))]
         families = parameters.families(self.family)
         if self.method == "hartigan" and (slow := [f.name for f in families if not f.has_fixed_span]):
             raise ValueError(
                 f"method='hartigan' does not apply to the family {slow[0]!r}: it needs a family that is "
                 "linear in its parameters, with a fixed basis. Use method='auto' or 'lloyd'."
             )
-        candidates = list_candidates(X, families, [(axis,) for axis in axes])
-        # With a given number of clusters, rival families pay only for what they have beyond the simplest.
-        is_auto = parameters.is_auto(self.n_clusters)
-        free = 0 if is_auto else min(candidate.n_parameters for candidate in candidates)
-        is_penalised = is_auto or len(families) > 1
-        return Problem(
-            X, weights, names, candidates, variance_floor(X, floor), min_size, is_penalised, free, workers
-        )
-
-    def _strategy(self, X: Array, used: Any) -> Strategy:
-        count = parameters.whole_or_auto("n_clusters", self.n_clusters, 1)
-        cap = (
-            len(X)
-            if self.max_clusters is None
-            else parameters.whole("max_clusters", self.max_clusters, 1, ", or None")
-        )
-        cap = min(cap, count or cap)
-        init, max_iter = parameters.start(self.init, X), parameters.whole("max_iter", self.max_iter, 0)
-        n_moves = parameters.whole_or_auto("n_moves", self.n_moves, 0)
-        if not max_iter or (n_moves is None and count and not isinstance(init, str)):
-            n_moves = 0
-        n_init = parameters.whole_or_auto("n_init", self.n_init, 1) or (10 if n_moves == 0 else 3)
-
-        starts: tuple[int, ...] | Labels
-        if isinstance(init, str):
-            starts = tuple(islice(cycle([count] if count else _STARTING_COUNTS), n_init))
-        else:
-            starts, init = init[used], "k-means++"
-            if (given := np.count_nonzero(np.bincount(starts))) > cap:
-                raise ValueError(
-                    f"init has {given} clusters, but n_clusters or max_clusters allows {cap}. Raise it."
-                )
-        method = parameters.one_of("method", self.method, ["auto", "lloyd", "hartigan"])
-        return Strategy(
-            starts, SEEDERS[init], cap, method, n_moves, max_iter, parameters.non_negative("tol", self.tol)
-        )
+        candidates = [bent for family in families for axis in axes if (bent := Bent.on(X, family, [axis]))]
+        return sorted(candidates, key=lambda candidate: candidate.n_parameters), len(families) > 1

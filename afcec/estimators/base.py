@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, ClusterMixin
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from afcec._arrays import Array, Indices, blocks
-from afcec.density import Component, Mixture
+from afcec.density import Mixture
 from afcec.engine.general import BLOCK
 from afcec.engine.workers import Workers
 from afcec.estimators import parameters
@@ -29,10 +31,16 @@ class MixtureEstimator(ClusterMixin, BaseEstimator):  # type: ignore[misc]
 
     def _keep(self, mixture: Mixture) -> None:
         self.weights_: Array = mixture.weights
-        self.components_: tuple[Component, ...] = mixture.components
+        self.components_: tuple[Any, ...] = mixture.components
         self.n_clusters_ = len(mixture.components)
         count = mixture.n_parameters
         self.n_parameters_ = int(count) if count == int(count) else count
+
+    @staticmethod
+    def _warn_unless_converged(converged: bool, max_iter: int) -> None:
+        if max_iter and not converged:
+            message = f"The fit did not converge in {max_iter} iterations. Raise max_iter, or tol."
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
     @property
     def _mixture(self) -> Mixture:
@@ -165,13 +173,7 @@ class MixtureEstimator(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         """
         mixture = self._mixture
         rows = [
-            {
-                "cluster": label,
-                "share": float(weight),
-                "residual sd": math.sqrt(component.residual_variance),
-                "family": component.family.name,
-                "equation": component.equation,
-            }
+            {"cluster": label, "share": float(weight), **component.describe()}
             for label, (weight, component) in enumerate(zip(mixture.weights, mixture.components, strict=True))
         ]
         clusters = f"{len(rows)} cluster{'s' * (len(rows) > 1)}"

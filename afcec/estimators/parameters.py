@@ -64,6 +64,11 @@ def one_of(name: str, value: Any, choices: Collection[str], otherwise: str = "")
     return value
 
 
+def requested_floor(reg_covar: Any) -> float | None:
+    """`reg_covar` as a variance, or None for "auto"."""
+    return None if is_auto(reg_covar) else non_negative("reg_covar", reg_covar, ", or 'auto'")
+
+
 def min_size(value: Any, total_weight: float) -> float:
     """`min_cluster_size` as a weight."""
     if _is_whole(value) and value >= 0:

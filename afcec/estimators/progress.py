@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, Indices
-from afcec.density import Component, Mixture
+from afcec.density import Density, Mixture
 from afcec.engine.descent import Observer
 from afcec.engine.partition import Partition
 
@@ -41,7 +41,7 @@ class Progress:
         return self._partition.mixture()
 
     @property
-    def components(self) -> tuple[Component, ...]:
+    def components(self) -> tuple[Density, ...]:
         """The clusters at this step. They are fitted on first use, so other callbacks stay cheap."""
         return self._mixture.components
 

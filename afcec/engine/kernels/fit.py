@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from afcec._arrays import Array
+from afcec.engine.candidates import LITTLE, TIE
 from afcec.engine.kernels.factor import clamp, regress, scale_row
 from afcec.engine.kernels.jit import inline, inner, kernel, pasted
 from afcec.engine.kernels.sums import has_drifted, rebuild
@@ -21,7 +22,6 @@ from afcec.engine.kernels.tables import (
     Moments,
     Points,
 )
-from afcec.engine.problem import LITTLE, TIE
 
 _LOG_2PI = math.log(2 * math.pi)
 # A variance below this share of the terms that cancelled to give it is largely rounding error.
@@ -126,7 +126,7 @@ def fit_candidate(
             whitener[i, -1] -= whitener[i, j] * (origin[columns[j]] + sums[m, columns[j]] * share)
 
     n_parameters = 1 + q * (q + 3) // 2 + r * (r + 1) // 2 + r * rank
-    normaliser = half_log_det + (q + r) / 2 * _LOG_2PI
+    normaliser = half_log_det + (q + r) / 2 * _LOG_2PI + candidates.extra_entropy[candidate]
     fits.candidate[cluster] = candidate
     facts[SIZE], facts[TURNOVER] = sums[m, m], sums[m + 1, m]
     facts[ENTROPY], facts[FLOOR_SHARE] = normaliser + (q + r) / 2 - floor_share, floor_share
@@ -144,10 +144,10 @@ def fit_best(
     size = moments.sums[cluster, -2, -1]
     present = fits.candidate[cluster]
     is_kept = is_hasty and abs(size - fits.facts[cluster, SIZE]) < LITTLE * size
-    best, least = 0, math.inf
+    best, least = fits.choices[cluster, 0], math.inf
     fits.facts[cluster, DOUBTFUL] = 0.0
     # Backwards, so that the winner of a tie is the one that was fitted last.
-    for candidate in range(len(candidates.columns) - 1, -1, -1):
+    for candidate in range(fits.choices[cluster, 1] - 1, fits.choices[cluster, 0] - 1, -1):
         if size >= candidates.min_size[candidate] and (candidate == present or not is_kept):
             cost = fit_candidate(candidates, candidate, moments, cluster, fits, scratch)
             if cost < least + TIE:

@@ -33,6 +33,7 @@ class Candidates(NamedTuple):
     ends: Indices  # (c, 3): where each of the three parts ends
     floor: Array  # (c, p): the least variance of each listed column
     min_size: Array  # (c,): a smaller cluster may not use this candidate
+    extra_entropy: Array  # (c,)
     parameter_price: float  # nats for each parameter beyond the free ones
     free_parameters: float
 
@@ -59,15 +60,16 @@ class Fits(NamedTuple):
     """Each cluster's density, as a triangular map that whitens its candidate's columns."""
 
     candidate: Indices  # (k,): -1 for a cluster that has been removed
+    choices: Indices  # (k, 2): the range of candidates that it may use
     whitener: Array  # (k, p, p + 1): the last column is the constant term
     facts: Array  # (k, N_FACTS)
 
     @classmethod
     def empty(cls, k: int, p: int) -> "Fits":
-        return cls(np.full(k, -1), np.zeros((k, p, p + 1)), np.zeros((k, N_FACTS)))
+        return cls(np.full(k, -1), np.zeros((k, 2), np.intp), np.zeros((k, p, p + 1)), np.zeros((k, N_FACTS)))
 
     def take(self, slots: Indices) -> "Fits":
-        return Fits(self.candidate.take(slots), self.whitener.take(slots, 0), self.facts.take(slots, 0))
+        return Fits(*[table.take(slots, 0) for table in self])  # type: ignore[arg-type]
 
 
 # The columns of `Fits.facts`.

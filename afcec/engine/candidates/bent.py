@@ -1,0 +1,91 @@
+"""The paper's cluster: some axes are a function of the others."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+import attrs
+import numpy as np
+
+from afcec._arrays import Array, centred, spread_evenly
+from afcec.density import Component, Gaussian
+from afcec.engine.candidates.base import Candidate, Fit, Layout, Members, best_of
+from afcec.family import Constant, FitError, FittedFunction, FunctionFamily
+
+_PILOT = 1024
+
+
+@attrs.frozen
+class Bent(Candidate):
+    """A Gaussian bent along a family's function of some axes."""
+
+    family: FunctionFamily
+    explanatory_axes: tuple[int, ...]
+    dependent_axes: tuple[int, ...]
+    n_coefficients: int  # for each dependent axis
+
+    @classmethod
+    def on(cls, X: Array, family: FunctionFamily, dependent: Sequence[int]) -> Bent | None:
+        """The candidate for these dependent axes, or None if the family is undefined all over the others."""
+        explanatory = tuple(axis for axis in range(X.shape[1]) if axis not in dependent)
+        family, pilot = family if explanatory else Constant(), X[spread_evenly(len(X), _PILOT)]
+        try:  # Only a fit can count the coefficients, since a basis may be redundant.
+            count = family.fit(pilot[:, explanatory], pilot[:, dependent[0]]).n_parameters
+        except FitError:
+            return None
+        return cls(family, explanatory, tuple(dependent), math.ceil(count))
+
+    @property
+    def min_size(self) -> int:
+        return max(self.n_coefficients, len(self.explanatory_axes)) + len(self.dependent_axes)
+
+    @property
+    def n_parameters(self) -> int:
+        q, r = len(self.explanatory_axes), len(self.dependent_axes)
+        return 1 + q * (q + 3) // 2 + r * (r + 1) // 2 + r * self.n_coefficients
+
+    @property
+    def layout(self) -> Layout | None:
+        return (
+            Layout(self.family, self.explanatory_axes, self.dependent_axes)
+            if self.family.has_fixed_span
+            else None
+        )
+
+    def fit(self, members: Members, earlier: Component | None) -> Fit | None:
+        return best_of(self.along(function, members) for function in self._functions(members, earlier))
+
+    def _functions(self, members: Members, earlier: Component | None) -> Iterator[FittedFunction]:
+        u, y = members.X[:, self.explanatory_axes], members.X[:, self.dependent_axes]
+        y = y[:, 0] if y.shape[1] == 1 else y
+        with suppress(FitError, np.linalg.LinAlgError):
+            if earlier is None:
+                yield self.family.fit(u, y, members.weights)
+            else:
+                yield self.family.refit(earlier.function, u, y, members.weights)
+        # A fit that is not an exact minimiser may be worse than the last one.
+        if earlier is not None and not self.family.has_fixed_span:
+            yield earlier.function
+
+    def along(self, function: FittedFunction, members: Members) -> Fit | None:
+        """The best Gaussian along a given function."""
+        along, across = list(self.explanatory_axes), list(self.dependent_axes)
+        u, y, weights, floor = members.X[:, along], members.X[:, across], members.weights, members.floor
+        residuals = y - function(u).reshape(y.shape)
+        # A residual whose square would overflow is as good as undefined.
+        covered = (np.abs(residuals) < 1e150 * np.sqrt(np.minimum(floor[across], 1))).all(axis=1)
+        uncovered = len(y) - int(np.count_nonzero(covered))
+        if uncovered == len(y):
+            return None
+        if uncovered:
+            u, residuals, weights = u[covered], residuals[covered], weights[covered]
+
+        spread, mean = centred(u, weights)
+        explanatory, h_along = Gaussian.around(mean, spread, weights, floor[along])
+        residual, h_across = Gaussian.around(np.zeros(len(across)), residuals, weights, floor[across])
+        component = Component(
+            self.family, self.dependent_axes, function, explanatory, residual, members.feature_names
+        )
+        return members.fit(component, h_along + h_across, uncovered)
