@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     )
     from afcec.estimators import CEC, AcaGMM, AfCEC, Progress
     from afcec.family import FitError, FittedFunction, FunctionFamily, NonlinearFamily
+    from afcec.io.models import load, save
+    from afcec.io.reading import read_points
     from afcec.plotting import plot
     from afcec.registry import get_family, list_families, register_family
 
@@ -40,9 +42,12 @@ __all__ = [
     "datasets",
     "get_family",
     "list_families",
+    "load",
     "plot",
     "plotting",
+    "read_points",
     "register_family",
+    "save",
     "testing",
 ]
 
@@ -62,6 +67,8 @@ _NAMES_BY_MODULE = {
     "family": ["FitError", "FittedFunction", "FunctionFamily", "NonlinearFamily"],
     "plotting": ["plot"],
     "registry": ["get_family", "list_families", "register_family"],
+    "io.reading": ["read_points"],
+    "io.models": ["load", "save"],
 }
 
 

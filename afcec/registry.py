@@ -14,6 +14,7 @@ import attrs
 from afcec.family import FunctionFamily
 
 GROUP = "afcec.families"
+BY_HAND = "register_family"
 
 Factory = Callable[..., FunctionFamily]
 
@@ -24,6 +25,7 @@ class Entry:
 
     name: str
     origin: str
+    module: str
     _load: Callable[[], Any]
 
     @property
@@ -58,7 +60,11 @@ class Entry:
             known = ", ".join(self.options)
             advice = f"Its options are: {known}." if known else "It takes no options."
             raise ValueError(f"Bad options for the family {self.name!r}: {error}. {advice}") from None
-        family = factory(**options)
+        try:
+            family = factory(**options)
+        except (TypeError, ValueError) as error:
+            problem = error.args[0] if error.args else error  # attrs adds its own objects to the message.
+            raise ValueError(f"Bad options for the family {self.name!r}: {problem}") from error
         if not isinstance(family, FunctionFamily):
             raise ValueError(
                 f"The family {self.name!r} from {self.origin!r} must be an afcec.FunctionFamily, "
@@ -73,7 +79,7 @@ _registered: dict[str, Entry] = {}
 @cache
 def _installed() -> tuple[Entry, ...]:
     return tuple(
-        Entry(point.name, point.dist.name if point.dist else point.module, point.load)
+        Entry(point.name, point.dist.name if point.dist else point.module, point.module, point.load)
         for point in metadata.entry_points(group=GROUP)
     )
 
@@ -102,7 +108,7 @@ def register_family(name: str, family: FunctionFamily | Factory, *, replace: boo
         )
     if not replace and (taken := [entry.origin for entry in entries() if entry.name == name]):
         raise ValueError(f"The name {name!r} is taken, by {taken[0]}. Choose another, or pass replace=True.")
-    _registered[name] = Entry(name, "register_family", lambda: family)
+    _registered[name] = Entry(name, BY_HAND, __name__, lambda: family)
 
 
 def list_families() -> list[str]:

@@ -1,28 +1,49 @@
 """The ``afcec`` command. Heavy imports wait inside each command, so that ``--help`` is quick."""
 
+import os
 import sys
+import warnings
 
 import typer
 
-from afcec.cli import families, fit
+from afcec.cli import compare, families, fit, use
 from afcec.cli.notices import notice
+from afcec.cli.options import with_groups
 
 app = typer.Typer(
-    help="Cluster points that lie along curves and surfaces.",
+    help="Cluster points that lie along curves and surfaces.\n\n"
+    "\b\nExample:\n  afcec fit points.csv --plot clusters.png",
     add_completion=False,
     no_args_is_help=True,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in fit.fit, families.families, families.new_family:
-    app.command()(command)
+for command in (
+    fit.fit,
+    use.predict,
+    use.sample,
+    use.plot,
+    use.show,
+    compare.compare,
+    families.families,
+    families.new_family,
+):
+    app.command(short_help=(command.__doc__ or "").partition("\n")[0])(with_groups(command))
 
 
 def main() -> None:
     """Run the command, and turn a user's mistake into one message."""
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    if hasattr(
+        sys.stdout, "reconfigure"
+    ):  # A column's name must not fail on a terminal that lacks its letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app()
-    except (ValueError, OSError, ImportError) as error:
-        notice(error)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: notice(message)
+            app()
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        is_about_a_file = isinstance(error, OSError) and error.filename
+        notice(f"{error.filename}: {error.strerror}" if is_about_a_file else str(error) or "Out of memory.")  # type: ignore[union-attr]
         sys.exit(1)

@@ -30,7 +30,6 @@ OptionOption = Annotated[
     list[str] | None,
     typer.Option(
         "--option",
-        "-o",
         metavar="NAME=VALUE",
         help="An option for each family that takes it, such as degree=4.",
     ),
@@ -66,7 +65,12 @@ def _setting(text: str) -> tuple[str, Any]:
 
 
 def families() -> None:
-    """List the installed families, with their options and where they come from."""
+    """List the installed families, with their options and where they come from.
+
+    \b
+    Example, with an option from this list:
+      afcec fit points.csv --family spline --option n_knots=6
+    """
     from afcec import registry
 
     entries = registry.entries()
@@ -96,7 +100,7 @@ def new_family(
     Example:
       afcec new-family ripple
       pip install -e "./afcec-ripple[test]" && pytest afcec-ripple
-    """  # noqa: D301
+    """
     from afcec.cli.scaffold import write_plugin
 
     folder = write_plugin(name, directory)

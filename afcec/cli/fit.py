@@ -1,46 +1,78 @@
 """``afcec fit``."""
 
-import json
+import math
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-import typer
-
-from afcec.cli.families import ExprOption, FamilyOption, OptionOption, build_families
 from afcec.cli.notices import compiling_notice
+from afcec.cli.options import File, Json, Quiet, Reading, Seed, option
+from afcec.cli.outputs import PICTURES, TABLES, check_outputs, print_model, write_animation, write_picture
+from afcec.cli.scheduler import SchedulerOption, on_scheduler
+from afcec.cli.settings import Settings
 
 
 def fit(
-    file: Path,
-    n_clusters: Annotated[int | None, typer.Option("-k", "--n-clusters")] = None,
-    family: FamilyOption = None,
-    expr: ExprOption = None,
-    option: OptionOption = None,
-    seed: int | None = None,
-    labels: Path | None = None,
-    plot: Path | None = None,
-    as_json: Annotated[bool, typer.Option("--json")] = False,
+    file: File,
+    *,
+    settings: Settings,
+    seed: Seed = None,
+    labels: Annotated[
+        Path | None, option("Write the input's rows with a last column, label.", "OUT.csv")
+    ] = None,
+    plot: Annotated[Path | None, option("Draw the clusters.", "OUT.png")] = None,
+    animation: Annotated[Path | None, option("Film the convergence.", "OUT.gif")] = None,
+    model: Annotated[Path | None, option("Save the model.", "OUT.json", "--model", "-m")] = None,
+    as_json: Json = False,
+    quiet: Quiet = False,
+    scheduler: SchedulerOption = None,
+    reading: Reading,
 ) -> None:
-    """Cluster the rows of a CSV file, and print each cluster's equation."""
-    import pandas as pd
+    """Cluster the points of a file, and print each cluster's equation.
 
+    \b
+    Examples:
+      afcec fit points.csv
+      afcec fit points.csv -k 10 --family cubic --seed 0 --labels out.csv --plot out.png
+      afcec fit waves.xlsx --columns time,height --expr "a*sin(w*x + p)"
+      afcec fit letter.png --plot strokes.png
+      afcec fit scan.las --manifold-dim 1 --noise --model cables.json
+    """
+    check_outputs(
+        [file],
+        labels=(labels, TABLES),
+        plot=(plot, PICTURES),
+        animation=(animation, [".gif"]),
+        model=(model, None),
+    )
     import afcec
+    from afcec.cli.dataset import Dataset
+    from afcec.estimators.parameters import seed as as_seed
+    from afcec.io.writing import write_table
 
-    table = pd.read_csv(file)
-    model = afcec.AfCEC(n_clusters or "auto", family=build_families(family, expr, option), random_state=seed)
-    with compiling_notice():
-        model.fit(table)
-    if labels:
-        table.assign(label=model.labels_).to_csv(labels, index=False)
+    data = Dataset(file, reading, quiet)
+    # The film is of a second fit, so the seed is fixed for both.
+    estimator = settings.build(data.names, as_seed(seed), not quiet)
+    if animation and (data.weights is not None or "callback" not in estimator.get_params(deep=False)):
+        raise ValueError("--animation cannot be combined with --weights, --join or --estimator acagmm.")
+    with compiling_notice(), on_scheduler(scheduler, data) as (X, weights):
+        estimator.fit(X, sample_weight=weights)
+        print_model(
+            estimator,
+            as_json,
+            **(_likelihood(estimator, X, weights) if as_json else {}),
+            n_samples=len(data.X),
+        )
+        if model:
+            afcec.save(estimator, model)
+        if labels:
+            write_table(labels, data.labelled(estimator.predict(data.X) if scheduler else estimator.labels_))
     if plot:
-        afcec.plot(model, table).figure.savefig(plot, dpi=150)  # type: ignore[union-attr]
-    facts = {
-        "n_samples": len(table),
-        "n_features": model.n_features_in_,
-        "n_clusters": model.n_clusters_,
-        "cost": model.cost_,
-        "log_likelihood": model.score(table) * len(table),
-        "bic": model.bic(table),
-        "path": model.path_,
-    }
-    print(json.dumps(facts) if as_json else model.summary())
+        write_picture(plot, afcec.plot(estimator, data.to_draw))
+    if animation:
+        write_animation(animation, afcec.plotting.animate(estimator, data.X))
+
+
+def _likelihood(estimator: Any, X: Any, weights: Any) -> dict[str, float]:
+    mixture = getattr(estimator, "pieces_", estimator)
+    total, n = mixture._log_likelihood(X, weights)
+    return {"log_likelihood": total, "bic": -2 * total + mixture.n_parameters_ * math.log(n)}

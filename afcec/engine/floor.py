@@ -4,7 +4,7 @@ import numpy as np
 
 from afcec._arrays import Array, spread_evenly
 
-_SAMPLE = 4096
+SAMPLE = 4096
 # Off a grid, the least deviation is this share of the gap between neighbouring values.
 _SHARE_OF_GAP = 0.01
 # Differences below this share of a value are rounding.
@@ -15,7 +15,7 @@ _LAST_RESORT = 1e-12
 
 def variance_floor(X: Array, requested: float | None = None) -> Array:
     """One floor for each column: `requested`, or else one that follows the column's units."""
-    columns = np.sort(X[spread_evenly(len(X), _SAMPLE)].T, axis=1)
+    columns = np.sort(X[spread_evenly(len(X), SAMPLE)].T, axis=1)
     distinct = [_distinct(column) for column in columns]
     if requested is None:
         floor = np.array([_column_floor(values) for values in distinct])

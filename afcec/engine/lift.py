@@ -10,6 +10,7 @@ from afcec.engine.candidates.base import Layout
 from afcec.engine.kernels.lanes import WIDTH
 from afcec.engine.kernels.tables import Candidates
 from afcec.engine.problem import Problem
+from afcec.engine.workers import Workers
 from afcec.family.contract import linear_system
 
 # Past this many columns a cluster's moments cost more than fitting it from its points.
@@ -77,19 +78,19 @@ class Lift:
             _tabulate(problem, lifted), n_columns, any(layout.constrain for layout in layouts), tuple(sources)
         )
 
-    def tiles(self, problem: Problem) -> Array | None:
-        """Lift the problem's points, or return None if the basis is undefined at any."""
-        tiles = np.empty((-(-len(problem.X) // WIDTH), self.n_columns, WIDTH))
+    def tiles(self, points: Array, workers: Workers) -> Array | None:
+        """Lift some points, or return None if the basis is undefined at any."""
+        tiles = np.empty((-(-len(points) // WIDTH), self.n_columns, WIDTH))
 
         def fill(part: slice) -> bool:
-            X = np.asfortranarray(problem.X[part.start * WIDTH : part.stop * WIDTH])
+            X = np.asfortranarray(points[part.start * WIDTH : part.stop * WIDTH])
             z = np.concatenate([X.T, *(source.columns(X)[source.picks] for source in self._sources)])
             if padding := -len(X) % WIDTH:
                 z = np.hstack([z, np.zeros((len(z), padding))])
             tiles[part] = z.reshape(len(z), -1, WIDTH).swapaxes(0, 1)
             return bool(z.min() > -_LARGEST and z.max() < _LARGEST)
 
-        return tiles if all(list(problem.workers.map(fill, blocks(len(tiles), _BLOCK_TILES)))) else None
+        return tiles if all(list(workers.map(fill, blocks(len(tiles), _BLOCK_TILES)))) else None
 
 
 def _signatures(columns: Array) -> list[object]:

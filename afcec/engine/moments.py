@@ -40,12 +40,16 @@ class LiftedProblem:
     @classmethod
     def of(cls, problem: Problem, lift: Lift | None) -> LiftedProblem | None:
         """Lift the points, or return None if they must take the general path."""
-        tiles = lift.tiles(problem) if lift else None
+        tiles = lift.tiles(problem.X, problem.workers) if lift else None
         if lift is None or tiles is None:
             return None
         weights = np.append(problem.weights, np.zeros(-len(problem.X) % WIDTH))
         chunks = blocks(len(tiles), max(_LEAST_CHUNK_TILES, -(-len(tiles) // _MOST_CHUNKS)))
         return cls(problem, lift, tiles, weights, chunks)
+
+    def point(self, row: int) -> Array:
+        """One lifted point."""
+        return self.tiles[row // WIDTH, :, row % WIDTH]
 
 
 class MomentsPartition(Partition):
@@ -62,7 +66,7 @@ class MomentsPartition(Partition):
         members = np.zeros(n_slots, np.intp)
         members[labels] = np.arange(len(labels))
         for slot, member in enumerate(members.tolist()):
-            self._open(slot, member)
+            self._open(slot, lifted.point(member))
         self._by_chunks(add_points)
         self.refit()
 
@@ -161,15 +165,15 @@ class MomentsPartition(Partition):
             self._take_slots(np.arange(cluster + 1) % n_slots)
             self._fits.candidate[n_slots:] = -1
         if self._fits.candidate[cluster] < 0 and len(rows):
-            self._open(cluster, rows[0])
+            self._open(cluster, self._lifted.point(rows[0]))
         move_points(self._points, self._moments, rows, cluster)
         return cluster
 
-    def _open(self, slot: int, member: int) -> None:
+    def _open(self, slot: int, member: Array) -> None:
         """Empty a slot, and measure it from a member, which keeps a constant column exactly zero."""
         choices = self.problem.choices(slot)
         self._fits.candidate[slot], self._fits.choices[slot] = choices.start, (choices.start, choices.stop)
-        self._moments.origin[slot] = self._points.tiles[member // WIDTH, :, member % WIDTH]
+        self._moments.origin[slot] = member
         self._moments.sums[slot], self._fits.facts[slot] = 0, -1
 
     def merge_order(self) -> Indices:

@@ -24,7 +24,7 @@ from afcec.engine.seeding import nearest_centre
 # How far, in nats per point, the moments may be from the stable refit: within the first they
 # agree, and within the second the general path can take over from where they stopped.
 _AGREES = 1e-8
-_USABLE = 1e-3
+USABLE = 1e-3
 
 # The search sees this many rows, or more if there may be many clusters with many coefficients.
 _SAMPLE = 8000
@@ -36,7 +36,8 @@ class Solution:
     """The best partition found, and how."""
 
     mixture: Mixture
-    labels: Indices
+    labels: Indices  # positions in the mixture
+    slots: Labels
     history: list[float]
     n_iter: int
     converged: bool
@@ -90,7 +91,7 @@ def _verify(problem: Problem, fast: _Handover, strategy: Strategy) -> Solution |
     """Refit by a stable solver. Returns None if that shows that moments cannot describe the data."""
     exact = GeneralPartition(problem, fast.labels, fast.candidates)
     error = abs(exact.cost - fast.history[-1])
-    if not error <= _USABLE:
+    if not error <= USABLE:
         return None
     history = [exact.cost if cost == fast.history[-1] else cost for cost in fast.history]
     descent = Descent(exact, history, fast.n_iter, fast.converged)
@@ -156,4 +157,12 @@ def _finish(
         descent.run(strategy)
     if not math.isfinite(exact.cost):
         raise undefined_error()
-    return Solution(exact.mixture(), exact.compact_labels(), history, descent.n_iter, descent.converged, path)
+    return Solution(
+        exact.mixture(),
+        exact.compact_labels(),
+        exact.labels,
+        history,
+        descent.n_iter,
+        descent.converged,
+        path,
+    )

@@ -43,6 +43,8 @@ class Problem:
     workers: Workers = attrs.field(factory=Workers)
     is_assigned: bool = False  # whether there is one cluster for each candidate, and no choice
 
+    n_reserved: int = 0
+
     def choices(self, slot: int) -> range:
         """The candidates that the cluster in a slot may use."""
         if self.is_assigned:
@@ -72,7 +74,8 @@ class Problem:
         """
         ordered = np.sort(self.X[spread_evenly(len(self.X), _PILOT)], axis=0)
         spread = ordered[len(ordered) * 9 // 10] - ordered[len(ordered) // 10]
-        return np.maximum(spread / (_MOST_ASPECT * spread[spread > 0].min(initial=np.inf)), 1)  # type: ignore[no-any-return]
+        aspect = spread / spread[spread > 0].min(initial=np.inf)
+        return np.where(aspect > _MOST_ASPECT, aspect, 1.0)
 
     @cached_property
     def scaled_points(self) -> Array:

@@ -15,7 +15,7 @@ from afcec.engine.floor import variance_floor
 from afcec.engine.seeding import SEEDERS, nearest_centre
 from afcec.estimators import parameters
 from afcec.estimators.base import MixtureEstimator
-from afcec.estimators.inputs import check_points, check_weights, feature_names
+from afcec.estimators.inputs import check_points, check_weights, feature_names, rows_to_fit
 from afcec.estimators.progress import Reporter
 
 # EM may wander for ever here, so it also stops after this many iterations without a new best.
@@ -92,7 +92,7 @@ class AcaGMM(MixtureEstimator):
         """
         every_point = check_points(self, X, reset=True)
         weights = check_weights(sample_weight, len(every_point))
-        used, init = weights > 0, parameters.start(self.init, every_point)
+        used, init = rows_to_fit(every_point, weights, 0), parameters.start(self.init, every_point)
         points, weights = every_point[used], weights[used]
         count = min(parameters.whole("n_components", self.n_components, 1), len(points))
         floor = variance_floor(points, parameters.requested_floor(self.reg_covar))

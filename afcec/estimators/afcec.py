@@ -53,6 +53,10 @@ class AfCEC(CrossEntropyEstimator):
         A floor under every variance. "auto" follows each column's units and rounding.
     dependent_axis : int or str, optional
         The column that every function predicts. By default each cluster takes its best.
+    warm_start : bool, default=False
+        Whether `fit` starts from the labels that the fitted model gives, in place of `init`.
+    forgetting_factor : float, default=1
+        At each `partial_fit`, the weight of all earlier batches is multiplied by this.
     n_jobs : int, optional
         The number of threads; by default, every core. It does not change the result.
     verbose : bool, default=False
@@ -83,6 +87,10 @@ class AfCEC(CrossEntropyEstimator):
         The number of free parameters, counted as `GaussianMixture` counts them.
     path_ : {"moments", "general"}
         Whether the fast engine ran, or the one that serves every family.
+    n_samples_seen_ : float
+        The total weight that has been fitted, after any forgetting.
+    stream_ : object
+        Only after `partial_fit`: what it carries to the next batch. Its contents are private.
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Only when `X` had column names.
@@ -110,6 +118,8 @@ class AfCEC(CrossEntropyEstimator):
         min_cluster_size: float = 0.01,
         reg_covar: float | str = "auto",
         dependent_axis: int | str | None = None,
+        warm_start: bool = False,
+        forgetting_factor: float = 1.0,
         n_jobs: int | None = None,
         verbose: bool | int = False,
         callback: Callable[[Progress], object] | None = None,
@@ -127,6 +137,8 @@ class AfCEC(CrossEntropyEstimator):
         self.min_cluster_size = min_cluster_size
         self.reg_covar = reg_covar
         self.dependent_axis = dependent_axis
+        self.warm_start = warm_start
+        self.forgetting_factor = forgetting_factor
         self.n_jobs = n_jobs
         self.verbose = verbose
         self.callback = callback

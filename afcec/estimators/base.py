@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import html
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,10 +17,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from afcec._arrays import Array, Indices, blocks
 from afcec.density import Mixture
+from afcec.engine.blockwise.sources import Pass, is_lazy
 from afcec.engine.general import BLOCK
 from afcec.engine.workers import Workers
-from afcec.estimators import parameters
+from afcec.estimators import large, parameters
 from afcec.estimators.inputs import check_points, check_weights
+from afcec.estimators.progress import Reporter
 from afcec.estimators.summary import Summary
 
 
@@ -26,6 +30,7 @@ class MixtureEstimator(ClusterMixin, BaseEstimator):  # type: ignore[misc]
     """Prediction, scoring and sampling. A subclass's `fit` ends by calling `_keep`."""
 
     n_jobs: int | None
+    verbose: bool | int
     random_state: Any
     cost_: float
 
@@ -47,12 +52,24 @@ class MixtureEstimator(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self, "components_")
         return Mixture(self.weights_, self.components_)
 
-    def _by_blocks(self, method: Callable[[Mixture, Array], NDArray[Any]], X: ArrayLike) -> NDArray[Any]:
-        mixture = self._mixture
-        points = check_points(self, X, reset=False)
-        with Workers(parameters.n_threads(self.n_jobs)) as workers:
-            parts = workers.map(lambda rows: method(mixture, points[rows]), blocks(len(points), BLOCK))
-            return np.concatenate(list(parts))
+    def _by_blocks(self, method: Callable[[Mixture, Array], NDArray[Any]], X: Any) -> Any:
+        """Apply a method to every row. A Dask input gives a lazy result, and a mapped one a mapped one."""
+        function, is_big = partial(_checked, method, self._mixture), large.is_large(X)
+        points = large.as_array(self, X, reset=False) if is_big else check_points(self, X, reset=False)
+        if is_lazy(points):
+            return large.lazily(function, points)
+        first = function(points[:BLOCK])
+        result = (large.on_disk if is_big else np.empty)((len(points), *first.shape[1:]), first.dtype)
+        result[:BLOCK], rest = first, blocks(len(points), BLOCK)[1:]
+        with (
+            Workers(parameters.n_threads(self.n_jobs)) as workers,
+            Reporter(bool(self.verbose) and is_big, None) as bar,
+        ):
+            bar.begin("labelling")
+            bar.expect(len(rest))
+            for _ in workers.map(lambda rows: result.__setitem__(rows, function(points[rows])), rest):
+                bar.tick()
+        return result
 
     def predict(self, X: ArrayLike) -> Indices:
         """Give each point to its likeliest cluster.
@@ -65,7 +82,7 @@ class MixtureEstimator(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         -------
         ndarray of shape (n_samples,)
         """
-        return self._by_blocks(Mixture.labels, X)
+        return self._by_blocks(Mixture.labels, X)  # type: ignore[no-any-return]
 
     def predict_proba(self, X: ArrayLike) -> Array:
         """Compute the probability of each cluster for each point.
@@ -79,7 +96,7 @@ class MixtureEstimator(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         ndarray of shape (n_samples, n_clusters_)
             A point to which no cluster gives any density gets `weights_`.
         """
-        return self._by_blocks(Mixture.probabilities, X)
+        return self._by_blocks(Mixture.probabilities, X)  # type: ignore[no-any-return]
 
     def score_samples(self, X: ArrayLike) -> Array:
         """Compute the log-density of the mixture at each point.
@@ -92,7 +109,7 @@ class MixtureEstimator(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         -------
         ndarray of shape (n_samples,)
         """
-        return self._by_blocks(Mixture.log_density, X)
+        return self._by_blocks(Mixture.log_density, X)  # type: ignore[no-any-return]
 
     def score(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> float:
         """Compute the mean log-likelihood. Higher is better.
@@ -140,10 +157,18 @@ class MixtureEstimator(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         return -2 * self._log_likelihood(X, sample_weight)[0] + 2 * self.n_parameters_
 
     def _log_likelihood(self, X: ArrayLike, sample_weight: ArrayLike | None) -> tuple[float, float]:
+        if large.is_large(X):
+            with Workers(parameters.n_threads(self.n_jobs)) as workers:
+                source = large.as_source(
+                    large.as_array(self, X, reset=False), sample_weight, workers, lambda: None
+                )
+                whole, weighing = large.measure(source)
+                return source.total(
+                    Pass(partial(_weighted_score, self._mixture), np.add)
+                ) * weighing.scale, whole.weight
         scores = self.score_samples(X)
         weights = check_weights(sample_weight, len(scores))
-        scores[weights == 0] = 0
-        return float(np.sum(weights * scores)), float(weights.sum())
+        return float(weights[weights > 0] @ scores[weights > 0]), float(weights.sum())
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> tuple[Array, Indices]:
         """Draw points from the mixture.
@@ -163,6 +188,16 @@ class MixtureEstimator(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         seed = parameters.seed(self.random_state if random_state is None else random_state)
         return self._mixture.sample(parameters.whole("n_samples", n_samples, 1), np.random.default_rng(seed))
 
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        """In a notebook, a fitted model shows its equations under scikit-learn's diagram."""
+        bundle: dict[str, str] = super()._repr_mimebundle_(**options)
+        if hasattr(self, "components_"):
+            bundle["text/html"] = bundle.get("text/html", "") + self.summary()._repr_html_()
+        return bundle
+
+    def _repr_html_(self) -> str:
+        return self._repr_mimebundle_().get("text/html") or f"<pre>{html.escape(repr(self))}</pre>"
+
     def summary(self) -> Summary:
         """Describe each cluster: its share, its thickness and its equation.
 
@@ -180,3 +215,16 @@ class MixtureEstimator(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         return Summary(
             f"{clusters}, {self.n_parameters_:g} parameters, cost {self.cost_:.6f} nats a point", rows
         )
+
+
+def _checked(method: Callable[[Mixture, Array], NDArray[Any]], mixture: Mixture, X: Any) -> NDArray[Any]:
+    """The blocks of a large input are checked only when their turn comes."""
+    if not np.isfinite(X).all():
+        raise ValueError("X contains NaN or infinity. Drop those rows, or fill the values in.")
+    return np.concatenate(
+        [method(mixture, np.asarray(X[rows], np.float64)) for rows in blocks(len(X), BLOCK)]
+    )
+
+
+def _weighted_score(mixture: Mixture, X: Array, weights: Array, start: int) -> float:
+    return float(weights[weights > 0] @ _checked(Mixture.log_density, mixture, X)[weights > 0])

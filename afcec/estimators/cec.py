@@ -33,7 +33,7 @@ class CEC(CrossEntropyEstimator):
         "hartigan" needs full covariances.
     max_clusters, n_moves, init, n_init, max_iter, tol, min_cluster_size, reg_covar
         As for `AfCEC`.
-    n_jobs, verbose, callback, random_state
+    warm_start, forgetting_factor, n_jobs, verbose, callback, random_state
         As for `AfCEC`.
 
     Examples
@@ -58,6 +58,8 @@ class CEC(CrossEntropyEstimator):
         tol: float = 1e-6,
         min_cluster_size: float = 0.01,
         reg_covar: float | str = "auto",
+        warm_start: bool = False,
+        forgetting_factor: float = 1.0,
         n_jobs: int | None = None,
         verbose: bool | int = False,
         callback: Callable[[Progress], object] | None = None,
@@ -74,6 +76,8 @@ class CEC(CrossEntropyEstimator):
         self.tol = tol
         self.min_cluster_size = min_cluster_size
         self.reg_covar = reg_covar
+        self.warm_start = warm_start
+        self.forgetting_factor = forgetting_factor
         self.n_jobs = n_jobs
         self.verbose = verbose
         self.callback = callback

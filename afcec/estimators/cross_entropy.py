@@ -13,20 +13,28 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, Labels
+from afcec.density import Mixture
+from afcec.engine.blockwise.optimise import optimise_blocks
+from afcec.engine.blockwise.sources import is_lazy
 from afcec.engine.candidates import Candidate
-from afcec.engine.descent import Strategy
+from afcec.engine.descent import Observer, Strategy
 from afcec.engine.floor import variance_floor
-from afcec.engine.optimise import optimise
+from afcec.engine.optimise import Solution, optimise
 from afcec.engine.problem import Problem, undefined_error
 from afcec.engine.seeding import SEEDERS
+from afcec.engine.stream import Stream, absorb
 from afcec.engine.workers import Workers
-from afcec.estimators import parameters
+from afcec.estimators import large, parameters
 from afcec.estimators.base import MixtureEstimator
-from afcec.estimators.inputs import check_points, check_weights, feature_names
+from afcec.estimators.inputs import check_points, check_weights, feature_names, rows_to_fit
 from afcec.estimators.progress import Progress, Reporter
 
 # With n_clusters="auto", successive starts have this many clusters.
 _STARTING_COUNTS = 10, 3, 20
+# A Dask input with no more rows is simply fitted in memory.
+_FEW_ROWS = 16_000
+# A stream remembers the costs of this many batches.
+_MOST_HISTORY = 100
 
 
 class CrossEntropyEstimator(MixtureEstimator):
@@ -42,7 +50,8 @@ class CrossEntropyEstimator(MixtureEstimator):
     tol: float
     min_cluster_size: float
     reg_covar: float | str
-    verbose: bool | int
+    warm_start: bool
+    forgetting_factor: float
     callback: Callable[[Progress], object] | None
 
     @abstractmethod
@@ -59,6 +68,7 @@ class CrossEntropyEstimator(MixtureEstimator):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
+            A Dask array or dataframe, or a large memory-mapped array, is visited a block at a time.
         y : ignored
         sample_weight : array-like of shape (n_samples,), optional
             Whole numbers count repeated rows. Other weights are relative, and are scaled to
@@ -68,34 +78,128 @@ class CrossEntropyEstimator(MixtureEstimator):
         -------
         self
         """
-        points = check_points(self, X, reset=True)
-        weights = check_weights(sample_weight, len(points))
-        used = slice(None) if weights.all() else weights > 0
-        strategy, seed = self._strategy(points, used), parameters.seed(self.random_state)
-        with Workers(parameters.n_threads(self.n_jobs)) as workers:
-            problem = self._problem(points[used], weights[used], workers)
-            with Reporter(
-                bool(self.verbose), parameters.optional_function("callback", self.callback)
-            ) as reporter:
-                solution = optimise(problem, attrs.evolve(strategy, observer=reporter), seed)
+        earlier = self._mixture if self.warm_start and hasattr(self, "components_") else None
+        callback = parameters.optional_function("callback", self.callback)
+        with (
+            Workers(parameters.n_threads(self.n_jobs)) as workers,
+            Reporter(bool(self.verbose), callback) as reporter,
+        ):
+            run = self._fit_blocks if large.is_large(X) else self._fit_in_memory
+            solution, used = run(X, sample_weight, earlier, workers, reporter)
 
+        self.__dict__.pop("stream_", None)
         self._keep(solution.mixture)
-        self.labels_ = solution.labels
-        if len(solution.labels) < len(points):
-            self.labels_ = self.predict(X)
-            self.labels_[used] = solution.labels
         self.cost_, self.cost_history_ = solution.history[-1], np.array(solution.history)
         self.n_iter_, self.converged_, self.path_ = solution.n_iter, solution.converged, solution.path
+        self.labels_ = solution.labels if isinstance(used, slice) else self.predict(X)
+        if isinstance(used, np.ndarray):
+            self.labels_[used] = solution.labels
         self._warn_unless_converged(self.converged_, self.max_iter)
-        if self.method == "hartigan" and self.path_ != "moments":
+        if self.method == "hartigan" and (self.path_ != "moments" or used is None):
             warnings.warn(
-                "Moments cannot describe this data, so Lloyd's method ran, not Hartigan's.", stacklevel=2
+                "Hartigan's moves could not be made on all of this data; Lloyd's were.", stacklevel=2
             )
         return self
 
-    def _problem(self, X: Array, weights: Array, workers: Workers) -> Problem:
+    def _fit_in_memory(
+        self, X: Any, sample_weight: Any, earlier: Mixture | None, workers: Workers, reporter: Reporter
+    ) -> tuple[Solution, Any]:
+        """The solution, and the rows that it labels."""
+        points = check_points(self, X, reset=earlier is None)
+        weights = check_weights(sample_weight, len(points))
+        used = rows_to_fit(points, weights, self._min_size(weights.sum()))
+        init = parameters.start(self.init, points) if earlier is None else earlier.labels(points)
+        strategy = self._strategy(init if isinstance(init, str) else init[used], len(points), reporter)
+        problem = self._problem(points[used], weights[used], workers)
+        self.n_samples_seen_ = problem.total_weight
+        return optimise(problem, strategy, parameters.seed(self.random_state)), used
+
+    def _fit_blocks(
+        self, X: Any, sample_weight: Any, earlier: Mixture | None, workers: Workers, reporter: Reporter
+    ) -> tuple[Solution, None]:
+        reporter.begin("sampling")
+        source = large.as_source(
+            large.as_array(self, X, reset=earlier is None), sample_weight, workers, reporter.tick
+        )
+        seed = parameters.seed(self.random_state)
+        drawn = large.draw(source, self._min_size, seed)
+        given: Any = self.init
+        if np.shape(given) == (source.n_rows,):
+            given = np.asarray((given if is_lazy(given) else np.asarray(given))[drawn.rows])
+        init = parameters.start(given, drawn.X) if earlier is None else earlier.labels(drawn.X)
+        centres = np.array(given, np.float64) if earlier is None and np.ndim(given) == 2 else None
+        strategy = self._strategy(init, source.n_rows, reporter)
+        sample = attrs.evolve(
+            self._problem(drawn.X, drawn.weights, workers, (drawn.whole.low, drawn.whole.high)),
+            floor=variance_floor(drawn.pilot, parameters.requested_floor(self.reg_covar)),
+            requested_min_size=self._min_size(drawn.whole.weight)
+            * (drawn.weights.sum() / drawn.whole.weight),
+        )
+        self.n_samples_seen_ = drawn.whole.weight
+        if len(drawn.rows) == drawn.whole.n_weighted <= _FEW_ROWS:
+            return optimise(sample, strategy, seed), None
+        return optimise_blocks(
+            sample, source, drawn.weighing, drawn.whole.weight, strategy, seed, centres
+        ), None
+
+    def partial_fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
+        """Learn from one more batch, in constant memory.
+
+        Clusters that fade are removed, and new structure gets new clusters, within `n_clusters`.
+        It carries on from `fit` too. `labels_` is then the batch's, and `cost_` is measured on a
+        sample of the stream.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+        y : ignored
+        sample_weight : array-like of shape (n_samples,), optional
+            On the same scale in every batch.
+
+        Returns
+        -------
+        self
+        """
+        mixture = self._mixture if hasattr(self, "components_") else None
+        points = check_points(self, X, reset=mixture is None)
+        weights = check_weights(sample_weight, len(points), rescale=False)
+        used = rows_to_fit(points, weights, self._min_size(weights.sum()))
+        fading = parameters.share("forgetting_factor", self.forgetting_factor)
+        init = parameters.start(self.init, points) if mixture is None else "k-means++"
+        if not isinstance(init, str):
+            init = "k-means++" if np.ndim(self.init) == 1 else self.init  # type: ignore[assignment]
+
+        def setup(sample: Array, shares: Array) -> tuple[Problem, Strategy]:
+            problem = self._problem(np.array(sample), shares, Workers())
+            least = self._min_size(max(self.n_samples_seen_, len(sample))) / max(
+                self.n_samples_seen_, len(sample)
+            )
+            strategy = self._strategy(parameters.start(init, sample), len(sample), Observer())
+            return attrs.evolve(problem, requested_min_size=least * len(sample)), strategy
+
+        stream = getattr(self, "stream_", None) or self._new_stream(mixture)
+        self.n_samples_seen_ = stream.weight * fading + float(weights[used].sum())
+        self.stream_, mixture, self.cost_ = absorb(
+            stream, mixture, points[used], weights[used], fading, setup
+        )
+        self._keep(mixture)
+        self.cost_history_ = np.append(getattr(self, "cost_history_", [])[-_MOST_HISTORY:], self.cost_)
+        self.n_iter_, self.converged_ = self.stream_.n_batches, False
+        self.path_ = "moments" if all(self.stream_.tallies) else "general"
+        self.labels_ = self.predict(X)
+        return self
+
+    def _new_stream(self, mixture: Mixture | None) -> Stream:
+        stream = Stream.empty(self.n_features_in_, parameters.seed(self.random_state))
+        return stream if mixture is None else stream.standing_for(mixture, self.n_samples_seen_)
+
+    def _min_size(self, total_weight: float) -> float:
+        return parameters.min_size(self.min_cluster_size, total_weight)
+
+    def _problem(
+        self, X: Array, weights: Array, workers: Workers, extent: tuple[Array, Array] | None = None
+    ) -> Problem:
         floor = variance_floor(X, parameters.requested_floor(self.reg_covar))
-        min_size = parameters.min_size(self.min_cluster_size, weights.sum())
         candidates, are_rivals = self._candidates(X)
         if not candidates:
             raise undefined_error()
@@ -107,7 +211,7 @@ class CrossEntropyEstimator(MixtureEstimator):
             feature_names(self),
             tuple(candidates),
             floor,
-            min_size,
+            self._min_size(weights.sum()),
             is_penalised=is_auto or are_rivals,
             free_parameters=0 if is_auto else candidates[0].n_parameters,
             workers=workers,
@@ -117,15 +221,12 @@ class CrossEntropyEstimator(MixtureEstimator):
     def _count(self) -> int | None:
         return parameters.whole_or_auto("n_clusters", self.n_clusters, 1) or self._assigned_count()
 
-    def _strategy(self, X: Array, used: Any) -> Strategy:
-        count = self._count()
-        cap = (
-            len(X)
-            if self.max_clusters is None
-            else parameters.whole("max_clusters", self.max_clusters, 1, ", or None")
-        )
-        cap = min(cap, count or cap)
-        init, max_iter = parameters.start(self.init, X), parameters.whole("max_iter", self.max_iter, 0)
+    def _strategy(self, init: Any, n_rows: int, observer: Observer) -> Strategy:
+        """`init` is the name of a seeder, or the starting labels."""
+        count, max_iter = self._count(), parameters.whole("max_iter", self.max_iter, 0)
+        cap = count or n_rows
+        if self.max_clusters is not None:
+            cap = min(cap, parameters.whole("max_clusters", self.max_clusters, 1, ", or None"))
         n_moves = parameters.whole_or_auto("n_moves", self.n_moves, 0)
         if not max_iter or (n_moves is None and count and not isinstance(init, str)):
             n_moves = 0
@@ -135,12 +236,19 @@ class CrossEntropyEstimator(MixtureEstimator):
         if isinstance(init, str):
             starts = tuple(islice(cycle([count] if count else _STARTING_COUNTS), n_init))
         else:
-            starts, init = init[used], "k-means++"
+            starts, init = init.astype(np.int32), "k-means++"
             if (given := np.count_nonzero(np.bincount(starts))) > cap:
                 raise ValueError(
-                    f"init has {given} clusters, but n_clusters or max_clusters allows {cap}. Raise it."
+                    f"init has {given} clusters, but n_clusters or max_clusters allows only {cap}."
                 )
         method = parameters.one_of("method", self.method, ["auto", "lloyd", "hartigan"])
         return Strategy(
-            starts, SEEDERS[init], cap, method, n_moves, max_iter, parameters.non_negative("tol", self.tol)
+            starts,
+            SEEDERS[init],
+            cap,
+            method,
+            n_moves,
+            max_iter,
+            parameters.non_negative("tol", self.tol),
+            observer,
         )

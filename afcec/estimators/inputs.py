@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import validate_data
 
-from afcec._arrays import Array
+from afcec._arrays import Array, Mask
+from afcec.engine.floor import variance_floor
+from afcec.engine.outliers import FAR, reach, within
 
 # Squares, and ratios of squares, of numbers in this range fit in a float.
 _LARGEST, _SMALLEST = 1e60, 1e-60
@@ -66,7 +69,7 @@ def feature_names(estimator: Any) -> tuple[str, ...]:
     return tuple("xyz"[:d]) if d <= 3 else tuple(f"x{axis}" for axis in range(d))
 
 
-def check_weights(sample_weight: ArrayLike | None, n_rows: int) -> Array:
+def check_weights(sample_weight: ArrayLike | None, n_rows: int, *, rescale: bool = True) -> Array:
     """Weights in units of one point.
 
     Whole numbers count repeated rows. Any others are relative, and are scaled to average one, so
@@ -88,7 +91,32 @@ def check_weights(sample_weight: ArrayLike | None, n_rows: int) -> Array:
         )
     if not weights.any():
         raise ValueError("Every sample_weight is zero. At least one weight must be positive.")
-    if weights.max() > 2**53 or (weights != weights.round()).any():
+    if rescale and (weights.max() > 2**53 or (weights != weights.round()).any()):
         weights /= weights.max()
         weights *= np.count_nonzero(weights) / weights.sum()
     return weights
+
+
+def rows_to_fit(X: Array, weights: Array, min_size: float) -> Mask | slice:
+    """The rows that take part in a fit: not those of no weight, nor strays, of which the user is warned."""
+    used = weights > 0
+    counted = X if used.all() else X[used]
+    is_near = within(X, stray_box(counted, min_size / weights.sum(), len(counted)))
+    warn_of_strays(int(np.count_nonzero(used & ~is_near)))
+    used &= is_near
+    return slice(None) if used.all() else used
+
+
+def stray_box(sample: Array, least_share: float, n_rows: int) -> tuple[Array, Array]:
+    """The box outside which points are too far out to join a cluster, and too few to form one."""
+    return reach(sample, variance_floor(sample), max(least_share, (sample.shape[1] + 2) / n_rows))
+
+
+def warn_of_strays(count: int) -> None:
+    """Say how many points were left out, if any."""
+    if count:
+        warnings.warn(
+            f"{count} point(s) lie over {FAR} times the data's width from the rest. They are labelled, "
+            "but were left out of the fit and its cost, which they would have ruined.",
+            stacklevel=5,
+        )

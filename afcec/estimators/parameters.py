@@ -57,6 +57,13 @@ def non_negative(name: str, value: Any, otherwise: str = "") -> float:
     return float(value)
 
 
+def share(name: str, value: Any) -> float:
+    """A parameter above 0 and at most 1."""
+    if not _is_number(value) or not 0 < value <= 1:
+        raise ValueError(f"{name} must be above 0 and at most 1; got {value!r}.")
+    return float(value)
+
+
 def one_of(name: str, value: Any, choices: Collection[str], otherwise: str = "") -> str:
     """A parameter that names a choice. `otherwise` names what else the caller accepts."""
     if not isinstance(value, str) or value not in choices:

@@ -30,7 +30,8 @@ class Progress:
 
     def __init__(self, stage: str, iteration: int, partition: Partition) -> None:
         self.stage, self.iteration, self.cost = stage, iteration, partition.cost
-        self.n_clusters = len(partition.clusters())
+        self._slots = partition.clusters().tolist()
+        self.n_clusters = len(self._slots)
         self._partition = partition.copy()
 
     def __repr__(self) -> str:
@@ -60,15 +61,16 @@ class Reporter(Observer):
 
     def __init__(self, verbose: bool, callback: Callable[[Progress], object] | None) -> None:
         self._callback, self._stage, self._iteration = callback, "", 0
+        self._verbose = verbose
         self._bar: Any = None
-        if verbose:
-            from tqdm import tqdm
-
-            self._bar = tqdm(unit=" steps")
 
     def begin(self, stage: str) -> None:
         # A start reports its initial state, as iteration 0.
         self._stage, self._iteration = stage, -1 if stage.startswith("start") else 0
+        if self._verbose and self._bar is None:  # Only now, so that bad input gets its message alone.
+            from tqdm import tqdm
+
+            self._bar = tqdm(desc=stage, unit=" steps")
         if self._bar is not None:
             self._bar.set_description_str(stage, refresh=False)
 

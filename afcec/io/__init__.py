@@ -1,1 +1,1 @@
-"""Reading and writing files."""
+"""Reading points, writing tables, and saving models."""

@@ -14,7 +14,7 @@ from scipy.interpolate import BSpline
 from scipy.linalg import block_diag
 
 from afcec import FunctionFamily
-from afcec_families._support import Array, check_basis_size, whole_number
+from afcec_families._support import MAX_BASIS_SIZE, Array, check_basis_size, whole_number
 
 if TYPE_CHECKING:
     from sympy import Expr, Symbol
@@ -111,8 +111,10 @@ class _Axis:
 class _OnKnots(FunctionFamily):
     """Splines whose knots are fixed."""
 
-    knots: tuple[tuple[float, ...], ...]
-    degree: int
+    knots: tuple[tuple[float, ...], ...] = attrs.field(
+        validator=attrs.validators.deep_iterable(attrs.validators.max_len(MAX_BASIS_SIZE))
+    )
+    degree: int = attrs.field(validator=whole_number(1, 7))
     smoothing: float
     tensor: bool
 

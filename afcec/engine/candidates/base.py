@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import attrs
+import numpy as np
 
 from afcec._arrays import Array
 from afcec.density import Density, Gaussian
@@ -83,6 +84,15 @@ class Layout(NamedTuple):
     constrain: Callable[[Array, Array, Array], Gaussian] | None = None
 
 
+class Summary(NamedTuple):
+    """A few stand-in rows with the same mean and covariance as a cluster's, in a layout's columns."""
+
+    family: FunctionFamily  # adapted
+    explanatory: Array
+    design: Array
+    targets: Array
+
+
 class Candidate(ABC):
     """One way to model a cluster."""
 
@@ -102,6 +112,23 @@ class Candidate(ABC):
     def layout(self) -> Layout | None:
         """None if it cannot be fitted from moments."""
         return None
+
+    def layout_of(self, component: Any) -> Layout | None:
+        """The layout in a component's own frame, if this candidate made it and has one."""
+        return None
+
+    def adapted_layout(self, X: Array) -> Layout:
+        """The layout in the frame of these points. There must be one."""
+        assert self.layout is not None
+        family = self.layout.family.adapt(X[:, self.layout.explanatory_axes], np.ones(len(X)))
+        return self.layout._replace(family=family)
+
+    def fit_summary(self, summary: Summary, members: Members) -> Fit:
+        """Fit points that are known only by their moments. Needed if there is a `layout`.
+
+        `members` gives the terms, and the stand-ins' weights.
+        """
+        raise NotImplementedError
 
     @abstractmethod
     def fit(self, members: Members, earlier: Any) -> Fit | None:

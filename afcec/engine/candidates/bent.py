@@ -11,8 +11,8 @@ import numpy as np
 
 from afcec._arrays import Array, centred, spread_evenly
 from afcec.density import Component, Gaussian
-from afcec.engine.candidates.base import Candidate, Fit, Layout, Members, best_of
-from afcec.family import Constant, FitError, FittedFunction, FunctionFamily
+from afcec.engine.candidates.base import Candidate, Fit, Layout, Members, Summary, best_of
+from afcec.family import Constant, FitError, FittedFunction, FunctionFamily, least_squares
 
 _PILOT = 1024
 
@@ -57,6 +57,21 @@ class Bent(Candidate):
     def fit(self, members: Members, earlier: Component | None) -> Fit | None:
         return best_of(self.along(function, members) for function in self._functions(members, earlier))
 
+    def layout_of(self, component: Component) -> Layout | None:
+        is_ours = isinstance(component, Component) and component.dependent_axes == self.dependent_axes
+        if not (is_ours and self.layout and _is_same(component.family, self.family)):
+            return None
+        return self.layout._replace(family=component.function.family)
+
+    def fit_summary(self, summary: Summary, members: Members) -> Fit:
+        coefficients, intercept, freedom = least_squares.solve(
+            summary.design, summary.targets, members.weights
+        )
+        residuals, r = summary.targets - summary.design @ coefficients - intercept, len(intercept)
+        outputs = slice(None) if r > 1 else 0
+        function = FittedFunction(summary.family, coefficients[:, outputs], intercept[outputs], freedom * r)
+        return self._with_gaussians(function, summary.explanatory, residuals, members.weights, members, 0)
+
     def _functions(self, members: Members, earlier: Component | None) -> Iterator[FittedFunction]:
         u, y = members.X[:, self.explanatory_axes], members.X[:, self.dependent_axes]
         y = y[:, 0] if y.shape[1] == 1 else y
@@ -81,7 +96,18 @@ class Bent(Candidate):
             return None
         if uncovered:
             u, residuals, weights = u[covered], residuals[covered], weights[covered]
+        return self._with_gaussians(function, u, residuals, weights, members, uncovered)
 
+    def _with_gaussians(
+        self,
+        function: FittedFunction,
+        u: Array,
+        residuals: Array,
+        weights: Array,
+        members: Members,
+        uncovered: int,
+    ) -> Fit:
+        along, across, floor = list(self.explanatory_axes), list(self.dependent_axes), members.floor
         spread, mean = centred(u, weights)
         explanatory, h_along = Gaussian.around(mean, spread, weights, floor[along])
         residual, h_across = Gaussian.around(np.zeros(len(across)), residuals, weights, floor[across])
@@ -89,3 +115,8 @@ class Bent(Candidate):
             self.family, self.dependent_axes, function, explanatory, residual, members.feature_names
         )
         return members.fit(component, h_along + h_across, uncovered)
+
+
+def _is_same(a: FunctionFamily, b: FunctionFamily) -> bool:
+    """Whether two families are equal, even if their class does not define equality."""
+    return a == b or (type(a) is type(b) and not attrs.has(type(a)) and repr(vars(a)) == repr(vars(b)))

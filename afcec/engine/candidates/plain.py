@@ -4,7 +4,7 @@ import attrs
 
 from afcec._arrays import centred, covariance_root
 from afcec.density.covariance import CovarianceModel, Full, GaussianComponent
-from afcec.engine.candidates.base import Candidate, Fit, Layout, Members
+from afcec.engine.candidates.base import Candidate, Fit, Layout, Members, Summary
 from afcec.family import Constant
 
 
@@ -28,6 +28,12 @@ class Plain(Candidate):
         # The kernels fit a full covariance by themselves.
         constrain = None if self.model == Full() else self.model.fit
         return Layout(Constant(), tuple(range(self.d)), (), constrain=constrain)
+
+    def layout_of(self, component: object) -> Layout | None:
+        return self.layout if getattr(component, "model", None) == self.model else None
+
+    def fit_summary(self, summary: Summary, members: Members) -> Fit:
+        return self.fit(attrs.evolve(members, X=summary.explanatory), None)
 
     def fit(self, members: Members, earlier: object) -> Fit:
         spread, mean = centred(members.X, members.weights)

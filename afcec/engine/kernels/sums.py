@@ -6,7 +6,7 @@ from afcec.engine.kernels.lanes import WIDTH, load, lowest_lane
 from afcec.engine.kernels.tables import Moments, Points
 
 # Moments are summed afresh once a column's turnover is this many times its scatter.
-_MOST_TURNOVER = 200.0
+MOST_TURNOVER = 200.0
 
 
 @inline
@@ -38,10 +38,10 @@ def has_drifted(moments: Moments, cluster: int) -> bool:
     """Whether cancellation has eaten into a cluster's sums, or they were never taken."""
     sums = moments.sums[cluster]
     m = sums.shape[1] - 1
-    if sums[m + 1, m] >= _MOST_TURNOVER * sums[m, m]:
+    if sums[m + 1, m] >= MOST_TURNOVER * sums[m, m]:
         return True
-    for i in range(m):
-        if sums[m + 1, i] > _MOST_TURNOVER * (sums[i, i] - sums[m, i] ** 2 / sums[m, m]):
+    for i in range(m):  # noqa: SIM110 (numba has no generators)
+        if sums[m + 1, i] > MOST_TURNOVER * (sums[i, i] - sums[m, i] ** 2 / sums[m, m]):
             return True
     return False
 

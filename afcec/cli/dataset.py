@@ -1,0 +1,109 @@
+"""The input of a command: its points, and its rows again for the labels file."""
+
+from __future__ import annotations
+
+import csv
+import dataclasses
+import io
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from afcec._arrays import Array, spread_evenly
+from afcec.cli.options import Reading
+from afcec.io.block import distinct_names
+from afcec.io.formats import Source
+from afcec.io.options import ReadingNotice, ReadOptions
+from afcec.io.reading import Part, read_parts
+
+# A longer input is kept on disk, and read a second time for the labels.
+MOST_ROWS_IN_MEMORY = 500_000
+_MOST_ROWS_DRAWN = 200_000
+
+
+class Dataset:
+    """Points from a file. `default_columns` are used if none are chosen."""
+
+    def __init__(
+        self, file: str, reading: Reading, quiet: bool, default_columns: Sequence[str] | None = None
+    ) -> None:
+        settings = dataclasses.asdict(reading)
+        settings["columns"] = reading.columns and [
+            name for text in reading.columns for name in next(csv.reader([text]))
+        ]
+        self._options, self._quiet = ReadOptions(**settings, expected=default_columns), quiet
+        is_stream = file == "-" or (
+            Path(file).exists() and not Path(file).is_file() and not Path(file).is_dir()
+        )
+        self._source: str | bytes = (
+            (sys.stdin.buffer.read() if file == "-" else Path(file).read_bytes()) if is_stream else file
+        )
+        self._parts: list[Part] | None = []
+        points, weights = _Spool(), _Spool()
+        for part in self._read("reading"):
+            self.names = list(part.names)
+            points.add(part.points)
+            if part.weights is not None:
+                weights.add(part.weights)
+            self._parts = (
+                None if self._parts is None or points.n_rows > MOST_ROWS_IN_MEMORY else [*self._parts, part]
+            )
+        self.X = pd.DataFrame(points.finish(), columns=self.names, copy=False)
+        self.weights = weights.finish() if weights.n_rows else None
+
+    @property
+    def to_draw(self) -> pd.DataFrame:
+        """As many of the points as a picture can show."""
+        return self.X.iloc[spread_evenly(len(self.X), _MOST_ROWS_DRAWN)]
+
+    def _read(self, purpose: str) -> Iterator[Part]:
+        source: Source = io.BytesIO(self._source) if isinstance(self._source, bytes) else self._source
+        with tqdm(desc=purpose, unit=" rows", unit_scale=True, delay=1, disable=self._quiet) as bar:
+            for part in read_parts(source, self._options):
+                yield part
+                bar.update(len(part.cells))
+
+    def labelled(self, labels: Any) -> Iterator[pd.DataFrame]:
+        """Every input row with its label, which is empty for a row that was dropped."""
+        done = 0
+        with warnings.catch_warnings(action="ignore", category=ReadingNotice):
+            for part in self._parts or self._read("writing labels"):
+                values = np.zeros(len(part.cells), np.int64)
+                values[part.is_kept] = labels[done : done + len(part.points)]
+                done += len(part.points)
+                # An input column that is already called "label" gives way, but is kept.
+                cells = part.cells.set_axis(distinct_names(["label", *part.cells])[1:], axis=1)
+                yield cells.assign(label=pd.arrays.IntegerArray(values, ~part.is_kept))
+
+
+@attrs.define
+class _Spool:
+    """Rows that pile up in memory, and move to a temporary file once there are many."""
+
+    n_rows: int = 0
+    _pending: list[Array] = attrs.Factory(list)
+    _file: Any = None
+    _row_shape: tuple[int, ...] = ()
+
+    def add(self, rows: Array) -> None:
+        self._pending.append(rows)
+        self.n_rows, self._row_shape = self.n_rows + len(rows), rows.shape[1:]
+        if self.n_rows > MOST_ROWS_IN_MEMORY:
+            self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
+            self._file.writelines(array.tobytes() for array in self._pending)
+            self._pending.clear()
+
+    def finish(self) -> Array:
+        if self._file is None:
+            return np.concatenate(self._pending)
+        with self._file:
+            self._file.flush()
+            return np.memmap(self._file, np.float64, "r", shape=(self.n_rows, *self._row_shape))

@@ -1,0 +1,70 @@
+"""Options that several commands share."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+File = Annotated[
+    str,
+    typer.Argument(
+        metavar="FILE",
+        help="Text, xlsx, Parquet, npy, XYZ, PLY, LAS or an image; a folder; or - for standard input.",
+    ),
+]
+ModelFile = Annotated[Path, typer.Option("--model", "-m", help="A model that `afcec fit --model` saved.")]
+Seed = Annotated[int | None, typer.Option(min=0, metavar="N", help="Gives the same result on every run.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of a table.")]
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress bar.")]
+
+
+def option(text: str, metavar: str | None = None, *names: str) -> Any:
+    """An option's help, the word for its value, and its flags if they are not just its name."""
+    return typer.Option(*names, help=text, metavar=metavar)
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """How to read the input."""
+
+    columns: Annotated[list[str] | None, option("The coordinates, by name or by position from 1.", "A,B")] = (
+        None
+    )
+    weights: Annotated[str | None, option("A column of weights.", "COLUMN")] = None
+    drop_missing: Annotated[bool, option("Leave out rows with a missing value.", None, "--drop-missing")] = (
+        False
+    )
+    delimiter: Annotated[str | None, option("One character, or tab or space.", "CHAR")] = None
+    decimal: Annotated[str | None, option("The decimal mark, . or ,", "CHAR")] = None
+    encoding: Annotated[str | None, option("The text encoding, such as cp1250.", "NAME")] = None
+    header: Annotated[int | None, option("The line that holds the names, or 0 for none.", "LINE")] = None
+    sheet: Annotated[str | None, option("The sheet of a workbook.", "NAME")] = None
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Offer the fields of each dataclass parameter as options, and hand them back as one value."""
+    own = inspect.signature(command).parameters
+    groups: dict[str, Any] = {
+        name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)
+    }
+    offered = [
+        p.replace(kind=p.KEYWORD_ONLY)
+        for name, parameter in own.items()
+        for p in (inspect.signature(groups[name]).parameters.values() if name in groups else [parameter])
+    ]
+
+    @functools.wraps(command)
+    def run(**values: Any) -> None:
+        built = {
+            name: group(**{field.name: values.pop(field.name) for field in dataclasses.fields(group)})
+            for name, group in groups.items()
+        }
+        command(**values, **built)
+
+    run.__signature__ = inspect.Signature(offered)  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in offered}
+    return run

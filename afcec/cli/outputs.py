@@ -1,0 +1,101 @@
+"""A command's results: checked before the work starts, and written whole or not at all."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from afcec._optional import require
+
+PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff", ".webp")
+TABLES = (".csv", ".tsv", ".txt", ".gz", "")
+
+
+def check_outputs(
+    inputs: Collection[str | Path], **outputs: tuple[Path | None, Collection[str] | None]
+) -> None:
+    """Refuse paths that cannot be written, or would replace an input. Each comes with its allowed endings."""
+    taken = {f"the input {source}": Path(source) for source in inputs if source != "-"}
+    for name, (path, endings) in outputs.items():
+        if path is None:
+            continue
+        problem = _problem_with(path, endings, taken)
+        if problem:
+            raise ValueError(f"Cannot write --{name} {path}: {problem}")
+        if endings is PICTURES or path.suffix.lower() == ".gif":
+            require("matplotlib", "plot", f"--{name}")
+        taken[f"--{name}"] = path
+
+
+def _problem_with(path: Path, endings: Collection[str] | None, taken: dict[str, Path]) -> str | None:
+    target = path.resolve()
+    for name, other in taken.items():
+        if target == other.resolve() or (target.exists() and other.exists() and target.samefile(other)):
+            return f"it is the same file as {name}. Choose another name."
+        if other.is_dir() and target.parent == other.resolve():
+            return f"it is in the folder that is {name}. Choose another folder."
+    if target.is_dir():
+        return "it is a folder. Give a file name."
+    if not target.parent.is_dir():
+        return f"the folder {path.parent} does not exist."
+    if endings is not None and path.suffix.lower() not in endings:
+        return f"its name must end in one of {', '.join(filter(None, endings))}."
+    is_replaced = not path.exists() or path.is_file()
+    if (is_replaced and not os.access(target.parent, os.W_OK)) or (
+        path.exists() and not os.access(path, os.W_OK)
+    ):
+        return "permission is denied."
+    return None
+
+
+def write_picture(path: Path, axes: Any) -> None:
+    """Save the figure that some axes are in."""
+    import numpy as np
+    from matplotlib import pyplot
+
+    from afcec.io.writing import atomic
+
+    figure = np.ravel(axes)[0].figure
+    with atomic(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=200, bbox_inches="tight", pad_inches=0.25)
+    pyplot.close(figure)
+
+
+def write_animation(path: Path, animation: Any) -> None:
+    """Save an animation as a GIF."""
+    import tempfile
+
+    from afcec.io.writing import atomic
+
+    with tempfile.TemporaryDirectory() as folder, atomic(path) as file:
+        draft = Path(folder, "fit.gif")  # matplotlib writes only to a name.
+        animation.save(draft, writer="pillow", dpi=90)
+        file.write(draft.read_bytes())
+
+
+def print_model(model: Any, as_json: bool, **facts: Any) -> None:
+    """Print a model's table, or else one JSON object with these facts too."""
+    if not as_json:
+        print(model.summary())
+        return
+    pieces = getattr(model, "pieces_", model)
+    facts |= {
+        "n_features": pieces.n_features_in_,
+        "n_clusters": model.n_clusters_,
+        "n_parameters": pieces.n_parameters_,
+        "cost": pieces.cost_,
+        "converged": pieces.converged_,
+        "path": getattr(pieces, "path_", None),
+        "columns": pieces.components_[0].feature_names,
+        "clusters": model.summary().to_frame().reset_index().to_dict("records"),
+    }
+    # JSON has no infinity.
+    print(
+        json.dumps(
+            {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in facts.items()}
+        )
+    )

@@ -1,0 +1,166 @@
+"""The commands that use a saved model."""
+
+import sys
+from collections.abc import Iterable
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from afcec.cli.options import File, Json, ModelFile, Quiet, Reading, Seed, option
+from afcec.cli.outputs import PICTURES, TABLES, check_outputs, print_model, write_picture
+
+ModelArgument = Annotated[
+    Path | None, typer.Argument(metavar="[MODEL]", help="A saved model; or use --model.")
+]
+ModelOption = Annotated[Path | None, option("A saved model.", "PATH", "--model", "-m")]
+TableOutput = Annotated[
+    Path | None,
+    option("Where to write.  [default: standard output]", "OUT.csv", "--output", "--labels", "-o"),
+]
+
+_SAMPLE_BLOCK = 200_000
+
+
+class Kind(StrEnum):
+    """What `plot` can draw."""
+
+    CLUSTERS = "clusters"
+    DENSITY = "density"
+    RESIDUALS = "residuals"
+    HISTORY = "history"
+
+
+def predict(
+    file: File, *, model: ModelFile, output: TableOutput = None, quiet: Quiet = False, reading: Reading
+) -> None:
+    """Label new points with a saved model.
+
+    \b
+    Example:
+      afcec predict new.csv --model model.json --labels labelled.csv
+    """
+    check_outputs([file, model], output=(output, TABLES))
+    estimator, data, X = _model_and_points(model, file, reading, quiet)
+    _emit(output, data.labelled(estimator.set_params(**_verbosity(estimator, not quiet)).predict(X(data.X))))
+
+
+def sample(
+    path: ModelArgument = None,
+    *,
+    model: ModelOption = None,
+    n_samples: Annotated[
+        int, typer.Option("-n", "--n-samples", min=1, metavar="N", help="How many points.")
+    ] = 1000,
+    seed: Seed = None,
+    output: TableOutput = None,
+) -> None:
+    """Draw random points from a saved model.
+
+    \b
+    Example:
+      afcec sample model.json -n 5000 --seed 0 -o points.csv
+    """
+    path = _either(path, model)
+    check_outputs([path], output=(output, TABLES))
+    import numpy as np
+    import pandas as pd
+
+    import afcec
+    from afcec.io.block import distinct_names
+
+    estimator, rng = afcec.load(path), np.random.default_rng(seed)
+    names = distinct_names(["label", *_columns(estimator)])[1:]
+    draws = (
+        estimator.sample(min(_SAMPLE_BLOCK, n_samples - done), rng)
+        for done in range(0, n_samples, _SAMPLE_BLOCK)
+    )
+    _emit(output, (pd.DataFrame(X, columns=names).assign(label=labels) for X, labels in draws))
+
+
+def plot(
+    file: File,
+    *,
+    model: ModelFile,
+    output: Annotated[Path, option("The picture to write.", "OUT.png", "--output", "--plot", "-o")],
+    kind: Annotated[Kind, option("What to draw.")] = Kind.CLUSTERS,
+    view: Annotated[
+        list[str] | None, option("Two or three columns to show. Repeat it for several pairs.", "A,B")
+    ] = None,
+    quiet: Quiet = False,
+    reading: Reading,
+) -> None:
+    """Draw a saved model over the points of a file.
+
+    \b
+    Examples:
+      afcec plot points.csv --model model.json -o clusters.pdf
+      afcec plot points.csv --model model.json -o residuals.png --kind residuals
+      afcec plot quakes.csv --model model.json -o map.png --view long,lat
+    """
+    check_outputs([file, model], output=(output, PICTURES))
+    from afcec import plotting
+    from afcec.io.reading import find_column
+
+    estimator, data, X = _model_and_points(model, file, reading, quiet)
+    if kind is Kind.HISTORY:
+        axes = plotting.plot_history(estimator)
+    elif kind is Kind.RESIDUALS:
+        axes = plotting.plot_residuals(estimator, X(data.to_draw))
+    else:
+        names = _columns(estimator)
+        views = [[find_column(name, names) for name in text.split(",")] for text in view or []]
+        axes = plotting.plot(estimator, X(data.to_draw), columns=views or None, density=kind is Kind.DENSITY)
+    write_picture(output, axes)
+
+
+def show(path: ModelArgument = None, *, model: ModelOption = None, as_json: Json = False) -> None:
+    """Print the clusters and equations of a saved model.
+
+    \b
+    Example:
+      afcec show model.json
+    """
+    import afcec
+
+    print_model(afcec.load(_either(path, model)), as_json)
+
+
+def _either(argument: Path | None, flag: Path | None) -> Path:
+    if (path := argument or flag) is None or (argument and flag):
+        raise ValueError("Name one model file, as an argument or with --model.")
+    return path
+
+
+def _columns(estimator: Any) -> list[str]:
+    return list(getattr(estimator, "pieces_", estimator).components_[0].feature_names)
+
+
+def _verbosity(estimator: Any, verbose: bool) -> dict[str, bool]:
+    return {"verbose": verbose} if "verbose" in estimator.get_params(deep=False) else {}
+
+
+def _model_and_points(model: Path, file: str, reading: Reading, quiet: bool) -> tuple[Any, Any, Any]:
+    """The estimator, the data set, and a function that names columns as the estimator expects."""
+    import afcec
+    from afcec.cli.dataset import Dataset
+
+    estimator = afcec.load(model)
+    names, has_names = _columns(estimator), hasattr(estimator, "feature_names_in_")
+    data = Dataset(file, reading, quiet, names if has_names else None)
+    if len(data.names) != len(names):
+        raise ValueError(
+            f"The model takes {len(names)} columns ({', '.join(names)}), but the file gives "
+            f"{len(data.names)} ({', '.join(data.names)}). Choose them with --columns."
+        )
+    return estimator, data, lambda frame: frame.set_axis(names, axis=1) if has_names else frame.to_numpy()
+
+
+def _emit(output: Path | None, frames: Iterable[Any]) -> None:
+    from afcec.io.writing import write_csv, write_table
+
+    if output:
+        write_table(output, frames)
+    else:
+        write_csv(sys.stdout, frames)

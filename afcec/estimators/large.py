@@ -1,0 +1,119 @@
+"""Inputs that are never loaded whole: memory-mapped arrays and Dask collections."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from afcec._arrays import Array, Indices, spread_evenly
+from afcec.engine.blockwise.sources import DaskSource, DiskSource, Parcel, Source, is_lazy, is_mapped
+from afcec.engine.blockwise.survey import Survey, Weighing, survey, take
+from afcec.engine.floor import SAMPLE
+from afcec.engine.workers import Workers
+from afcec.estimators.inputs import check_points, stray_box, warn_of_strays
+
+# A smaller mapped array is simply read.
+MOST_ROWS_LOADED = 500_000
+# The rows that are drawn for the search, and for any fit that cannot be summed.
+SAMPLE_ROWS = 100_000
+
+
+def is_large(X: Any) -> bool:
+    """Whether `X` is to be visited a block at a time."""
+    if is_lazy(X):
+        return True
+    if not hasattr(X, "ndim") or X.ndim != 2 or X.shape[0] <= MOST_ROWS_LOADED:
+        return False
+    return is_mapped(X.iloc[:, 0].to_numpy() if hasattr(X, "iloc") else X)
+
+
+def as_array(estimator: Any, X: Any, *, reset: bool) -> Any:
+    """Check the columns of a large input, and return it as a Dask or a mapped array."""
+    if X.ndim != 2:
+        raise ValueError(f"X must have one row for each point, and so two dimensions; it has {X.ndim}.")
+    if hasattr(X, "columns"):
+        empty = X._meta if is_lazy(X) else X.iloc[:0]
+        if others := list(empty.select_dtypes(exclude=["number", "bool"]).columns):
+            raise ValueError(f"X must be numeric, but these columns are not: {others}. Drop or convert them.")
+        check_points(estimator, type(empty)(np.zeros((1, len(X.columns))), columns=X.columns), reset=reset)
+        return X.astype(np.float64).to_dask_array() if is_lazy(X) else X.to_numpy()
+    check_points(estimator, np.zeros((1, X.shape[1]), X.dtype), reset=reset)
+    return X
+
+
+def as_source(X: Any, weights: Any, workers: Workers, tick: Callable[[], None]) -> Source:
+    """The blocks of an array from `as_array`, with their weights."""
+    weights = weights.to_dask_array() if hasattr(weights, "to_dask_array") else weights
+    if is_lazy(X):
+        return DaskSource(X, weights)
+    if weights is not None and np.shape(weights) != (len(X),):
+        raise ValueError(
+            f"sample_weight must have shape ({len(X)},), one weight a row; got {np.shape(weights)}."
+        )
+    return DiskSource(X, None if weights is None else np.asarray(weights), workers, tick)
+
+
+@attrs.frozen(eq=False)
+class Drawn:
+    """A random sample of a source's rows, and what holds for all of them."""
+
+    rows: Indices
+    X: Array
+    weights: Array
+    pilot: Array  # the rows from which a fit in memory would take its variance floor
+    weighing: Weighing
+    whole: Survey
+
+
+def measure(source: Source) -> tuple[Survey, Weighing]:
+    """Check a source, and work out the unit of its weights as `check_weights` does."""
+    if not source.n_rows:
+        raise ValueError("X has no rows.")
+    whole = survey(source, Weighing())
+    if not whole.n_weighted:
+        raise ValueError("Every sample_weight is zero. At least one weight must be positive.")
+    scale = 1.0 if whole.is_whole else whole.n_weighted / whole.weight
+    return whole._replace(weight=whole.weight * scale), Weighing(scale)
+
+
+def draw(source: Source, min_size: Callable[[float], float], seed: int) -> Drawn:
+    """Sample rows from all over a source, since real files are sorted by place."""
+    whole, weighing = measure(source)
+    even = spread_evenly(source.n_rows, SAMPLE)
+    # Rows of no weight are drawn in vain, so more are drawn.
+    size = min(source.n_rows, SAMPLE_ROWS * min(source.n_rows // whole.n_weighted, 20))
+    rows = np.union1d(np.random.default_rng([seed, 2]).choice(source.n_rows, size, replace=False), even)
+    X, weights = take(source, rows)
+    pilot = X[np.isin(rows, even) & (weights > 0)] if weights.all() else X[weights > 0]
+    if not len(pilot):
+        raise ValueError(
+            "Too few rows have any weight for a sample to find them. Filter the others out first."
+        )
+    box = stray_box(pilot, min_size(whole.weight) / whole.weight, whole.n_weighted)
+    if (whole.low < box[0]).any() or (whole.high > box[1]).any():
+        weighing, counted = attrs.evolve(weighing, box=box), whole.n_weighted
+        whole = survey(source, weighing)
+        warn_of_strays(counted - whole.n_weighted)
+    weights = weighing(X, weights)
+    return Drawn(rows[weights > 0], X[weights > 0], weights[weights > 0], pilot, weighing, whole)
+
+
+def lazily(function: Callable[[Array], Any], X: Any) -> Any:
+    """A Dask array of what `function` gives for each row."""
+    like, X = function(np.zeros((1, X.shape[1])))[:0], X.rechunk({1: -1})
+    shape: dict[str, Any] = {"drop_axis": 1} if like.ndim == 1 else {"chunks": (X.chunks[0], like.shape[1:])}
+    return X.map_blocks(_apply, parcel=Parcel(function), like=like, dtype=like.dtype, meta=like, **shape)
+
+
+def _apply(X: Any, parcel: Parcel, like: Any) -> Any:
+    return parcel.open()(X) if len(X) else like
+
+
+def on_disk(shape: tuple[int, ...], dtype: Any) -> Any:
+    """An array in a temporary file, which goes when the array does."""
+    with tempfile.TemporaryFile() as file:
+        return np.memmap(file, dtype, "w+", shape=shape)

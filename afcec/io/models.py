@@ -1,0 +1,183 @@
+"""Saving and loading fitted models, as JSON. The format is described in docs/saved-models.md."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from afcec.estimators import CEC, AcaGMM, AfCEC, parameters
+from afcec.io.codec import decode, encode
+from afcec.io.families import MissingFamilyError
+from afcec.io.writing import atomic
+
+FORMAT, VERSION = "afcec-model", 1
+MAX_BYTES = 256 * 2**20
+MAX_DEPTH = 64
+MAX_LABELS = 20_000_000
+
+_ESTIMATORS = {kind.__name__: kind for kind in (AfCEC, CEC, AcaGMM)}
+_ATTRIBUTE = re.compile(r"[a-z][a-z_]*_")
+
+
+def save(model: Any, path: str | os.PathLike[str]) -> None:
+    """Write a fitted model as JSON. An earlier file stays whole until the new one is complete.
+
+    Parameters
+    ----------
+    model : fitted estimator of this package
+        Its families must have names: installed, or given by `register_family`.
+    path : path
+    """
+    check_is_fitted(model)
+    text = json.dumps({"format": FORMAT, "version": VERSION, **_describe(model)}, allow_nan=False).encode()
+    _parse(text, "the model")  # A file that would not load is worse than none.
+    with atomic(path) as file:
+        file.write(text + b"\n")
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a model that `save` wrote. Nothing in the file is unpickled or evaluated.
+
+    Parameters
+    ----------
+    path : path
+
+    Returns
+    -------
+    The fitted estimator.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is from a newer release, or needs a family that is not installed.
+    """
+    with Path(path).open("rb") as file:
+        if os.fstat(file.fileno()).st_size > MAX_BYTES:
+            raise ValueError(f"Cannot load {os.fspath(path)}: it is past the limit of {MAX_BYTES >> 20} MB.")
+        return _parse(file.read(MAX_BYTES + 1), os.fspath(path))
+
+
+def _describe(model: Any) -> dict[str, Any]:
+    if _ESTIMATORS.get(type(model).__name__) is not type(model):
+        raise ValueError(
+            f"Cannot save a {type(model).__name__}. The estimators are: {', '.join(_ESTIMATORS)}."
+        )
+    settings = model.get_params(deep=False)
+    # A function cannot be saved, and neither can a generator's future.
+    settings |= {
+        name: None
+        for name, value in settings.items()
+        if name == "callback" or hasattr(value, "standard_normal")
+    }
+    fitted = {name: value for name, value in vars(model).items() if _ATTRIBUTE.fullmatch(name)}
+    if not isinstance(labels := fitted.get("labels_"), np.ndarray) or len(labels) > MAX_LABELS:
+        fitted.pop("labels_", None)
+    return {
+        "estimator": type(model).__name__,
+        **{
+            part: {
+                name: _describe(v) if hasattr(v, "get_params") else encode(v) for name, v in values.items()
+            }
+            for part, values in (("parameters", settings), ("fitted", fitted))
+        },
+    }
+
+
+def _parse(text: bytes, where: str) -> Any:
+    def refusal(problem: str) -> ValueError:
+        return ValueError(f"Cannot load {where}: {problem}")
+
+    if len(text) > MAX_BYTES:
+        raise refusal(f"it is past the limit of {MAX_BYTES >> 20} MB.")
+    if _depth(text) > MAX_DEPTH:
+        raise refusal(f"it is nested past the limit of {MAX_DEPTH} levels.")
+    try:
+        document = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise refusal(f"it is truncated, or not a JSON model file ({error}).") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise refusal("it is not an afcec model file.")
+    if type(version := document.get("version")) is not int or version < 1:
+        raise refusal("it is damaged: it has no format version.")
+    if version > VERSION:
+        raise refusal(
+            f"its format version, {version}, is newer than this release reads ({VERSION}). Upgrade afcec."
+        )
+    try:
+        model = _build(document)
+        _check(model)
+    except (MissingFamilyError, ImportError) as error:
+        raise refusal(str(error)) from None
+    except Exception as error:  # A damaged value can fail anywhere, a plugin's code included.
+        raise refusal(f"it is damaged ({type(error).__name__}: {error}).") from error
+    return model
+
+
+def _depth(text: bytes) -> int:
+    bare = re.sub(rb'"[^"]*"', b"", text.replace(b"\\\\", b"").replace(b'\\"', b""))
+    brackets = np.frombuffer(bare.translate(None, bytes(set(range(256)) - set(b"[]{}"))), np.uint8)
+    # The opening brackets, and only they, have their second bit set.
+    return int(((brackets & 2).astype(np.int8) - 1).cumsum(dtype=np.int32).max(initial=0))
+
+
+def _build(document: dict[str, Any]) -> Any:
+    settings, fitted = (
+        {
+            name: _build(v) if isinstance(v, dict) and "estimator" in v else decode(v)
+            for name, v in document[part].items()
+        }
+        for part in ("parameters", "fitted")
+    )
+    model = _ESTIMATORS[document["estimator"]](**settings)
+    for name, value in fitted.items():
+        if not _ATTRIBUTE.fullmatch(name) or hasattr(type(model), name):
+            raise KeyError(name)
+        setattr(model, name, value)
+    return model
+
+
+def _check(model: Any) -> None:
+    """Try the model out, so that damage shows now and not as a wrong answer later."""
+    mixture, d = model._mixture, model.n_features_in_
+    names = getattr(model, "feature_names_in_", mixture.components[0].feature_names)
+    shares = mixture.weights
+    _require(shares.min() >= 0 and abs(shares.sum() - 1) < 1e-9, "the weights must sum to 1")
+    _require(
+        model.n_clusters_ == len(model.components_) == len(model.weights_), "the clusters are miscounted"
+    )
+    _require(
+        np.isfinite([model.cost_, model.n_parameters_, mixture.n_parameters]).all(), "a figure is not finite"
+    )
+    for component in model.components_:
+        _require(
+            list(component.feature_names) == list(names) and len(names) == d, "the column names disagree"
+        )
+        _require(all(isinstance(name, str) for name in names), "a column name is not text")
+        _require(_is_finite(component), "a number is not finite")
+        with np.errstate(all="ignore"):
+            points = component.from_standard(np.linspace(-1, 1, 9 * d).reshape(9, d))
+            defined = points[np.isfinite(points).all(axis=1)]
+            _require(
+                points.shape == (9, d) and np.isfinite(component.log_density(defined)).all(),
+                "a density is invalid",
+            )
+    _require(np.isfinite(mixture.probabilities(np.zeros((2, d)))).all(), "a density is invalid")
+    parameters.n_threads(model.n_jobs)
+
+
+def _is_finite(value: Any) -> bool:
+    if attrs.has(type(value)) and not hasattr(value, "basis"):
+        return all(map(_is_finite, attrs.astuple(value, recurse=False)))
+    return bool(np.isfinite(value).all()) if isinstance(value, np.ndarray | float) else True
+
+
+def _require(holds: object, problem: str) -> None:
+    if not holds:
+        raise ValueError(problem)

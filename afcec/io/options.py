@@ -1,0 +1,54 @@
+"""The choices that settle how a file is read, and the notices that reading gives."""
+
+from __future__ import annotations
+
+import codecs
+import warnings
+from collections.abc import Sequence
+
+import attrs
+
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"}
+
+
+class ReadingNotice(UserWarning):
+    """Something in a file was set aside or assumed."""
+
+
+def notify(message: str) -> None:
+    """Tell the user what was set aside or assumed."""
+    warnings.warn(message, ReadingNotice, stacklevel=2)
+
+
+def _delimiter(value: str | None) -> str | None:
+    value = _DELIMITER_NAMES.get(value or "", value)
+    if value is not None and (len(value) != 1 or value in '"\r\n'):
+        raise ValueError(f"--delimiter must be one character, or tab or space; got {value!r}.")
+    return value
+
+
+@attrs.frozen
+class ReadOptions:
+    """See `afcec.read_points`."""
+
+    columns: Sequence[str | int] | None = None
+    weights: str | int | None = None
+    drop_missing: bool = False
+    delimiter: str | None = attrs.field(default=None, converter=_delimiter)
+    decimal: str | None = None
+    encoding: str | None = None
+    header: int | None = None
+    sheet: str | None = None
+    expected: Sequence[str] | None = None  # the columns of a saved model
+
+    def __attrs_post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"--decimal must be '.' or ','; got {self.decimal!r}.")
+        if self.header is not None and (type(self.header) is not int or self.header < 0):
+            raise ValueError(
+                f"--header must be the header's line number, or 0 for none; got {self.header!r}."
+            )
+        try:
+            "".encode(codecs.lookup(self.encoding or "utf-8").name)
+        except LookupError:
+            raise ValueError(f"Unknown --encoding {self.encoding!r}. Try utf-8, utf-16 or cp1252.") from None

@@ -1,0 +1,210 @@
+"""A fitted model over its points, in any dimension."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import combinations
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from afcec._arrays import Array, Indices, spread_evenly
+from afcec.density import Density
+from afcec.estimators import parameters
+from afcec.plotting.shapes import contour, on_manifold
+from afcec.plotting.style import NOISE_COLOUR, Colour, colour, darker, name_axes, new_axes
+
+# More points than these only overprint one another.
+_MOST_POINTS, _MOST_POINTS_IN_SPACE = 200_000, 20_000
+_MOST_COLUMNS_PAIRED = 4
+
+
+@attrs.frozen(eq=False)
+class Scene:
+    """Points, the component that owns each (-1 for noise), and the label that colours each component."""
+
+    X: Array
+    owners: Indices
+    components: Sequence[Density]
+    labels: Sequence[int]
+
+    @classmethod
+    def of(cls, model: Any, X: ArrayLike) -> Scene:
+        """What a model makes of some points. A model of joined pieces is drawn as its pieces."""
+        pieces = getattr(model, "pieces_", model)
+        owners, points = pieces.predict(X), np.asarray(X, dtype=np.float64)
+        labels = getattr(model, "piece_labels_", range(len(pieces.components_)))
+        return cls(points, owners, pieces.components_, labels)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the columns."""
+        return self.components[0].feature_names
+
+    def clusters(self) -> Iterator[tuple[Density, Array, Colour]]:
+        """Each component, with its points and its colour."""
+        for index, (component, label) in enumerate(zip(self.components, self.labels, strict=True)):
+            yield component, self.X[self.owners == index], colour(label)
+
+    def scatter(self, ax: Any, columns: Sequence[int], most: int) -> None:
+        """Draw up to `most` of the points."""
+        rows = spread_evenly(len(self.X), most)
+        size = float(np.clip(12_000 / len(rows), 0.6, 12))
+        shown, owners = self.X[rows][:, columns], self.owners[rows]
+        for index, shade in [(-1, NOISE_COLOUR), *enumerate(map(colour, self.labels))]:
+            if (owners == index).any():
+                points = shown[owners == index].T
+                ax.scatter(*points, s=size, color=shade, alpha=0.7, linewidths=0, rasterized=len(rows) > 5000)
+
+
+def plot(
+    model: Any,
+    X: ArrayLike,
+    *,
+    ax: Any = None,
+    columns: Sequence[Any] | None = None,
+    level: float | None = 0.95,
+    density: bool = False,
+) -> Any:
+    """Draw a fitted model over its points.
+
+    One column gives a histogram with the density. Two give each cluster's curve, over its own
+    points, and its bent contour. Three give the curves or surfaces in space. More give pairs of
+    columns.
+
+    Parameters
+    ----------
+    model : fitted estimator
+    X : array-like of shape (n_samples, n_features)
+    ax : matplotlib Axes, or one for each pair, optional
+        Where to draw. By default, in a new figure.
+    columns : two or three columns, or a list of pairs, optional
+        By index or name. By default all of them, or above three the pairs among the first four.
+    level : float or None, default=0.95
+        In two dimensions, the share of each cluster's probability that its contour holds.
+    density : bool, default=False
+        In two dimensions, whether to shade the mixture's density.
+
+    Returns
+    -------
+    matplotlib Axes, or an array of them for several pairs
+    """
+    if level is not None and not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, or be None for no contour; got {level!r}.")
+    scene, pieces = Scene.of(model, X), getattr(model, "pieces_", model)
+    views = _views(columns, scene.names)
+    if density and len(scene.names) > 2:
+        raise ValueError(
+            f"The density can be shaded in two dimensions only, and the model has {len(scene.names)}."
+        )
+    ax = _axes_for(views) if ax is None else ax
+    if np.size(ax) != len(views):
+        raise ValueError(
+            f"There are {len(views)} views to draw, so ax must hold as many axes. Or pass columns."
+        )
+    for axes, view in zip(np.ravel(ax), views, strict=True):
+        if len(scene.names) == 1:
+            _draw_histogram(axes, scene, pieces.weights_)
+        elif len(view) == 3:
+            _draw_space(axes, scene, view)
+        else:
+            draw_plane(axes, scene, view, level)
+            if density:
+                _shade(axes, view, pieces._mixture.log_density)
+    return ax
+
+
+def _views(columns: Sequence[Any] | None, names: tuple[str, ...]) -> list[list[int]]:
+    if columns is None:
+        d = len(names)
+        return (
+            [list(range(d))]
+            if d <= 3
+            else [list(pair) for pair in combinations(range(_MOST_COLUMNS_PAIRED), 2)]
+        )
+    is_nested = len(columns) > 0 and all(isinstance(item, list | tuple) for item in columns)
+    views = [
+        [parameters.axis("A column", c, names) for c in view]
+        for view in (columns if is_nested else [columns])
+    ]
+    if not all(len(view) == 2 or (len(view) == 3 and len(views) == 1) for view in views):
+        raise ValueError(f"columns must be two or three columns, or a list of pairs; got {columns!r}.")
+    return views
+
+
+def _axes_for(views: list[list[int]]) -> Any:
+    if len(views) == 1:
+        return new_axes(size=(7, 6), subplot_kw={"projection": "3d"}) if len(views[0]) == 3 else new_axes()
+    width = min(len(views), 3)
+    height = -(-len(views) // width)
+    grid = new_axes(height, width, (4 * width, 3.6 * height)).ravel()
+    for spare in grid[len(views) :]:
+        spare.remove()
+    return grid[: len(views)]
+
+
+def _are_comparable(points: Array) -> bool:
+    """Whether the columns seem to share a unit, so that shapes should not be stretched."""
+    widths = np.ptp(points, axis=0)
+    return bool(0 < widths.max() < (2.5 if len(widths) == 2 else 6) * widths.min())
+
+
+def draw_plane(ax: Any, scene: Scene, view: Sequence[int], level: float | None) -> None:
+    """Draw two columns: the points, any curves, and, if they are the only columns, the contours."""
+    scene.scatter(ax, view, _MOST_POINTS)
+    # The points set the limits, since the tip of a contour may run far out.
+    ax.margins(0.07)
+    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+    for component, own, shade in scene.clusters():
+        if level is not None and len(scene.names) == 2:
+            outline = contour(component, level)[:, view]
+            ax.plot(*outline.T, color=shade, linewidth=0.7, alpha=0.8)
+            if np.isfinite(outline).all():
+                ax.fill(*outline.T, color=shade, alpha=0.08, linewidth=0, zorder=0.5)
+        if component.manifold_dim == 1:
+            curve = on_manifold(component, own, 400)[:, view]
+            ax.plot(*curve.T, color=darker(shade), linewidth=1.6, solid_capstyle="round")
+    if _are_comparable(scene.X[:, view]):
+        ax.set_aspect("equal")
+    name_axes(ax, *(scene.names[column] for column in view))
+
+
+def _across(limits: tuple[float, float], steps: int) -> Array:
+    return np.linspace(limits[0], limits[1], steps)
+
+
+def _shade(ax: Any, view: Sequence[int], log_density: Callable[[Array], Array]) -> None:
+    x, y = np.meshgrid(_across(ax.get_xlim(), 400), _across(ax.get_ylim(), 400))
+    values = np.exp(log_density(np.column_stack([x.ravel(), y.ravel()])[:, view])).reshape(x.shape)
+    # A root keeps the broad clusters visible beside the sharp ones.
+    top = np.quantile(values, 0.999) or 1.0
+    ax.pcolormesh(x, y, np.sqrt(values / top), cmap="Greys", vmin=0, vmax=1.7, zorder=0, rasterized=True)
+
+
+def _draw_space(ax: Any, scene: Scene, view: Sequence[int]) -> None:
+    if ax.name != "3d":
+        raise ValueError("Three columns need axes with projection='3d'. Or pass two columns.")
+    scene.scatter(ax, view, _MOST_POINTS_IN_SPACE)
+    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim(), zlim=ax.get_zlim())
+    for component, own, shade in scene.clusters():
+        if component.manifold_dim == 1:
+            ax.plot(
+                *on_manifold(component, own, 400)[:, view].T, color=darker(shade), linewidth=1.8, zorder=1000
+            )
+        elif component.manifold_dim == 2 and np.isfinite(grid := on_manifold(component, own, 36)).any():
+            ax.plot_surface(*np.moveaxis(grid[..., view], -1, 0), color=shade, alpha=0.45, linewidth=0)
+    if _are_comparable(scene.X[:, view]):
+        ax.set_aspect("equal")
+    name_axes(ax, *(scene.names[column] for column in view))
+
+
+def _draw_histogram(ax: Any, scene: Scene, weights: Array) -> None:
+    ax.hist(scene.X[:, 0], bins=int(np.clip(2 * len(scene.X) ** 0.5, 10, 100)), density=True, color="0.85")
+    x = _across(ax.get_xlim(), 800)[:, None]
+    parts = [weight * np.exp(c.log_density(x)) for weight, c in zip(weights, scene.components, strict=True)]
+    for part, label in zip(parts, scene.labels, strict=True):
+        ax.fill_between(x[:, 0], part, color=colour(label), alpha=0.35, linewidth=0)
+    ax.plot(x, np.sum(parts, axis=0), color="0.15", linewidth=1.4)
+    name_axes(ax, scene.names[0], "density")
