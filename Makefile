@@ -2,9 +2,9 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
-BENCHMARKS ?= iteration quality choosing large startup
+BENCHMARKS ?= iteration quality choosing large startup scaling manifolds
 
-.PHONY: install test lint demo bench
+.PHONY: install test lint demo bench paper pictures
 
 install: $(READY)
 
@@ -25,6 +25,13 @@ lint: $(READY)
 
 demo: $(READY)
 	$(BIN)/python examples/demo.py out/demo.png
+
+paper: $(READY)
+	$(BIN)/python experiments/paper.py out/paper
+
+# Redraws the pictures in the docs that are not the paper's.
+pictures: $(READY)
+	$(BIN)/python examples/pictures.py docs/images
 
 bench: $(READY)
 	for name in $(BENCHMARKS); do echo; $(BIN)/python benchmarks/$$name.py || exit; done

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
         GaussianComponent,
         ParabolicComponent,
     )
-    from afcec.estimators import CEC, AcaGMM, AfCEC, Progress
+    from afcec.estimators import CEC, AcaGMM, AfCEC, ManifoldClustering, Progress
     from afcec.family import FitError, FittedFunction, FunctionFamily, NonlinearFamily
     from afcec.io.models import load, save
     from afcec.io.reading import read_points
@@ -35,6 +35,7 @@ __all__ = [
     "FixedRadius",
     "FunctionFamily",
     "GaussianComponent",
+    "ManifoldClustering",
     "NonlinearFamily",
     "ParabolicComponent",
     "Progress",
@@ -63,7 +64,7 @@ _NAMES_BY_MODULE = {
         "GaussianComponent",
         "ParabolicComponent",
     ],
-    "estimators": ["CEC", "AcaGMM", "AfCEC", "Progress"],
+    "estimators": ["CEC", "AcaGMM", "AfCEC", "Progress", "ManifoldClustering"],
     "family": ["FitError", "FittedFunction", "FunctionFamily", "NonlinearFamily"],
     "plotting": ["plot"],
     "registry": ["get_family", "list_families", "register_family"],

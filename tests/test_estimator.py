@@ -19,7 +19,7 @@ from support import algorithm_1, bent_blobs
 X, START = bent_blobs(0)
 
 
-@parametrize_with_checks([AfCEC(), afcec.CEC(), afcec.AcaGMM()])
+@parametrize_with_checks([AfCEC(), afcec.CEC(), afcec.AcaGMM(), afcec.ManifoldClustering()])
 def test_scikit_learn_conventions(estimator, check):
     check(estimator)
 

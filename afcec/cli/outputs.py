@@ -90,8 +90,8 @@ def print_model(model: Any, as_json: bool, **facts: Any) -> None:
         "cost": pieces.cost_,
         "converged": pieces.converged_,
         "path": getattr(pieces, "path_", None),
-        "columns": pieces.components_[0].feature_names,
-        "clusters": model.summary().to_frame().reset_index().to_dict("records"),
+        "columns": pieces._mixture.components[0].feature_names,
+        "clusters": model.summary()._rows,
     }
     # JSON has no infinity.
     print(

@@ -134,7 +134,7 @@ def _either(argument: Path | None, flag: Path | None) -> Path:
 
 
 def _columns(estimator: Any) -> list[str]:
-    return list(getattr(estimator, "pieces_", estimator).components_[0].feature_names)
+    return list(getattr(estimator, "pieces_", estimator)._mixture.components[0].feature_names)
 
 
 def _verbosity(estimator: Any, verbose: bool) -> dict[str, bool]:

@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 
 from afcec._arrays import Array
 from afcec.density.base import Density
+from afcec.density.frame import Frame
 from afcec.density.gaussian import Gaussian
 from afcec.family import FittedFunction, FunctionFamily
 
 if TYPE_CHECKING:
     from sympy import Expr
 
-_LONGEST_EQUATION = 400
+_LONGEST_EQUATION, _MOST_TERMS = 600, 40
 
 
 @attrs.frozen(repr=False)
@@ -36,6 +37,9 @@ class Component(Density):
         Maps the explanatory columns, in order, to the dependent ones.
     feature_names : tuple of str
         The name of every column.
+    frame : object or None
+        With ``rotate=True``, the cluster's own axes: ``x' = pivot + rotation @ (x - pivot)``. The
+        function, the mean and the covariances are then in these coordinates, whose names get a prime.
     """
 
     family: FunctionFamily
@@ -44,6 +48,7 @@ class Component(Density):
     _explanatory: Gaussian
     _residual: Gaussian
     feature_names: tuple[str, ...]
+    frame: Frame | None = None
 
     def __repr__(self) -> str:
         return f"<Component {self.equation}>"
@@ -80,7 +85,9 @@ class Component(Density):
     @property
     def n_parameters(self) -> float:
         gaussians = len(self.mean) + self._explanatory.n_parameters + self._residual.n_parameters
-        return gaussians + self.function.n_parameters
+        # A turn among the dependent axes changes nothing, so only the other planes have an angle.
+        angles = sum(range(len(self.dependent_axes), len(self.feature_names))) if self.frame else 0
+        return gaussians + angles + self.function.n_parameters
 
     @property
     def expression(self) -> Expr | None:
@@ -92,7 +99,8 @@ class Component(Density):
         """The curve as rounded, readable text, such as ``y = 0.5*x**2 - 1``."""
         from afcec.family.formulas import as_text
 
-        equations = [as_text(*equation) for equation in self._equations()]
+        is_short = len(self.function.coefficients) <= _MOST_TERMS
+        equations = [as_text(*equation) for equation in self._equations()] if is_short else []
         if equations and max(map(len, equations)) <= _LONGEST_EQUATION:
             return "; ".join(equations)
         inputs, outputs = (
@@ -117,11 +125,12 @@ class Component(Density):
         return list(zip(self._names(self.dependent_axes), formulas, noise, strict=True))
 
     def describe(self) -> dict[str, Any]:
-        return {
+        cells = {
             "residual sd": self.residual_variance**0.5,
             "family": self.family.name,
             "equation": self.equation,
         }
+        return cells | ({"frame": self.frame.describe()} if self.frame else {})
 
     def log_density(self, X: ArrayLike) -> Array:
         u, residuals = self._straightened(X)
@@ -146,6 +155,7 @@ class Component(Density):
 
     def _straightened(self, X: ArrayLike) -> tuple[Array, Array]:
         X = np.asarray(X, dtype=np.float64)
+        X = self.frame.enter(X) if self.frame else X
         u, y = X[:, self.explanatory_axes], X[:, self.dependent_axes]
         return u, y - self.function(u).reshape(y.shape)
 
@@ -155,7 +165,7 @@ class Component(Density):
         X = np.empty((len(u), len(self.feature_names)))
         X[:, self.explanatory_axes] = u
         X[:, self.dependent_axes] = self.function(u).reshape(errors.shape) + errors
-        return X
+        return self.frame.leave(X) if self.frame else X
 
     def _names(self, axes: tuple[int, ...]) -> list[str]:
-        return [self.feature_names[axis] for axis in axes]
+        return [self.feature_names[axis] + ("'" if self.frame else "") for axis in axes]

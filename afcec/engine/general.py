@@ -36,7 +36,7 @@ class GeneralPartition(Partition):
     def labels(self) -> Labels:
         return self._labels
 
-    def sizes(self) -> Array:
+    def _weights(self) -> Array:
         sizes = np.full(max(self._clusters) + 1, np.inf)
         slots = list(self._clusters)
         sizes[slots] = np.bincount(self._labels, self.problem.weights, len(sizes))[slots]
@@ -105,7 +105,9 @@ class GeneralPartition(Partition):
     def move(self, rows: Indices, cluster: int | None = None) -> int:
         if cluster is None:
             cluster = next(
-                slot for slot in itertools.count() if slot not in self._clusters.keys() | self._changed
+                slot
+                for slot in itertools.count(self.problem.n_reserved)
+                if slot not in self._clusters.keys() | self._changed
             )
         self._changed.update(np.unique(self._labels[rows]).tolist(), [cluster])
         self._labels[rows] = cluster
@@ -113,7 +115,7 @@ class GeneralPartition(Partition):
 
     def merge_order(self) -> Indices:
         # Fitting every union would be slow, so only the pairs that compete most for points are tried.
-        claims = np.sqrt(self.mixture().probabilities(self.problem.X))
+        claims = np.sqrt(self.mixture().probabilities(self.problem.X)[:, -len(self.clusters()) :])
         overlap = claims.T @ claims
         overlap /= np.sqrt(np.outer(overlap.diagonal(), overlap.diagonal())) + 1e-300
         a, b = np.triu_indices(len(overlap), 1)

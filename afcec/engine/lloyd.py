@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from afcec.engine.partition import Partition
 
 
@@ -33,9 +31,9 @@ def remove_small_clusters(partition: Partition) -> int:
 
 
 def too_small(partition: Partition) -> int | None:
-    """The smallest cluster, if it is under the least size and not the only one."""
+    """The smallest cluster, if it is under the least size and its points have somewhere to go."""
     sizes = partition.sizes()
     smallest = int(sizes.argmin())
-    if sizes[smallest] >= partition.problem.min_size or np.isfinite(sizes).sum() == 1:
+    if sizes[smallest] >= partition.problem.min_size:
         return None
-    return smallest
+    return smallest if partition.n_occupied() > 1 else None

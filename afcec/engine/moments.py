@@ -90,7 +90,7 @@ class MomentsPartition(Partition):
     def labels(self) -> Labels:
         return self._points.labels[: len(self.problem.X)]
 
-    def sizes(self) -> Array:
+    def _weights(self) -> Array:
         return np.where(self._fits.candidate < 0, np.inf, self._moments.sums[:, -2, -1])
 
     def refit(self) -> None:
@@ -158,7 +158,12 @@ class MomentsPartition(Partition):
     def move(self, rows: Indices, cluster: int | None = None) -> int:
         if cluster is None:
             cluster = next(
-                (s for s, c in enumerate(self._fits.candidate.tolist()) if c < 0), len(self._fits.candidate)
+                (
+                    s
+                    for s, c in enumerate(self._fits.candidate.tolist())
+                    if c < 0 and s >= self.problem.n_reserved
+                ),
+                len(self._fits.candidate),
             )
         if cluster >= len(self._fits.candidate):
             n_slots = len(self._fits.candidate)

@@ -36,7 +36,7 @@ class Solution:
     """The best partition found, and how."""
 
     mixture: Mixture
-    labels: Indices  # positions in the mixture
+    labels: Indices  # as users see them
     slots: Labels
     history: list[float]
     n_iter: int
@@ -136,8 +136,10 @@ def _starting_labels(problem: Problem, strategy: Strategy, rng: np.random.Genera
         return
     for count in strategy.starts if strategy.max_clusters > 1 else [1]:
         points = problem.scaled_points
-        yield nearest_centre(
-            points, strategy.seeder(points, problem.weights, min(count, strategy.max_clusters), rng)
+        yield problem.slots_for(
+            nearest_centre(
+                points, strategy.seeder(points, problem.weights, min(count, strategy.max_clusters), rng)
+            )
         )
 
 
@@ -157,12 +159,7 @@ def _finish(
         descent.run(strategy)
     if not math.isfinite(exact.cost):
         raise undefined_error()
-    return Solution(
-        exact.mixture(),
-        exact.compact_labels(),
-        exact.labels,
-        history,
-        descent.n_iter,
-        descent.converged,
-        path,
-    )
+    mixture = exact.mixture()
+    labels = exact.compact_labels() - mixture.n_noise
+    mixture = exact.problem.with_noise(mixture)
+    return Solution(mixture, labels, exact.labels, history, descent.n_iter, descent.converged, path)

@@ -33,8 +33,14 @@ class Partition(ABC):
         """The slot of each point."""
 
     @abstractmethod
-    def sizes(self) -> Array:
+    def _weights(self) -> Array:
         """The weight now in each slot, and infinity for an empty slot."""
+
+    def sizes(self) -> Array:
+        """The weight of the cluster in each slot. Infinity marks an empty slot, and the noise's."""
+        sizes = self._weights()
+        sizes[: self.problem.n_reserved] = math.inf
+        return sizes
 
     @abstractmethod
     def refit(self) -> None:
@@ -98,8 +104,12 @@ class Partition(ABC):
         )
 
     def clusters(self) -> Indices:
-        """The slots in use."""
+        """The slots in use, without the noise's."""
         return np.flatnonzero(self.sizes() < math.inf)
+
+    def n_occupied(self) -> int:
+        """The number of slots in use, the noise's included."""
+        return int(np.isfinite(self._weights()).sum())
 
     def members(self, cluster: int) -> Indices:
         """The rows in a cluster."""

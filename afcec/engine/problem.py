@@ -8,8 +8,10 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, Indices, spread_evenly
+from afcec._arrays import Array, Indices, Labels, spread_evenly
+from afcec.density import Mixture
 from afcec.engine.candidates import Candidate
+from afcec.engine.candidates.noise import Noise
 from afcec.engine.workers import Workers
 
 _PILOT = 1024
@@ -43,13 +45,28 @@ class Problem:
     workers: Workers = attrs.field(factory=Workers)
     is_assigned: bool = False  # whether there is one cluster for each candidate, and no choice
 
-    n_reserved: int = 0
+    n_reserved: int = 0  # 1 if the first slot, and the last candidate, are for noise
 
     def choices(self, slot: int) -> range:
         """The candidates that the cluster in a slot may use."""
         if self.is_assigned:
             return range(slot % len(self.candidates), slot % len(self.candidates) + 1)
-        return range(len(self.candidates))
+        n_open = len(self.candidates) - self.n_reserved
+        return range(n_open, len(self.candidates)) if slot < self.n_reserved else range(n_open)
+
+    def with_noise(self, mixture: Mixture) -> Mixture:
+        """The mixture, with its noise put back if that had lost all its points."""
+        if not isinstance(noise := self.candidates[-1], Noise) or mixture.n_noise:
+            return mixture
+        return Mixture([0, *mixture.weights], (noise.density, *mixture.components))
+
+    def slots_for(self, labels: Labels) -> Labels:
+        """Starting slots for labels from 0. Noise starts with an even scatter of the points."""
+        return (
+            np.where(np.arange(len(labels)) % 7 == 6, 0, labels + 1).astype(np.int32)
+            if self.n_reserved
+            else labels
+        )
 
     @cached_property
     def most_coefficients(self) -> int:

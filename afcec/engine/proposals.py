@@ -63,7 +63,7 @@ class Proposer(Generic[P]):
 
     def dissolve(self, trial: P) -> bool:
         """Hand a cluster's points to the others, most often a small cluster's."""
-        if len(self.clusters) < 2:
+        if trial.n_occupied() < 2:
             return False
         trial.dissolve(self._pick(1 / self.sizes))
         return True
@@ -82,7 +82,7 @@ class Proposer(Generic[P]):
             len(self._points),
             1.3 * self.problem.min_size * len(self._points) / self.problem.total_weight,
         )
-        count = int(least * max(n / len(self.clusters) / 2 / least, 1) ** self.rng.random()) + 1
+        count = int(least * max(n / max(len(self.clusters), 1) / 2 / least, 1) ** self.rng.random()) + 1
         return _set_apart(trial, np.arange(n), self._distances_from_a_point(), count)
 
     def extend(self, trial: P) -> bool:
@@ -90,6 +90,15 @@ class Proposer(Generic[P]):
         cluster = self._pick(np.ones(len(self.clusters)))
         across = np.abs(self.partition.residuals(cluster, np.arange(len(self._points))))
         trial.move(np.flatnonzero(across < 2 * np.nan_to_num(across[trial.members(cluster)]).mean()), cluster)
+        return True
+
+    def release(self, trial: P) -> bool:
+        """Give the noise a cluster's points that lie furthest from its curve, or all of them, or every point."""
+        cluster, choice = self._pick(self.sizes), self.rng.random()
+        rows = trial.members(cluster) if choice > 0.2 else np.arange(len(self._points))
+        if choice > 0.5:
+            rows = rows[np.abs(self.partition.residuals(cluster, rows)).argsort()[self._part_of(rows) :]]
+        trial.move(rows, 0)
         return True
 
     def regroup(self, trial: P) -> bool:
@@ -142,7 +151,7 @@ class Proposer(Generic[P]):
 
     def _cut(self, trial: P, cluster: int) -> bool:
         rows, choice = trial.members(cluster), self.rng.random()
-        if choice > 0.35:
+        if choice > 0.35 or not len(rows):
             return self._cut_across(trial, rows)
         # One side of the curve from the other, or else the points on it from those off it.
         residuals = self.partition.residuals(cluster, rows)
@@ -183,7 +192,9 @@ def _set_apart(trial: P, rows: Indices, order: Array, count: int) -> bool:
 
 Move = tuple[Callable[[Any, Any], bool], ...]
 
-GROW: tuple[Move, ...] = ((Proposer.split,), (Proposer.seed,))
+SEED: Move = (Proposer.seed,)
+RELEASE: Move = (Proposer.release,)
+GROW: tuple[Move, ...] = ((Proposer.split,), SEED)
 SHRINK: tuple[Move, ...] = ((Proposer.merge,), (Proposer.dissolve,))
 SWAP: tuple[Move, ...] = (
     *(a + b for a in SHRINK for b in GROW),

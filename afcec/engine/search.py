@@ -6,7 +6,18 @@ import numpy as np
 
 from afcec.engine.descent import Descent, Strategy
 from afcec.engine.partition import P, Partition
-from afcec.engine.proposals import EXCHANGE, GROW, REGROUP, RETRACE, SHRINK, SWAP, Move, Proposer
+from afcec.engine.proposals import (
+    EXCHANGE,
+    GROW,
+    REGROUP,
+    RELEASE,
+    RETRACE,
+    SEED,
+    SHRINK,
+    SWAP,
+    Move,
+    Proposer,
+)
 
 # The automatic budget is renewed by a new number of clusters, and topped up by a large gain.
 _LEAST_PATIENCE, _LARGE_GAIN = 25, 0.02
@@ -49,6 +60,9 @@ def _patience(partition: Partition) -> int:
 def _moves(proposer: Proposer[P], strategy: Strategy) -> tuple[Move, ...]:
     """The moves that apply, each as often as it should be drawn."""
     grow = 2 * GROW if len(proposer.clusters) < strategy.max_clusters else ()
+    if not len(proposer.clusters):
+        return (SEED,)
+    grow += proposer.problem.n_reserved * (RELEASE, RELEASE, *SHRINK)
     if len(proposer.clusters) == 1:
         return grow
     # Regrouping prices many merges, which is cheap only with moments.

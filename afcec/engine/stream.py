@@ -14,6 +14,7 @@ import numpy as np
 
 from afcec._arrays import Array, by_value, frozen_array
 from afcec.density import Mixture
+from afcec.density.uniform import Uniform
 from afcec.engine.candidates.base import Layout
 from afcec.engine.descent import Strategy
 from afcec.engine.optimise import optimise
@@ -59,6 +60,9 @@ class Stream:
 
     seed: int
     reservoir: Reservoir
+    extent: Array = attrs.field(
+        converter=frozen_array, eq=by_value
+    )  # the least and the greatest of each column
     n_batches: int = 0
     weight: float = 0.0  # of the stream so far, after fading
     tallies: tuple[Tally | None, ...] = ()  # None where a cluster's fit cannot be summed
@@ -68,16 +72,29 @@ class Stream:
     @classmethod
     def empty(cls, d: int, seed: int) -> Stream:
         """Before the first batch."""
-        return cls(seed, Reservoir(np.zeros((0, d)), np.zeros(0), np.zeros(0)))
+        return cls(
+            seed,
+            Reservoir(np.zeros((0, d)), np.zeros(0), np.zeros(0)),
+            np.outer([np.inf, -np.inf], np.ones(d)),
+        )
 
     def standing_for(self, mixture: Mixture, weight: float) -> Stream:
         """After a fit whose points are gone: a sample of its model takes their place."""
         rng, count = np.random.default_rng(self.seed), int(np.clip(weight, 1, RESERVOIR))
         X, weights = mixture.sample(count, rng)[0], np.full(count, weight / count)
-        return attrs.evolve(self, reservoir=self.reservoir.offered(X, weights, 1, rng), weight=weight)
+        return attrs.evolve(
+            self,
+            reservoir=self.reservoir.offered(X, weights, 1, rng),
+            extent=_widened(self.extent, X),
+            weight=weight,
+        )
 
 
-Setup = Callable[[Array, Array], tuple[Problem, Strategy]]
+def _widened(extent: Array, X: Array) -> Array:
+    return np.array([np.minimum(extent[0], X.min(axis=0)), np.maximum(extent[1], X.max(axis=0))])
+
+
+Setup = Callable[[Array, Array, Array], tuple[Problem, Strategy]]
 
 
 def absorb(
@@ -85,18 +102,19 @@ def absorb(
 ) -> tuple[Stream, Mixture, float]:
     """Take in one batch. Returns the new state, the model and its cost on the sample.
 
-    `setup` gives the problem and the strategy for some weighted rows.
+    `setup` gives the problem and the strategy for some weighted rows, and the extent of all.
     """
     rng = np.random.default_rng([stream.seed, stream.n_batches])
     old, weight = stream.weight * fading, stream.weight * fading + float(weights.sum())
     stream = attrs.evolve(
         stream,
         reservoir=stream.reservoir.offered(X, weights, fading, rng),
+        extent=_widened(stream.extent, X),
         n_batches=stream.n_batches + 1,
         weight=weight,
         unreviewed=1 - (1 - stream.unreviewed) * old / weight,
     )
-    problem, strategy = setup(stream.reservoir.X, stream.reservoir.shares)
+    problem, strategy = setup(stream.reservoir.X, stream.reservoir.shares, stream.extent)
     if mixture is not None and stream.tallies:
         labels = mixture.labels(X)
         shares = (old * mixture.weights + np.bincount(labels, weights, len(mixture.weights))) / weight
@@ -111,14 +129,16 @@ def absorb(
         )
         stream, mixture = attrs.evolve(stream, tallies=tallies), Mixture(shares, components)
         is_faded = (
-            shares[problem.n_reserved :].min() * problem.total_weight < problem.min_size
+            shares[mixture.n_noise :].min(initial=1) * problem.total_weight < problem.min_size
             and len(components) > 1
         )
         cost = _cost_on(problem, mixture)
         has_changed = not abs(cost - stream.reviewed_cost) <= _NOTABLE
         if not (is_faded or has_changed or stream.unreviewed >= 0.5):
             return stream, mixture, cost
-        return _review(stream, mixture, problem, strategy, rng, may_stay=not is_faded and all(tallies))
+        return _review(
+            stream, mixture, problem, strategy, rng, may_stay=not is_faded and all(tallies[mixture.n_noise :])
+        )
     return _review(stream, mixture, problem, strategy, rng, may_stay=False)
 
 
@@ -183,5 +203,7 @@ def _tallies(
 
 
 def _refitted(problem: Problem, component: Any, tally: Tally | None) -> Any:
+    if isinstance(component, Uniform):  # Its box grows with the stream, even while it has no points.
+        return problem.candidates[-1].density  # type: ignore[attr-defined]
     made = _layout(problem, component)
     return tally.fit(*made, problem).component if tally and made else component

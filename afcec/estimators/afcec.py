@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from afcec._arrays import Array
 from afcec.engine.candidates import Candidate
-from afcec.engine.candidates.bent import Bent
+from afcec.engine.candidates.manifolds import list_candidates
 from afcec.estimators import parameters
 from afcec.estimators.cross_entropy import CrossEntropyEstimator
 from afcec.estimators.inputs import feature_names
@@ -30,6 +30,14 @@ class AfCEC(CrossEntropyEstimator):
     family : str, FunctionFamily or a list of them, default="quadratic"
         The functions that clusters may follow; see `list_families`. From a list, each cluster takes
         the family with the lowest cost under BIC's penalty.
+    manifold_dim : int or "auto", optional
+        The number of explanatory coordinates: 1 for curves, 2 for surfaces. The others are dependent,
+        with a full residual covariance. By default it is ``n_features - 1``. With "auto" each cluster
+        chooses, under BIC's penalty.
+    rotate : bool, default=False
+        Whether each cluster gets an orthonormal frame of its own.
+    noise : bool, default=False
+        Whether to add a uniform component over the data's extent. Its points get the label -1.
     method : {"auto", "lloyd", "hartigan"}, default="auto"
         "lloyd" moves all points at once. "hartigan" also moves single points, counting what the
         refit gains; it needs a linear family with a fixed basis. "auto" uses it wherever it pays.
@@ -51,8 +59,8 @@ class AfCEC(CrossEntropyEstimator):
         points. A cluster always needs more points than its function has coefficients.
     reg_covar : "auto" or float, default="auto"
         A floor under every variance. "auto" follows each column's units and rounding.
-    dependent_axis : int or str, optional
-        The column that every function predicts. By default each cluster takes its best.
+    dependent_axis : int, str or a list of them, optional
+        Columns that every function predicts. By default each cluster takes its best.
     warm_start : bool, default=False
         Whether `fit` starts from the labels that the fitted model gives, in place of `init`.
     forgetting_factor : float, default=1
@@ -73,6 +81,10 @@ class AfCEC(CrossEntropyEstimator):
     n_clusters_ : int
     weights_ : ndarray of shape (n_clusters_,)
         Each cluster's share of the data.
+    noise_weight_ : float
+        The share of the noise, which with `weights_` sums to one.
+    noise_ : object or None
+        The noise's box, from ``low`` to ``high``.
     components_ : tuple of Component
         Each cluster's function, Gaussian and equation.
     cost_ : float
@@ -109,6 +121,9 @@ class AfCEC(CrossEntropyEstimator):
         *,
         max_clusters: int | None = None,
         family: str | FunctionFamily | Sequence[str | FunctionFamily] = "quadratic",
+        manifold_dim: int | str | None = None,
+        rotate: bool = False,
+        noise: bool = False,
         method: str = "auto",
         n_moves: int | str = "auto",
         init: str | ArrayLike = "k-means++",
@@ -117,7 +132,7 @@ class AfCEC(CrossEntropyEstimator):
         tol: float = 1e-6,
         min_cluster_size: float = 0.01,
         reg_covar: float | str = "auto",
-        dependent_axis: int | str | None = None,
+        dependent_axis: int | str | Sequence[int | str] | None = None,
         warm_start: bool = False,
         forgetting_factor: float = 1.0,
         n_jobs: int | None = None,
@@ -128,6 +143,9 @@ class AfCEC(CrossEntropyEstimator):
         self.n_clusters = n_clusters
         self.max_clusters = max_clusters
         self.family = family
+        self.manifold_dim = manifold_dim
+        self.rotate = rotate
+        self.noise = noise
         self.method = method
         self.n_moves = n_moves
         self.init = init
@@ -144,16 +162,36 @@ class AfCEC(CrossEntropyEstimator):
         self.callback = callback
         self.random_state = random_state
 
+    def _has_noise(self) -> bool:
+        return parameters.flag("noise", self.noise)
+
     def _candidates(self, X: Array) -> tuple[list[Candidate], bool]:
-        # The last column first, so that a tie gives the familiar y = f(x).
-        axes = list(reversed(range(X.shape[1])))
-        if self.dependent_axis is not None:
-            axes = [parameters.axis("dependent_axis", self.dependent_axis, feature_names(self))]
-        families = parameters.families(self.family)
-        if self.method == "hartigan" and (slow := [f.name for f in families if not f.has_fixed_span]):
+        d, families, pinned = X.shape[1], parameters.families(self.family), self._pinned_axes()
+        most = d - max(len(pinned), 1)
+        q = (
+            most
+            if self.manifold_dim is None
+            else parameters.whole_or_auto("manifold_dim", self.manifold_dim, 1)
+        )
+        if q is not None and q > most:
             raise ValueError(
-                f"method='hartigan' does not apply to the family {slow[0]!r}: it needs a family that is "
-                "linear in its parameters, with a fixed basis. Use method='auto' or 'lloyd'."
+                f"manifold_dim is {q}, but with n_features = {d} it can be at most {most}, "
+                "to leave the dependent axes."
             )
-        candidates = [bent for family in families for axis in axes if (bent := Bent.on(X, family, [axis]))]
-        return sorted(candidates, key=lambda candidate: candidate.n_parameters), len(families) > 1
+        dims = range(min(1, most), most + 1) if q is None else range(q, q + 1)
+        candidates = list_candidates(X, families, dims, pinned, parameters.flag("rotate", self.rotate))
+        if self.method == "hartigan" and not all(candidate.layout for candidate in candidates):
+            slow = [f"the family {family.name!r}" for family in families if not family.has_fixed_span]
+            raise ValueError(
+                f"method='hartigan' does not apply to {(*slow, 'rotated frames or greedy axes')[0]}: "
+                "it needs a fixed basis that is linear in its parameters. Use method='auto' or 'lloyd'."
+            )
+        return candidates, len(families) > 1 or len(dims) > 1
+
+    def _pinned_axes(self) -> tuple[int, ...]:
+        given = [] if self.dependent_axis is None else self.dependent_axis
+        listed = given if isinstance(given, list | tuple) else [given]
+        axes = {parameters.axis("dependent_axis", axis, feature_names(self)) for axis in listed}
+        if len(axes) == self.n_features_in_ > 1:
+            raise ValueError("dependent_axis lists every column. Leave at least one to be explanatory.")
+        return tuple(sorted(axes))

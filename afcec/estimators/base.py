@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 import math
 import warnings
 from collections.abc import Callable
@@ -23,10 +22,10 @@ from afcec.engine.workers import Workers
 from afcec.estimators import large, parameters
 from afcec.estimators.inputs import check_points, check_weights
 from afcec.estimators.progress import Reporter
-from afcec.estimators.summary import Summary
+from afcec.estimators.summary import ShowsSummary, Summary
 
 
-class MixtureEstimator(ClusterMixin, BaseEstimator):  # type: ignore[misc]
+class MixtureEstimator(ShowsSummary, ClusterMixin, BaseEstimator):  # type: ignore[misc]
     """Prediction, scoring and sampling. A subclass's `fit` ends by calling `_keep`."""
 
     n_jobs: int | None
@@ -35,9 +34,11 @@ class MixtureEstimator(ClusterMixin, BaseEstimator):  # type: ignore[misc]
     cost_: float
 
     def _keep(self, mixture: Mixture) -> None:
-        self.weights_: Array = mixture.weights
-        self.components_: tuple[Any, ...] = mixture.components
-        self.n_clusters_ = len(mixture.components)
+        self.weights_: Array = mixture.weights[mixture.n_noise :]
+        self.components_: tuple[Any, ...] = mixture.components[mixture.n_noise :]
+        self.noise_: Any = mixture.components[0] if mixture.n_noise else None
+        self.noise_weight_ = float(mixture.weights[: mixture.n_noise].sum())
+        self.n_clusters_ = len(self.components_)
         count = mixture.n_parameters
         self.n_parameters_ = int(count) if count == int(count) else count
 
@@ -50,7 +51,9 @@ class MixtureEstimator(ClusterMixin, BaseEstimator):  # type: ignore[misc]
     @property
     def _mixture(self) -> Mixture:
         check_is_fitted(self, "components_")
-        return Mixture(self.weights_, self.components_)
+        if self.noise_ is None:
+            return Mixture(self.weights_, self.components_)
+        return Mixture([self.noise_weight_, *self.weights_], (self.noise_, *self.components_))
 
     def _by_blocks(self, method: Callable[[Mixture, Array], NDArray[Any]], X: Any) -> Any:
         """Apply a method to every row. A Dask input gives a lazy result, and a mapped one a mapped one."""
@@ -82,7 +85,7 @@ class MixtureEstimator(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         -------
         ndarray of shape (n_samples,)
         """
-        return self._by_blocks(Mixture.labels, X)  # type: ignore[no-any-return]
+        return self._by_blocks(Mixture.user_labels, X)  # type: ignore[no-any-return]
 
     def predict_proba(self, X: ArrayLike) -> Array:
         """Compute the probability of each cluster for each point.
@@ -94,9 +97,10 @@ class MixtureEstimator(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         Returns
         -------
         ndarray of shape (n_samples, n_clusters_)
-            A point to which no cluster gives any density gets `weights_`.
+            A point to which no cluster gives any density gets `weights_`. With background noise there
+            is one more column, the last, so that the label -1 indexes it.
         """
-        return self._by_blocks(Mixture.probabilities, X)  # type: ignore[no-any-return]
+        return self._by_blocks(_probabilities, X)  # type: ignore[no-any-return]
 
     def score_samples(self, X: ArrayLike) -> Array:
         """Compute the log-density of the mixture at each point.
@@ -186,17 +190,9 @@ class MixtureEstimator(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             The cluster that each point came from.
         """
         seed = parameters.seed(self.random_state if random_state is None else random_state)
-        return self._mixture.sample(parameters.whole("n_samples", n_samples, 1), np.random.default_rng(seed))
-
-    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
-        """In a notebook, a fitted model shows its equations under scikit-learn's diagram."""
-        bundle: dict[str, str] = super()._repr_mimebundle_(**options)
-        if hasattr(self, "components_"):
-            bundle["text/html"] = bundle.get("text/html", "") + self.summary()._repr_html_()
-        return bundle
-
-    def _repr_html_(self) -> str:
-        return self._repr_mimebundle_().get("text/html") or f"<pre>{html.escape(repr(self))}</pre>"
+        mixture, rng = self._mixture, np.random.default_rng(seed)
+        X, positions = mixture.sample(parameters.whole("n_samples", n_samples, 1), rng)
+        return X, positions - mixture.n_noise
 
     def summary(self) -> Summary:
         """Describe each cluster: its share, its thickness and its equation.
@@ -206,15 +202,17 @@ class MixtureEstimator(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         str
             A table. Its method ``to_frame()`` gives the same as a DataFrame.
         """
+        rows, k = self._rows(), self.n_clusters_
+        figures = f"{self.n_parameters_:g} parameters, cost {self.cost_:.6f} nats a point"
+        return Summary(f"{k} cluster{'s' * (k != 1)}, {figures}", rows)
+
+    def _rows(self) -> list[dict[str, Any]]:
         mixture = self._mixture
         rows = [
-            {"cluster": label, "share": float(weight), **component.describe()}
-            for label, (weight, component) in enumerate(zip(mixture.weights, mixture.components, strict=True))
+            {"cluster": index - mixture.n_noise, "share": float(weight), **component.describe()}
+            for index, (weight, component) in enumerate(zip(mixture.weights, mixture.components, strict=True))
         ]
-        clusters = f"{len(rows)} cluster{'s' * (len(rows) > 1)}"
-        return Summary(
-            f"{clusters}, {self.n_parameters_:g} parameters, cost {self.cost_:.6f} nats a point", rows
-        )
+        return rows[mixture.n_noise :] + rows[: mixture.n_noise]
 
 
 def _checked(method: Callable[[Mixture, Array], NDArray[Any]], mixture: Mixture, X: Any) -> NDArray[Any]:
@@ -224,6 +222,10 @@ def _checked(method: Callable[[Mixture, Array], NDArray[Any]], mixture: Mixture,
     return np.concatenate(
         [method(mixture, np.asarray(X[rows], np.float64)) for rows in blocks(len(X), BLOCK)]
     )
+
+
+def _probabilities(mixture: Mixture, X: Array) -> Array:
+    return np.roll(mixture.probabilities(X), -mixture.n_noise, axis=1)
 
 
 def _weighted_score(mixture: Mixture, X: Array, weights: Array, start: int) -> float:

@@ -14,9 +14,11 @@ from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, Labels
 from afcec.density import Mixture
+from afcec.density.uniform import Uniform
 from afcec.engine.blockwise.optimise import optimise_blocks
 from afcec.engine.blockwise.sources import is_lazy
 from afcec.engine.candidates import Candidate
+from afcec.engine.candidates.noise import Noise
 from afcec.engine.descent import Observer, Strategy
 from afcec.engine.floor import variance_floor
 from afcec.engine.optimise import Solution, optimise
@@ -57,6 +59,9 @@ class CrossEntropyEstimator(MixtureEstimator):
     @abstractmethod
     def _candidates(self, X: Array) -> tuple[list[Candidate], bool]:
         """The candidates, simplest first, and whether they are rivals that must pay for their parameters."""
+
+    def _has_noise(self) -> bool:
+        return False
 
     def _assigned_count(self) -> int | None:
         """The number of clusters, if each is assigned a candidate of its own."""
@@ -108,9 +113,9 @@ class CrossEntropyEstimator(MixtureEstimator):
         points = check_points(self, X, reset=earlier is None)
         weights = check_weights(sample_weight, len(points))
         used = rows_to_fit(points, weights, self._min_size(weights.sum()))
-        init = parameters.start(self.init, points) if earlier is None else earlier.labels(points)
-        strategy = self._strategy(init if isinstance(init, str) else init[used], len(points), reporter)
+        init = self._start(self.init, points, earlier)
         problem = self._problem(points[used], weights[used], workers)
+        strategy = self._strategy(init if isinstance(init, str) else init[used], problem, reporter)
         self.n_samples_seen_ = problem.total_weight
         return optimise(problem, strategy, parameters.seed(self.random_state)), used
 
@@ -126,15 +131,14 @@ class CrossEntropyEstimator(MixtureEstimator):
         given: Any = self.init
         if np.shape(given) == (source.n_rows,):
             given = np.asarray((given if is_lazy(given) else np.asarray(given))[drawn.rows])
-        init = parameters.start(given, drawn.X) if earlier is None else earlier.labels(drawn.X)
         centres = np.array(given, np.float64) if earlier is None and np.ndim(given) == 2 else None
-        strategy = self._strategy(init, source.n_rows, reporter)
         sample = attrs.evolve(
             self._problem(drawn.X, drawn.weights, workers, (drawn.whole.low, drawn.whole.high)),
             floor=variance_floor(drawn.pilot, parameters.requested_floor(self.reg_covar)),
             requested_min_size=self._min_size(drawn.whole.weight)
             * (drawn.weights.sum() / drawn.whole.weight),
         )
+        strategy = self._strategy(self._start(given, drawn.X, earlier), sample, reporter)
         self.n_samples_seen_ = drawn.whole.weight
         if len(drawn.rows) == drawn.whole.n_weighted <= _FEW_ROWS:
             return optimise(sample, strategy, seed), None
@@ -165,16 +169,16 @@ class CrossEntropyEstimator(MixtureEstimator):
         weights = check_weights(sample_weight, len(points), rescale=False)
         used = rows_to_fit(points, weights, self._min_size(weights.sum()))
         fading = parameters.share("forgetting_factor", self.forgetting_factor)
-        init = parameters.start(self.init, points) if mixture is None else "k-means++"
-        if not isinstance(init, str):
-            init = "k-means++" if np.ndim(self.init) == 1 else self.init  # type: ignore[assignment]
+        if np.ndim(self.init) == 1 and mixture is None:
+            raise ValueError("partial_fit cannot start from labels. Give init as centres, or call fit first.")
+        init = self.init if mixture is None else "k-means++"
 
-        def setup(sample: Array, shares: Array) -> tuple[Problem, Strategy]:
-            problem = self._problem(np.array(sample), shares, Workers())
+        def setup(sample: Array, shares: Array, extent: Array) -> tuple[Problem, Strategy]:
+            problem = self._problem(np.array(sample), shares, Workers(), (extent[0], extent[1]))
             least = self._min_size(max(self.n_samples_seen_, len(sample))) / max(
                 self.n_samples_seen_, len(sample)
             )
-            strategy = self._strategy(parameters.start(init, sample), len(sample), Observer())
+            strategy = self._strategy(self._start(init, sample, None), problem, Observer())
             return attrs.evolve(problem, requested_min_size=least * len(sample)), strategy
 
         stream = getattr(self, "stream_", None) or self._new_stream(mixture)
@@ -193,6 +197,12 @@ class CrossEntropyEstimator(MixtureEstimator):
         stream = Stream.empty(self.n_features_in_, parameters.seed(self.random_state))
         return stream if mixture is None else stream.standing_for(mixture, self.n_samples_seen_)
 
+    def _start(self, init: Any, X: Array, earlier: Mixture | None) -> Any:
+        """The name of a seeder, or labels as users see them."""
+        if earlier is None:
+            return parameters.start(init, X, self._has_noise())
+        return np.maximum(earlier.user_labels(X), -self._has_noise())
+
     def _min_size(self, total_weight: float) -> float:
         return parameters.min_size(self.min_cluster_size, total_weight)
 
@@ -203,6 +213,10 @@ class CrossEntropyEstimator(MixtureEstimator):
         candidates, are_rivals = self._candidates(X)
         if not candidates:
             raise undefined_error()
+        if self._has_noise():
+            # Each point stands for a cell as wide as the floor, which also gives a flat column a width.
+            (low, high), margin = extent or (X.min(axis=0), X.max(axis=0)), np.sqrt(3 * floor)
+            candidates.append(Noise(Uniform(low - margin, high + margin, feature_names(self))))
         # With a given number of clusters, rivals pay only for what they have beyond the simplest.
         is_auto = self._count() is None
         return Problem(
@@ -216,15 +230,16 @@ class CrossEntropyEstimator(MixtureEstimator):
             free_parameters=0 if is_auto else candidates[0].n_parameters,
             workers=workers,
             is_assigned=self._assigned_count() is not None,
+            n_reserved=int(self._has_noise()),
         )
 
     def _count(self) -> int | None:
         return parameters.whole_or_auto("n_clusters", self.n_clusters, 1) or self._assigned_count()
 
-    def _strategy(self, init: Any, n_rows: int, observer: Observer) -> Strategy:
+    def _strategy(self, init: Any, problem: Problem, observer: Observer) -> Strategy:
         """`init` is the name of a seeder, or the starting labels."""
         count, max_iter = self._count(), parameters.whole("max_iter", self.max_iter, 0)
-        cap = count or n_rows
+        cap = count or len(problem.X)
         if self.max_clusters is not None:
             cap = min(cap, parameters.whole("max_clusters", self.max_clusters, 1, ", or None"))
         n_moves = parameters.whole_or_auto("n_moves", self.n_moves, 0)
@@ -236,8 +251,10 @@ class CrossEntropyEstimator(MixtureEstimator):
         if isinstance(init, str):
             starts = tuple(islice(cycle([count] if count else _STARTING_COUNTS), n_init))
         else:
-            starts, init = init.astype(np.int32), "k-means++"
-            if (given := np.count_nonzero(np.bincount(starts))) > cap:
+            is_complete = (init < 0).any() or not max_iter
+            starts = (init + problem.n_reserved if is_complete else problem.slots_for(init)).astype(np.int32)
+            given, init = np.count_nonzero(np.bincount(init[init >= 0])), "k-means++"
+            if given > cap:
                 raise ValueError(
                     f"init has {given} clusters, but n_clusters or max_clusters allows only {cap}."
                 )

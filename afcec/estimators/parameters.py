@@ -64,6 +64,13 @@ def share(name: str, value: Any) -> float:
     return float(value)
 
 
+def flag(name: str, value: Any) -> bool:
+    """A parameter that is on or off."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
 def one_of(name: str, value: Any, choices: Collection[str], otherwise: str = "") -> str:
     """A parameter that names a choice. `otherwise` names what else the caller accepts."""
     if not isinstance(value, str) or value not in choices:
@@ -142,8 +149,8 @@ def axis(name: str, value: Any, columns: Sequence[str]) -> int:
     )
 
 
-def start(init: Any, X: Array) -> str | Labels:
-    """`init` as the name of a seeder, or as labels from 0."""
+def start(init: Any, X: Array, has_noise: bool = False) -> str | Labels:
+    """`init` as the name of a seeder, or as labels from 0. With noise, a label of -1 stays."""
     if isinstance(init, str) or init is None or callable(init):
         return one_of("init", init, SEEDERS, ", or an array of labels or of centres")
     try:
@@ -153,7 +160,8 @@ def start(init: Any, X: Array) -> str | Labels:
     if not np.isfinite(given).all():
         raise ValueError("init must hold finite numbers: a label for each row, or a centre for each cluster.")
     if given.shape == (len(X),) and (given == given.round()).all():
-        return np.unique(given, return_inverse=True)[1].astype(np.int32)
+        is_noise = (given == -1) & has_noise
+        return np.where(is_noise, -1, np.unique(given[~is_noise]).searchsorted(given)).astype(np.int32)
     if given.ndim == 2 and len(given) and given.shape[1] == X.shape[1]:
         return nearest_centre(X, given)
     raise ValueError(

@@ -44,16 +44,16 @@ class Progress:
     @property
     def components(self) -> tuple[Density, ...]:
         """The clusters at this step. They are fitted on first use, so other callbacks stay cheap."""
-        return self._mixture.components
+        return self._mixture.components[self._mixture.n_noise :]
 
     @property
     def weights(self) -> Array:
         """The clusters' shares at this step."""
-        return self._mixture.weights
+        return self._mixture.weights[self._mixture.n_noise :]
 
     def predict(self, X: ArrayLike) -> Indices:
         """Give each point to its likeliest cluster at this step."""
-        return self._mixture.labels(np.asarray(X, dtype=np.float64))
+        return self._mixture.user_labels(np.asarray(X, dtype=np.float64))
 
 
 class Reporter(Observer):

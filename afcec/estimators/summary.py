@@ -17,6 +17,8 @@ class Summary(str):
     _rows: Sequence[dict[str, Any]]
 
     def __new__(cls, title: str, rows: Sequence[dict[str, Any]]) -> Summary:
+        headings = dict.fromkeys(heading for row in rows for heading in row)
+        rows = [{heading: row.get(heading) for heading in headings} for row in rows]
         cells = _cells(rows)
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         is_text = [isinstance(value, str) for value in rows[0].values()]
@@ -55,9 +57,26 @@ class Summary(str):
         return f"<p>{html.escape(self._title)}</p>{table}"
 
 
+class ShowsSummary:
+    """In a notebook, a fitted model shows its equations under scikit-learn's diagram."""
+
+    def summary(self) -> Summary:
+        """The table to show."""
+        raise NotImplementedError
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        bundle: dict[str, str] = super()._repr_mimebundle_(**options)  # type: ignore[misc]
+        if hasattr(self, "n_clusters_"):
+            bundle["text/html"] = bundle.get("text/html", "") + self.summary()._repr_html_()
+        return bundle
+
+    def _repr_html_(self) -> str:
+        return self._repr_mimebundle_().get("text/html") or f"<pre>{html.escape(repr(self))}</pre>"
+
+
 def _cells(rows: Sequence[dict[str, Any]]) -> list[list[str]]:
     def text(value: Any) -> str:
-        cell = f"{value:.3g}" if isinstance(value, float) else str(value)
+        cell = f"{value:.3g}" if isinstance(value, float) else "" if value is None else str(value)
         # A control character in a column's name must not reach the terminal.
         return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in cell)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -51,7 +52,7 @@ class _Latex(LatexPrinter):  # type: ignore[misc]
 
     def _print_Symbol(self, symbol: Any, style: str = "plain") -> str:
         name: str = symbol.name
-        if name[:1].isalpha() and (len(name) == 1 or name[1:].isdigit()):
+        if re.fullmatch(r"[^\W\d_]\d*'?", name):
             return str(super()._print_Symbol(symbol, style))
         # A column's name is text, whatever signs it holds.
         return rf"\text{{{latex_escape(name)}}}"

@@ -10,6 +10,8 @@ import numpy as np
 
 from afcec.density import Component, Gaussian, GaussianComponent, ParabolicComponent
 from afcec.density.covariance import FIXED_MODELS, FREE_MODELS
+from afcec.density.frame import Frame
+from afcec.density.uniform import Uniform
 from afcec.engine.stream import Reservoir, Stream
 from afcec.engine.tally import Tally
 from afcec.family import FittedFunction, FunctionFamily
@@ -21,6 +23,8 @@ _RECORDS: dict[str, Any] = {
     "gaussian": Gaussian,
     "gaussian_component": GaussianComponent,
     "parabolic": ParabolicComponent,
+    "frame": Frame,
+    "uniform": Uniform,
     "stream": Stream,
     "reservoir": Reservoir,
     "tally": Tally,

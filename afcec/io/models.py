@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from afcec.estimators import CEC, AcaGMM, AfCEC, parameters
+from afcec.estimators import CEC, AcaGMM, AfCEC, ManifoldClustering, parameters
 from afcec.io.codec import decode, encode
 from afcec.io.families import MissingFamilyError
 from afcec.io.writing import atomic
@@ -22,7 +22,7 @@ MAX_BYTES = 256 * 2**20
 MAX_DEPTH = 64
 MAX_LABELS = 20_000_000
 
-_ESTIMATORS = {kind.__name__: kind for kind in (AfCEC, CEC, AcaGMM)}
+_ESTIMATORS = {kind.__name__: kind for kind in (AfCEC, CEC, AcaGMM, ManifoldClustering)}
 _ATTRIBUTE = re.compile(r"[a-z][a-z_]*_")
 
 
@@ -145,6 +145,9 @@ def _build(document: dict[str, Any]) -> Any:
 
 def _check(model: Any) -> None:
     """Try the model out, so that damage shows now and not as a wrong answer later."""
+    if isinstance(model, ManifoldClustering):
+        _check_joins(model)
+        model = model.pieces_
     mixture, d = model._mixture, model.n_features_in_
     names = getattr(model, "feature_names_in_", mixture.components[0].feature_names)
     shares = mixture.weights
@@ -155,7 +158,7 @@ def _check(model: Any) -> None:
     _require(
         np.isfinite([model.cost_, model.n_parameters_, mixture.n_parameters]).all(), "a figure is not finite"
     )
-    for component in model.components_:
+    for component in mixture.components:
         _require(
             list(component.feature_names) == list(names) and len(names) == d, "the column names disagree"
         )
@@ -170,6 +173,22 @@ def _check(model: Any) -> None:
             )
     _require(np.isfinite(mixture.probabilities(np.zeros((2, d)))).all(), "a density is invalid")
     parameters.n_threads(model.n_jobs)
+    with np.errstate(over="raise"):
+        model.summary()
+
+
+def _check_joins(model: ManifoldClustering) -> None:
+    k, labels = model.pieces_.n_clusters_, model.piece_labels_
+    _require(
+        labels.shape == model.reach_.shape == (len(model.landmarks_),) == (k,), "the pieces are miscounted"
+    )
+    _require(
+        labels.dtype.kind == "i" and set(labels) == set(range(min(model.n_clusters_, k + 1))),
+        "the manifolds are miscounted",
+    )
+    for points in model.landmarks_:
+        _require(len(points) and points.shape[1:] == (model.n_features_in_,), "a piece has no place")
+        _require(np.abs(points).max() < 1e100, "a number is not finite")
 
 
 def _is_finite(value: Any) -> bool:

@@ -49,12 +49,13 @@ def animate(model: Any, X: ArrayLike, *, ax: Any = None, interval: float = 300) 
     story = [story[i] for i in np.unique(np.linspace(0, len(story) - 1, _MOST_FRAMES).round().astype(int))]
 
     points = np.asarray(X, dtype=np.float64)[spread_evenly(np.shape(X)[0], _MOST_POINTS)]
+    names = story[0]._mixture.components[0].feature_names
     ax = new_axes() if ax is None else ax
 
     def draw(step: Progress) -> None:
         ax.clear()
         # A cluster keeps the colour of its slot, so that removing one does not recolour the others.
-        draw_plane(ax, Scene(points, step.predict(points), step.components, step._slots), [0, 1], 0.95)
+        draw_plane(ax, Scene(points, step.predict(points), step.components, step._slots, names), [0, 1], 0.95)
         ax.set_title(f"{step.stage}, step {step.iteration}: {step.n_clusters} clusters, cost {step.cost:.3f}")
 
     return animation.FuncAnimation(ax.figure, draw, story, interval=interval)

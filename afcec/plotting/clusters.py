@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, Indices, spread_evenly
-from afcec.density import Density
+from afcec.density import Density, Mixture
 from afcec.estimators import parameters
 from afcec.plotting.shapes import contour, on_manifold
 from afcec.plotting.style import NOISE_COLOUR, Colour, colour, darker, name_axes, new_axes
@@ -29,19 +29,15 @@ class Scene:
     owners: Indices
     components: Sequence[Density]
     labels: Sequence[int]
+    names: tuple[str, ...]
 
     @classmethod
     def of(cls, model: Any, X: ArrayLike) -> Scene:
         """What a model makes of some points. A model of joined pieces is drawn as its pieces."""
         pieces = getattr(model, "pieces_", model)
-        owners, points = pieces.predict(X), np.asarray(X, dtype=np.float64)
+        owners, points = getattr(model, "_owners", model.predict)(X), np.asarray(X, dtype=np.float64)
         labels = getattr(model, "piece_labels_", range(len(pieces.components_)))
-        return cls(points, owners, pieces.components_, labels)
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The names of the columns."""
-        return self.components[0].feature_names
+        return cls(points, owners, pieces.components_, labels, pieces._mixture.components[0].feature_names)
 
     def clusters(self) -> Iterator[tuple[Density, Array, Colour]]:
         """Each component, with its points and its colour."""
@@ -106,7 +102,7 @@ def plot(
         )
     for axes, view in zip(np.ravel(ax), views, strict=True):
         if len(scene.names) == 1:
-            _draw_histogram(axes, scene, pieces.weights_)
+            _draw_histogram(axes, scene, pieces._mixture)
         elif len(view) == 3:
             _draw_space(axes, scene, view)
         else:
@@ -148,7 +144,7 @@ def _axes_for(views: list[list[int]]) -> Any:
 def _are_comparable(points: Array) -> bool:
     """Whether the columns seem to share a unit, so that shapes should not be stretched."""
     widths = np.ptp(points, axis=0)
-    return bool(0 < widths.max() < (2.5 if len(widths) == 2 else 6) * widths.min())
+    return bool(0 < widths.max() < (3.5 if len(widths) == 2 else 6) * widths.min())
 
 
 def draw_plane(ax: Any, scene: Scene, view: Sequence[int], level: float | None) -> None:
@@ -200,11 +196,11 @@ def _draw_space(ax: Any, scene: Scene, view: Sequence[int]) -> None:
     name_axes(ax, *(scene.names[column] for column in view))
 
 
-def _draw_histogram(ax: Any, scene: Scene, weights: Array) -> None:
+def _draw_histogram(ax: Any, scene: Scene, mixture: Mixture) -> None:
     ax.hist(scene.X[:, 0], bins=int(np.clip(2 * len(scene.X) ** 0.5, 10, 100)), density=True, color="0.85")
     x = _across(ax.get_xlim(), 800)[:, None]
-    parts = [weight * np.exp(c.log_density(x)) for weight, c in zip(weights, scene.components, strict=True)]
-    for part, label in zip(parts, scene.labels, strict=True):
+    parts = np.exp(mixture.log_joint(x))
+    for part, label in zip(parts, [*[-1] * mixture.n_noise, *scene.labels], strict=True):
         ax.fill_between(x[:, 0], part, color=colour(label), alpha=0.35, linewidth=0)
     ax.plot(x, np.sum(parts, axis=0), color="0.15", linewidth=1.4)
     name_axes(ax, scene.names[0], "density")

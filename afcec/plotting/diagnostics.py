@@ -42,7 +42,7 @@ def plot_residuals(model: Any, X: ArrayLike, *, ax: Any = None) -> Any:
             ax.scatter(position, standard[:, -1], s=5, color=shade, alpha=0.7, linewidths=0)
     for height, style in (0, "-"), (-1.96, "--"), (1.96, "--"):
         ax.axhline(height, color="0.4", linewidth=0.6, linestyle=style)
-    ax.set_xticks(range(0, k, -(-k // 40)))
+    ax.set_xticks(range(0, k, k // 40 + 1))
     name_axes(ax, "cluster, and position along it", "residual / sd")
     return ax
 

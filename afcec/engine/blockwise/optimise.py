@@ -38,7 +38,7 @@ def optimise_blocks(
         sample, weights=sample.weights * scale, requested_min_size=sample.requested_min_size * scale
     )
     lifted = LiftedProblem.of(whole, Lift.plan(whole))
-    centres = centres if strategy.n_moves == 0 else None
+    centres = centres if strategy.n_moves == 0 and not sample.n_reserved else None
     found = None if lifted and centres is not None else optimise(sample, strategy, seed)
     strategy.observer.begin("all rows")
     if lifted:
@@ -54,11 +54,12 @@ def _by_moments(partition: BlockPartition, strategy: Strategy) -> Solution | Non
     mixture, cost = partition.refitted()
     if not abs(cost - partition.cost) <= USABLE:
         return None
+    full = partition.problem.with_noise(mixture)
     history = [cost if passed == partition.cost else passed for passed in descent.history]
     if descent.converged and history[-1] != history[-2]:
         history[-1] -= partition.saving(mixture)
     return Solution(
-        mixture,
+        full,
         np.zeros(0, np.intp),
         np.zeros(0, np.int32),
         history,
@@ -76,6 +77,7 @@ def _by_census(found: Solution, source: Source, weighing: Weighing) -> Solution:
     cost = lengths.sum() / sizes.sum() - shares[kept] @ np.log(shares[kept] / found.mixture.weights[kept])
     if not math.isfinite(cost):
         raise undefined_error()
+    kept[: found.mixture.n_noise] = True
     mixture = Mixture(shares[kept], tuple(np.array(found.mixture.components, object)[kept]))
     return attrs.evolve(
         found, mixture=mixture, history=[*found.history, float(cost)], n_iter=found.n_iter + 1, path="general"

@@ -1,0 +1,145 @@
+"""A bent cluster in a frame of its own, which is optimised on the cost itself."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import attrs
+import numpy as np
+
+from afcec._arrays import Array, centred, covariance_root
+from afcec.density import Component
+from afcec.density.frame import Frame
+from afcec.engine.candidates.base import Candidate, Fit, Members, best_of
+from afcec.engine.candidates.bent import Bent
+from afcec.family import FittedFunction, least_squares
+
+_MOST_STEPS = 20
+_LEAST_GAIN = 1e-6
+_LARGEST_TURN = 0.5  # radians
+
+
+@attrs.frozen(eq=False)
+class Tilted(Candidate):
+    """Starts from the best upright candidate, or from principal axes, and turns while the cost falls."""
+
+    upright: tuple[Candidate, ...]
+    d: int
+
+    @property
+    def min_size(self) -> int:
+        return self.upright[0].min_size + self.d - 1
+
+    @property
+    def n_parameters(self) -> int:
+        return self.upright[0].n_parameters + self.d - 1
+
+    def fit(self, members: Members, earlier: Component | None) -> Fit | None:
+        starts = [] if earlier is None else [_in_frame(members, earlier.frame, earlier, is_warm=True)]
+        if earlier is None or not members.is_hasty:
+            starts += self._fresh_starts(members)
+        # The runner-up is turned too when all are fresh, since a start says little about where it leads.
+        ranked = sorted(
+            filter(None, starts), key=lambda fit: (fit.uncovered, fit.entropy + fit.penalty / fit.size)
+        )
+        return best_of(_turned(members, fit) for fit in ranked[: 1 if earlier else 2])
+
+    def _fresh_starts(self, members: Members) -> Iterator[Fit | None]:
+        plain = best_of(
+            c.fit(members, None) for c in self.upright if c.min_size <= max(members.size, self.min_size)
+        )
+        if plain is None:
+            return
+        model: Component = plain.component
+        spread, mean = centred(members.X, members.weights)
+        yield _in_frame(members, Frame(np.eye(self.d), mean), model, is_warm=True)
+        # A shallow arc lies along its longest principal axis, and a deep one across it.
+        principal = np.linalg.svd(covariance_root(spread, members.weights))[2]
+        last_along, first_across = model.explanatory_axes[-1], model.dependent_axes[0]
+        rotation = principal[np.argsort([*model.explanatory_axes, *model.dependent_axes])]
+        rotation[0] *= np.sign(np.linalg.det(rotation))
+        planes = [(last_along, first_across, angle) for angle in np.pi / 8 * np.arange(-3, 5)]
+        planes += [(axis, first_across, np.pi / 2) for axis in model.explanatory_axes[:-1]]
+        for a, b, angle in planes:
+            turn = _rotation(self.d, [(a, b)], np.array([2 * np.tan(angle / 2)]))
+            yield _in_frame(members, Frame(turn @ rotation, mean), model, is_warm=False)
+
+
+def _in_frame(members: Members, frame: Frame | None, like: Component, is_warm: bool) -> Fit | None:
+    """Fit the family and the axes of `like` to the points as a frame sees them."""
+    assert frame is not None
+    turned = attrs.evolve(members, X=frame.enter(members.X), floor=frame.rotation**2 @ members.floor)
+    fit = Bent(like.family, like.explanatory_axes, like.dependent_axes, 0).fit(
+        turned, like if is_warm else None
+    )
+    return fit and members.fit(attrs.evolve(fit.component, frame=frame), fit.entropy, fit.uncovered)
+
+
+def _rotation(d: int, planes: list[tuple[int, int]], angles: Array) -> Array:
+    """The Cayley transform, which is orthogonal for any angles and turns by them while they are small."""
+    half = np.zeros((d, d))
+    half[tuple(zip(*planes, strict=True))] = angles / 2
+    half -= half.T
+    return np.linalg.solve(np.eye(d) - half, np.eye(d) + half).astype(np.float64)
+
+
+def _turned(members: Members, fit: Fit) -> Fit:
+    for _ in range(1 if members.is_hasty else _MOST_STEPS):
+        if (better := _turn(members, fit)) is None:
+            break
+        fit, gain = better, fit.entropy - better.entropy
+        if gain < _LEAST_GAIN:
+            break
+    return fit
+
+
+def _turn(members: Members, fit: Fit) -> Fit | None:
+    """One Gauss-Newton step on the angles, or None if none lowers the cost."""
+    model, d = fit.component, members.X.shape[1]
+    planes = [(a, b) for a, b in combinations(range(d), 2) if {a, b} & set(model.explanatory_axes)]
+    with np.errstate(all="ignore"):
+        angles = None if fit.uncovered else _newton_step(members, model, planes)
+    if angles is None:
+        return None
+    angles *= _LARGEST_TURN / max(np.abs(angles).max(), _LARGEST_TURN)
+    for share in 1, 0.3, 0.05:
+        frame = attrs.evolve(
+            model.frame, rotation=_rotation(d, planes, share * angles) @ model.frame.rotation
+        )
+        if (turned := _in_frame(members, frame, model, is_warm=True)) and turned.beats(fit):
+            return turned
+    return None
+
+
+def _newton_step(members: Members, model: Component, planes: list[tuple[int, int]]) -> Array | None:
+    """The cost is half the mean squared length of the standardised points, less what a refit takes up."""
+    assert model.frame is not None
+    upright, X, q = attrs.evolve(model, frame=None), model.frame.enter(members.X), model.manifold_dim
+    standard, arms = upright.to_standard(X), X - model.frame.pivot
+    step = 1e-5 * np.sqrt(np.mean(arms**2)) + 1e-12 * np.abs(X).max()
+    slopes = [(upright.to_standard(X + step * unit) - standard) / step for unit in np.eye(X.shape[1])]
+    # How each standardised coordinate of each point moves with each angle: (n, d, planes).
+    motion = np.stack(
+        [slopes[a] * arms[:, b, None] - slopes[b] * arms[:, a, None] for a, b in planes], axis=2
+    )
+    shares, u, function = members.weights / members.size, X[:, model.explanatory_axes], model.function
+    design = _freedom(function, u)
+    if not (np.isfinite(motion).all() and np.isfinite(design).all()):
+        return None
+    gradient = np.einsum("i,ij,ijk->k", shares, standard, motion)
+    for part, absorbing in (motion[:, :q], standard[:, :q]), (motion[:, q:], design):
+        flat = part.reshape(len(X), -1)
+        coefficients, intercept, _ = least_squares.solve(absorbing, flat, members.weights)
+        part -= (absorbing @ coefficients + intercept).reshape(part.shape)
+    flat = (motion * np.sqrt(shares)[:, None, None]).reshape(-1, len(planes))
+    return -np.linalg.lstsq(flat.T @ flat, gradient, rcond=1e-10)[0].astype(np.float64)  # type: ignore[no-any-return]
+
+
+def _freedom(function: FittedFunction, u: Array) -> Array:
+    """The directions in which a refit can move a function's values."""
+    if function.family.is_linear:
+        return function.family.basis(u)
+    nudges = 1 + 1e-6 * np.eye(len(function.coefficients))
+    moved = [attrs.evolve(function, coefficients=(function.coefficients.T * nudge).T)(u) for nudge in nudges]
+    return np.column_stack(np.subtract(moved, function(u)))  # type: ignore[no-any-return]

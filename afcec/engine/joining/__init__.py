@@ -1,0 +1,1 @@
+"""Joining the pieces that continue one another into whole manifolds."""

@@ -1,0 +1,63 @@
+"""One model of every kind. Run this file to add the fixtures that the present format version lacks."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import afcec
+from afcec import CEC, AcaGMM, AfCEC
+from afcec.io.models import VERSION
+from afcec_families import Linear, Polynomial, Spline, Symbolic
+
+_rng = np.random.default_rng(0)
+_u = _rng.uniform(0.5, 3, 80)
+POINTS = pd.DataFrame(
+    {"time [s]": _u, "höhe": _rng.normal(np.cosh(_u - 1.5) + 3 * (np.arange(80) % 2), 0.05)}
+)
+PROBES = pd.DataFrame([[0.7, 1.3], [1.5, 4.0], [2.9, 5.1], [2.0, 2.5]], columns=POINTS.columns)
+
+_FAMILIES = {
+    **{name: name for name in ("linear", "quadratic", "cubic", "fourier", "catenary")},
+    "polynomial": Polynomial(4),
+    "spline": Spline(5, smoothing=0.1),
+    "symbolic": Symbolic("a*cosh(k*(t - m))", ["t"], {"k": 1}, {"k": (0, None)}),
+    "symbolic_linear": Symbolic("x + a*log(x)"),
+    "composed": Linear() * Symbolic("a*sin(x)") + Spline(2, degree=2),
+    "choice": ["linear", Polynomial(2)],
+}
+_FIXED = [
+    afcec.FixedCovariance(np.eye(2)),
+    afcec.FixedRadius(0.5),
+    afcec.FixedEigenvalues([1, 0.1]),
+    afcec.FixedMean([2, 4]),
+]
+EXAMPLES = {
+    **{name: AfCEC(2, family=family, init=np.arange(80) % 2) for name, family in _FAMILIES.items()},
+    "cec": CEC(2),
+    "cec_free": CEC(covariance_type=["diag", "spherical"]),
+    "cec_fixed": CEC(covariance_type=_FIXED, max_iter=0),
+    "acagmm": AcaGMM(2),
+    "stream": AfCEC(forgetting_factor=0.9),
+    "rotated": AfCEC(2, rotate=True, n_moves=0, n_init=1),
+    "noise": AfCEC(2, noise=True),
+    "manifolds": afcec.ManifoldClustering(),
+}
+
+
+def fitted(name):
+    model = EXAMPLES[name].set_params(random_state=0)
+    return model.partial_fit(POINTS) if name == "stream" else model.fit(POINTS)
+
+
+if __name__ == "__main__":
+    folder = Path(__file__).with_name("models") / f"v{VERSION}"
+    folder.mkdir(exist_ok=True)
+    for name in EXAMPLES:
+        if not (path := folder / f"{name}.json").exists():
+            afcec.save(model := fitted(name), path)
+            scores = getattr(model, "pieces_", model).score_samples(PROBES)
+            rows = pd.DataFrame({"model": name, "label": model.predict(PROBES), "score": scores})
+            rows.to_csv(
+                folder / "expected.csv", mode="a", index=False, header=not (folder / "expected.csv").exists()
+            )

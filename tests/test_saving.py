@@ -1,0 +1,135 @@
+import json
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import afcec
+from afcec import registry
+from saved_examples import EXAMPLES, PROBES, fitted
+from support import Wave, seeds
+
+FIXTURES = Path(__file__).with_name("models")
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_a_loaded_model_is_the_saved_one(name, tmp_path):
+    model = fitted(name)
+    afcec.save(model, tmp_path / "model.json")
+    loaded = afcec.load(tmp_path / "model.json")
+    np.testing.assert_array_equal(loaded.predict(PROBES), model.predict(PROBES))
+    np.testing.assert_array_equal(loaded.labels_, model.labels_)
+    assert (loaded.summary(), repr(loaded), vars(loaded).keys()) == (
+        model.summary(),
+        repr(model),
+        vars(model).keys(),
+    )
+    a, b = (getattr(m, "pieces_", m) for m in (loaded, model))
+    np.testing.assert_array_equal(a.score_samples(PROBES), b.score_samples(PROBES))
+    assert a.components_ == b.components_
+
+
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("v*/*.json")), ids=lambda path: f"{path.parent.name}/{path.stem}"
+)
+def test_files_of_every_released_version_still_open(path):
+    expected, model = (
+        pd.read_csv(path.with_name("expected.csv"), index_col=0).loc[path.stem],
+        afcec.load(path),
+    )
+    np.testing.assert_array_equal(model.predict(PROBES), expected["label"])
+    np.testing.assert_allclose(
+        getattr(model, "pieces_", model).score_samples(PROBES), expected["score"], rtol=1e-8
+    )
+
+
+def test_every_shipped_family_has_a_fixture():
+    assert {"linear", "quadratic", "cubic", "polynomial", "spline", "symbolic", "fourier", "catenary"} <= set(
+        EXAMPLES
+    )
+    assert set(EXAMPLES) <= {path.stem for path in FIXTURES.glob("v1/*.json")}
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (lambda text: text[:-40], "truncated"),
+        (lambda text: text.replace('"version": 1', '"version": 2'), "newer than this release"),
+        (lambda text: text.replace("fourier", "gone"), "needs the family 'gone'.*Install 'afcec-gone'"),
+        (lambda text: text.replace('"type": "gaussian"', '"type": "os.system"'), "damaged"),
+        (lambda text: "[" * 100_000, "nested past the limit"),
+        (lambda text: "{}", "not an afcec model"),
+    ],
+)
+def test_a_file_that_cannot_be_loaded_says_why(edit, message, tmp_path):
+    (tmp_path / "model.json").write_text(edit((FIXTURES / "v1" / "fourier.json").read_text()))
+    with pytest.raises(ValueError, match=message):
+        afcec.load(tmp_path / "model.json")
+
+
+def test_an_oversized_file_is_refused_unread(tmp_path):
+    with open(tmp_path / "model.json", "wb") as file:
+        file.truncate(2**30)
+    with pytest.raises(ValueError, match="limit of 256 MB"):
+        afcec.load(tmp_path / "model.json")
+
+
+def test_a_family_needs_a_name_to_be_saved(tmp_path, monkeypatch):
+    monkeypatch.setattr(registry, "_registered", {})
+    model = afcec.AfCEC(1, family=Wave(2.0)).fit(PROBES.to_numpy())
+    with pytest.raises(ValueError, match="register_family"):
+        afcec.save(model, tmp_path / "model.json")
+    afcec.register_family("wave", Wave)
+    afcec.save(model, tmp_path / "model.json")
+    assert afcec.load(tmp_path / "model.json").components_ == model.components_
+
+
+def places(node):
+    for key in node if isinstance(node, dict) else range(min(len(node), 3)):
+        yield node, key
+        if isinstance(node[key], dict | list):
+            yield from places(node[key])
+
+
+@settings(max_examples=500)
+@given(st.sampled_from(sorted(EXAMPLES)), seeds)
+def test_a_damaged_file_gives_a_valid_model_or_our_own_error(tmp_path_factory, name, seed):
+    rng, document = np.random.default_rng(seed), json.loads((FIXTURES / "v1" / f"{name}.json").read_text())
+    node, key = (options := list(places(document)))[rng.integers(len(options))]
+    node[key] = [None, "x", -1, 0, 10**9, 1e300, float("nan"), [], {}, [[1]], True][rng.integers(11)]
+    if rng.random() < 0.2:
+        del node[key]
+    path = tmp_path_factory.getbasetemp() / "damaged.json"
+    path.write_text(json.dumps(document))
+    try:
+        model = afcec.load(path)
+    except ValueError as error:
+        assert str(error).startswith("Cannot load")  # noqa: PT017
+        return
+    pieces = getattr(model, "pieces_", model)
+    points = PROBES if hasattr(model, "feature_names_in_") else PROBES.to_numpy()
+    assert model.predict(points).max() < model.n_clusters_
+    assert not np.isnan(pieces.score_samples(points)).any()
+    assert model.summary()
+
+
+def test_a_kill_in_the_middle_of_a_write_leaves_the_earlier_file_whole(tmp_path):
+    np.savetxt(tmp_path / "in.csv", np.random.default_rng(0).normal(size=(5000, 2)), delimiter=",")
+    (tmp_path / "out.csv").write_text("earlier")
+    # The command dies just after its rows have gone to the file, and before the file is closed.
+    program = (
+        "import os, signal, afcec.cli, afcec.io.writing as w; write = w.write_csv;"
+        "w.write_csv = lambda *a: (write(*a), os.kill(os.getpid(), signal.SIGKILL)); afcec.cli.main()"
+    )
+    result = subprocess.run(
+        [sys.executable, "-c", program, "fit", "in.csv", "--labels", "out.csv"], cwd=tmp_path
+    )
+    assert result.returncode == -signal.SIGKILL
+    assert next(tmp_path.glob(".out.csv.*")).stat().st_size > 0
+    assert (tmp_path / "out.csv").read_text() == "earlier"
