@@ -4,6 +4,8 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 BENCHMARKS ?= iteration quality choosing large startup scaling manifolds
 
+export MPLBACKEND = Agg
+
 .PHONY: install test lint demo bench paper pictures
 
 install: $(READY)

@@ -93,7 +93,7 @@ class Proposer(Generic[P]):
         return True
 
     def release(self, trial: P) -> bool:
-        """Give the noise a cluster's points that lie furthest from its curve, or all of them, or every point."""
+        """Give the noise a cluster's furthest points, or all of its points, or every point."""
         cluster, choice = self._pick(self.sizes), self.rng.random()
         rows = trial.members(cluster) if choice > 0.2 else np.arange(len(self._points))
         if choice > 0.5:

@@ -191,8 +191,10 @@ def _draw_space(ax: Any, scene: Scene, view: Sequence[int]) -> None:
             )
         elif component.manifold_dim == 2 and np.isfinite(grid := on_manifold(component, own, 36)).any():
             ax.plot_surface(*np.moveaxis(grid[..., view], -1, 0), color=shade, alpha=0.45, linewidth=0)
-    if _are_comparable(scene.X[:, view]):
-        ax.set_aspect("equal")
+    widths = np.ptp(scene.X[:, view], axis=0)
+    # The zoom leaves room for the labels, which matplotlib does not count in three dimensions.
+    ax.set_box_aspect(widths if _are_comparable(scene.X[:, view]) else None, zoom=0.86)
+    ax.locator_params(nbins=4)
     name_axes(ax, *(scene.names[column] for column in view))
 
 

@@ -142,4 +142,4 @@ def _freedom(function: FittedFunction, u: Array) -> Array:
         return function.family.basis(u)
     nudges = 1 + 1e-6 * np.eye(len(function.coefficients))
     moved = [attrs.evolve(function, coefficients=(function.coefficients.T * nudge).T)(u) for nudge in nudges]
-    return np.column_stack(np.subtract(moved, function(u)))  # type: ignore[no-any-return]
+    return np.column_stack([values - function(u) for values in moved])
