@@ -124,6 +124,13 @@ def growing_counts(name: str, X: np.ndarray, most: int, curved: int, gaussian: i
     tabulate(f"The {name}: best log-likelihood by number of clusters", wide.reset_index())
 
 
+def circle_claim() -> None:
+    """Whether two curved clusters match four Gaussians, as the ring thickens."""
+    rings = {noise: datasets.make_circle(noise=noise, random_state=0) for noise in (0.03, 0.1, 0.2, 0.3)}
+    rows = [{"noise": noise, **side_by_side(X, 2, 4, None)} for noise, X in rings.items()]
+    tabulate("Two curves against four Gaussians: log-likelihood / BIC", pd.DataFrame(rows))
+
+
 def characters() -> None:
     """Letters and Chinese characters: drawn from a font, and the paper's own points where we have them."""
     drawn, rows = {}, []
@@ -184,6 +191,7 @@ OUT.mkdir(parents=True, exist_ok=True)
 level_sets()
 choice_of_axis()
 growing_counts("circle", datasets.make_circle(noise=0.1, random_state=0), 10, 2, 4)
+circle_claim()
 growing_counts("spiral", datasets.make_spiral(random_state=0), 15, 9, 14)
 characters()
 surface()

@@ -5,11 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from afcec._arrays import Array
+from afcec._arrays import Array, Indices
 from afcec.engine.candidates import Candidate
 from afcec.engine.candidates.manifolds import list_candidates
+from afcec.engine.descent import Observer
+from afcec.engine.soft import untangle
+from afcec.engine.workers import Workers
 from afcec.estimators import parameters
 from afcec.estimators.cross_entropy import CrossEntropyEstimator
 from afcec.estimators.inputs import feature_names
@@ -161,6 +165,13 @@ class AfCEC(CrossEntropyEstimator):
         self.verbose = verbose
         self.callback = callback
         self.random_state = random_state
+
+    def _untangled(self, X: Array, weights: Array, labels: Indices) -> Indices:
+        """Labels under which curves run through their crossings, for `ManifoldClustering`."""
+        problem = self._problem(X, weights, Workers())
+        slots, seed = (labels + problem.n_reserved).astype(np.int32), parameters.seed(self.random_state)
+        strategy = self._strategy("k-means++", problem, Observer())
+        return untangle(problem, strategy, slots, seed).astype(np.intp) - problem.n_reserved
 
     def _has_noise(self) -> bool:
         return parameters.flag("noise", self.noise)

@@ -20,7 +20,7 @@ from afcec.estimators.afcec import AfCEC
 from afcec.estimators.inputs import check_points, check_weights
 from afcec.estimators.summary import ShowsSummary, Summary
 
-_MOST_ROWS = 30_000
+_MOST_ROWS = 15_000
 _MOST_LANDMARKS = 150
 # A stretch with fewer points is not a piece of its own.
 _FEWEST_ROWS = 5
@@ -75,7 +75,7 @@ class ManifoldClustering(ShowsSummary, ClusterMixin, BaseEstimator):  # type: ig
     @staticmethod
     def default_pieces() -> AfCEC:
         """The estimator that fits the pieces by default: each is a curve or a surface, as suits it."""
-        return AfCEC(manifold_dim="auto", min_cluster_size=0.005)
+        return AfCEC(manifold_dim="auto")
 
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the pieces, and join them.
@@ -105,9 +105,12 @@ class ManifoldClustering(ShowsSummary, ClusterMixin, BaseEstimator):  # type: ig
             template.set_params(random_state=parameters.seed(self.random_state))
 
         rows = np.flatnonzero(weights)[spread_evenly(int(np.count_nonzero(weights)), _MOST_ROWS)]
-        rough = template.fit(X, sample_weight=weights)
-        owners = _unbroken(rough, points[rows], np.asarray(rough.labels_)[rows])
-        sample = X.iloc[rows] if hasattr(X, "iloc") else points[rows]
+        rough, sample = (
+            template.fit(X, sample_weight=weights),
+            X.iloc[rows] if hasattr(X, "iloc") else points[rows],
+        )
+        labels = rough._untangled(points[rows], weights[rows], np.asarray(rough.labels_)[rows])
+        owners = _unbroken(_refitted(rough, sample, labels, weights[rows]), points[rows], labels)
         self.pieces_ = _refitted(rough, sample, owners, weights[rows])
 
         members = [points[rows][owners == index] for index in range(self.pieces_.n_clusters_)]
@@ -178,12 +181,12 @@ _STRAY, _NOISE = -2, -1
 def _unbroken(model: AfCEC, X: Array, labels: Indices) -> Indices:
     """Relabel the points by unbroken stretches of the pieces. The odd point beyond them is a stray."""
     owners = np.where(labels < 0, _NOISE, _STRAY)
-    for label, component in enumerate(model.components_):
-        if len(rows := np.flatnonzero(labels == label)):
-            fragments = Piece.of(component, X[rows]).fragments()
-            sizes = np.bincount(fragments)
-            for fragment in np.flatnonzero(sizes >= min(max(_FEWEST_ROWS, X.shape[1] + 3), sizes.max())):
-                owners[rows[fragments == fragment]] = max(owners.max(), _NOISE) + 1
+    for label, component in zip(np.unique(labels[labels >= 0]), model.components_, strict=False):
+        rows = np.flatnonzero(labels == label)
+        fragments = Piece.of(component, X[rows]).fragments()
+        sizes = np.bincount(fragments)
+        for fragment in np.flatnonzero(sizes >= min(max(_FEWEST_ROWS, X.shape[1] + 3), sizes.max())):
+            owners[rows[fragments == fragment]] = max(owners.max(), _NOISE) + 1
     return owners
 
 
