@@ -24,6 +24,7 @@ def figure(name: str, panels: dict[str, tuple], columns: int, bare: bool = False
             model.set_params(random_state=0).fit(X),
             X,
             ax=ax,
+            numbers=False,
             level=None if "Manifold" in repr(model) else 0.95,
         )
         ax.set_title(title)

@@ -47,7 +47,7 @@ def grid(rows: int, columns: int, size: float = 3.0, **options: object) -> np.nd
 def save(name: str, axes: object) -> None:
     """Write the figure of these axes."""
     figure = np.ravel(axes)[0].figure
-    figure.savefig(OUT / f"{name}.png", dpi=80)
+    figure.savefig(OUT / f"{name}.png", dpi=80, bbox_inches="tight")
     pyplot.close(figure)
 
 
@@ -68,7 +68,7 @@ def draw(model: object, X: np.ndarray, ax: object, title: str) -> None:
     """Draw any of the four methods. A GaussianMixture is drawn as the Gaussians of its labels."""
     if isinstance(model, GaussianMixture):
         model = CEC(init=model.predict(X), max_iter=0).fit(X)
-    afcec.plot(model, X, ax=ax)
+    afcec.plot(model, X, ax=ax, numbers=False)
     ax.set(title=title, xlabel="", ylabel="", xticks=[], yticks=[])
 
 
@@ -161,7 +161,7 @@ def surface() -> None:
 
 def reduction() -> None:
     """Algorithm 1 from ten clusters, step by step, and how many it keeps."""
-    X = datasets.make_parabolas(800, n_curves=2, noise=0.1, random_state=0)[0]
+    X = datasets.make_parabolas(800, n_curves=2, noise=0.15, random_state=1)[0]
     steps, axes = [], grid(2, 4, 2.6).ravel()
     AfCEC(10, **PLAIN, min_cluster_size=0.05, callback=steps.append, random_state=0).fit(X)
     for ax, index in zip(axes, np.linspace(0, len(steps) - 1, len(axes)).round().astype(int), strict=True):

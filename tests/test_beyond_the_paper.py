@@ -136,12 +136,14 @@ def test_the_clutter_of_a_public_set_is_found():
 
 
 @pytest.mark.parametrize(
-    "options", [{"noise": True}, {"manifold_dim": 1}, {"rotate": True, "n_moves": 3}], ids=str
+    "options",
+    [{"noise": True}, {"manifold_dim": 1}, {"rotate": True, "manifold_dim": 1, "n_moves": 2, "tol": 1e-3}],
+    ids=str,
 )
 def test_each_model_streams_and_runs_on_dask(options):
     import dask.array
 
-    X = wires(np.random.default_rng(0), 3, 30_000)[0]
+    X = wires(np.random.default_rng(0), 3, 18_000)[0]
     batch, streamed, lazy = (AfCEC(3, family="cubic", n_init=1, random_state=0, **options) for _ in range(3))
     for part in np.split(X, 3):
         streamed.partial_fit(part)

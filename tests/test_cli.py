@@ -59,7 +59,7 @@ def test_a_saved_model_predicts_shows_samples_and_plots(options):
     table = run("fit", "in.csv", "--seed", 0, "--model", "m.json", "--labels", "out.csv", *options).stdout
     assert run("show", "m.json").stdout == table
     pd.read_csv("in.csv").iloc[:, ::-1].assign(extra=1).to_csv("shuffled.csv", index=False)
-    run("predict", "shuffled.csv", "--model", "m.json", "--labels", "again.csv")
+    run("predict", "shuffled.csv", "--model", "m.json", "--labels", "again.csv", "--columns", "1,2")
     assert pd.read_csv("again.csv")["label"].equals(pd.read_csv("out.csv")["label"])
     assert len(run("sample", "m.json", "-n", 7).stdout.splitlines()) == 8
     for kind in "density", "residuals", "history":

@@ -144,6 +144,7 @@ def test_a_bad_parameter_is_named(bad):
         (np.empty((0, 2)), "0 sample"),
         ([["a", "b"]], "must be numeric"),
         (pd.DataFrame({"x": [1, 2], "town": ["a", "b"]}), "not: 'town'"),
+        (np.ma.masked_greater(X, 1), "masked"),
         (X * 1e200, "Rescale"),
     ],
 )

@@ -95,3 +95,10 @@ def test_a_callback_sees_every_iteration_and_a_bar_goes_to_standard_error(capsys
     printed = capsys.readouterr()
     assert "100%" in printed.err
     assert not printed.out
+
+
+@pytest.mark.parametrize("copies", [5, 100])
+def test_repeating_every_row_is_no_evidence_for_more_clusters(copies):
+    X = make_parabolas(400, n_curves=2, random_state=0)[0]
+    assert AfCEC(random_state=0).fit(X, sample_weight=np.full(400, copies)).n_clusters_ == 2
+    assert AfCEC(random_state=0).fit(X.repeat(copies, axis=0)).n_clusters_ == 2

@@ -72,3 +72,9 @@ def test_a_warm_start_continues_a_fit():
     )
     halves.set_params(warm_start=True, max_iter=1).fit(X)
     assert halves.cost_ == pytest.approx(whole.cost_)
+
+
+def test_changed_parameters_take_effect_at_the_next_batch():
+    X = make_parabolas(random_state=0)[0]
+    model = AfCEC(3, random_state=0).partial_fit(X).set_params(n_clusters=1, family="cubic").partial_fit(X)
+    assert [component.family.name for component in model.components_] == ["cubic"]

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import sympy
 from hypothesis import given, settings
@@ -125,7 +126,7 @@ def test_where_a_formula_is_undefined_there_is_no_density(expr):
     assert model.predict_proba([[-1, -1]]).sum() == pytest.approx(1)
     assert np.isfinite(model.sample(500)[0]).all()
     for uncoverable in np.vstack([X, [-1, -1]]), -abs(X):
-        with pytest.raises(ValueError, match="undefined at some of the points, whichever axis"):
+        with pytest.raises(ValueError, match="whichever axis is dependent"):
             AfCEC(2, family=Symbolic("a*log(x)"), random_state=0).fit(uncoverable)
 
 
@@ -178,3 +179,22 @@ def test_any_text_gives_a_working_family_or_a_clear_error(text):
     except FitError:
         return
     assert np.isfinite(fitted(U)).any()
+
+
+def test_variables_that_name_columns_stand_for_them():
+    frame = pd.DataFrame({"time": x, "out": 0.0, "temp": x[::-1]}).eval("out = 3 * temp**2 + 2 * time")
+    (component,) = AfCEC(1, family=Symbolic("a*temp^2 + b*time", ["temp", "time"])).fit(frame).components_
+    assert component.function.parameters == pytest.approx({"a": 3, "b": 2, "intercept": 0}, abs=1e-9)
+
+
+def test_a_formula_in_one_variable_makes_wires_in_space():
+    helix = np.column_stack([np.sin(2 * x), x, np.cos(2 * x)])
+    with pytest.raises(ValueError, match="manifold_dim=1"):
+        AfCEC(1, family=Symbolic("a*sin(w*x + p)")).fit(helix)
+    (component,) = AfCEC(1, family=Symbolic("a*sin(w*x + p)"), manifold_dim="auto").fit(helix).components_
+    np.testing.assert_allclose(component.residuals(helix), 0, atol=1e-4)
+
+
+def test_a_missing_product_sign_is_pointed_out():
+    with pytest.warns(UserWarning, match="bx is read as one constant"):
+        Symbolic("a*x^2 + bx + c")

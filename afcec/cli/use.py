@@ -154,7 +154,17 @@ def _model_and_points(model: Path, file: str, reading: Reading, quiet: bool) -> 
             f"The model takes {len(names)} columns ({', '.join(names)}), but the file gives "
             f"{len(data.names)} ({', '.join(data.names)}). Choose them with --columns."
         )
-    return estimator, data, lambda frame: frame.set_axis(names, axis=1) if has_names else frame.to_numpy()
+    # Columns that bear the model's names go by name, and any others by their order.
+    order = names if has_names and set(data.names) == set(names) else data.names
+    return (
+        estimator,
+        data,
+        lambda frame: (
+            (frame if order == data.names else frame[order]).set_axis(names, axis=1)
+            if has_names
+            else frame.to_numpy()
+        ),
+    )
 
 
 def _emit(output: Path | None, frames: Iterable[Any]) -> None:

@@ -91,7 +91,7 @@ class Partition(ABC):
         """The objective, corrected for small clusters. Starts and proposals are compared by it.
 
         Among many points a few always happen to lie on one curve, and BIC's price is too low to
-        stop a search from finding them. So a cluster of n points and c coefficients pays
+        stop a search from finding them. So a cluster of n distinct points and c coefficients pays
         n / (n - c) times that price.
         """
         simplest = self.problem.candidates[0]
@@ -100,7 +100,9 @@ class Partition(ABC):
         c = simplest.min_size - 1
         return (
             self.objective
-            + price * float(np.sum(c / np.maximum(self.sizes() - c, 1))) / self.problem.total_weight
+            + price
+            * float(np.sum(c / np.maximum(self.sizes() / self.problem.repetition - c, 1)))
+            / self.problem.total_weight
         )
 
     def clusters(self) -> Indices:

@@ -15,6 +15,7 @@ from afcec.engine.candidates.noise import Noise
 from afcec.engine.workers import Workers
 
 _PILOT = 1024
+_DISTINCT_SAMPLE = 16_000
 _MOST_ASPECT = 30
 
 
@@ -79,9 +80,18 @@ class Problem:
         return float(self.weights.sum())
 
     @cached_property
+    def repetition(self) -> float:
+        """The weight of an average distinct point. A copy of a point is no fresh evidence for a cluster."""
+        rows = spread_evenly(len(self.X), _DISTINCT_SAMPLE)
+        points = np.ascontiguousarray(self.X[rows])
+        return float(self.weights[rows].sum()) / len(np.unique(points.view(f"V{points[0].nbytes}")))
+
+    @cached_property
     def parameter_price(self) -> float:
-        """In nats: BIC's price, or nothing."""
-        return math.log(max(self.total_weight, 1)) / 2 if self.is_penalised else 0.0
+        """In nats: BIC's price on the distinct points, or nothing."""
+        if not self.is_penalised:
+            return 0.0
+        return self.repetition * math.log(max(self.total_weight / self.repetition, 1)) / 2
 
     @cached_property
     def units(self) -> Array:

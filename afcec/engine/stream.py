@@ -115,6 +115,8 @@ def absorb(
         unreviewed=1 - (1 - stream.unreviewed) * old / weight,
     )
     problem, strategy = setup(stream.reservoir.X, stream.reservoir.shares, stream.extent)
+    if mixture is not None and _is_outdated(mixture, stream, problem, strategy):
+        mixture = None
     if mixture is not None and stream.tallies:
         labels = mixture.labels(X)
         shares = (old * mixture.weights + np.bincount(labels, weights, len(mixture.weights))) / weight
@@ -140,6 +142,18 @@ def absorb(
             stream, mixture, problem, strategy, rng, may_stay=not is_faded and all(tallies[mixture.n_noise :])
         )
     return _review(stream, mixture, problem, strategy, rng, may_stay=False)
+
+
+def _is_outdated(mixture: Mixture, stream: Stream, problem: Problem, strategy: Strategy) -> bool:
+    """Whether the estimator's parameters have changed so that it could not have made this model."""
+    is_foreign = any(
+        t and not _layout(problem, c) for t, c in zip(stream.tallies, mixture.components, strict=False)
+    )
+    return (
+        is_foreign
+        or mixture.n_noise != problem.n_reserved
+        or len(mixture.components) - mixture.n_noise > strategy.max_clusters
+    )
 
 
 def _review(

@@ -64,9 +64,11 @@ class AfCEC(CrossEntropyEstimator):
     reg_covar : "auto" or float, default="auto"
         A floor under every variance. "auto" follows each column's units and rounding.
     dependent_axis : int, str or a list of them, optional
-        Columns that every function predicts. By default each cluster takes its best.
+        Columns that every function predicts. By default each cluster takes its best. With `rotate`
+        they are axes of the cluster's frame.
     warm_start : bool, default=False
         Whether `fit` starts from the labels that the fitted model gives, in place of `init`.
+        To let it add clusters up to an int `n_clusters`, also give `n_moves`.
     forgetting_factor : float, default=1
         At each `partial_fit`, the weight of all earlier batches is multiplied by this.
     n_jobs : int, optional
@@ -190,7 +192,8 @@ class AfCEC(CrossEntropyEstimator):
                 "to leave the dependent axes."
             )
         dims = range(min(1, most), most + 1) if q is None else range(q, q + 1)
-        candidates = list_candidates(X, families, dims, pinned, parameters.flag("rotate", self.rotate))
+        names = getattr(self, "feature_names_in_", None)
+        candidates = list_candidates(X, names, families, dims, pinned, parameters.flag("rotate", self.rotate))
         if self.method == "hartigan" and not all(candidate.layout for candidate in candidates):
             slow = [f"the family {family.name!r}" for family in families if not family.has_fixed_span]
             raise ValueError(

@@ -22,7 +22,7 @@ from afcec.engine.candidates.noise import Noise
 from afcec.engine.descent import Observer, Strategy
 from afcec.engine.floor import variance_floor
 from afcec.engine.optimise import Solution, optimise
-from afcec.engine.problem import Problem, undefined_error
+from afcec.engine.problem import Problem
 from afcec.engine.seeding import SEEDERS
 from afcec.engine.stream import Stream, absorb
 from afcec.engine.workers import Workers
@@ -211,8 +211,6 @@ class CrossEntropyEstimator(MixtureEstimator):
     ) -> Problem:
         floor = variance_floor(X, parameters.requested_floor(self.reg_covar))
         candidates, are_rivals = self._candidates(X)
-        if not candidates:
-            raise undefined_error()
         if self._has_noise():
             # Each point stands for a cell as wide as the floor, which also gives a flat column a width.
             (low, high), margin = extent or (X.min(axis=0), X.max(axis=0)), np.sqrt(3 * floor)
@@ -256,7 +254,7 @@ class CrossEntropyEstimator(MixtureEstimator):
             given, init = np.count_nonzero(np.bincount(init[init >= 0])), "k-means++"
             if given > cap:
                 raise ValueError(
-                    f"init has {given} clusters, but n_clusters or max_clusters allows only {cap}."
+                    f"init or the warm start has {given} clusters, but n_clusters allows only {cap}."
                 )
         method = parameters.one_of("method", self.method, ["auto", "lloyd", "hartigan"])
         return Strategy(

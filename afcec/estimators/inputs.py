@@ -20,6 +20,8 @@ _LARGEST, _SMALLEST = 1e60, 1e-60
 def check_points(estimator: Any, X: ArrayLike, *, reset: bool) -> Array:
     """`X` as finite C-ordered floats. With `reset`, the estimator learns its columns."""
     _refuse_text(X)
+    if np.ma.is_masked(X):
+        raise ValueError("X has masked values. Drop those rows, or fill the values in.")
     points: Array = validate_data(
         estimator, X, reset=reset, dtype=np.float64, order="C", ensure_all_finite=False
     )
@@ -35,6 +37,10 @@ def check_points(estimator: Any, X: ArrayLike, *, reset: bool) -> Array:
         raise ValueError(
             f"The largest value in X is {largest:.3g}, and it must lie between {_SMALLEST:g} and "
             f"{_LARGEST:g} for variances to be computed. Rescale the data."
+        )
+    if reset and points.shape[1] > max(20, 3 * len(points)):
+        warnings.warn(
+            f"X has the shape {points.shape}, and each row is one point. Is it transposed?", stacklevel=4
         )
     return points
 

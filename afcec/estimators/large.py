@@ -39,9 +39,11 @@ def as_array(estimator: Any, X: Any, *, reset: bool) -> Any:
         empty = X._meta if is_lazy(X) else X.iloc[:0]
         if others := list(empty.select_dtypes(exclude=["number", "bool"]).columns):
             raise ValueError(f"X must be numeric, but these columns are not: {others}. Drop or convert them.")
-        check_points(estimator, type(empty)(np.zeros((1, len(X.columns))), columns=X.columns), reset=reset)
+        check_points(
+            estimator, type(empty)(np.zeros((len(X.columns), len(X.columns))), columns=X.columns), reset=reset
+        )
         return X.astype(np.float64).to_dask_array() if is_lazy(X) else X.to_numpy()
-    check_points(estimator, np.zeros((1, X.shape[1]), X.dtype), reset=reset)
+    check_points(estimator, np.zeros((X.shape[1], X.shape[1]), X.dtype), reset=reset)
     return X
 
 

@@ -49,6 +49,9 @@ class Pair(FunctionFamily):
     def _both(self) -> tuple[FunctionFamily, FunctionFamily]:
         return self.left, self.right
 
+    def for_columns(self, explanatory: Sequence[str], dependent: Sequence[str]) -> FunctionFamily:
+        return type(self)(*(family.for_columns(explanatory, dependent) for family in self._both))
+
     def adapt(self, X: Array, sample_weight: Array) -> FunctionFamily:
         return type(self)(*(family.adapt(X, sample_weight) for family in self._both))
 

@@ -117,6 +117,25 @@ class FunctionFamily(ABC):
         """
         return None
 
+    def for_columns(self, explanatory: Sequence[str], dependent: Sequence[str]) -> FunctionFamily:
+        """The family to use with these named columns. Override it if your variables have names.
+
+        Parameters
+        ----------
+        explanatory, dependent : sequence of str
+            The user's column names. Unnamed data never comes here.
+
+        Returns
+        -------
+        FunctionFamily
+
+        Raises
+        ------
+        FitError
+            If the family does not apply to this choice of columns.
+        """
+        return self
+
     def adapt(self, X: Array, sample_weight: Array) -> FunctionFamily:
         """Fix whatever the basis takes from the data, such as knots or a centre.
 
@@ -159,7 +178,7 @@ class FunctionFamily(ABC):
         if not (np.isfinite(design).all() and np.isfinite(targets).all()):
             defined = np.isfinite(np.hstack([design, targets])).all(axis=1)
             if not defined.any():
-                raise FitError(f"The family {self.name!r} is undefined at every one of these points.")
+                raise FitError(f"The family {self.name!r} is undefined at every point. Shift the data.")
             design, targets, weights = design[defined], targets[defined], weights[defined]
         coefficients, intercept, freedom = least_squares.solve(
             design, targets, weights, family.roughness(X.shape[1])

@@ -40,9 +40,11 @@ def solve(design: Array, targets: Array, weights: Array, roughness: Array | None
 
     kept = np.arange(width)
     while (redundant := np.abs(factor.diagonal()[: len(kept)]) <= negligible[kept]).any():
+        # Out goes the first, and with it every later column that the same earlier ones explain.
         first = redundant.argmax()
-        kept = np.delete(kept, first)
-        factor = triangular_factor(np.delete(factor, first, axis=1))
+        left = np.hypot.reduce(factor[first:, : len(kept)], axis=0)
+        dropped = np.union1d(first, first + np.flatnonzero(left[first:] <= negligible[kept[first:]]))
+        kept, factor = np.delete(kept, dropped), triangular_factor(np.delete(factor, dropped, axis=1))
 
     rank = len(kept)
     coefficients = np.zeros((width, targets.shape[1]))

@@ -172,7 +172,7 @@ class NonlinearFamily(FunctionFamily):
         table = self._table(X, guesses.T[:, :, None])
         defined = _is_defined(table)
         if not defined.any():
-            raise FitError(f"The family {self.name!r} is undefined at every one of these points.")
+            raise FitError(f"The family {self.name!r} is undefined at every point. Shift the data.")
         table[:, ~defined] = 0
         table[0] = y - table[0]
 

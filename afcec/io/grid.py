@@ -166,6 +166,8 @@ class _Shape:
                 break
         else:
             header = None
+        if header is None and all(map(str.isdigit, first)) and not any(map(str.isdigit, typical[-1])):
+            notify(f"Line {head[start][0]} was read as data. If it is the header, say so with --header.")
         if above:
             notify(f"Skipped {len(above)} line(s) above the data, from line {head[above[0]][0]}.")
         return start, header

@@ -35,6 +35,8 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
         Its families must have names: installed, or given by `register_family`.
     path : path
     """
+    if isinstance(model, str | os.PathLike):
+        raise ValueError("The model comes first: save(model, path).")
     check_is_fitted(model)
     text = json.dumps({"format": FORMAT, "version": VERSION, **_describe(model)}, allow_nan=False).encode()
     _parse(text, "the model")  # A file that would not load is worse than none.

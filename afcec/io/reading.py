@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -114,8 +115,8 @@ def read_parts(source: Source, options: ReadOptions) -> Iterator[Part]:
             ) from error
     if not n_kept:
         raise ValueError(f"Cannot read {where}: it has no complete row of numbers.")
-    if n_dropped:
-        notify(f"Dropped {n_dropped} row(s) with missing values.")
+    if n_dropped and chosen:
+        notify(f"Dropped {n_dropped} row(s) with missing values, most of them in {chosen.emptiest!r}.")
 
 
 def find_column(wanted: str | int, names: Sequence[str]) -> str:
@@ -143,13 +144,14 @@ def _is_index(name: str, values: Array, is_first: bool) -> bool:
     """Whether a column is the row index that pandas, R or a database leaves."""
     if name.startswith(("__index_level_", "Unnamed: 0")) or (is_first and name.startswith("Unnamed: ")):
         return True
-    return is_first and bool(_MAYBE_INDEX.fullmatch(name) and (np.diff(values[:1000]) == 1).all())
+    return bool(_MAYBE_INDEX.fullmatch(name) and (np.diff(values[:1000]) == 1).all())
 
 
 class _Choice:
     """The columns that hold the coordinates and the weights."""
 
     def __init__(self, block: Block, options: ReadOptions) -> None:
+        self._n_missing: Counter[str] = Counter()
         self.every_name, self.drop_missing = list(block.cells), options.drop_missing
         self.weights = None if options.weights is None else find_column(options.weights, self.every_name)
         # A file without names can give a saved model its columns only by their order.
@@ -165,6 +167,10 @@ class _Choice:
                 "it has no numeric column. If it should, pass --delimiter, --decimal or --header."
             )
 
+    @property
+    def emptiest(self) -> str:
+        return self._n_missing.most_common(1)[0][0]
+
     def _numeric_columns(self, block: Block) -> list[str]:
         names: list[str] = []
         aside = []
@@ -179,6 +185,8 @@ class _Choice:
                 aside.append(repr(name))
             elif _is_index(name, values, is_first=not (names or aside)):
                 aside.append(f"{name!r} (a row index)")
+            elif name == "label" == self.every_name[-1] and names and not is_bad.any():
+                aside.append("'label' (earlier labels)")
             elif n_numbers < max(is_bad.sum(), 1):
                 aside.append(f"{name!r} ({'text' if is_bad.any() else 'empty'})")
             else:
@@ -201,6 +209,7 @@ class _Choice:
                     f"{block.place(row, name)}: {cell!r} is not a finite number. Mend it, leave the column "
                     "out with --columns, or say which line is the header with --header."
                 )
+        self._n_missing.update(dict(zip(used, np.isnan(table).sum(axis=0).tolist(), strict=True)))
         is_kept: Any = ~np.isnan(table).any(axis=1)
         if not self.drop_missing and not is_kept.all():
             row, column = np.argwhere(np.isnan(table))[0]

@@ -19,6 +19,7 @@ from afcec.plotting.style import NOISE_COLOUR, Colour, colour, darker, name_axes
 # More points than these only overprint one another.
 _MOST_POINTS, _MOST_POINTS_IN_SPACE = 200_000, 20_000
 _MOST_COLUMNS_PAIRED = 4
+_MOST_NUMBERED = 30
 
 
 @attrs.frozen(eq=False)
@@ -34,6 +35,8 @@ class Scene:
     @classmethod
     def of(cls, model: Any, X: ArrayLike) -> Scene:
         """What a model makes of some points. A model of joined pieces is drawn as its pieces."""
+        if not hasattr(type(model), "summary"):
+            raise ValueError(f"The first argument must be an afcec estimator; got a {type(model).__name__}.")
         pieces = getattr(model, "pieces_", model)
         owners, points = getattr(model, "_owners", model.predict)(X), np.asarray(X, dtype=np.float64)
         labels = getattr(model, "piece_labels_", range(len(pieces.components_)))
@@ -63,6 +66,7 @@ def plot(
     columns: Sequence[Any] | None = None,
     level: float | None = 0.95,
     density: bool = False,
+    numbers: bool = True,
 ) -> Any:
     """Draw a fitted model over its points.
 
@@ -82,6 +86,8 @@ def plot(
         In two dimensions, the share of each cluster's probability that its contour holds.
     density : bool, default=False
         In two dimensions, whether to shade the mixture's density.
+    numbers : bool, default=True
+        In a plane, whether to write each cluster's label on it, if there are at most 30.
 
     Returns
     -------
@@ -107,6 +113,8 @@ def plot(
             _draw_space(axes, scene, view)
         else:
             draw_plane(axes, scene, view, level)
+            if numbers:
+                _number(axes, scene, view)
             if density:
                 _shade(axes, view, pieces._mixture.log_density)
     return ax
@@ -165,6 +173,21 @@ def draw_plane(ax: Any, scene: Scene, view: Sequence[int], level: float | None) 
     if _are_comparable(scene.X[:, view]):
         ax.set_aspect("equal")
     name_axes(ax, *(scene.names[column] for column in view))
+
+
+def _number(ax: Any, scene: Scene, view: Sequence[int]) -> None:
+    """Write each label on the point nearest the middle of its first piece."""
+    first = {label: index for index, label in reversed(list(enumerate(scene.labels)))}
+    for label, index in first.items() if len(first) <= _MOST_NUMBERED else ():
+        if len(own := scene.X[scene.owners == index][:, view]):
+            distances = np.abs((own - np.median(own, axis=0)) / (own.std(axis=0) + 1e-300)).sum(axis=1)
+            disc = {
+                "boxstyle": "circle,pad=0.2",
+                "facecolor": "white",
+                "edgecolor": colour(label),
+                "alpha": 0.9,
+            }
+            ax.text(*own[distances.argmin()], str(label), fontsize=7, ha="center", va="center", bbox=disc)
 
 
 def _across(limits: tuple[float, float], steps: int) -> Array:

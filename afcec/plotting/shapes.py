@@ -26,7 +26,7 @@ def on_manifold(component: Density, own: Array, steps: int) -> Array:
     ).reshape(-1, q)
     points = component.from_standard(np.pad(grid, [(0, 0), (0, d - q)]))
     # Standard coordinates have unit spread, so one reach suits every cluster. It widens for sparse ones.
-    reach = max(0.2, 4 / len(along) ** (1 / q))
+    reach = max(0.2 * q, 4 / len(along) ** (1 / q))
     points[KDTree(along).query(grid)[0] > reach] = np.nan
     return points.reshape(*[steps] * q, d)
 

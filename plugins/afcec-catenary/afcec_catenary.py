@@ -19,7 +19,7 @@ class Catenary(afcec.NonlinearFamily):
 
     def parts(self, X: NDArray[np.float64], shape: Any) -> list[Any]:
         if X.shape[1] != 1:
-            raise ValueError(
+            raise afcec.FitError(
                 "A catenary is a function of one coordinate. Give two columns: distance and height."
             )
         a, x0 = shape

@@ -27,14 +27,21 @@ class Bent(Candidate):
     n_coefficients: int  # for each dependent axis
 
     @classmethod
-    def on(cls, X: Array, family: FunctionFamily, dependent: Sequence[int]) -> Bent | None:
-        """The candidate for these dependent axes, or None if the family is undefined all over the others."""
+    def on(
+        cls, X: Array, family: FunctionFamily, dependent: Sequence[int], names: Sequence[str] | None
+    ) -> Bent:
+        """The candidate for these dependent axes. Raises FitError if the family cannot serve them."""
         explanatory = tuple(axis for axis in range(X.shape[1]) if axis not in dependent)
         family, pilot = family if explanatory else Constant(), X[spread_evenly(len(X), _PILOT)]
+        if names is not None:
+            family = family.for_columns([names[i] for i in explanatory], [names[i] for i in dependent])
         try:  # Only a fit can count the coefficients, since a basis may be redundant.
             count = family.fit(pilot[:, explanatory], pilot[:, dependent[0]]).n_parameters
-        except FitError:
-            return None
+        except IndexError as error:
+            error.add_note(
+                f"A family sees only the explanatory columns, and here there are {len(explanatory)}."
+            )
+            raise
         return cls(family, explanatory, tuple(dependent), math.ceil(count))
 
     @property

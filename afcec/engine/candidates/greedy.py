@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import attrs
 
-from afcec._arrays import Array
 from afcec.density import Component
 from afcec.engine.candidates.base import Candidate, Fit, Members, best_of
 from afcec.engine.candidates.bent import Bent
-from afcec.family import FunctionFamily
 
 
 @attrs.frozen(eq=False)
@@ -21,15 +17,6 @@ class Greedy(Candidate):
     most_axes: int
     d: int
     free: tuple[int, ...]  # the axes that may be explanatory
-
-    @classmethod
-    def on(cls, X: Array, family: FunctionFamily, dims: range, free: Sequence[int]) -> Greedy | None:
-        """The candidate for manifolds of these dimensions, or None if the family is undefined all over."""
-        d = X.shape[1]
-        windows = (free[first : first + dims[0]] for first in range(len(free) - dims[0] + 1))
-        trials = (Bent.on(X, family, [axis for axis in range(d) if axis not in window]) for window in windows)
-        simplest = next(filter(None, trials), None)
-        return cls(simplest, dims[-1], d, tuple(free)) if simplest else None
 
     @property
     def min_size(self) -> int:

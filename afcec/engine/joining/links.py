@@ -27,6 +27,7 @@ _FILLED = 3
 _SKIP = 0.06
 # A group with less than this share of the points may be a scrap of another.
 _SCRAP = 0.06
+_TINY = 0.2  # of a typical piece
 _STOPS = np.linspace(0, 1, 9)[1:-1]
 _MOST_CONTACTS = 200
 
@@ -130,7 +131,9 @@ def join(
 
     # The end of a curve continues into one other at most: that is what carries it through a crossing.
     taken: set[tuple[int, int]] = set()
-    for link in sound:
+    # A tiny piece has no reliable direction, so it gets only the ends that are left over.
+    is_tiny = shares < _TINY * (shares @ shares) / max(shares.sum(), 1e-300)
+    for link in sorted(sound, key=lambda link: is_tiny[link.a] or is_tiny[link.b]):
         ends = set(zip((link.a, link.b), link.ends, strict=True)) if link.ends else set()
         if pieces[link.a].dim > 1 or (ends and not ends & taken):
             taken |= ends

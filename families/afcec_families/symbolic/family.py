@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ import attrs
 import numpy as np
 import sympy
 
-from afcec import NonlinearFamily
+from afcec import FitError, NonlinearFamily
 from afcec_families._support import Array
 from afcec_families.symbolic.analysis import Formula, analyse
 from afcec_families.symbolic.guessing import first_guesses
@@ -76,6 +77,7 @@ class Symbolic(NonlinearFamily):
         parameter. Text is parsed, never evaluated.
     variables : sequence of str, optional
         The names of the explanatory coordinates, in order. By default ``x``, or ``x1, x2, ...``.
+        If they are all names of columns, they stand for those columns.
     initial : mapping of str to float, optional
         Starting values. Without one, a parameter is searched for.
     bounds : mapping of str to (low, high), optional
@@ -96,6 +98,12 @@ class Symbolic(NonlinearFamily):
 
     def __attrs_post_init__(self) -> None:
         known = sorted(parameter.name for parameter in (*self._formula.shape, *self._formula.linear))
+        endings = tuple(variable.name for variable in self._formula.variables)
+        for factor, term in zip(self._formula.linear, self._formula.parts[1:], strict=True):
+            if term.is_number and factor.name.endswith(endings):
+                warnings.warn(
+                    f"In {self.expr!r}, {factor} is read as one constant. Is a * missing?", stacklevel=3
+                )
         for name, _ in (*self.initial, *self.bounds):
             if name not in known:
                 raise ValueError(f"{name!r} is not a parameter of {self.expr!r}. It has: {', '.join(known)}.")
@@ -122,12 +130,23 @@ class Symbolic(NonlinearFamily):
     def shape_names(self) -> list[str]:
         return [parameter.name for parameter in self._formula.shape]
 
+    def for_columns(self, explanatory: Sequence[str], dependent: Sequence[str]) -> Symbolic:
+        if self.variables is None or not set(self.variables) <= {*explanatory, *dependent}:
+            return self
+        if set(self.variables) != set(explanatory):
+            raise FitError(
+                f"The expression {self.expr!r} is a function of the columns {', '.join(self.variables)}. "
+                f"Leave those explanatory, with manifold_dim={len(self.variables)}."
+            )
+        return attrs.evolve(self, variables=explanatory)
+
     def _coordinates(self, X: Array) -> list[Array]:
         names = [variable.name for variable in self._formula.variables]
         if X.shape[1] != len(names):
-            raise ValueError(
-                f"The expression {self.expr!r} is a function of {', '.join(names)}, but this data needs a "
-                f"function of {X.shape[1]} coordinates. Name them x1, x2, ..., or list them in `variables`."
+            raise FitError(
+                f"The expression {self.expr!r} is a function of {', '.join(names)}, but a function of "
+                f"{X.shape[1]} coordinates is needed. Write it in x1, x2, ..., "
+                f"or pass manifold_dim={len(names)}."
             )
         return list(X.T)
 
