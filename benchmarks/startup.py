@@ -35,6 +35,7 @@ with tempfile.TemporaryDirectory() as folder:
         )
         print(f"{name}: {time.perf_counter() - start:.1f} s, compiling: {'Compiling' in result.stderr}")
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts with it ignored.
 X, delays = sheets(10_000_000), []
 AfCEC().fit(X[:500])
 for wait in 0.2, 0.6, 1.0, 1.5, 2.0, 2.5:

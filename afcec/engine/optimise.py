@@ -36,12 +36,13 @@ class Solution:
     """The best partition found, and how."""
 
     mixture: Mixture
-    labels: Indices  # as users see them
-    slots: Labels
     history: list[float]
     n_iter: int
     converged: bool
     path: str
+    # Both are empty after a fit over blocks, which keeps no labels.
+    labels: Indices = attrs.Factory(lambda: np.zeros(0, np.intp))  # as users see them
+    slots: Labels = attrs.Factory(lambda: np.zeros(0, np.int32))
 
 
 @attrs.frozen(eq=False)
@@ -162,4 +163,4 @@ def _finish(
     mixture = exact.mixture()
     labels = exact.compact_labels() - mixture.n_noise
     mixture = exact.problem.with_noise(mixture)
-    return Solution(mixture, labels, exact.labels, history, descent.n_iter, descent.converged, path)
+    return Solution(mixture, history, descent.n_iter, descent.converged, path, labels, exact.labels)

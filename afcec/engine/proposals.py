@@ -15,6 +15,7 @@ from afcec.engine.partition import P
 from afcec.engine.seeding import draw, squared_distances
 
 _SETTLING_ITERATIONS = 5
+_FEW_CANDIDATES = 4  # From moments, so few are quickly tried at every refit.
 _HANDFUL = 12  # points for each coefficient
 
 
@@ -29,7 +30,7 @@ class Proposer(Generic[P]):
     def propose(self, move: Move) -> P | None:
         """A fitted copy of the partition with these steps applied, or None if one does not apply."""
         trial = self.partition.copy()
-        trial.is_hasty = True
+        trial.is_hasty = not trial.has_moments or len(self.problem.candidates) > _FEW_CANDIDATES
         self._merged: int | None = None
         if not all(step(self, trial) for step in move):
             return None
@@ -109,7 +110,7 @@ class Proposer(Generic[P]):
         for _ in islice(lloyd(trial, 0), _SETTLING_ITERATIONS):
             pass
         while len(trial.clusters()) > len(self.clusters):
-            self._join(trial, trial.merge_order(), 1.0)
+            self._join(trial, trial.merge_order(), 0.7)
             trial.refit()
         return True
 
@@ -138,10 +139,10 @@ class Proposer(Generic[P]):
         return True
 
     def _neighbours(self) -> list[int]:
-        """Two to four clusters near a random point."""
+        """Three or four clusters near a random point."""
         nearest = np.full(self.partition.labels.max() + 1, np.inf)
         np.minimum.at(nearest, self.partition.labels, self._distances_from_a_point())
-        count = min(self.rng.integers(2, 5), len(self.clusters))
+        count = min(self.rng.integers(3, 5), len(self.clusters))
         return self.clusters[nearest[self.clusters].argsort()[:count]].tolist()  # type: ignore[no-any-return]
 
     def _join(self, trial: P, pairs: Indices, typical_rank: float) -> int:

@@ -43,7 +43,11 @@ def search(descent: Descent[P], strategy: Strategy, rng: np.random.Generator) ->
         else:
             descent.advance(trial, converged, strategy.observer)
             gain, to_beat, proposer = to_beat - trial.criterion(), trial.criterion(), Proposer(trial, rng)
-            if strategy.n_moves is None and len(proposer.clusters) not in counts_seen:
+            if (
+                strategy.n_moves is None
+                and _counts_clusters(trial)
+                and len(proposer.clusters) not in counts_seen
+            ):
                 left = _patience(trial)
             elif strategy.n_moves is None and gain > _LARGE_GAIN:
                 left = max(left, _LEAST_PATIENCE)
@@ -54,7 +58,14 @@ def search(descent: Descent[P], strategy: Strategy, rng: np.random.Generator) ->
 def _patience(partition: Partition) -> int:
     """The automatic budget. A proposal costs a hundred times more without moments, so fewer are made."""
     k = len(partition.clusters())
-    return 50 + 10 * k if partition.has_moments else _LEAST_PATIENCE + 3 * k
+    if not partition.has_moments:
+        return _LEAST_PATIENCE + 3 * k
+    return 50 + 10 * k if _counts_clusters(partition) else 45 + 3 * k
+
+
+def _counts_clusters(partition: Partition) -> bool:
+    """Whether a cluster has a price, so that their number is to be found."""
+    return partition.problem.penalty(partition.problem.candidates[0].n_parameters) > 0
 
 
 def _moves(proposer: Proposer[P], strategy: Strategy) -> tuple[Move, ...]:
@@ -65,9 +76,11 @@ def _moves(proposer: Proposer[P], strategy: Strategy) -> tuple[Move, ...]:
     grow += proposer.problem.n_reserved * (RELEASE, RELEASE, *SHRINK)
     if len(proposer.clusters) == 1:
         return grow
-    # Regrouping prices many merges, which is cheap only with moments.
-    deep = 3 * (REGROUP,) + (RETRACE,) if proposer.partition.has_moments else (REGROUP,) + 4 * (RETRACE,)
-    return grow + SHRINK + SWAP + deep + 3 * proposer.problem.is_assigned * (EXCHANGE,)
+    # Regrouping gains the most for its time, but prices many merges, which is cheap only with moments.
+    deep = 6 * (REGROUP,) + (RETRACE,) if proposer.partition.has_moments else (REGROUP,) + 4 * (RETRACE,)
+    # Where clusters are free, having fewer seldom helps.
+    shrink = SHRINK if _counts_clusters(proposer.partition) else SHRINK[:1]
+    return grow + shrink + SWAP + deep + 3 * proposer.problem.is_assigned * (EXCHANGE,)
 
 
 def _race(trial: Partition, to_beat: float, strategy: Strategy) -> bool | None:

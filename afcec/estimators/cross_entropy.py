@@ -175,9 +175,8 @@ class CrossEntropyEstimator(MixtureEstimator):
 
         def setup(sample: Array, shares: Array, extent: Array) -> tuple[Problem, Strategy]:
             problem = self._problem(np.array(sample), shares, Workers(), (extent[0], extent[1]))
-            least = self._min_size(max(self.n_samples_seen_, len(sample))) / max(
-                self.n_samples_seen_, len(sample)
-            )
+            seen = max(self.n_samples_seen_, len(sample))
+            least = self._min_size(seen) / seen
             strategy = self._strategy(self._start(init, sample, None), problem, Observer())
             return attrs.evolve(problem, requested_min_size=least * len(sample)), strategy
 

@@ -138,7 +138,7 @@ class ManifoldClustering(ShowsSummary, ClusterMixin, BaseEstimator):  # type: ig
         -------
         ndarray of shape (n_samples,)
         """
-        check_is_fitted(self)
+        check_is_fitted(self, "n_clusters_")
         return self._for_each(X, self.piece_labels_)
 
     def _owners(self, X: ArrayLike) -> Indices:
@@ -152,7 +152,7 @@ class ManifoldClustering(ShowsSummary, ClusterMixin, BaseEstimator):  # type: ig
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> tuple[Array, Indices]:
         """Draw points from the pieces, as `AfCEC.sample` does, and give the manifold of each."""
-        check_is_fitted(self)
+        check_is_fitted(self, "n_clusters_")
         X, owners = self.pieces_.sample(n_samples, random_state)
         return X, np.append(self.piece_labels_, -1)[owners]
 
@@ -164,7 +164,7 @@ class ManifoldClustering(ShowsSummary, ClusterMixin, BaseEstimator):  # type: ig
         str
             A table. Its method ``to_frame()`` gives the same as a DataFrame.
         """
-        check_is_fitted(self)
+        check_is_fitted(self, "n_clusters_")
         labels = np.append(self.piece_labels_, -1)
         rows = [
             {**row, "cluster": int(labels[row["cluster"]]), "piece": row["cluster"]}

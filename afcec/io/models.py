@@ -37,7 +37,7 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     """
     if isinstance(model, str | os.PathLike):
         raise ValueError("The model comes first: save(model, path).")
-    check_is_fitted(model)
+    check_is_fitted(model, "n_clusters_" if type(model) in _ESTIMATORS.values() else None)
     text = json.dumps({"format": FORMAT, "version": VERSION, **_describe(model)}, allow_nan=False).encode()
     _parse(text, "the model")  # A file that would not load is worse than none.
     with atomic(path) as file:

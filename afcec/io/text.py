@@ -12,7 +12,8 @@ from itertools import chain, islice
 
 from afcec.io import numbers
 from afcec.io.block import Block
-from afcec.io.grid import HEAD, Row, blocks_of, is_remark
+from afcec.io.grid import HEAD, blocks_of
+from afcec.io.header import Row, is_remark
 from afcec.io.options import ReadOptions, notify
 
 _MARKS = {

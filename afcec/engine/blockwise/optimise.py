@@ -54,18 +54,11 @@ def _by_moments(partition: BlockPartition, strategy: Strategy) -> Solution | Non
     mixture, cost = partition.refitted()
     if not abs(cost - partition.cost) <= USABLE:
         return None
-    full = partition.problem.with_noise(mixture)
     history = [cost if passed == partition.cost else passed for passed in descent.history]
     if descent.converged and history[-1] != history[-2]:
         history[-1] -= partition.saving(mixture)
     return Solution(
-        full,
-        np.zeros(0, np.intp),
-        np.zeros(0, np.int32),
-        history,
-        descent.n_iter,
-        descent.converged,
-        "moments",
+        partition.problem.with_noise(mixture), history, descent.n_iter, descent.converged, "moments"
     )
 
 
