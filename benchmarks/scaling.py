@@ -33,7 +33,7 @@ def on_disk(path: Path, in_memory: AfCEC) -> None:
         )
     tracemalloc.stop()
     print(
-        f"100M / 10M: {times[1] / times[0]:.1f}  at most about 10; heap at most 1000; cost within 0.01",
+        f"100M / 10M: {times[1] / times[0]:.1f}  about 10; heap at most 1000; cost within 0.01",
         flush=True,
     )
 
@@ -49,6 +49,9 @@ def on_workers(path: Path) -> None:
     def fit_and_label(rows: int) -> None:
         AfCEC(16, random_state=0).fit(X[:rows]).labels_.max().compute()
 
+    # Dask's own setting hands every temporary array back to the system at once; see docs/scaling.md.
+    limits = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
+    dask.config.set({f"distributed.nanny.pre-spawn-environ.{name}": size for name, size in limits.items()})
     for n_workers in 1, 2:
         options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
         with LocalCluster(n_workers=n_workers, **options) as cluster, Client(cluster):

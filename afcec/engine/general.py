@@ -17,7 +17,7 @@ from afcec.engine.cluster import Cluster, fit_cluster, only
 from afcec.engine.partition import Partition
 from afcec.engine.problem import Problem, undefined_error
 
-BLOCK = 16_384
+BLOCK = 8192
 
 
 class GeneralPartition(Partition):

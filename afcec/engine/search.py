@@ -60,7 +60,10 @@ def _patience(partition: Partition) -> int:
     k = len(partition.clusters())
     if not partition.has_moments:
         return _LEAST_PATIENCE + 3 * k
-    return 50 + 10 * k if _counts_clusters(partition) else 45 + 3 * k
+    if _counts_clusters(partition):
+        return 50 + 10 * k
+    # With few clusters, each must serve several parts of the data, and one wrong pairing costs the most.
+    return max(45 + 3 * k, 480 // max(k, 4))
 
 
 def _counts_clusters(partition: Partition) -> bool:
