@@ -28,6 +28,10 @@ def on_manifold(component: Density, own: Array, steps: int) -> Array:
     # Standard coordinates have unit spread, so one reach suits every cluster. It widens for sparse ones.
     reach = max(0.2 * q, 4 / len(along) ** (1 / q))
     points[KDTree(along).query(grid)[0] > reach] = np.nan
+    # Where the function is steep, a short step along it leads far from them.
+    low, high = own.min(axis=0), own.max(axis=0)
+    is_outside = (np.abs(points - (low + high) / 2) > 0.55 * (high - low)) & (high > low)
+    points[is_outside.any(axis=1)] = np.nan
     return points.reshape(*[steps] * q, d)
 
 
