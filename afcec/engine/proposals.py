@@ -12,7 +12,7 @@ import numpy as np
 from afcec._arrays import Array, Indices
 from afcec.engine.lloyd import lloyd
 from afcec.engine.partition import P
-from afcec.engine.seeding import draw, squared_distances
+from afcec.engine.seeding import draw, nearest_centre, spread_centres, squared_distances
 
 _SETTLING_ITERATIONS = 5
 _FEW_CANDIDATES = 4  # From moments, so few are quickly tried at every refit.
@@ -72,6 +72,16 @@ class Proposer(Generic[P]):
     def split(self, trial: P) -> bool:
         """Cut a cluster in two, most often a large one."""
         return self._cut(trial, self._pick(self.sizes))
+
+    def shatter(self, trial: P) -> bool:
+        """Cut a cluster into several. A row of separate blobs gains nothing from being halved."""
+        rows = trial.members(self._pick(self.sizes))
+        count = min(int(self.rng.integers(3, 9)), len(rows))
+        points = self._points[rows]
+        parts = nearest_centre(points, spread_centres(points, self.problem.weights[rows], count, self.rng))
+        for part in np.unique(parts)[1:]:
+            trial.move(rows[parts == part])
+        return True
 
     def recut(self, trial: P) -> bool:
         """Cut the cluster that was just merged, in a new place."""
@@ -194,6 +204,7 @@ def _set_apart(trial: P, rows: Indices, order: Array, count: int) -> bool:
 Move = tuple[Callable[[Any, Any], bool], ...]
 
 SEED: Move = (Proposer.seed,)
+SHATTER: Move = (Proposer.shatter,)
 RELEASE: Move = (Proposer.release,)
 GROW: tuple[Move, ...] = ((Proposer.split,), SEED)
 SHRINK: tuple[Move, ...] = ((Proposer.merge,), (Proposer.dissolve,))

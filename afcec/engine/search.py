@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import attrs
 import numpy as np
 
 from afcec.engine.descent import Descent, Strategy
@@ -13,6 +14,7 @@ from afcec.engine.proposals import (
     RELEASE,
     RETRACE,
     SEED,
+    SHATTER,
     SHRINK,
     SWAP,
     Move,
@@ -23,11 +25,21 @@ from afcec.engine.proposals import (
 _LEAST_PATIENCE, _LARGE_GAIN = 25, 0.02
 # A trial is dropped once this many more iterations like its last would leave it behind, even with
 # a few nats from Hartigan's moves.
-_LOOK_AHEAD, _SLACK = 12, 20.0
+_LOOK_AHEAD, _SLACK, _PATIENT_SLACK = 12, 20.0, 200.0
 
 
 def search(descent: Descent[P], strategy: Strategy, rng: np.random.Generator) -> None:
     """Improve a descent in place."""
+    _round(descent, strategy, rng, _SLACK)
+    found = descent.partition
+    # Clusters left unused mean that the coarse structure is found. The finer optima that remain
+    # lie behind plateaus, which only a patient trial crosses.
+    has_spare = len(found.clusters()) < strategy.max_clusters and not _counts_clusters(found)
+    if strategy.n_moves is None and found.has_moments and has_spare:
+        _round(descent, attrs.evolve(strategy, n_moves=3 * _patience(found)), rng, _PATIENT_SLACK)
+
+
+def _round(descent: Descent[P], strategy: Strategy, rng: np.random.Generator, slack: float) -> None:
     proposer, to_beat, move = Proposer(descent.partition, rng), descent.partition.criterion(), None
     counts_seen = {len(proposer.clusters)}
     left = _patience(descent.partition) if strategy.n_moves is None else strategy.n_moves
@@ -37,7 +49,7 @@ def search(descent: Descent[P], strategy: Strategy, rng: np.random.Generator) ->
         # What has just worked often works again: there may be many clusters to add or to remove.
         move = move if move and move in moves else moves[rng.integers(len(moves))]
         trial = proposer.propose(move)
-        converged = None if trial is None else _race(trial, to_beat, strategy)
+        converged = None if trial is None else _race(trial, to_beat, strategy, slack)
         if trial is None or converged is None or len(trial.clusters()) > strategy.max_clusters:
             move = None
         else:
@@ -74,6 +86,8 @@ def _counts_clusters(partition: Partition) -> bool:
 def _moves(proposer: Proposer[P], strategy: Strategy) -> tuple[Move, ...]:
     """The moves that apply, each as often as it should be drawn."""
     grow = 2 * GROW if len(proposer.clusters) < strategy.max_clusters else ()
+    if grow and _counts_clusters(proposer.partition):
+        grow += 2 * (SHATTER,)
     if not len(proposer.clusters):
         return (SEED,)
     grow += proposer.problem.n_reserved * (RELEASE, RELEASE, *SHRINK)
@@ -86,9 +100,9 @@ def _moves(proposer: Proposer[P], strategy: Strategy) -> tuple[Move, ...]:
     return grow + shrink + SWAP + deep + 3 * proposer.problem.is_assigned * (EXCHANGE,)
 
 
-def _race(trial: Partition, to_beat: float, strategy: Strategy) -> bool | None:
+def _race(trial: Partition, to_beat: float, strategy: Strategy, slack: float) -> bool | None:
     """Descend while there is hope. Returns None if the trial loses, and otherwise whether it converged."""
-    slack = _SLACK / trial.problem.total_weight
+    slack /= trial.problem.total_weight
     before, earlier_gain = trial.objective, 0.0
     for _ in strategy.iterations(trial):
         gain, before = before - trial.objective, trial.objective
