@@ -19,8 +19,11 @@ for k, centres in (1, np.zeros((1, 2))), (30, 12.0 * np.argwhere(np.ones((5, 6))
 
 print("\nLog-likelihood on a held-out third, beside a GaussianMixture with at least as many parameters")
 for name in ["dog", "fire", "cat", "airplane"] if SHARED.is_dir() else []:
-    train, test = train_test_split(public(name), test_size=1 / 3, random_state=0)
-    ours, d = AfCEC(random_state=0).fit(train), train.shape[1]
-    k = -(-(ours.n_parameters_ + 1) // (1 + d * (d + 3) // 2))
-    theirs = GaussianMixture(k, n_init=5, random_state=0).fit(train)
-    print(f"{name:<9} {ours.score(test):.3f} ({ours.n_clusters_}) against {theirs.score(test):.3f} ({k})")
+    scores = []
+    for split in range(5):
+        train, test = train_test_split(public(name), test_size=1 / 3, random_state=split)
+        ours, d = AfCEC(random_state=0).fit(train), train.shape[1]
+        k = -(-(ours.n_parameters_ + 1) // (1 + d * (d + 3) // 2))
+        scores.append([ours.score(test), GaussianMixture(k, n_init=5, random_state=0).fit(train).score(test)])
+    (mean, rival), wins = np.mean(scores, axis=0), sum(a > b for a, b in scores)
+    print(f"{name:<9} {mean:.3f} against {rival:.3f}, ahead on {wins} of 5 splits", flush=True)

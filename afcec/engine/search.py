@@ -32,9 +32,9 @@ def search(descent: Descent[P], strategy: Strategy, rng: np.random.Generator) ->
     """Improve a descent in place."""
     _round(descent, strategy, rng, _SLACK)
     found = descent.partition
-    # Clusters left unused mean that the coarse structure is found. The finer optima that remain
+    # Many unused clusters mean that the coarse structure is found. The finer optima that remain
     # lie behind plateaus, which only a patient trial crosses.
-    has_spare = len(found.clusters()) < strategy.max_clusters and not _counts_clusters(found)
+    has_spare = 2 * len(found.clusters()) <= strategy.max_clusters and not _counts_clusters(found)
     if strategy.n_moves is None and found.has_moments and has_spare:
         _round(descent, attrs.evolve(strategy, n_moves=3 * _patience(found)), rng, _PATIENT_SLACK)
 
