@@ -16,8 +16,9 @@ $(READY): pyproject.toml
 	$(BIN)/python -m pip install --quiet --no-deps $(addprefix --editable ,$(wildcard plugins/afcec-*))
 	touch $@
 
+# The matrices are small, so BLAS threads would only spin.
 test: $(READY)
-	$(BIN)/python -m pytest
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest
 
 lint: $(READY)
 	$(BIN)/ruff check .
