@@ -25,6 +25,11 @@ def by_value(array: Array) -> tuple[tuple[int, ...], bytes]:
     return array.shape, array.tobytes()
 
 
+def default_names(count: int) -> list[str]:
+    """What columns are called if they have no names."""
+    return list("xyz"[:count]) if count <= 3 else [f"x{i}" for i in range(count)]
+
+
 def blocks(n_rows: int, size: int) -> list[slice]:
     """Consecutive slices of at most `size` rows."""
     return [slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size)]

@@ -124,7 +124,10 @@ def _shapes(case: _Case) -> None:
     _require(
         np.isfinite(function(X)).all(), "The function gives NaN or infinity. Pass an X where it is defined."
     )
-    _require(function.n_parameters >= 1, "n_parameters must be at least 1, for the constant.")
+    if case.family.has_intercept:
+        _require(function.n_parameters >= 1, "n_parameters must be at least 1, for the constant.")
+    else:
+        _require(not function.intercept, "has_intercept is false, but the fit has an intercept.")
 
 
 def _determinism(case: _Case) -> None:
@@ -143,7 +146,11 @@ def _weights(case: _Case) -> None:
     weighted = case.family.fit(case.X, case.y, counts.astype(np.float64))
     repeated = case.family.fit(case.X.repeat(counts, axis=0), case.y.repeat(counts))
     used = case.X[counts > 0]
-    case.require_same(weighted(used), repeated(used), "Whole-number weights must act as repeated rows.", 3e-3)
+    # An inexact fit may tune itself to the rows, so it need only follow the weights most of the way.
+    effect = np.abs(case.family.fit(used, case.y[counts > 0])(used) - repeated(used)).max() / case.y.std()
+    tolerance = 3e-3 if case.family.is_exact else max(3e-3, 0.75 * effect)
+    fault = "Whole-number weights must act as repeated rows."
+    case.require_same(weighted(used), repeated(used), fault, tolerance)
 
 
 def _least_squares(case: _Case) -> None:
@@ -154,28 +161,38 @@ def _least_squares(case: _Case) -> None:
         )
 
     first = case.fit()
+    if not case.family.is_exact:
+        level = np.average(case.y, weights=case.weights) if first.intercept else 0.0
+        flat = case.error(lambda X: np.full(len(X), level))
+        _require(case.error(first) <= flat * (1 + 1e-9), "The fit is worse than a constant.")
+        return
     for method, function in ("fit", first), ("refit", case.family.refit(first, case.X, case.y, case.weights)):
         numbers, least = np.append(function.coefficients, function.intercept), loss(function)
-        for i, number in enumerate(numbers):
+        for i, number in enumerate(numbers if case.family.has_intercept else numbers[:-1]):
             for step in np.outer([1, -1], [1e-4, 1e-3, 1e-2, 1e-1]).ravel() * (abs(number) or 1):
                 nudged = numbers + step * (np.arange(len(numbers)) == i)
                 rival = loss(attrs.evolve(function, coefficients=nudged[:-1], intercept=nudged[-1]))
-                if rival < least * (1 - 1e-3) and _is_within_bounds(function.family, nudged):
+                if rival < least * (1 - 1e-3) and _is_within_bounds(function.family, nudged[:-1]):
                     what = f"coefficient {i}" if i < len(numbers) - 1 else "the intercept"
                     raise _Fault(
                         f"{method} is not the least-squares fit: adding {step:.3g} to {what} lowers the "
-                        f"weighted squared error from {least:.6g} to {rival:.6g}."
+                        f"weighted squared error from {least:.6g} to {rival:.6g}. "
+                        "If that is meant, as with a penalty, set is_exact = False."
                     )
 
 
-def _is_within_bounds(family: FunctionFamily, numbers: Array) -> bool:
-    if not isinstance(family, NonlinearFamily) or family.is_linear:
-        return True
-    shape = numbers[: len(family.shape_names)]
-    return bool((shape.clip(*family.shape_bounds()) == shape).all())
+def _is_within_bounds(family: FunctionFamily, coefficients: Array) -> bool:
+    allowed, t = coefficients.copy(), 0
+    if isinstance(family, NonlinearFamily) and (t := len(family.shape_names)):
+        allowed[:t] = allowed[:t].clip(*family.shape_bounds())
+    if bounds := family.coefficient_bounds():
+        allowed[t:] = allowed[t:].clip(*bounds)
+    return bool((allowed == coefficients).all())
 
 
 def _constant(case: _Case) -> None:
+    if not (case.family.has_intercept and case.family.is_exact):
+        return
     shift = 10 * case.y.std()
     raised = attrs.evolve(case, y=case.y + shift).fit()
     case.require_same(

@@ -2,8 +2,10 @@
 
 import io
 import json
+import runpy
 import sys
 from contextlib import redirect_stderr, redirect_stdout
+from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -24,6 +26,13 @@ seeds = st.integers(0, 2**20)
 
 def public(name):
     return np.loadtxt(SHARED / "data" / f"{name}.csv", delimiter=",", skiprows=1)
+
+
+@cache
+def shared_scenes():
+    """The mixtures of curves in ../shared/scenes.py, or a stand-in that shows as one skipped test."""
+    path = SHARED / "scenes.py"
+    return runpy.run_path(str(path))["SCENES"] if path.exists() else {"missing": None}
 
 
 def reference():

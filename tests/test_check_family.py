@@ -1,6 +1,8 @@
 import attrs
 import numpy as np
 import pytest
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.kernel_ridge import KernelRidge
 
 import afcec
 from afcec.testing import check_family
@@ -17,11 +19,38 @@ from support import Wave
         Linear() * Wave(),
         *map(Symbolic, ["a*x**2 + b*sin(x)", "a*exp(b*x)", "a*sin(w*x + p)", "a*x1*x2 + b*x1**2"]),
         Symbolic("a*x", bounds={"a": (0, 0.5)}),
+        Symbolic("V*x/(K + x)", intercept=False),
+        Symbolic("a*exp(-k*x) + c", bounds={"c": (0, 1)}),
     ],
     ids=str,
 )
 def test_shipped_families_pass(family):
     check_family(family)
+
+
+@attrs.frozen(eq=False)
+class Learned(afcec.FunctionFamily):
+    """Any regressor of scikit-learn's, which is held by the family of its one function."""
+
+    kind: str
+    regressor: object = None
+
+    def fit(self, X, y, sample_weight=None):
+        weights = np.ones(len(y)) if sample_weight is None else sample_weight
+        X, y, weights = X[weights > 0], y[weights > 0], weights[weights > 0]
+        if self.kind == "ridge":
+            regressor = KernelRidge(kernel="rbf").fit(X, y, weights)
+        else:
+            regressor = GaussianProcessRegressor(alpha=0.1 / weights, normalize_y=True).fit(X, y)
+        return afcec.FittedFunction(Learned(self.kind, regressor), [], 0, 10)
+
+    def evaluate(self, X, coefficients):
+        return self.regressor.predict(X)
+
+
+@pytest.mark.parametrize("kind", ["ridge", "process"])
+def test_a_fit_need_not_be_exact(kind):
+    check_family(Learned(kind))
 
 
 class Flat(afcec.FunctionFamily):
@@ -56,6 +85,14 @@ class Timid(Wave):
         return attrs.evolve(best, coefficients=0.8 * best.coefficients)
 
 
+class Contrary(Wave):
+    is_exact = False
+
+    def fit(self, X, y, sample_weight=None):
+        best = super().fit(X, y, sample_weight)
+        return attrs.evolve(best, coefficients=-best.coefficients)
+
+
 class Boastful(Spline):
     has_fixed_span = True
 
@@ -83,6 +120,7 @@ class Restless(Wave):
         (CentredOnTheFly(), "depends on the other rows"),
         (Unweighted(), "weights must act as repeated rows"),
         (Timid(), "not the least-squares fit"),
+        (Contrary(), "worse than a constant"),
         (Boastful(), "has_fixed_span is true"),
         (Mislabelled(), "expression is not the fitted function"),
         (afcec.FunctionFamily.from_basis(lambda X: X), "pickling"),

@@ -60,7 +60,7 @@ def test_every_shipped_family_has_a_fixture():
     ("edit", "message"),
     [
         (lambda text: text[:-40], "truncated"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer than this release"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "newer than this release"),
         (lambda text: text.replace("fourier", "gone"), "needs the family 'gone'.*Install 'afcec-gone'"),
         (lambda text: text.replace('"type": "gaussian"', '"type": "os.system"'), "damaged"),
         (lambda text: "[" * 100_000, "nested past the limit"),

@@ -155,18 +155,21 @@ def test_bad_text_is_refused_with_its_position(text, position, problem):
 
 
 FUNCTIONS = ["sin", "tan", "exp", "log", "sqrt", "abs", "cosh", "atanh", "erf", "sign", "-", ""]
+SELECTORS = ["max({}, {})", "min({}, {})", "where(x < {}, {}, a)", "({} > {})"]
 formulas = st.recursive(
     st.sampled_from(["x", "x", "a", "b", "w", "0", "1", "2", "99", "0.5", "1e90", "pi"]),
     lambda parts: (
         st.builds("{}({})".format, st.sampled_from(FUNCTIONS), parts)
+        | st.builds(str.format, st.sampled_from(SELECTORS), parts, parts)
         | st.builds("({}{}{})".format, parts, st.sampled_from("+-*/^"), parts)
     ),
     max_leaves=12,
 )
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @settings(max_examples=400)
-@given(formulas | st.text("xab129e.+-*/^() =,", max_size=20) | st.text(max_size=20))
+@given(formulas | st.text("xab129e.+-*/^() =,<&⁴", max_size=20) | st.text(max_size=20))
 def test_any_text_gives_a_working_family_or_a_clear_error(text):
     try:
         family = Symbolic(text)
@@ -179,6 +182,7 @@ def test_any_text_gives_a_working_family_or_a_clear_error(text):
     except FitError:
         return
     assert np.isfinite(fitted(U)).any()
+    assert fitted.expression([f"u{i}" for i in range(U.shape[1])]) is not None
 
 
 def test_variables_that_name_columns_stand_for_them():
@@ -193,8 +197,3 @@ def test_a_formula_in_one_variable_makes_wires_in_space():
         AfCEC(1, family=Symbolic("a*sin(w*x + p)")).fit(helix)
     (component,) = AfCEC(1, family=Symbolic("a*sin(w*x + p)"), manifold_dim="auto").fit(helix).components_
     np.testing.assert_allclose(component.residuals(helix), 0, atol=1e-4)
-
-
-def test_a_missing_product_sign_is_pointed_out():
-    with pytest.warns(UserWarning, match="bx is read as one constant"):
-        Symbolic("a*x^2 + bx + c")

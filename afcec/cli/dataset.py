@@ -49,7 +49,7 @@ class Dataset:
         self._parts: list[Part] | None = []
         points, weights = _Spool(), _Spool()
         for part in self._read("reading"):
-            self.names = list(part.names)
+            self.names, self.has_names = list(part.names), part.has_names
             points.add(part.points)
             if part.weights is not None:
                 weights.add(part.weights)

@@ -51,7 +51,7 @@ def fit(
 
     data = Dataset(file, reading, quiet)
     # The film is of a second fit, so the seed is fixed for both.
-    estimator = settings.build(data.names, as_seed(seed), not quiet)
+    estimator = settings.build(data.names, data.has_names, as_seed(seed), not quiet)
     if animation and (data.weights is not None or "callback" not in estimator.get_params(deep=False)):
         raise ValueError("--animation cannot be combined with --weights, --join or --estimator acagmm.")
     with compiling_notice(), on_scheduler(scheduler, data) as (X, weights):

@@ -1,10 +1,13 @@
 """The options of ``afcec fit`` that describe the estimator."""
 
 import dataclasses
+import re
 from typing import Annotated, Any
 
 from afcec.cli.families import ExprOption, FamilyOption, OptionOption, build_families
 from afcec.cli.options import option
+
+_Y_EQUALS = re.compile(r"^\s*y\s*(\([^()]*\))?\s*=\s*")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Settings:
     reg_covar: Annotated[float | None, option("A floor under every variance.", "X")] = None
     n_jobs: Annotated[int | None, option("Threads.  [default: every core]", "N")] = None
 
-    def build(self, columns: list[str], seed: int | None, verbose: bool) -> Any:
+    def build(self, columns: list[str], has_names: bool, seed: int | None, verbose: bool) -> Any:
         """The estimator, for data with these columns."""
         import afcec
         from afcec.estimators.parameters import one_of
@@ -50,7 +53,11 @@ class Settings:
         for name in "estimator", "join", "expr", "option_":
             given.pop(name, None)
         if self.family or self.expr or self.option_:
-            given["family"] = build_families(self.family, self.expr, self.option_)
+            formulas = self.expr
+            if formulas and not has_names and all(map(_Y_EQUALS.match, formulas)):
+                # In a file without names y is the last column, whichever one the reader has called y.
+                formulas, given["dependent_axis"] = [_Y_EQUALS.sub("", text) for text in formulas], -1
+            given["family"] = build_families(self.family, formulas, self.option_)
         if self.dependent_axis is not None:
             given["dependent_axis"] = find_column(self.dependent_axis, columns)
         if self.join:

@@ -5,9 +5,10 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from afcec._arrays import Array
+from afcec._arrays import Array, default_names
 
 
 class Density(ABC):
@@ -73,6 +74,19 @@ class Density(ABC):
     @abstractmethod
     def describe(self) -> dict[str, Any]:
         """The cluster's cells in a summary table, by heading."""
+
+
+def as_rows(X: Any, names: tuple[str, ...]) -> Array:
+    """Points as floats, in the order of a model's columns. A DataFrame's columns go by their names."""
+    given = [column for column in getattr(X, "columns", ()) if isinstance(column, str)]
+    if given and set(names) <= set(given):
+        X = X[list(names)]
+    elif given and (list(names) != default_names(len(names)) or set(names) & set(given)):
+        raise ValueError(f"X must have the columns {list(names)}, as in the fit; it has {given}.")
+    points = np.asarray(X, dtype=np.float64)
+    if points.shape[1:] != (len(names),):
+        raise ValueError(f"X must have shape (n, {len(names)}), one row for each point; got {points.shape}.")
+    return points
 
 
 def as_point(values: Array) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from afcec._arrays import Array
-from afcec.density.base import Density
+from afcec.density.base import Density, as_rows
 from afcec.density.frame import Frame
 from afcec.density.gaussian import Gaussian
 from afcec.family import FittedFunction, FunctionFamily
@@ -17,7 +17,11 @@ from afcec.family import FittedFunction, FunctionFamily
 if TYPE_CHECKING:
     from sympy import Expr
 
+    from afcec.family.formulas import Equation
+
 _LONGEST_EQUATION, _MOST_TERMS = 600, 40
+# Where its points' extent is unknown, an equation holds for this many deviations about their mean.
+_ASSUMED_REACH = 5
 
 
 @attrs.frozen(repr=False)
@@ -49,6 +53,8 @@ class Component(Density):
     _residual: Gaussian
     feature_names: tuple[str, ...]
     frame: Frame | None = None
+    # The least and the greatest explanatory values of its points, if the fit saw them all at once.
+    _extent: Array | None = attrs.field(default=None, eq=False)
 
     def __repr__(self) -> str:
         return f"<Component {self.equation}>"
@@ -97,10 +103,8 @@ class Component(Density):
     @property
     def equation(self) -> str:
         """The curve as rounded, readable text, such as ``y = 0.5*x**2 - 1``."""
-        from afcec.family.formulas import as_text
-
         is_short = len(self.function.coefficients) <= _MOST_TERMS
-        equations = [as_text(*equation) for equation in self._equations()] if is_short else []
+        equations = [equation.text for equation in self._equations()] if is_short else []
         if equations and max(map(len, equations)) <= _LONGEST_EQUATION:
             return "; ".join(equations)
         inputs, outputs = (
@@ -112,17 +116,24 @@ class Component(Density):
     @property
     def latex(self) -> str | None:
         """The equation in LaTeX, or None if the family has no formula."""
-        from afcec.family.formulas import as_latex
+        return r",\quad ".join(equation.latex for equation in self._equations()) or None
 
-        return r",\quad ".join(as_latex(*equation) for equation in self._equations()) or None
+    def _equations(self) -> list[Equation]:
+        """One for each dependent column, or none if the family has no formula."""
+        from afcec.family.formulas import Equation
 
-    def _equations(self) -> list[tuple[str, Expr, float]]:
-        """The name, the formula and the residual deviation of each dependent column."""
         if (expression := self.expression) is None:
             return []
         formulas = list(expression) if expression.is_Matrix else [expression]
-        noise = np.sqrt(self.residual_covariance.diagonal())
-        return list(zip(self._names(self.dependent_axes), formulas, noise, strict=True))
+        reach = _ASSUMED_REACH * np.sqrt(self.covariance.diagonal())
+        extent = np.array([self.mean - reach, self.mean + reach]) if self._extent is None else self._extent
+        noise, variables = np.sqrt(self.residual_covariance.diagonal()), self._names(self.explanatory_axes)
+        return [
+            Equation(name, formula, variables, extent, deviation)
+            for name, formula, deviation in zip(
+                self._names(self.dependent_axes), formulas, noise, strict=True
+            )
+        ]
 
     def describe(self) -> dict[str, Any]:
         cells = {
@@ -146,6 +157,7 @@ class Component(Density):
         Parameters
         ----------
         X : array-like of shape (n, d)
+            A DataFrame's columns go by their names.
 
         Returns
         -------
@@ -154,7 +166,7 @@ class Component(Density):
         return self._straightened(X)[1]
 
     def _straightened(self, X: ArrayLike) -> tuple[Array, Array]:
-        X = np.asarray(X, dtype=np.float64)
+        X = as_rows(X, self.feature_names)
         X = self.frame.enter(X) if self.frame else X
         u, y = X[:, self.explanatory_axes], X[:, self.dependent_axes]
         return u, y - self.function(u).reshape(y.shape)

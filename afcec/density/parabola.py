@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, by_value, frozen_array
-from afcec.density.base import Density, as_point
+from afcec.density.base import Density, as_point, as_rows
 
 # The density has poles on the evolute. They are cut off at this height, to keep a likelihood finite.
 _LEAST_JACOBIAN = 1e-12
@@ -92,7 +92,7 @@ class ParabolicComponent(Density):
         return d + d * (d + 1) // 2 + 2
 
     def _local(self, X: ArrayLike) -> Array:
-        local = self.axes @ (np.asarray(X, dtype=np.float64) - self.centre).T
+        local = self.axes @ (as_rows(X, self.feature_names) - self.centre).T
         local[1] -= self.b
         return local
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, by_value, frozen_array
-from afcec.density.base import Density
+from afcec.density.base import Density, as_rows
 
 
 @attrs.frozen
@@ -31,7 +31,7 @@ class Uniform(Density):
         return float(np.log(self.high - self.low).sum())
 
     def log_density(self, X: ArrayLike) -> Array:
-        X = np.asarray(X)
+        X = as_rows(X, self.feature_names)
         return np.where(((self.low <= X) & (self.high >= X)).all(axis=1), -self.log_volume, -np.inf)
 
     def from_standard(self, standard: ArrayLike) -> Array:
@@ -42,7 +42,7 @@ class Uniform(Density):
     def to_standard(self, X: ArrayLike) -> Array:
         from scipy.special import ndtri
 
-        return ndtri((np.asarray(X) - self.low) / (self.high - self.low))  # type: ignore[no-any-return]
+        return ndtri((as_rows(X, self.feature_names) - self.low) / (self.high - self.low))  # type: ignore[no-any-return]
 
     def describe(self) -> dict[str, Any]:
         return {"equation": "background noise"}

@@ -26,10 +26,7 @@ def fit_cluster(
     problem: Problem, rows: Indices, among: range, previous: Cluster | None = None, is_hasty: bool = False
 ) -> Cluster | None:
     """Fit the numbered candidates to these rows. Returns None if none of them covers any row."""
-    X = np.asfortranarray(problem.X.take(rows, axis=0))
-    members = Members(
-        X, problem.weights[rows], problem.floor, problem.feature_names, problem.penalty, is_hasty
-    )
+    members = _members(problem, rows, is_hasty)
     best, winner, components = None, 0, dict(previous.components) if previous else {}
     for index in [i for i in among if problem.candidates[i].min_size <= members.size] or among[:1]:
         if fit := problem.candidates[index].fit(members, components.get(index)):
@@ -37,6 +34,26 @@ def fit_cluster(
             if fit.beats(best):
                 best, winner = fit, index
     return Cluster(best, winner, components) if best else None
+
+
+def final_cluster(problem: Problem, rows: Indices, cluster: Cluster) -> Cluster:
+    """Let each candidate take its last, careful look at one of the clusters that the search ended with."""
+    members, best = _members(problem, rows), cluster
+    for index, component in cluster.components.items():
+        candidate = problem.candidates[index]
+        is_allowed = index == cluster.candidate or candidate.min_size <= members.size
+        fit = candidate.final_fit(members, component) if is_allowed else None
+        # In a tie with its own rough fit the careful one wins, as its parameters have converged.
+        if fit and (fit.beats(best.fit) or (index == best.candidate and not best.fit.beats(fit))):
+            best = Cluster(fit, index, {**cluster.components, index: fit.component})
+    if best.fit.refusal:
+        raise best.fit.refusal
+    return best
+
+
+def _members(problem: Problem, rows: Indices, is_hasty: bool = False) -> Members:
+    X = np.asfortranarray(problem.X.take(rows, axis=0))
+    return Members(X, problem.weights[rows], problem.floor, problem.feature_names, problem.penalty, is_hasty)
 
 
 def only(candidate: int) -> range:

@@ -13,7 +13,7 @@ import numpy as np
 from afcec._arrays import Array, Indices, Labels, blocks
 from afcec.density import Mixture
 from afcec.engine.candidates import LITTLE
-from afcec.engine.cluster import Cluster, fit_cluster, only
+from afcec.engine.cluster import Cluster, final_cluster, fit_cluster, only
 from afcec.engine.partition import Partition
 from afcec.engine.problem import Problem, undefined_error
 
@@ -72,6 +72,18 @@ class GeneralPartition(Partition):
             raise undefined_error()
         # Points may be left in a slot that no function covers, until they are next reassigned.
         self._changed = {slot for slot in slots if slot not in self._clusters and slot in self._labels}
+        self._price()
+
+    def polish(self) -> bool:
+        """Give each cluster its final fit. Returns whether that changed any."""
+        rough = self._clusters
+        self._clusters = {
+            slot: final_cluster(self.problem, self.members(slot), c) for slot, c in rough.items()
+        }
+        self._price()
+        return any(self._clusters[slot] is not cluster for slot, cluster in rough.items())
+
+    def _price(self) -> None:
         length = math.inf if self._changed else sum(cluster.fit.length for cluster in self._clusters.values())
         self._record(length, sum(cluster.fit.penalty for cluster in self._clusters.values()))
 

@@ -12,6 +12,7 @@ from afcec.engine.kernels.tables import Candidates
 from afcec.engine.problem import Problem
 from afcec.engine.workers import Workers
 from afcec.family.contract import linear_system
+from afcec.family.least_squares import spans_constant
 
 # Past this many columns a cluster's moments cost more than fitting it from its points.
 _MOST_COLUMNS = 600
@@ -60,7 +61,11 @@ class Lift:
                 return None
             picks: list[int] = []
             basis, dependent = [], list(layout.dependent_axes)
-            for pick, signature in enumerate(_signatures(design.T)):
+            # The kernels fit a free constant more accurately than a column of ones.
+            has_intercept = family.has_intercept or spans_constant(design)
+            # Only a free constant can make up for a column that is shared up to a shift.
+            signatures = _signatures(design.T) if has_intercept else [object() for _ in design.T]
+            for pick, signature in enumerate(signatures):
                 if signature not in seen:
                     seen[signature] = n_columns + len(picks)
                     picks.append(pick)
@@ -70,7 +75,7 @@ class Lift:
                 picks += [len(basis) + i for i in range(len(dependent))]
             if picks:
                 sources.append(_Source(layout._replace(family=family), np.array(picks)))
-            lifted.append((layout, basis, dependent))
+            lifted.append((layout, basis, dependent, has_intercept))
             n_columns += len(picks)
             if n_columns > _MOST_COLUMNS:
                 return None
@@ -107,17 +112,25 @@ def _signatures(columns: Array) -> list[object]:
     return [tuple(key) if varied else object() for key, varied in zip(keys, is_varied, strict=True)]
 
 
-def _tabulate(problem: Problem, layouts: list[tuple[Layout, list[int], list[int]]]) -> Candidates:
-    width = problem.X.shape[1] + max(len(basis) for _, basis, _ in layouts)
+def _tabulate(problem: Problem, layouts: list[tuple[Layout, list[int], list[int], bool]]) -> Candidates:
+    width = problem.X.shape[1] + max(len(basis) for _, basis, *_ in layouts)
     columns, floor = np.zeros((len(layouts), width), np.intp), np.ones((len(layouts), width))
     ends = np.zeros((len(layouts), 3), np.intp)
-    for i, (layout, basis, dependent) in enumerate(layouts):
+    for i, (layout, basis, dependent, _) in enumerate(layouts):
         along, across = list(layout.explanatory_axes), list(layout.dependent_axes)
         q, b, p = ends[i] = len(along), len(along + basis), len(along + basis + dependent)
         columns[i, :p] = along + basis + dependent
         floor[i, :q], floor[i, b:p] = problem.floor[along], problem.floor[across]
     min_size = np.array([candidate.min_size for candidate in problem.candidates], np.float64)
-    extra_entropy = np.array([layout.extra_entropy for layout, _, _ in layouts])
+    extra_entropy = np.array([layout.extra_entropy for layout, *_ in layouts])
+    has_intercept = np.array([has_intercept for *_, has_intercept in layouts])
     return Candidates(
-        columns, ends, floor, min_size, extra_entropy, problem.parameter_price, float(problem.free_parameters)
+        columns,
+        ends,
+        floor,
+        min_size,
+        extra_entropy,
+        has_intercept,
+        problem.parameter_price,
+        float(problem.free_parameters),
     )

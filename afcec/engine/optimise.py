@@ -149,6 +149,10 @@ def _finish(
 ) -> Solution:
     """Make the labels those that the model predicts."""
     exact, history = descent.partition, descent.history
+    if exact.polish():
+        gain, history[-1], suspects = history[-1] - exact.cost, exact.cost, None
+        if descent.converged and gain > strategy.tol:
+            descent.run(strategy)
     while descent.converged:
         exact.settle(suspects)
         suspects = None

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import validate_data
 
-from afcec._arrays import Array, Mask
+from afcec._arrays import Array, Mask, default_names
 from afcec.engine.floor import variance_floor
 from afcec.engine.outliers import FAR, reach, within
 
@@ -71,8 +71,7 @@ def feature_names(estimator: Any) -> tuple[str, ...]:
     """The names of the columns: the user's, or else x, y, z, or x0, x1, ... past three."""
     if hasattr(estimator, "feature_names_in_"):
         return tuple(map(str, estimator.feature_names_in_))
-    d = estimator.n_features_in_
-    return tuple("xyz"[:d]) if d <= 3 else tuple(f"x{axis}" for axis in range(d))
+    return tuple(default_names(estimator.n_features_in_))
 
 
 def check_weights(sample_weight: ArrayLike | None, n_rows: int, *, rescale: bool = True) -> Array:

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, Indices
 from afcec.density import Density, Mixture
+from afcec.density.base import as_rows
 from afcec.engine.descent import Observer
 from afcec.engine.partition import Partition
 
@@ -53,7 +53,7 @@ class Progress:
 
     def predict(self, X: ArrayLike) -> Indices:
         """Give each point to its likeliest cluster at this step."""
-        return self._mixture.user_labels(np.asarray(X, dtype=np.float64))
+        return self._mixture.user_labels(as_rows(X, self._partition.problem.feature_names))
 
 
 class Reporter(Observer):

@@ -9,7 +9,9 @@ import attrs
 import numpy as np
 
 from afcec._arrays import Array
-from afcec.family.contract import FunctionFamily
+from afcec.family.contract import FunctionFamily, constant_offset, offset_of
+from afcec.family.function import FittedFunction
+from afcec.family.least_squares import spans_constant
 
 if TYPE_CHECKING:
     from sympy import Expr, Symbol
@@ -22,6 +24,11 @@ def _must_be_linear(_: Any, __: Any, family: FunctionFamily) -> None:
         raise TypeError(
             f"Only families that are linear in their parameters can be added or multiplied, and "
             f"{family.name!r} is not. Write the whole as one symbolic expression instead."
+        )
+    if family.coefficient_bounds():
+        raise TypeError(
+            f"{family!r} has bounds, so it cannot be added or multiplied. "
+            "Write the whole as one symbolic expression instead."
         )
 
 
@@ -44,6 +51,10 @@ class Pair(FunctionFamily):
     @property
     def has_fixed_span(self) -> bool:
         return self.left.has_fixed_span and self.right.has_fixed_span
+
+    @property
+    def dependent_column(self) -> str | None:
+        return self.left.dependent_column or self.right.dependent_column
 
     @property
     def _both(self) -> tuple[FunctionFamily, FunctionFamily]:
@@ -73,10 +84,26 @@ class Sum(Pair):
     """Every function of one family plus every function of another."""
 
     sign = "+"
+    saved_revision = 2
 
-    def offset(self, X: Array) -> Array | None:
-        left, right = self.left.offset(X), self.right.offset(X)
-        return right if left is None else left if right is None else left + right
+    @property
+    def has_intercept(self) -> bool:
+        return self.left.has_intercept or self.right.has_intercept
+
+    def offset(self, X: Array) -> Array | float | None:
+        offsets = [offset for family in self._both if (offset := offset_of(family, X)) is not None]
+        if self.has_intercept:
+            offsets = [offset for offset in offsets if np.ndim(offset)]
+        return sum(offsets) if offsets else None
+
+    def upgrade_function(self, function: FittedFunction, revision: int) -> FittedFunction:
+        # Every sum then had an intercept, which stood in for an offset that is a number.
+        return attrs.evolve(function, intercept=function.intercept - constant_offset(function))
+
+    def named_parameters(self, coefficients: Array, intercept: float) -> dict[str, float]:
+        return ({"intercept": intercept} if intercept else {}) | super().named_parameters(
+            coefficients, intercept
+        )
 
     def roughness(self, n_axes: int) -> Array | None:
         if all(family.roughness(n_axes) is None for family in self._both):
@@ -100,9 +127,14 @@ class Product(Pair):
     def adapt(self, X: Array, sample_weight: Array) -> FunctionFamily:
         adapted = [family.adapt(X, sample_weight) for family in self._both]
         with np.errstate(all="ignore"):
-            if any(f.offset(X[:1]) is not None or f.roughness(X.shape[1]) is not None for f in adapted):
+            if any(np.ndim(f.offset(X[:1])) or f.roughness(X.shape[1]) is not None for f in adapted):  # type: ignore[arg-type]
                 raise ValueError(
                     f"Cannot form {self.name!r}: a factor has smoothing, or a term without a parameter."
+                )
+            if not all(f.has_intercept or spans_constant(f.basis(X)) for f in adapted):
+                raise ValueError(
+                    f"Cannot form {self.name!r}: a factor has no constant. "
+                    "Write the whole as one symbolic expression instead."
                 )
         return Product(*adapted)
 

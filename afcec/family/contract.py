@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from afcec._arrays import Array, by_value, frozen_array
+from afcec._arrays import Array
 from afcec.family import least_squares
+from afcec.family.function import FittedFunction
 
 if TYPE_CHECKING:
     from sympy import Expr, Symbol
@@ -41,11 +42,15 @@ class FunctionFamily(ABC):
     """
 
     __slots__ = ()
+    #: Raise it when the meaning of the options or of the coefficients changes. See `upgrade_options`.
+    saved_revision: ClassVar[int] = 1
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if cls._overrides("fit") and not cls._overrides("basis"):
             cls.basis = _no_basis  # type: ignore[method-assign]
+        if "fit" in vars(cls) and "rough_fit" not in vars(cls):  # An inherited shortcut would bypass it.
+            cls.rough_fit = FunctionFamily.rough_fit  # type: ignore[method-assign]
 
     @classmethod
     def _overrides(cls, *methods: str) -> bool:
@@ -68,14 +73,36 @@ class FunctionFamily(ABC):
         Such a family gets the fast engine. Declare it if your `adapt` only improves the
         conditioning, as centring a polynomial does.
         """
-        return self.is_linear and not self._overrides("adapt", "roughness")
+        return self.is_linear and not self._overrides("adapt", "roughness") and not self.coefficient_bounds()
+
+    @property
+    def has_intercept(self) -> bool:
+        """Whether a free constant is added to the functions.
+
+        Set it to False if the family has a constant of its own, or is to have none.
+        """
+        return True
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether `fit` reaches the least squared error. `check_family` holds it to that.
+
+        It is assumed unless `fit` is your own, on something other than one fixed basis.
+        """
+        has_own_functions = type(self).basis is _no_basis or self._overrides("evaluate", "adapt")
+        return not (self._overrides("fit") and has_own_functions)
+
+    @property
+    def dependent_column(self) -> str | None:
+        """The name of a column that the functions must predict, if the data has one of that name."""
+        return None
 
     @abstractmethod
     def basis(self, X: Array) -> Array:
         """Expand explanatory coordinates into basis columns.
 
         Each row of the result depends on that row of `X` alone. The framework supplies the
-        constant, and copes with redundant columns.
+        constant, if the family `has_intercept`, and copes with redundant columns.
 
         Parameters
         ----------
@@ -88,7 +115,7 @@ class FunctionFamily(ABC):
             NaN or infinity marks a point where the family is undefined.
         """
 
-    def offset(self, X: Array) -> Array | None:
+    def offset(self, X: Array) -> Array | float | None:
         """A term without a coefficient that every function of the family includes.
 
         Parameters
@@ -97,7 +124,17 @@ class FunctionFamily(ABC):
 
         Returns
         -------
-        ndarray of shape (n,) or None
+        ndarray of shape (n,), a number, or None
+            If the family `has_intercept`, that takes the place of a number.
+        """
+        return None
+
+    def coefficient_bounds(self) -> tuple[Array, Array] | None:
+        """The lowest and the highest value of each linear coefficient.
+
+        Returns
+        -------
+        two ndarrays of shape (m,), or None
         """
         return None
 
@@ -181,11 +218,32 @@ class FunctionFamily(ABC):
                 raise FitError(f"The family {self.name!r} is undefined at every point. Shift the data.")
             design, targets, weights = design[defined], targets[defined], weights[defined]
         coefficients, intercept, freedom = least_squares.solve(
-            design, targets, weights, family.roughness(X.shape[1])
+            design,
+            targets,
+            weights,
+            family.roughness(X.shape[1]),
+            has_intercept=family.has_intercept,
+            bounds=family.coefficient_bounds(),
         )
         if y.ndim == 1:
             coefficients, intercept = coefficients[:, 0], intercept[0]
-        return FittedFunction(family, coefficients, intercept, freedom * targets.shape[1])
+        return FittedFunction(family, coefficients, intercept, freedom * targets.shape[1], X.shape[1])
+
+    def rough_fit(self, X: Array, y: Array, sample_weight: Array | None = None) -> FittedFunction:
+        """Fit a cluster that may soon be discarded. Override it if `fit` is slow.
+
+        The engine calls this during its search, and `fit` on the clusters that it ends with.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `fit`.
+
+        Returns
+        -------
+        FittedFunction
+        """
+        return self.fit(X, y, sample_weight)
 
     def refit(
         self, previous: FittedFunction, X: Array, y: Array, sample_weight: Array | None = None
@@ -203,7 +261,7 @@ class FunctionFamily(ABC):
         -------
         FittedFunction
         """
-        return self.fit(X, y, sample_weight)
+        return self.rough_fit(X, y, sample_weight)
 
     def evaluate(self, X: Array, coefficients: Array) -> Array:
         """The values of one function of the family, without its intercept.
@@ -218,7 +276,7 @@ class FunctionFamily(ABC):
         ndarray of shape (n,) or (n, r)
         """
         values = self.basis(X) @ coefficients
-        offset = self.offset(X)
+        offset = offset_of(self, X)
         return values if offset is None else (values.T + offset).T
 
     def terms(self, variables: Sequence[Symbol]) -> Sequence[Expr] | None:
@@ -257,7 +315,7 @@ class FunctionFamily(ABC):
         if self._overrides("evaluate"):
             whole = trace(lambda X: self.evaluate(X, coefficients), variables)
             return None if whole is None else whole[0]
-        terms, offset = self.terms(variables), trace(self.offset, variables)
+        terms, offset = self.terms(variables), trace(lambda X: offset_of(self, X), variables)
         if terms is None or offset is None:
             return None
         return weighted_sum(coefficients, terms) + sum(offset)
@@ -274,7 +332,38 @@ class FunctionFamily(ABC):
         -------
         dict of str to float
         """
-        return {"intercept": intercept} | {f"b{i}": float(b) for i, b in enumerate(coefficients, 1)}
+        named = {f"b{i}": float(b) for i, b in enumerate(coefficients, 1)}
+        return {"intercept": intercept} | named if self.has_intercept else named
+
+    @classmethod
+    def upgrade_options(cls, options: dict[str, Any], revision: int) -> dict[str, Any]:
+        """Translate the options in a model that an earlier `saved_revision` wrote.
+
+        Parameters
+        ----------
+        options : dict
+        revision : int
+
+        Returns
+        -------
+        dict
+        """
+        return options
+
+    def upgrade_function(self, function: FittedFunction, revision: int) -> FittedFunction:
+        """Translate the numbers in a model that an earlier `saved_revision` wrote.
+
+        Parameters
+        ----------
+        function : FittedFunction
+            With one output, and the numbers as they were saved.
+        revision : int
+
+        Returns
+        -------
+        FittedFunction
+        """
+        return function
 
     def __add__(self, other: FunctionFamily) -> FunctionFamily:
         """The family whose basis is the union of two linear bases."""
@@ -320,71 +409,10 @@ class Constant(FunctionFamily):
         return np.empty((len(X), 0))
 
 
-@attrs.frozen
-class FittedFunction:
-    """One function of a family: ``family.evaluate(X, coefficients) + intercept``.
-
-    Parameters
-    ----------
-    family : FunctionFamily
-        The family, with any state that it took from the data.
-    coefficients : ndarray of shape (m,) or (m, r)
-    intercept : float or ndarray of shape (r,), default=0
-    n_parameters : float, optional
-        The number of free parameters, the intercept included. By default every number counts.
-    """
-
-    family: FunctionFamily
-    coefficients: Array = attrs.field(converter=frozen_array, eq=by_value)
-    intercept: Array = attrs.field(default=0.0, converter=frozen_array, eq=by_value)
-    n_parameters: float = attrs.field(
-        default=attrs.Factory(lambda self: self.coefficients.size + self.intercept.size, takes_self=True)
-    )
-
-    def __call__(self, X: ArrayLike) -> Array:
-        """Evaluate at `X`, of shape (n, q), or (n,) for one coordinate. NaN where undefined."""
-        with np.errstate(all="ignore"):
-            return self.family.evaluate(_as_columns(X), self.coefficients) + self.intercept
-
-    @property
-    def parameters(self) -> dict[str, float]:
-        """The fitted numbers by name, for a function with one output."""
-        return self.family.named_parameters(self.coefficients, float(self.intercept))
-
-    def expression(self, variables: Sequence[str] = ("x",)) -> Expr | None:
-        """The function as a sympy expression, at full precision.
-
-        Parameters
-        ----------
-        variables : sequence of str, default=("x",)
-            A name for each explanatory coordinate.
-
-        Returns
-        -------
-        sympy expression, or None
-            None if the family has no formula. A function with several outputs gives a column matrix.
-        """
-        import sympy
-
-        symbols = [sympy.Symbol(name) for name in variables]
-        if self.intercept.ndim:
-            outputs = [
-                FittedFunction(self.family, coefficients, intercept).expression(variables)
-                for coefficients, intercept in zip(self.coefficients.T, self.intercept, strict=True)
-            ]
-            return None if None in outputs else sympy.ImmutableMatrix(outputs)
-        body = self.family.expression(symbols, self.coefficients)
-        return None if body is None else body + float(self.intercept)
-
-
-def _as_columns(X: ArrayLike) -> Array:
-    X = np.asarray(X, dtype=np.float64)
-    return X.reshape(-1, 1) if X.ndim < 2 else X
-
-
 def fit_arguments(X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None) -> tuple[Array, Array, Array]:
     """The arguments of `fit` as float arrays, without the rows that weigh nothing."""
-    X, y = _as_columns(X), np.asarray(y, dtype=np.float64)
+    X, y = np.asarray(X, dtype=np.float64), np.asarray(y, dtype=np.float64)
+    X = X.reshape(-1, 1) if X.ndim < 2 else X
     weights = np.ones(len(X)) if sample_weight is None else np.asarray(sample_weight, dtype=np.float64)
     if y.shape[:1] != X.shape[:1] or weights.shape != X.shape[:1]:
         raise ValueError(
@@ -402,10 +430,23 @@ def fit_arguments(X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None) -
 def linear_system(family: FunctionFamily, X: Array, y: Array) -> tuple[Array, Array]:
     """The design (n, m) and the targets (n, r) of an adapted linear family."""
     with np.errstate(all="ignore"):
-        design, offset = np.asarray(family.basis(X), dtype=np.float64), family.offset(X)
+        design, offset = np.asarray(family.basis(X), dtype=np.float64), offset_of(family, X)
     if design.ndim != 2 or len(design) != len(X):
         raise ValueError(
             f"The basis of the family {family.name!r} must have shape (n, m), one row for each point; "
             f"for X of shape {X.shape} it has shape {design.shape}."
         )
-    return design, y if offset is None else y - offset[:, None]
+    return design, y if offset is None else y - np.reshape(offset, (-1, 1))
+
+
+def offset_of(family: FunctionFamily, X: Array) -> Array | float | None:
+    """A family's offset, unless it is a number that the intercept stands in for."""
+    offset = family.offset(X)
+    return offset if np.ndim(offset) or (offset and not family.has_intercept) else None  # type: ignore[arg-type]
+
+
+def constant_offset(function: FittedFunction) -> float:
+    """The offset that a function includes, if that is a number, and otherwise zero."""
+    with np.errstate(all="ignore"):
+        offset = offset_of(function.family, np.ones((1, function.n_axes or 1)))
+    return offset if isinstance(offset, float) else 0.0

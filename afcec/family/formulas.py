@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import sympy
 from sympy.printing.latex import LatexPrinter, latex_escape
 from sympy.printing.str import StrPrinter
 
-_DIGITS = 5
+from afcec._arrays import Array
+
+_LEAST_DIGITS, _EVERY_DIGIT = 5, 17
 # A number this short was chosen, as a centre or a knot is, and not fitted. It is shown whole.
 _CHOSEN_DIGITS = 12
+# In residual deviations: how far rounding may move a curve, and the size of a term that is left out.
+_TOLERANCE, _NEGLIGIBLE = 0.03, 1e-6
 
 
 def weighted_sum(coefficients: Iterable[float], terms: Sequence[sympy.Expr]) -> sympy.Expr:
@@ -26,28 +30,111 @@ def weighted_sum(coefficients: Iterable[float], terms: Sequence[sympy.Expr]) -> 
     return sympy.Add(*products)
 
 
-def _short(number: float) -> str:
+class Equation:
+    """``name = expression``, with the digits that matter beside the `noise` over the `extent` (2, q)."""
+
+    def __init__(
+        self, name: str, expression: sympy.Expr, variables: Sequence[str], extent: Array, noise: float
+    ) -> None:
+        self._name, self._expression = sympy.Symbol(name), expression
+        floats = sorted(expression.atoms(sympy.Float))
+        exact = np.array(floats, dtype=np.float64)
+        self._numbers = {number: repr(float(number)) for number in floats}
+        try:
+            terms = _compile_terms(expression, variables, floats, _probes(extent))
+            sizes = np.abs(terms(exact)).max(axis=1)
+        except Exception:  # A plugin's formula may use a function that numpy lacks. It keeps every digit.
+            return
+        sized = zip(sympy.Add.make_args(expression), sizes, strict=True)
+        self._expression = sympy.Add(*(term for term, size in sized if not size < _NEGLIGIBLE * noise))
+        self._numbers = dict(zip(floats, _rounded(exact, terms, _TOLERANCE * noise), strict=True))
+
+    @property
+    def text(self) -> str:
+        """As Python would have it."""
+        return f"{self._name.name} = {_Text(self._numbers).doprint(self._expression)}"
+
+    @property
+    def latex(self) -> str:
+        """In LaTeX."""
+        printer = _Latex(self._numbers, {"mul_symbol": r"\,"})
+        return f"{printer.doprint(self._name)} = {printer.doprint(self._expression)}"
+
+
+def _probes(extent: Array) -> Array:
+    """Points (q, n) all over a box. They crowd towards its faces, since data may span many decades."""
+    near_an_end = np.append(0, np.geomspace(1e-9, 1e-2, 40))
+    shares = np.concatenate([near_an_end, np.linspace(0.01, 0.99, 300), 1 - near_an_end])
+    rng = np.random.default_rng(0)
+    return np.array([low + (high - low) * rng.permutation(shares) for low, high in extent.T])
+
+
+def _compile_terms(
+    expression: sympy.Expr, variables: Sequence[str], floats: Sequence[sympy.Float], probes: Array
+) -> Callable[[Array], Array]:
+    """The value of each term at each probe, as a function of the numbers in the expression."""
+    # Every symbol is replaced, so that no user's text is in the code that sympy compiles.
+    atoms = [*map(sympy.Symbol, variables), *floats]
+    stand_ins = {atom: sympy.Symbol(f"_{i}") for i, atom in enumerate(atoms)}
+    with sympy.evaluate(False):
+        terms = [term.xreplace(stand_ins) for term in sympy.Add.make_args(expression)]
+    function = sympy.lambdify(list(stand_ins.values()), terms, ["scipy", "numpy"], docstring_limit=0)
+
+    def values(numbers: Array) -> Array:
+        with np.errstate(all="ignore"):
+            results = function(*probes, *numbers)
+        return np.array([np.broadcast_to(result, probes.shape[1:] or 1) for result in results], np.float64)
+
+    return values
+
+
+def _rounded(exact: Array, terms: Callable[[Array], Array], tolerance: float) -> list[str]:
+    """Each number with as few digits as keep the sum of the terms within the tolerance."""
+    truth = terms(exact).sum(axis=0)
+    defined = np.isfinite(truth)
+
+    def written(digits: Sequence[int]) -> list[str]:
+        return [_short(number, count) for number, count in zip(exact.tolist(), digits, strict=True)]
+
+    def suffices(digits: Sequence[int]) -> bool:
+        values = terms(np.array(written(digits), np.float64))[:, defined].sum(axis=0)
+        return bool((np.abs(values - truth[defined]) <= tolerance).all())
+
+    # First a count for all, and then each number gives up the digits that it does not need.
+    counts = range(_LEAST_DIGITS, _EVERY_DIGIT)
+    digits = [next((count for count in counts if suffices([count] * len(exact))), _EVERY_DIGIT)] * len(exact)
+    for i, most in enumerate(digits):
+        fewer = (n for n in range(_LEAST_DIGITS, most) if suffices([*digits[:i], n, *digits[i + 1 :]]))
+        digits[i] = next(fewer, most)
+    return written(digits)
+
+
+def _short(number: float, digits: int) -> str:
     is_chosen = float(f"{number:.{_CHOSEN_DIGITS}g}") == number
-    return f"{number:.{_CHOSEN_DIGITS if is_chosen else _DIGITS}g}"
+    return f"{number:.{_CHOSEN_DIGITS if is_chosen else digits}g}"
 
 
-def _rounded_constant(expression: sympy.Expr, noise: float) -> sympy.Expr:
-    """Round the constant term no coarser than the noise: it may be a large map coordinate."""
-    constant, rest = expression.as_coeff_Add()
-    if not constant:
-        return expression
-    needed = math.ceil(math.log10(abs(constant) / noise)) + 1
-    return rest + float(f"{float(constant):.{min(max(_DIGITS, needed), _CHOSEN_DIGITS)}g}")
+class _Numbers:
+    """Makes a sympy printer write each number as it is told."""
+
+    def __init__(self, numbers: dict[Any, str], *settings: Any) -> None:
+        super().__init__(*settings)
+        # Printers take the sign off a number before they print it.
+        self._numbers = {abs(float(number)): text.lstrip("-") for number, text in numbers.items()}
+
+    def _digits(self, number: Any) -> str:
+        size = abs(float(number))
+        return "-" * bool(number < 0) + self._numbers.get(size, repr(size))
 
 
-class _Text(StrPrinter):  # type: ignore[misc]
+class _Text(_Numbers, StrPrinter):  # type: ignore[misc]
     def _print_Float(self, number: Any) -> str:
-        return _short(float(number))
+        return self._digits(number)
 
 
-class _Latex(LatexPrinter):  # type: ignore[misc]
+class _Latex(_Numbers, LatexPrinter):  # type: ignore[misc]
     def _print_Float(self, number: Any) -> str:
-        mantissa, _, exponent = _short(float(number)).partition("e")
+        mantissa, _, exponent = self._digits(number).partition("e")
         return rf"{mantissa} \cdot 10^{{{int(exponent)}}}" if exponent else mantissa
 
     def _print_Symbol(self, symbol: Any, style: str = "plain") -> str:
@@ -56,14 +143,3 @@ class _Latex(LatexPrinter):  # type: ignore[misc]
             return str(super()._print_Symbol(symbol, style))
         # A column's name is text, whatever signs it holds.
         return rf"\text{{{latex_escape(name)}}}"
-
-
-def as_text(name: str, expression: sympy.Expr, noise: float) -> str:
-    """``name = expression``, rounded to what matters beside a residual deviation of `noise`."""
-    return f"{name} = {_Text().doprint(_rounded_constant(expression, noise))}"
-
-
-def as_latex(name: str, expression: sympy.Expr, noise: float) -> str:
-    """The same in LaTeX."""
-    sides = sympy.Symbol(name), _rounded_constant(expression, noise)
-    return " = ".join(_Latex({"mul_symbol": r"\,"}).doprint(side) for side in sides)

@@ -1,32 +1,41 @@
-"""Stable weighted least squares with a free constant."""
+"""Stable weighted least squares, with or without a constant, and within bounds."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from afcec._arrays import Array, centred, triangular_factor
+from afcec._arrays import Array, Indices, centred, triangular_factor
 
 # A column is redundant when what the earlier ones leave of it is below these shares of it.
 _SHARE_OF_SPREAD = 1e-10
 _SHARE_OF_SIZE = 1e-14
-_UNDERFLOW = 1e-150
+# The coefficient of a smaller column could overflow.
+SMALLEST_COLUMN = 1e-280
+
+Bounds = tuple[Array, Array]
 
 
-class Solution(NamedTuple):
-    """The least-squares fit of r targets on m columns and a constant."""
+class Regression(NamedTuple):
+    """The least-squares fit of r targets on m columns."""
 
     coefficients: Array  # (m, r), zero for a redundant column
     intercept: Array  # (r,)
     degrees_of_freedom: float  # of one target, the constant included
 
 
-def solve(design: Array, targets: Array, weights: Array, roughness: Array | None = None) -> Solution:
-    """Regress `targets` (n, r) on `design` (n, m) and a constant, by QR.
+def solve(
+    design: Array,
+    targets: Array,
+    weights: Array,
+    roughness: Array | None = None,
+    *,
+    has_intercept: bool = True,
+    bounds: Bounds | None = None,
+) -> Regression:
+    """Regress `targets` (n, r) on `design` (n, m), by QR.
 
-    With `roughness` D, |D b|² is added to the weighted sum of squares.
-
-    Redundant columns are dropped from left to right, as the moments path drops them, so that
-    the two agree on how a rank-deficient fit extends beyond its points.
+    With `roughness` D, |D b|² is added to the weighted sum of squares. `bounds` are the lowest and
+    the highest coefficients.
     """
     width = design.shape[1]
     table, mean = centred(np.concatenate([design.T, targets.T]).T, weights)
@@ -34,22 +43,62 @@ def solve(design: Array, targets: Array, weights: Array, roughness: Array | None
     if roughness is not None:
         roughness = roughness / np.sqrt(weights.sum())
         table = np.vstack([table, np.pad(roughness, [(0, 0), (0, targets.shape[1])])])
-    factor = triangular_factor(table)
-    spread = np.hypot.reduce(factor[:, :width], axis=0)
-    negligible = _SHARE_OF_SPREAD * spread + _SHARE_OF_SIZE * np.abs(mean[:width]) + _UNDERFLOW
+    whole = triangular_factor(table)
+    spread = np.hypot.reduce(whole[:, :width], axis=0)
+    if not has_intercept:
+        # The mean must be fitted too. Its row goes first, which keeps QR accurate far from the origin.
+        whole = triangular_factor(np.vstack([mean, whole]))
+    negligible = _SHARE_OF_SPREAD * spread + _SHARE_OF_SIZE * np.abs(mean[:width]) + SMALLEST_COLUMN
+    kept, factor = _without_redundant_columns(whole, negligible)
 
-    kept = np.arange(width)
+    rank = len(kept)
+    coefficients = np.zeros((width, targets.shape[1]))
+    coefficients[kept] = np.linalg.solve(factor[:rank, :rank], factor[:rank, rank:])
+    if bounds is not None:
+        for output, column in enumerate(coefficients.T):
+            if (column.clip(*bounds) != column).any():
+                column[:] = _bounded(whole[:, :width], whole[:, width + output], bounds)
+    freedom: float = rank + has_intercept
+    if roughness is not None:  # The trace of the hat matrix.
+        freedom -= float(np.sum(np.linalg.solve(factor[:rank, :rank].T, roughness[:, kept].T) ** 2))
+    intercept = mean[width:] - mean[:width] @ coefficients if has_intercept else np.zeros(targets.shape[1])
+    return Regression(coefficients, intercept, freedom)
+
+
+def spans_constant(design: Array) -> bool:
+    """Whether some combination of the columns is the same in every row, and is not zero."""
+    design = design[np.isfinite(design).all(axis=1)]
+    if not design.size:
+        return False
+    ones = np.ones(len(design))
+    fit = solve(design, ones[:, None], ones, has_intercept=False)
+    return bool(np.abs(design @ fit.coefficients - 1).max() < 1e-9)
+
+
+def _without_redundant_columns(factor: Array, negligible: Array) -> tuple[Indices, Array]:
+    """The columns that are kept, and the triangular factor of those and the targets.
+
+    Columns are dropped from left to right, as the moments path drops them, so that the two agree
+    on how a rank-deficient fit extends beyond its points.
+    """
+    kept = np.arange(len(negligible))
     while (redundant := np.abs(factor.diagonal()[: len(kept)]) <= negligible[kept]).any():
         # Out goes the first, and with it every later column that the same earlier ones explain.
         first = redundant.argmax()
         left = np.hypot.reduce(factor[first:, : len(kept)], axis=0)
         dropped = np.union1d(first, first + np.flatnonzero(left[first:] <= negligible[kept[first:]]))
         kept, factor = np.delete(kept, dropped), triangular_factor(np.delete(factor, dropped, axis=1))
+    return kept, factor
 
-    rank = len(kept)
-    coefficients = np.zeros((width, targets.shape[1]))
-    coefficients[kept] = np.linalg.solve(factor[:rank, :rank], factor[:rank, rank:])
-    freedom: float = rank + 1
-    if roughness is not None:  # The trace of the hat matrix.
-        freedom -= float(np.sum(np.linalg.solve(factor[:rank, :rank].T, roughness[:, kept].T) ** 2))
-    return Solution(coefficients, mean[width:] - mean[:width] @ coefficients, freedom)
+
+def _bounded(design: Array, target: Array, bounds: Bounds) -> Array:
+    from scipy.optimize import lsq_linear
+
+    # scipy's tolerance is absolute, so the columns and the target are brought to a length of one.
+    lengths, unit = np.hypot.reduce(design, axis=0), np.hypot.reduce(target) or 1.0
+    lengths = np.where(lengths > SMALLEST_COLUMN, lengths, unit)
+    with np.errstate(over="ignore"):
+        low, high = (bound * lengths / unit for bound in bounds)
+    high = np.maximum(high, np.nextafter(low, np.inf))
+    scaled = lsq_linear(design / lengths, target / unit, (low, high), "bvls", tol=1e-14).x
+    return np.clip(scaled * unit / lengths, *bounds)  # type: ignore[no-any-return]

@@ -3,29 +3,28 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from afcec._arrays import Array, spread_evenly
-from afcec.family import least_squares
-from afcec.family.contract import FitError, FittedFunction, FunctionFamily, fit_arguments
+from afcec._arrays import Array
+from afcec.family import precision
+from afcec.family.contract import FitError, FunctionFamily, fit_arguments
+from afcec.family.function import FittedFunction, stacked
+from afcec.family.multistart import quick_search, thorough_search
+from afcec.family.projection import Projection, parts_table
 
-_SCAN_ROWS = 200
-_GUESSES_REFINED = 3
 # A warm start gets few steps, since the engine will come back for more.
-_COLD_STEPS, _WARM_STEPS = 40, 8
-# Past this a value counts as undefined, since its square could overflow.
-_LARGEST = 1e120
+_WARM_STEPS, _WARM_TOL = 6, 1e-5
 
 
 class NonlinearFamily(FunctionFamily):
     """Functions ``parts[0] + b1 * parts[1] + ... + constant``, whose parts depend on a `shape`.
 
-    Define `shape_names`, `parts` and `guesses`. The best guesses are refined by
-    `scipy.optimize.least_squares`, and the linear coefficients are solved in closed form at each
+    Define `shape_names`, `parts` and `guesses`. The best guesses are refined by the
+    Levenberg-Marquardt method, and the linear coefficients are solved in closed form at each
     step. A fitted function's coefficients are the shape, followed by the linear ones.
 
     Examples
@@ -66,7 +65,7 @@ class NonlinearFamily(FunctionFamily):
         """
 
     @abstractmethod
-    def guesses(self, X: Array, y: Array) -> Array:
+    def guesses(self, X: Array, y: Array) -> Array | Iterator[Array]:
         """Shapes to start from. A thousand are cheap, and only the best few are refined.
 
         Parameters
@@ -76,20 +75,73 @@ class NonlinearFamily(FunctionFamily):
 
         Returns
         -------
-        ndarray of shape (g, t)
+        ndarray of shape (g, t), or an iterator of them
+            Later batches are asked for only while the starts disagree on the best shape.
         """
 
     def shape_bounds(self) -> tuple[ArrayLike, ArrayLike]:
         """The lowest and the highest shape, each a number or t of them. By default, none."""
         return -np.inf, np.inf
 
+    def equivalent_shapes(self, shape: Array) -> Array:
+        """Shapes that may give the same function as this one, the plainest first. By default, none.
+
+        Parameters
+        ----------
+        shape : ndarray of shape (t,)
+
+        Returns
+        -------
+        ndarray of shape (g, t)
+            Those that give another function are ignored.
+        """
+        return np.empty((0, len(shape)))
+
     def gradient(self, X: Array, coefficients: Array) -> Array:
         """The derivatives of `evaluate` by the shape, of shape (n, t). By default, differences."""
+        return self._differences(X, coefficients[None])[0].T  # type: ignore[no-any-return]
+
+    def gradients(self, X: Array, coefficients: Array) -> Array:
+        """The same for g functions at once. Override it if that is quicker than `gradient` for each.
+
+        Parameters
+        ----------
+        X : ndarray of shape (n, q)
+        coefficients : ndarray of shape (g, t + m)
+
+        Returns
+        -------
+        ndarray of shape (g, t, n)
+        """
+        if type(self).gradient is NonlinearFamily.gradient:
+            return self._differences(X, coefficients)
+        return np.array([self.gradient(X, row).T for row in coefficients])
+
+    def _differences(self, X: Array, coefficients: Array) -> Array:
         t = len(self.shape_names)
-        steps = 1e-7 * np.where(coefficients[:t] != 0, np.abs(coefficients[:t]), 1)
-        nudged = coefficients + np.eye(t, len(coefficients)) * steps[:, None]
-        here = self.evaluate(X, coefficients)
-        return np.column_stack([self.evaluate(X, row) - here for row in nudged]) / steps
+        shapes, linear = coefficients[:, None, :t], coefficients[:, t:]
+        steps = 1e-7 * np.where(shapes != 0, np.abs(shapes), 1)
+        nudged = (shapes + np.eye(t + 1, t) * steps).reshape(-1, t)  # The last of each is not nudged.
+        table = parts_table(self, X, nudged.T[:, :, None]).reshape(-1, len(shapes), t + 1, len(X))
+        values = table[0] + np.einsum("gm,mgtn->gtn", linear, table[1:])
+        return (values[:, :-1] - values[:, -1:]) / steps.swapaxes(1, 2)  # type: ignore[no-any-return]
+
+    def how_to_shift(self, origin: Array) -> str:
+        """Tell the user how to measure the coordinates from another origin, for an error's message.
+
+        Parameters
+        ----------
+        origin : ndarray of shape (q,)
+
+        Returns
+        -------
+        str
+        """
+        return f"Subtract {', '.join(f'{value:.15g}' for value in origin)} from the explanatory column(s)."
+
+    @property
+    def is_exact(self) -> bool:
+        return True
 
     # With no shape left the family is linear, and the fast engine serves it through these.
 
@@ -100,11 +152,10 @@ class NonlinearFamily(FunctionFamily):
     def basis(self, X: Array) -> Array:
         if not self.is_linear:
             raise TypeError(f"The family {self.name!r} is not linear in its parameters, so it has no basis.")
-        return self._table(X, ())[1:].T
+        return parts_table(self, X, ())[1:].T
 
-    def offset(self, X: Array) -> Array | None:
-        fixed: Any = self.parts(X, ())[0] if self.is_linear else 0
-        return fixed if np.ndim(fixed) else None  # A constant is left to the intercept.
+    def offset(self, X: Array) -> Array | float | None:
+        return self.parts(X, ())[0] if self.is_linear else None
 
     def evaluate(self, X: Array, coefficients: Array) -> Array:
         if self.is_linear:
@@ -112,146 +163,47 @@ class NonlinearFamily(FunctionFamily):
         if coefficients.ndim > 1:
             return np.column_stack([self.evaluate(X, column) for column in coefficients.T])
         t = len(self.shape_names)
-        table = self._table(X, coefficients[:t])
+        table = parts_table(self, X, coefficients[:t])
         return table[0] + coefficients[t:] @ table[1:]  # type: ignore[no-any-return]
 
     def named_parameters(self, coefficients: Array, intercept: float) -> dict[str, float]:
         shape, linear = np.split(coefficients, [len(self.shape_names)])
-        return dict(zip(self.shape_names, shape.tolist(), strict=True)) | super().named_parameters(
-            linear, intercept
-        )
+        named = dict(zip(self.shape_names, shape.tolist(), strict=True))
+        return named | super().named_parameters(linear, intercept)
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> FittedFunction:
-        if self.is_linear:
-            return super().fit(X, y, sample_weight)
-        return self._fit(*fit_arguments(X, y, sample_weight), None)
+        X, y, weights = fit_arguments(X, y, sample_weight)
+        if (known := np.isfinite(np.column_stack([X, y])).all(axis=1)).any():  # As a linear fit does.
+            X, y, weights = X[known], y[known], weights[known]
+        return precision.checked_fit(
+            self, lambda U: self._search(U, y, weights, thorough_search), X, y, weights
+        )
+
+    def rough_fit(self, X: Array, y: Array, sample_weight: Array | None = None) -> FittedFunction:
+        return self._search(*fit_arguments(X, y, sample_weight), quick_search)
 
     def refit(
         self, previous: FittedFunction, X: Array, y: Array, sample_weight: Array | None = None
     ) -> FittedFunction:
         if self.is_linear:
-            return self.fit(X, y, sample_weight)
-        return self._fit(*fit_arguments(X, y, sample_weight), previous.coefficients[: len(self.shape_names)])
+            return self.rough_fit(X, y, sample_weight)
+        starts = (output.coefficients[None, : len(self.shape_names)] for output in previous.outputs)
 
-    def _fit(self, X: Array, y: Array, weights: Array, start: Array | None) -> FittedFunction:
+        def warm_search(problem: Projection) -> Array | None:
+            found = problem.descend(next(starts), _WARM_STEPS, _WARM_TOL)
+            return quick_search(problem) if found.missed[0] else found.shapes[0]
+
+        return self._search(*fit_arguments(X, y, sample_weight), warm_search)
+
+    def _search(
+        self, X: Array, y: Array, weights: Array, search: Callable[[Projection], Array | None]
+    ) -> FittedFunction:
+        if self.is_linear:
+            return super().fit(X, y, weights)
         if y.ndim > 1:  # Each output has a shape of its own.
-            fits = [
-                self._fit(X, y[:, i], weights, None if start is None else start[:, i])
-                for i in range(y.shape[1])
-            ]
-            coefficients, intercept = (
-                np.column_stack([f.coefficients for f in fits]),
-                [f.intercept for f in fits],
-            )
-            return FittedFunction(self, coefficients, intercept, sum(f.n_parameters for f in fits))
+            return stacked([self._search(X, column, weights, search) for column in y.T])
         with np.errstate(all="ignore"):
-            is_warm = start is not None and _is_defined(self._table(X, start)).all()
-            starts = [start] if is_warm and start is not None else self._best_guesses(X, y, weights)
-            refined = [
-                _Projection(self, X, y, weights, shape).refine(_WARM_STEPS if is_warm else _COLD_STEPS)
-                for shape in starts
-            ]
-        return min(refined, key=lambda result: result[0])[1]
-
-    def _table(self, X: Array, shape: Any) -> Array:
-        """The parts as one array: (1 + m, n), or (1 + m, g, n) for g shapes."""
-        parts = self.parts(X, shape)
-        table = np.empty(
-            (len(parts), *np.shape(shape)[1:2], len(X)), dtype=X.dtype if X.dtype == object else None
-        )
-        for row, part in zip(table, parts, strict=True):
-            row[...] = part
-        return table
-
-    def _best_guesses(self, X: Array, y: Array, weights: Array) -> list[Array]:
-        """Rank every guess at once on a sample: first by the points it covers, then by its error."""
-        rows = np.union1d(spread_evenly(len(X), _SCAN_ROWS), [X.argmin(axis=0), X.argmax(axis=0)])
-        X, y, weights = X[rows], y[rows], weights[rows]
-        guesses = np.clip(np.asarray(self.guesses(X, y), dtype=np.float64), *self.shape_bounds())
-        guesses = guesses[np.isfinite(guesses).all(axis=1)]
-        table = self._table(X, guesses.T[:, :, None])
-        defined = _is_defined(table)
-        if not defined.any():
-            raise FitError(f"The family {self.name!r} is undefined at every point. Shift the data.")
-        table[:, ~defined] = 0
-        table[0] = y - table[0]
-
-        shares = defined * weights
-        table -= np.einsum("mgn,gn->mg", table, shares)[:, :, None] / shares.sum(axis=1, keepdims=True)
-        table *= np.sqrt(shares)
-        for i in range(len(table) - 1, 0, -1):  # Gram-Schmidt leaves the residuals in row 0.
-            overlaps = np.einsum("mgn,gn->mg", table[: i + 1], table[i])
-            table[:i] -= np.nan_to_num(overlaps[:i] / overlaps[i], posinf=0, neginf=0)[:, :, None] * table[i]
-        order = np.lexsort([np.einsum("gn,gn->g", table[0], table[0]), -defined.sum(axis=1)])
-        return [guesses[i] for i in order[:_GUESSES_REFINED] if defined[i].any()]
-
-
-def _is_defined(table: Array) -> Any:
-    return (np.abs(table) < _LARGEST).all(axis=0)
-
-
-class _Projection:
-    """The residuals as a function of the shape alone, with the best linear coefficients for each."""
-
-    def __init__(self, family: NonlinearFamily, X: Array, y: Array, weights: Array, start: Array) -> None:
-        # The points are fixed at the start: a shape must not win by becoming undefined at some.
-        table = family._table(X, start)
-        rows = _is_defined(table)
-        self.uncovered = len(X) - int(rows.sum())
-        self.family, self.X, self.y, self.weights = family, np.asfortranarray(X[rows]), y[rows], weights[rows]
-        self.root, self.shares, self.start = np.sqrt(self.weights), self.weights / self.weights.sum(), start
-        self.ridge = 1e-14 * len(rows) * np.eye(len(table) - 1)
-        self.shape = np.full_like(start, np.nan)
-
-    def _move_to(self, shape: Array) -> None:
-        if (shape == self.shape).all():
-            return
-        self.shape, table = shape.copy(), self.family._table(self.X, shape)
-        self.is_defined = _is_defined(table).all()
-        if self.is_defined:
-            table[0] = self.y - table[0]
-            table -= (table @ self.shares)[:, None]
-            table *= self.root
-            lengths = np.abs(table[1:]).max(axis=1, initial=1 / _LARGEST)
-            self.design = table[1:] / lengths[:, None]
-            # Only the path is steered by these normal equations. The result is solved by QR.
-            self.inverse = np.linalg.inv(self.design @ self.design.T + self.ridge)
-            solution = self.inverse @ (self.design @ table[0])
-            self.linear, self.errors = solution / lengths, solution @ self.design - table[0]
-
-    def residuals(self, shape: Array) -> Array:
-        self._move_to(shape)
-        return self.errors if self.is_defined else np.full(len(self.y), _LARGEST)
-
-    def jacobian(self, shape: Array) -> Array:
-        """Kaufman's approximation: the gradient, less what the linear coefficients can absorb."""
-        self._move_to(shape)
-        gradient = self.family.gradient(self.X, np.concatenate([shape, self.linear])).T
-        gradient = np.where(np.abs(gradient) < _LARGEST, gradient, 0)
-        gradient = (gradient - (gradient @ self.shares)[:, None]) * self.root
-        return (gradient - gradient @ self.design.T @ self.inverse @ self.design).T  # type: ignore[no-any-return]
-
-    def refine(self, steps: int) -> tuple[tuple[int, float], FittedFunction]:
-        """The nearest best function, and a key by which lower is better."""
-        from scipy.optimize import least_squares as minimise
-
-        bounds = self.family.shape_bounds()
-        is_free = not any(np.isfinite(bound).any() for bound in bounds) and len(self.y) >= len(self.start)
-        result = minimise(
-            self.residuals,
-            self.start,
-            self.jacobian,
-            bounds,
-            "lm" if is_free else "trf",
-            ftol=1e-5,
-            x_scale="jac",
-            gtol=1e-8 if is_free else None,  # For "trf" it is absolute, and so would depend on units.
-            max_nfev=steps,
-        )
-        shape = result.x if _is_defined(self.family._table(self.X, result.x)).all() else self.start
-        table = self.family._table(self.X, shape)
-        linear, intercept, freedom = least_squares.solve(
-            table[1:].T, (self.y - table[0])[:, None], self.weights
-        )
-        function = FittedFunction(self.family, [*shape, *linear[:, 0]], intercept[0], len(shape) + freedom)
-        return (self.uncovered, float(self.weights @ (self.y - function(self.X)) ** 2)), function
+            problem = Projection(self, X, y, weights)
+            if (shape := search(problem)) is None:
+                raise FitError(f"The family {self.name!r} is undefined at every point. Shift the data.")
+            return problem.function(shape)

@@ -63,11 +63,6 @@ def plain_floats(cells: Sequence[str]) -> Array | None:
     )
 
 
-def default_names(count: int) -> list[str]:
-    """Names for columns that have none, as the estimators give them."""
-    return list("xyz"[:count]) if count <= 3 else [f"x{i}" for i in range(count)]
-
-
 def distinct_names(names: Sequence[Any]) -> list[str]:
     """The names as text, with a number after each repeat."""
     result: list[str] = []

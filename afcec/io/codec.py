@@ -15,6 +15,7 @@ from afcec.density.uniform import Uniform
 from afcec.engine.stream import Reservoir, Stream
 from afcec.engine.tally import Tally
 from afcec.family import FittedFunction, FunctionFamily
+from afcec.family.function import stacked
 from afcec.io import families
 
 # These names, and the names of these classes' fields, are part of the file format.
@@ -104,12 +105,18 @@ def decode(data: Any) -> Any:
             if "function" in data:
                 n_axes = len(fields["feature_names"]) - len(fields["dependent_axes"])
                 fields["function"] = _decode_function(data["function"], fields["family"], n_axes)
+                if (revision := families.revision_of(data["family"])) < fields["family"].saved_revision:
+                    fields["function"] = _upgraded(fields["function"], revision)
             return _RECORDS[tag](**fields)
 
 
 def _decode_function(data: dict[str, Any], family: FunctionFamily, n_axes: int) -> FittedFunction:
     if data["state"] is not None:
         family = families.with_state(family, n_axes, data["state"], decode)
-    return FittedFunction(
-        family, *(decode(data[name]) for name in ("coefficients", "intercept", "n_parameters"))
-    )
+    numbers = {name: decode(data[name]) for name in ("coefficients", "intercept", "n_parameters")}
+    return FittedFunction(family, **numbers, n_axes=n_axes)
+
+
+def _upgraded(function: FittedFunction, revision: int) -> FittedFunction:
+    outputs = [function.family.upgrade_function(output, revision) for output in function.outputs]
+    return stacked(outputs) if function.intercept.ndim else outputs[0]

@@ -25,8 +25,9 @@ def describe(family: FunctionFamily, encode: Codec) -> dict[str, Any]:
     """What `rebuild` needs to make this family again."""
     if isinstance(family, Constant):
         return {"constant": True}
+    revision = _revision_entry(family)
     if isinstance(family, Pair):
-        return {family.sign: [describe(part, encode) for part in (family.left, family.right)]}
+        return {family.sign: [describe(part, encode) for part in (family.left, family.right)], **revision}
     # A family that exists has had its module imported, so no other plugin need be.
     for entry in sorted(registry.entries(), key=lambda entry: entry.module not in sys.modules):
         try:
@@ -38,6 +39,7 @@ def describe(family: FunctionFamily, encode: Codec) -> dict[str, Any]:
                 "name": entry.name,
                 "from": entry.origin,
                 "options": {k: encode(v) for k, v in options.items()},
+                **revision,
             }
     raise ValueError(
         f"Cannot save the family {family!r}, since it has no name. Register it with afcec.register_family, "
@@ -66,7 +68,22 @@ def rebuild(description: dict[str, Any], decode: Codec) -> FunctionFamily:
         remedy = "Call afcec.register_family first" if origin == registry.BY_HAND else f"Install {origin!r}"
         raise MissingFamilyError(f"it needs the family {name!r}, which is not installed. {remedy}.")
     entry = registry.find(f"{origin}:{name}" if len(rivals) > 1 else name)
-    return entry.build(**{key: decode(value) for key, value in description["options"].items()})
+    options, factory = {key: decode(value) for key, value in description["options"].items()}, entry.factory()
+    if revision_of(description) < getattr(factory, "saved_revision", 1):  # A factory may be a plain function.
+        options = factory.upgrade_options(options, revision_of(description))  # type: ignore[attr-defined]
+    family = entry.build(**options)
+    if revision_of(description) > family.saved_revision:
+        raise MissingFamilyError(f"it needs a newer release of the family {name!r}. Upgrade {origin!r}.")
+    return family
+
+
+def _revision_entry(family: FunctionFamily) -> dict[str, Any]:
+    return {"saved_revision": family.saved_revision} if family.saved_revision > 1 else {}
+
+
+def revision_of(description: dict[str, Any]) -> int:
+    """The `saved_revision` that a family had when it was described."""
+    return int(description.get("saved_revision", 1))
 
 
 def state_of(adapted: FunctionFamily, encode: Codec) -> dict[str, Any]:
@@ -75,7 +92,7 @@ def state_of(adapted: FunctionFamily, encode: Codec) -> dict[str, Any]:
     if not attrs.has(kind):
         raise ValueError(f"Cannot save {adapted!r}: what `adapt` returns must be an attrs class.")
     fields = {field.alias: getattr(adapted, field.name) for field in attrs.fields(kind) if field.init}
-    return {
+    return _revision_entry(adapted) | {
         name: state_of(value, encode) if isinstance(value, FunctionFamily) else encode(value)
         for name, value in fields.items()
     }
@@ -84,19 +101,18 @@ def state_of(adapted: FunctionFamily, encode: Codec) -> dict[str, Any]:
 def with_state(family: FunctionFamily, n_axes: int, state: dict[str, Any], decode: Codec) -> FunctionFamily:
     """Undo `state_of`. The file names no class: adapting the family to any points shows which it is."""
     X = np.linspace(1, 2, 64 * n_axes).reshape(64, n_axes)
-    template = family.adapt(X, np.ones(len(X))) if family.is_linear else family.fit(X, X[:, 0]).family
+    template = family.adapt(X, np.ones(len(X))) if family.is_linear else family.rough_fit(X, X[:, 0]).family
     return _filled(template, state, decode)  # type: ignore[no-any-return]
 
 
 def _filled(template: Any, state: dict[str, Any], decode: Codec) -> Any:
-    present = {
-        field.alias: getattr(template, field.name) for field in attrs.fields(type(template)) if field.init
-    }
-    return type(template)(
-        **{
-            name: _filled(value, state[name], decode)
-            if isinstance(value, FunctionFamily)
-            else decode(state[name])
-            for name, value in present.items()
-        }
-    )
+    kind, fields = type(template), {}
+    for field in (field for field in attrs.fields(kind) if field.init):
+        value = getattr(template, field.name)
+        if isinstance(value, FunctionFamily):
+            fields[field.alias] = _filled(value, state[field.alias], decode)
+        elif field.alias in state or revision_of(state) == kind.saved_revision:
+            fields[field.alias] = decode(state[field.alias])
+    if revision_of(state) < kind.saved_revision:
+        fields = kind.upgrade_options(fields, revision_of(state))
+    return kind(**fields)

@@ -15,9 +15,9 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from afcec._arrays import blocks
+from afcec._arrays import blocks, default_names
 from afcec._optional import require
-from afcec.io.block import ROWS, Block, default_names, distinct_names
+from afcec.io.block import ROWS, Block, distinct_names
 from afcec.io.grid import blocks_of
 from afcec.io.images import read_image
 from afcec.io.options import ReadOptions, notify

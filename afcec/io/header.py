@@ -7,7 +7,8 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import TypeAlias
 
-from afcec.io.block import default_names, distinct_names
+from afcec._arrays import default_names
+from afcec.io.block import distinct_names
 from afcec.io.numbers import is_missing, is_number
 from afcec.io.options import notify
 

@@ -15,9 +15,10 @@ from sklearn.utils.validation import check_is_fitted
 from afcec.estimators import CEC, AcaGMM, AfCEC, ManifoldClustering, parameters
 from afcec.io.codec import decode, encode
 from afcec.io.families import MissingFamilyError
+from afcec.io.migrations import migrate
 from afcec.io.writing import atomic
 
-FORMAT, VERSION = "afcec-model", 1
+FORMAT, VERSION = "afcec-model", 2
 MAX_BYTES = 256 * 2**20
 MAX_DEPTH = 64
 MAX_LABELS = 20_000_000
@@ -114,6 +115,7 @@ def _parse(text: bytes, where: str) -> Any:
         )
     try:
         model = _build(document)
+        migrate(model, version)
         _check(model)
     except (MissingFamilyError, ImportError) as error:
         raise refusal(str(error)) from None

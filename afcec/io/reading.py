@@ -79,6 +79,7 @@ class Part:
     names: Sequence[str]
     points: Array
     weights: Array | None
+    has_names: bool  # False if the names are made up
 
 
 def files_of(source: Source) -> Sequence[Source]:
@@ -222,4 +223,11 @@ class _Choice:
             )
         table = table[is_kept]
         weights = None if self.weights is None else table[:, -1]
-        return Part(block.cells[self.every_name], is_kept, self.names, table[:, : len(self.names)], weights)
+        return Part(
+            block.cells[self.every_name],
+            is_kept,
+            self.names,
+            table[:, : len(self.names)],
+            weights,
+            block.has_names,
+        )

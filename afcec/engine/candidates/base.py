@@ -19,6 +19,8 @@ from afcec.family import FunctionFamily
 TIE = 1e-10
 # In haste, a cluster whose size has changed by less than this share keeps its candidate.
 LITTLE = 0.3
+# Explanatory coordinates are flat if the floor supplies this much of their variance in some direction.
+FLAT = 1 - 1e-6
 
 
 @attrs.frozen(eq=False)
@@ -51,6 +53,8 @@ class Fit:
     entropy: float
     penalty: float
     uncovered: int  # points where it is undefined; `entropy` leaves them out
+    is_flat: bool = False  # whether it is a function of coordinates that do not vary
+    refusal: Exception | None = None  # to be raised if this fit is the best: it cannot be represented
 
     @property
     def length(self) -> float:
@@ -61,6 +65,8 @@ class Fit:
         """Whether it covers more of the same points, or as many at a lower cost."""
         if other is None or self.uncovered != other.uncovered:
             return other is None or self.uncovered < other.uncovered
+        if self.is_flat != other.is_flat and abs(self.entropy - other.entropy) < 1e-6:
+            return other.is_flat  # The same density, which is better called y = 7 than x = 49.5.
         return self.entropy + self.penalty / self.size < other.entropy + other.penalty / other.size - TIE
 
 
@@ -129,6 +135,10 @@ class Candidate(ABC):
         `members` gives the terms, and the stand-ins' weights.
         """
         raise NotImplementedError
+
+    def final_fit(self, members: Members, earlier: Any) -> Fit | None:
+        """Fit one of the clusters that the search has ended with, if more care can do better than `fit`."""
+        return None
 
     @abstractmethod
     def fit(self, members: Members, earlier: Any) -> Fit | None:

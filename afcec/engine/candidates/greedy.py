@@ -48,6 +48,9 @@ class Greedy(Candidate):
             best = step if len(chosen) >= fewest else None
         return best_of([kept, best])
 
+    def final_fit(self, members: Members, earlier: Component) -> Fit | None:
+        return self._with(earlier.explanatory_axes).final_fit(members, earlier)
+
     def _try(self, explanatory: tuple[int, ...], members: Members) -> Fit | None:
         fit = self._with(explanatory).fit(members, None)
         if fit is None or len(explanatory) <= len(self.simplest.explanatory_axes):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import combinations
 
 import attrs
@@ -36,7 +36,7 @@ class Tilted(Candidate):
         return self.upright[0].n_parameters + self.d - 1
 
     def fit(self, members: Members, earlier: Component | None) -> Fit | None:
-        starts = [] if earlier is None else [_in_frame(members, earlier.frame, earlier, is_warm=True)]
+        starts = [] if earlier is None else [_in_frame(members, earlier.frame, earlier)]
         if earlier is None or not members.is_hasty:
             starts += self._fresh_starts(members)
         # The runner-up is turned too when all are fresh, since a start says little about where it leads.
@@ -44,6 +44,9 @@ class Tilted(Candidate):
             filter(None, starts), key=lambda fit: (fit.uncovered, fit.entropy + fit.penalty / fit.size)
         )
         return best_of(_turned(members, fit) for fit in ranked[: 1 if earlier else 2])
+
+    def final_fit(self, members: Members, earlier: Component) -> Fit | None:
+        return _in_frame(members, earlier.frame, earlier, Bent.final_fit)
 
     def _fresh_starts(self, members: Members) -> Iterator[Fit | None]:
         plain = best_of(
@@ -53,7 +56,7 @@ class Tilted(Candidate):
             return
         model: Component = plain.component
         spread, mean = centred(members.X, members.weights)
-        yield _in_frame(members, Frame(np.eye(self.d), mean), model, is_warm=True)
+        yield _in_frame(members, Frame(np.eye(self.d), mean), model)
         # A shallow arc lies along its longest principal axis, and a deep one across it.
         principal = np.linalg.svd(covariance_root(spread, members.weights))[2]
         last_along, first_across = model.explanatory_axes[-1], model.dependent_axes[0]
@@ -63,17 +66,26 @@ class Tilted(Candidate):
         planes += [(axis, first_across, np.pi / 2) for axis in model.explanatory_axes[:-1]]
         for a, b, angle in planes:
             turn = _rotation(self.d, [(a, b)], np.array([2 * np.tan(angle / 2)]))
-            yield _in_frame(members, Frame(turn @ rotation, mean), model, is_warm=False)
+            yield _in_frame(members, Frame(turn @ rotation, mean), model, _fit_afresh)
 
 
-def _in_frame(members: Members, frame: Frame | None, like: Component, is_warm: bool) -> Fit | None:
+def _fit_afresh(candidate: Bent, members: Members, earlier: Component) -> Fit | None:
+    return candidate.fit(members, None)
+
+
+def _in_frame(
+    members: Members,
+    frame: Frame | None,
+    like: Component,
+    method: Callable[[Bent, Members, Component], Fit | None] = Bent.fit,
+) -> Fit | None:
     """Fit the family and the axes of `like` to the points as a frame sees them."""
     assert frame is not None
     turned = attrs.evolve(members, X=frame.enter(members.X), floor=frame.rotation**2 @ members.floor)
-    fit = Bent(like.family, like.explanatory_axes, like.dependent_axes, 0).fit(
-        turned, like if is_warm else None
-    )
-    return fit and members.fit(attrs.evolve(fit.component, frame=frame), fit.entropy, fit.uncovered)
+    if not (fit := method(Bent(like.family, like.explanatory_axes, like.dependent_axes, 0), turned, like)):
+        return None
+    component = attrs.evolve(fit.component, frame=frame)
+    return attrs.evolve(fit, component=component, penalty=members.penalty(component.n_parameters + 1))
 
 
 def _rotation(d: int, planes: list[tuple[int, int]], angles: Array) -> Array:
@@ -107,7 +119,7 @@ def _turn(members: Members, fit: Fit) -> Fit | None:
         frame = attrs.evolve(
             model.frame, rotation=_rotation(d, planes, share * angles) @ model.frame.rotation
         )
-        if (turned := _in_frame(members, frame, model, is_warm=True)) and turned.beats(fit):
+        if (turned := _in_frame(members, frame, model)) and turned.beats(fit):
             return turned
     return None
 
@@ -128,9 +140,14 @@ def _newton_step(members: Members, model: Component, planes: list[tuple[int, int
     if not (np.isfinite(motion).all() and np.isfinite(design).all()):
         return None
     gradient = np.einsum("i,ij,ijk->k", shares, standard, motion)
-    for part, absorbing in (motion[:, :q], standard[:, :q]), (motion[:, q:], design):
+    for part, absorbing, has_intercept in (
+        (motion[:, :q], standard[:, :q], True),
+        (motion[:, q:], design, function.family.has_intercept),
+    ):
         flat = part.reshape(len(X), -1)
-        coefficients, intercept, _ = least_squares.solve(absorbing, flat, members.weights)
+        coefficients, intercept, _ = least_squares.solve(
+            absorbing, flat, members.weights, has_intercept=has_intercept
+        )
         part -= (absorbing @ coefficients + intercept).reshape(part.shape)
     flat = (motion * np.sqrt(shares)[:, None, None]).reshape(-1, len(planes))
     return -np.linalg.lstsq(flat.T @ flat, gradient, rcond=1e-10)[0].astype(np.float64)  # type: ignore[no-any-return]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from afcec._arrays import Array
-from afcec.engine.candidates import LITTLE, TIE
+from afcec.engine.candidates import FLAT, LITTLE, TIE
 from afcec.engine.kernels.factor import clamp, regress, scale_row
 from afcec.engine.kernels.jit import inline, inner, kernel, pasted
 from afcec.engine.kernels.sums import has_drifted, rebuild
@@ -28,7 +28,7 @@ _LOG_2PI = math.log(2 * math.pi)
 _ROUNDING = 1e-14
 
 # The layers of the scratch array.
-_COVARIANCE, _SCALED, _INVERSE, _VECTORS, _MAGNITUDE, _UNITS = range(6)
+_COVARIANCE, _SCALED, _INVERSE, _VECTORS, _MAGNITUDE, _MEANS, _UNITS = range(7)
 
 
 def scratch_for(candidates: Candidates) -> Array:
@@ -95,17 +95,23 @@ def fit_candidate(
     origin, sums, covariance = moments.origin[cluster], moments.sums[cluster], scratch[_COVARIANCE]
     whitener, facts = fits.whitener[cluster], fits.facts[cluster]
     m, r = len(origin), p - b
-    share = 1 / sums[m, m]
+    share, has_intercept = 1 / sums[m, m], candidates.has_intercept[candidate]
 
+    # Without an intercept, the regression's columns are measured from zero instead of from their mean.
+    means, uncentred = scratch[_MEANS, 0], p if has_intercept else q
     for i in range(p):
         u = columns[i]
-        scratch[_MAGNITUDE, 0, i] = math.sqrt(sums[m + 1, u] * share + 1e-15 * origin[u] ** 2)
+        means[i] = origin[u] + sums[m, u] * share
+        distance = 1e-15 * origin[u] ** 2 if i < uncentred else means[i] ** 2
+        scratch[_MAGNITUDE, 0, i] = math.sqrt(sums[m + 1, u] * share + distance)
         for j in range(0 if i < q else q, i + 1):
             v = columns[j]
             covariance[i, j] = (sums[max(u, v), min(u, v)] - sums[m, u] * sums[m, v] * share) * share
+            if i >= uncentred:
+                covariance[i, j] += means[i] * means[j]
             whitener[i, j] = 1.0 if i == j else 0.0
 
-    rank = 1
+    rank = 0
     for i in range(q, p):
         variance = regress(covariance, whitener, i, q, min(i, b))
         if i < b:  # A basis column is dropped if the earlier ones leave little but rounding error.
@@ -116,24 +122,26 @@ def fit_candidate(
             for column in range(q, b):
                 covariance[i, j] -= covariance[i, column] * covariance[j, column]
 
-    half_log_det = floor_share = 0.0
-    for first, start, end in (0, 0, q), (q, b, p):
-        part, added = _whiten(scratch, whitener, floor, first, start, end)
-        half_log_det, floor_share = half_log_det + part, floor_share + added
+    log_det_along, floor_along = _whiten(scratch, whitener, floor, 0, 0, q)
+    log_det_across, floor_across = _whiten(scratch, whitener, floor, q, b, p)
+    half_log_det, floor_share = log_det_along + log_det_across, floor_along + floor_across
     for i in range(p):
         whitener[i, -1] = 0.0
-        for j in range(0 if i < q else q, i + 1):
-            whitener[i, -1] -= whitener[i, j] * (origin[columns[j]] + sums[m, columns[j]] * share)
+        for j in range(0 if i < q else q, min(i + 1, uncentred)):
+            whitener[i, -1] -= whitener[i, j] * means[j]
 
-    n_parameters = 1 + q * (q + 3) // 2 + r * (r + 1) // 2 + r * rank
+    # A coordinate that does not vary explains nothing. It must not win for the columns that it loses.
+    is_flat = r > 0 and floor_along > FLAT / 2
+    n_coefficients = has_intercept + (b - q if is_flat else rank)
+    n_parameters = 1 + q * (q + 3) // 2 + r * (r + 1) // 2 + r * n_coefficients
     normaliser = half_log_det + (q + r) / 2 * _LOG_2PI + candidates.extra_entropy[candidate]
     fits.candidate[cluster] = candidate
     facts[SIZE], facts[TURNOVER] = sums[m, m], sums[m + 1, m]
     facts[ENTROPY], facts[FLOOR_SHARE] = normaliser + (q + r) / 2 - floor_share, floor_share
     facts[PENALTY] = candidates.parameter_price * (n_parameters - candidates.free_parameters)
     facts[LEAST_SCORE] = normaliser + math.log(share)
-    facts[DOUBTFUL] = max(facts[DOUBTFUL], 1.0 if rank <= b - q else 0.0)
-    return facts[ENTROPY] + facts[PENALTY] * share  # type: ignore[no-any-return]
+    facts[DOUBTFUL] = max(facts[DOUBTFUL], 1.0 if rank < b - q else 0.0)
+    return facts[ENTROPY] + facts[PENALTY] * share + is_flat * 10 * TIE  # type: ignore[no-any-return]
 
 
 @pasted

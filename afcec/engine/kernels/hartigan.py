@@ -51,8 +51,8 @@ def _price(tile: Array, w: Any, candidates: Candidates, fits: Fits, cluster: int
     leverage = squared_length(tile, columns, whitener, q, q, b)
     across = squared_length(tile, columns, whitener, q, b, p)
 
-    share = w * (1 / n)
-    growth, spread = 1 + share, 1 + share * (1 + leverage)
+    share, constant = w * (1 / n), 1.0 if candidates.has_intercept[fits.candidate[cluster]] else 0.0
+    growth, spread = 1 + share, 1 + share * (constant + leverage)
     divisor = spread
     for _ in range(q + p - b + 3):
         divisor = divisor * growth

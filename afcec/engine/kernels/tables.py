@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from afcec._arrays import Array, Indices, Labels
+from afcec._arrays import Array, Indices, Labels, Mask
 from afcec.engine.kernels.lanes import WIDTH
 
 # Labels that are not clusters.
@@ -34,6 +34,7 @@ class Candidates(NamedTuple):
     floor: Array  # (c, p): the least variance of each listed column
     min_size: Array  # (c,): a smaller cluster may not use this candidate
     extra_entropy: Array  # (c,)
+    has_intercept: Mask  # (c,): whether its regression has a free constant
     parameter_price: float  # nats for each parameter beyond the free ones
     free_parameters: float
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Sequence
-from functools import cached_property, lru_cache
+from collections.abc import Collection, Iterable, Sequence
+from functools import cache, cached_property, lru_cache
 
 import sympy
 
+from afcec_families.symbolic.nodes import Below, Condition, Larger, Smaller, Where
 from afcec_families.symbolic.numeric import Function, compile_tree
 from afcec_families.symbolic.parser import parse
 
@@ -18,39 +19,35 @@ class Formula:
     """An expression as ``parts[0] + linear[0] * parts[1] + ...``, whose parts depend on `shape`.
 
     Its compiled functions take the values of the variables, the shape and the linear parameters.
+    `declared` are the names that the user has listed anywhere, which are never read as anything else.
     """
 
-    def __init__(self, text: str, variables: tuple[str, ...] | None, bounded: frozenset[str]) -> None:
-        self.expression, left = parse(text)
+    def __init__(self, text: str, variables: tuple[str, ...] | None, declared: frozenset[str]) -> None:
+        self.text, self.declared = text, declared
+        self.expression, self.left, self.doubts = parse(text, declared)
         names = sorted(symbol.name for symbol in self.expression.free_symbols)
-        if left in names:
-            raise ValueError(f"{left!r} stands on both sides of the '='. Solve the equation for it.")
+        if self.left in names:
+            raise ValueError(f"{self.left!r} stands on both sides of the '='. Solve the equation for it.")
         self.variables = [sympy.Symbol(name) for name in variables or _default_variables(names)]
-        if not self.expression.free_symbols & set(self.variables):
+        self.parameters = [symbol for name in names if (symbol := sympy.Symbol(name)) not in self.variables]
+        if len(self.parameters) > MAX_PARAMETERS:
             raise ValueError(
-                f"The expression {text!r} does not depend on {', '.join(map(str, self.variables))}. "
-                "Write it in x, or in x1, x2, ..., or list its variables with the option `variables`."
-            )
-        parameters = [symbol for name in names if (symbol := sympy.Symbol(name)) not in self.variables]
-        if len(parameters) > MAX_PARAMETERS:
-            raise ValueError(
-                f"The expression has {len(parameters)} parameters, and the limit is {MAX_PARAMETERS}."
+                f"The expression has {len(self.parameters)} parameters, and the limit is {MAX_PARAMETERS}."
             )
 
-        # A bound needs the iterative solver, so a bounded parameter counts as part of the shape.
-        self.linear: list[sympy.Symbol] = []
-        for parameter in parameters:
-            if parameter.name not in bounded and _degree(self.expression, {*self.linear, parameter}) <= 1:
-                self.linear.append(parameter)
-        self.shape = [parameter for parameter in parameters if parameter not in self.linear]
+        # In V*(x - B) either may be linear. The outer one is, since it sets the curve's scale.
+        outermost_first = sorted(self.parameters, key=lambda parameter: _depth(self.expression, parameter))
+        self.linear = linear_among(self.expression, outermost_first)
+        self.shape = [parameter for parameter in self.parameters if parameter not in self.linear]
         self.symbols = [*self.variables, *self.shape, *self.linear]
         self.parts = [_part(self.expression, self.linear, factor) for factor in (None, *self.linear)]
+        self.compile = cache(self._compile)
         try:
             self.compiled_parts = [self.compile(part) for part in self.parts]
         except KeyError as error:
             raise ValueError(f"The expression {text!r} needs {error}, which is not supported.") from None
 
-    def compile(self, node: sympy.Expr) -> Function:
+    def _compile(self, node: sympy.Expr) -> Function:
         """A numpy function for a piece of the expression."""
         return compile_tree(node, self.symbols)
 
@@ -63,9 +60,24 @@ class Formula:
 analyse = lru_cache(maxsize=256)(Formula)
 
 
+def linear_among(expression: sympy.Expr, parameters: Iterable[sympy.Symbol]) -> list[sympy.Symbol]:
+    """Take each parameter that is linear together with those already taken. They come back by name."""
+    linear: list[sympy.Symbol] = []
+    for parameter in parameters:
+        if _degree(expression, {*linear, parameter}) <= 1:
+            linear.append(parameter)
+    return sorted(linear, key=str)
+
+
 def _default_variables(names: Sequence[str]) -> list[str]:
     numbers = [int(name[1:]) for name in names if re.fullmatch("x[1-9][0-9]?", name)]
     return ["x"] if "x" in names or not numbers else [f"x{i}" for i in range(1, max(numbers) + 1)]
+
+
+def _depth(node: sympy.Expr, parameter: sympy.Symbol) -> int:
+    """The most brackets that the parameter stands in."""
+    inner = [_depth(argument, parameter) for argument in node.args if argument.has(parameter)]
+    return max(inner, default=0) + (not node.is_Mul)
 
 
 def _degree(node: sympy.Expr, parameters: Collection[sympy.Symbol]) -> int:
@@ -76,7 +88,9 @@ def _degree(node: sympy.Expr, parameters: Collection[sympy.Symbol]) -> int:
     if node.is_Symbol:
         return int(node in parameters)
     degrees = [_degree(argument, parameters) for argument in node.args]
-    return max(degrees) if node.is_Add else sum(degrees) if node.is_Mul else 2 * any(degrees)
+    if node.is_Add or isinstance(node, Where):  # A condition that holds a parameter has degree 2.
+        return max(degrees)
+    return sum(degrees) if node.is_Mul else 2 * any(degrees)
 
 
 def _part(node: sympy.Expr, linear: Sequence[sympy.Symbol], factor: sympy.Symbol | None) -> sympy.Expr:
@@ -85,15 +99,22 @@ def _part(node: sympy.Expr, linear: Sequence[sympy.Symbol], factor: sympy.Symbol
         return node if factor is None else sympy.S.Zero
     if node.is_Symbol:
         return sympy.S(int(node == factor))
+    if isinstance(node, Where):
+        return Where(node.args[0], *(_part(branch, linear, factor) for branch in node.args[1:]))
     return node.func(*(_part(a, linear, factor) if node.is_Add or a.has(*linear) else a for a in node.args))
 
 
 def _derivative(node: sympy.Expr, parameter: sympy.Symbol) -> sympy.Expr:
     """Apply the chain rule on the real line; sympy's own would take abs and sign as complex."""
-    if not node.has(parameter):
+    if not node.has(parameter) or isinstance(node, Condition):
         return sympy.S.Zero
     if node.is_Symbol:
         return sympy.S.One
+    if isinstance(node, Where):
+        return Where(node.args[0], *(_derivative(branch, parameter) for branch in node.args[1:]))
+    if isinstance(node, Larger | Smaller):
+        branches = node.args[::-1] if isinstance(node, Larger) else node.args
+        return Where(Below(*node.args), *(_derivative(branch, parameter) for branch in branches))
     dummies = [sympy.Dummy(real=not node.is_Pow) if a.has(parameter) else a for a in node.args]
     outer, inner = node.func(*dummies), {d: a for d, a in zip(dummies, node.args, strict=True) if d is not a}
     # Left to itself sympy writes the slope of u**v as v * u**v / u, which is 0/0 at u = 0.

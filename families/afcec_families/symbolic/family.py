@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import math
+import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import attrs
 import numpy as np
 import sympy
 
-from afcec import FitError, NonlinearFamily
+from afcec import FitError, FittedFunction, NonlinearFamily
 from afcec_families._support import Array
+from afcec_families.symbolic import guessing, slips, symmetries, upgrade
 from afcec_families.symbolic.analysis import Formula, analyse
-from afcec_families.symbolic.guessing import first_guesses
+from afcec_families.symbolic.nodes import in_sympy
+from afcec_families.symbolic.tangents import supplies_constant
 
 
 def _as_text(expr: Any) -> str:
@@ -63,18 +67,24 @@ def _as_bounds(bounds: Any) -> tuple[tuple[str, tuple[float, float]], ...]:
     return tuple(sorted(pairs.items()))
 
 
+def _as_flag(intercept: Any) -> bool:
+    if not isinstance(intercept, bool | np.bool_):
+        raise ValueError(f"intercept must be True or False; got {intercept!r}.")
+    return bool(intercept)
+
+
 @attrs.frozen(repr=False)
 class Symbolic(NonlinearFamily):
     """The functions that a formula gives as its parameters vary.
 
-    A formula that is linear in its parameters runs on the fast engine. Like every family, it gains a
-    constant term if it has none.
+    A formula that is linear in its parameters runs on the fast engine, unless it has bounds.
 
     Parameters
     ----------
     expr : str or sympy expression
         Such as ``"a*sin(w*x + p)"``. Every name that is not a variable, a function or ``pi`` is a
-        parameter. Text is parsed, never evaluated.
+        parameter, but ``e`` as the base of a power is Euler's number. A left side that names a column
+        makes that column the dependent one. Text is parsed, never evaluated.
     variables : sequence of str, optional
         The names of the explanatory coordinates, in order. By default ``x``, or ``x1, x2, ...``.
         If they are all names of columns, they stand for those columns.
@@ -82,6 +92,9 @@ class Symbolic(NonlinearFamily):
         Starting values. Without one, a parameter is searched for.
     bounds : mapping of str to (low, high), optional
         None leaves a side open.
+    intercept : bool, default=True
+        Whether to add a constant to a formula that cannot supply its own. With False, the formula is
+        fitted exactly as it is written.
 
     Examples
     --------
@@ -95,15 +108,20 @@ class Symbolic(NonlinearFamily):
     variables: tuple[str, ...] | None = attrs.field(default=None, converter=_as_names)
     initial: tuple[tuple[str, float], ...] = attrs.field(default=None, converter=_as_initial)
     bounds: tuple[tuple[str, tuple[float, float]], ...] = attrs.field(default=None, converter=_as_bounds)
+    intercept: bool = attrs.field(default=True, converter=_as_flag)
+    saved_revision = 2
 
     def __attrs_post_init__(self) -> None:
-        known = sorted(parameter.name for parameter in (*self._formula.shape, *self._formula.linear))
-        endings = tuple(variable.name for variable in self._formula.variables)
-        for factor, term in zip(self._formula.linear, self._formula.parts[1:], strict=True):
-            if term.is_number and factor.name.endswith(endings):
-                warnings.warn(
-                    f"In {self.expr!r}, {factor} is read as one constant. Is a * missing?", stacklevel=3
-                )
+        formula = self._formula
+        if not formula.expression.has(*formula.variables):
+            advice = slips.misspellings(formula) or [
+                "Write it in x, or in x1, x2, ..., or list its variables with the option `variables`."
+            ]
+            names = ", ".join(map(str, formula.variables))
+            raise ValueError(f"The expression {self.expr!r} does not depend on {names}. {' '.join(advice)}")
+        for remark in slips.warnings_for(formula):
+            warnings.warn(remark, stacklevel=3)
+        known = [parameter.name for parameter in formula.parameters]
         for name, _ in (*self.initial, *self.bounds):
             if name not in known:
                 raise ValueError(f"{name!r} is not a parameter of {self.expr!r}. It has: {', '.join(known)}.")
@@ -120,15 +138,27 @@ class Symbolic(NonlinearFamily):
             "initial": dict(self.initial),
             "bounds": dict(self.bounds),
         }
-        return f"Symbolic({self.expr!r}{''.join(f', {k}={v!r}' for k, v in options.items() if v)})"
+        shown = [f"{name}={value!r}" for name, value in options.items() if value]
+        return (
+            f"Symbolic({', '.join([repr(self.expr), *shown, *['intercept=False'] * (not self.intercept)])})"
+        )
 
-    @property
+    @cached_property
     def _formula(self) -> Formula:
-        return analyse(self.expr, self.variables, frozenset(dict(self.bounds)))
+        declared = {*(self.variables or ()), *dict(self.initial), *dict(self.bounds)}
+        return analyse(self.expr, self.variables, frozenset(declared))
 
     @property
     def shape_names(self) -> list[str]:
         return [parameter.name for parameter in self._formula.shape]
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.intercept and not supplies_constant(self._formula)
+
+    @property
+    def dependent_column(self) -> str | None:
+        return self._formula.left
 
     def for_columns(self, explanatory: Sequence[str], dependent: Sequence[str]) -> Symbolic:
         if self.variables is None or not set(self.variables) <= {*explanatory, *dependent}:
@@ -155,41 +185,68 @@ class Symbolic(NonlinearFamily):
         return [part(values) for part in self._formula.compiled_parts]
 
     def gradient(self, X: Array, coefficients: Array) -> Array:
-        values = [*self._coordinates(X), *coefficients]
-        return np.array(
-            [np.broadcast_to(slope(values), len(X)) for slope in self._formula.compiled_gradient]
-        ).T
+        return self.gradients(X, coefficients[None])[0].T  # type: ignore[no-any-return]
 
-    def guesses(self, X: Array, y: Array) -> Array:
+    def gradients(self, X: Array, coefficients: Array) -> Array:
+        values, slopes = [*self._coordinates(X), *coefficients.T[:, :, None]], self._formula.compiled_gradient
+        table = np.empty((len(coefficients), len(slopes), len(X)))
+        for i, slope in enumerate(slopes):
+            table[:, i] = slope(values)
+        return table
+
+    def guesses(self, X: Array, y: Array) -> Iterator[Array]:
         self._coordinates(X)
-        return first_guesses(self._formula, X, dict(self.initial))
+        return guessing.batches(self._formula, X, y, dict(self.initial), dict(self.bounds))
+
+    def equivalent_shapes(self, shape: Array) -> Array:
+        return symmetries.equivalents(self._formula, shape, dict(self.initial))
 
     def shape_bounds(self) -> tuple[Array, Array]:
-        low, high = np.transpose(
-            [dict(self.bounds).get(name, (-np.inf, np.inf)) for name in self.shape_names]
-        )
+        return self._bounds_of(self._formula.shape)
+
+    def coefficient_bounds(self) -> tuple[Array, Array] | None:
+        bounds = self._bounds_of(self._formula.linear)
+        return bounds if np.isfinite(bounds).any() else None
+
+    def _bounds_of(self, parameters: Sequence[sympy.Symbol]) -> tuple[Array, Array]:
+        pairs = [dict(self.bounds).get(parameter.name, (-np.inf, np.inf)) for parameter in parameters]
+        low, high = np.reshape(pairs, (-1, 2)).T
         return low, high
+
+    def how_to_shift(self, origin: Array) -> str:
+        left, equals, right = self.expr.partition("=") if self._formula.left else ("", "", self.expr)
+        for variable, value in zip(self._formula.variables, origin.tolist(), strict=True):
+            shifted = f"({variable} {'+' if value < 0 else '-'} {abs(value):.15g})"
+            pieces = re.split(rf"(?<![\w.]){re.escape(variable.name)}(?![^\W²³])", right)
+            right = shifted.join(pieces) if value else right
+        return f"Measure them from a point in the data: write {left}{equals}{right}"
 
     def terms(self, variables: Sequence[sympy.Symbol]) -> list[sympy.Expr]:
         names = dict(zip(self._formula.variables, variables, strict=True))
-        return [part.xreplace(names) for part in self._formula.parts[1:]]
+        return [in_sympy(part, names) for part in self._formula.parts[1:]]
 
     def expression(self, variables: Sequence[sympy.Symbol], coefficients: Array) -> sympy.Expr:
-        formula = self._formula
-        values = dict(zip(formula.symbols, [*variables, *map(sympy.Float, coefficients)], strict=True))
-        fixed, *terms = (part.xreplace(values) for part in formula.parts)
-        if self.is_linear and fixed.is_number:
-            fixed = 0  # The intercept has absorbed it.
-        return fixed + sum(values[factor] * term for factor, term in zip(formula.linear, terms, strict=True))
+        values = dict(zip(self._formula.symbols, [*variables, *map(sympy.Float, coefficients)], strict=True))
+        return in_sympy(self._formula.expression, values) - self._offset_in_intercept
 
     def named_parameters(self, coefficients: Array, intercept: float) -> dict[str, float]:
-        formula = self._formula
-        names = [parameter.name for parameter in (*formula.shape, *formula.linear)]
+        names = [parameter.name for parameter in (*self._formula.shape, *self._formula.linear)]
         found = dict(sorted(zip(names, coefficients.tolist(), strict=True)))
-        if self.is_linear and formula.parts[0].is_number:
-            intercept -= float(formula.parts[0])
-        # If the formula has a constant of its own, the intercept is that parameter.
-        for factor, term in zip(formula.linear, formula.parts[1:], strict=True):
-            if term.is_number and term != 0:
-                return found | {factor.name: found[factor.name] + intercept / float(term)}
-        return found | {"intercept_" if "intercept" in found else "intercept": intercept}
+        if self.has_intercept or intercept:  # An earlier revision may have saved one regardless.
+            found["intercept_" if "intercept" in found else "intercept"] = (
+                intercept - self._offset_in_intercept
+            )
+        return found
+
+    @property
+    def _offset_in_intercept(self) -> float:
+        """The 4 of ``a*x + 4``, which the intercept stands in for."""
+        offset = self._formula.parts[0]
+        return float(offset) if self.is_linear and self.has_intercept and offset.is_number else 0
+
+    @classmethod
+    def upgrade_options(cls, options: dict[str, Any], revision: int) -> dict[str, Any]:
+        return upgrade.upgraded_options(options)
+
+    def upgrade_function(self, function: FittedFunction, revision: int) -> FittedFunction:
+        return upgrade.upgraded_function(function, self._formula, dict(self.bounds))

@@ -1,128 +1,298 @@
-"""First guesses for the parameters that do not enter linearly.
+"""First guesses for the parameters that do not enter linearly, from the formula's structure and the data.
 
-Each parameter's place in the expression says what it does. One that is added to something which
-varies, as m in ``x - m``, is a *position*: it is set so that the sum vanishes at some point in or near
-the data. One inside a function, as w in ``sin(w*x)``, is a *scale*: it is set so that the function's
-argument varies by some amount over the data. The guesses sweep those points and amounts.
+This is dimensional analysis with random numbers. For a curve to do anything over the data:
+
+- a function's argument must vary by about one, or through some periods if it is a sine's;
+- the terms of a sum, and the sides of a comparison, must be of a size at some point of the data;
+- the whole must be of the size of y.
+
+Each of these is met by solving for a parameter that is still unset, innermost first, at points drawn
+from the data. So the guesses follow the units of x and y.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
-from itertools import pairwise
-from typing import Any, NamedTuple
+from itertools import count
+from typing import Any
 
 import numpy as np
 import sympy
 
 from afcec_families._support import Array
 from afcec_families.symbolic.analysis import Formula
-from afcec_families.symbolic.numeric import Function
+from afcec_families.symbolic.nodes import AtMost, Below, Condition, Exp, Larger, Smaller, Where
 
-_PERIODIC = sympy.sin, sympy.cos, sympy.tan
-_GUESSES_FOR_EACH = 64
-_GUESSES_IF_PERIODIC = 768
-# The widest standard deviation of a phase, in radians: about 40 periods over the data.
-_WIDEST_PHASE = 72.0
-_ROWS = 32
+PERIODIC = sympy.sin, sympy.cos, sympy.tan, sympy.cot
+_RIVALS = Larger, Smaller, Below, AtMost
+# These pass on the size of their argument, or ignore it, so it need not be near one.
+_SCALE_FREE = sympy.log, sympy.Abs, sympy.sign, Where, Condition, *_RIVALS
 
-
-class _Position(NamedTuple):
-    term: Function
-    rest: Function
-
-
-class _Scale(NamedTuple):
-    argument: Function
-    is_periodic: bool
+# A batch has this many guesses for each parameter squared, and more if a frequency must be hit.
+_GUESSES, _PERIODIC_GUESSES, _MOST_GUESSES = 48, 400, 1536
+# The most periods over the data in the first batch. Later ones go on to what the points can resolve.
+_FIRST_PERIODS = 40
+# exp of more than this is too near overflow.
+_LARGEST_EXPONENT = 600
 
 
-def _paths(node: sympy.Expr, parameter: sympy.Symbol) -> Iterator[list[sympy.Expr]]:
-    """Each way up from the parameter to the root."""
-    if node == parameter:
-        yield [node]
-    for argument in node.args:
-        for path in _paths(argument, parameter):
-            yield [*path, node]
+def batches(
+    formula: Formula,
+    X: Array,
+    y: Array,
+    given: Mapping[str, float],
+    bounds: Mapping[str, tuple[float, float]],
+) -> Iterator[Array]:
+    """Batches of shapes to try, without end. A parameter in `given` starts from its value there."""
+    rng, unknown = np.random.default_rng(0), [p for p in formula.shape if p.name not in given]
+    if not unknown:
+        yield np.array([[given[p.name] for p in formula.shape]])
+        return
+    n_frequencies = sum(wave.has(*unknown) for wave in formula.expression.atoms(*PERIODIC))
+    size = min(_GUESSES * len(unknown) ** 2 + _PERIODIC_GUESSES * n_frequencies, _MOST_GUESSES)
+    # A parameter with several places has no one role, so it is also tried at the data's plain scales.
+    repeated = [p for p in unknown if formula.expression.count(p) > 1]
+    resolvable = max(_resolvable_periods(column, len(formula.parameters)) for column in X.T)
+    for number in count():
+        sketches = []
+        for preset in [[], [p for p in repeated if not number or rng.random() < 0.6]][: 1 + bool(repeated)]:
+            sketch = _Sketch(formula, X, y, bounds, size * (1 + bool(number)) // (1 + bool(repeated)), rng)
+            sketch.most_periods = min(_FIRST_PERIODS * 2.5 ** (number % 3), resolvable)
+            sketches.append(sketch.draw(given, preset))
+        yield np.vstack(sketches)
 
 
-@lru_cache(maxsize=1024)
-def _role(formula: Formula, parameter: sympy.Symbol) -> _Position | _Scale | None:
-    for path in sorted(_paths(formula.expression, parameter), key=len, reverse=True):
-        for child, node in pairwise(path):
-            if not node.has(*formula.variables) or node.is_Mul:
-                continue
-            if node.is_Add:
-                if not child.has(*formula.variables) and node is not formula.expression:
-                    return _Position(formula.compile(child), formula.compile(node - child))
-            elif node.is_Pow and child is node.exp:
-                return _Scale(formula.compile(child * sympy.log(sympy.Abs(node.base, evaluate=False))), False)
-            elif child.has(*formula.variables):
-                return _Scale(formula.compile(child), node.func in _PERIODIC)
-    return None
+def _resolvable_periods(values: Array, n_parameters: int) -> float:
+    """Nyquist's limit. Uneven points resolve more, if there are too many for a wave to fit by chance."""
+    gaps = np.diff(np.unique(values))
+    if len(gaps) < 4 * n_parameters:
+        return max(len(gaps) / 2, 1)
+    return float(gaps.sum() / np.quantile(gaps, 0.25) / 2)
 
 
-def first_guesses(formula: Formula, X: Array, given: Mapping[str, float]) -> Array:
-    """Shapes to try, one to a row. A parameter in `given` starts from its value there."""
-    q, t = len(formula.variables), len(formula.shape)
-    roles = {q + i: _role(formula, p) for i, p in enumerate(formula.shape) if p.name not in given}
-    is_periodic = any(isinstance(role, _Scale) and role.is_periodic for role in roles.values())
-    count = (
-        min(_GUESSES_IF_PERIODIC * t if is_periodic else _GUESSES_FOR_EACH * t**2, 2048) // 2 if roles else 1
-    )
-    sweeps = dict(zip(roles, _even_points(count, len(roles)), strict=True))
-
-    X = X[:: len(X) // _ROWS + 1]
-    values: list[Any] = [*X.T, *(np.full((count, 1), given.get(p.name, 1.0)) for p in formula.symbols[q:])]
-    # Positions come both before and after the scales: they may stand inside one, or beside it.
-    for kind in type(None), _Position, _Scale, _Position:
-        for i, role in roles.items():
-            if isinstance(role, kind):
-                plain = _signed_powers(sweeps[i], 1e-3, 1e3)
-                if isinstance(role, _Position):
-                    guess = _position(role, values, i, X, sweeps[i])
-                else:
-                    guess = plain if role is None else _scale(role, values, i, len(X), sweeps[i])
-                values[i] = np.where(np.isfinite(guess), guess, plain)
-    return np.hstack(values[q : q + t])
+@lru_cache(maxsize=4096)
+def _symbols(node: sympy.Expr) -> frozenset[sympy.Symbol]:
+    return frozenset(node.free_symbols)
 
 
-def _even_points(count: int, n_axes: int) -> list[Array]:
-    """Points that cover the unit cube evenly, as one column for each axis."""
-    steps = np.arange(0.5, count)[:, None]
-    roots = np.sqrt([n for n in range(2, 100) if int(n**0.5) ** 2 != n and n % 4 and n % 9])
-    return [steps * step % 1 for step in [1 / count, (5**0.5 - 1) / 2, *roots][:n_axes]]
+@lru_cache(maxsize=4096)
+def _exponent(node: sympy.Expr) -> sympy.Expr | None:
+    """The u of a node that is exp(u), or a power that is best thought of so."""
+    if node.func in (sympy.exp, Exp):
+        return node.args[0]
+    return node.exp * sympy.log(abs(node.base)) if node.is_Pow and node.base.is_number else None
 
 
-def _signed_powers(sweep: Array, least: float, most: float) -> Array:
-    return np.copysign(least * (most / least) ** np.abs(2 * sweep - 1), sweep - 0.5)
+class _Sketch:
+    """Many guesses in the making. Every value is an array with an entry for each guess."""
 
+    most_periods: float
 
-def _at_one_and_two(function: Function, values: list[Any], i: int) -> tuple[Any, Any]:
-    one, two = (function([*values[:i], np.full_like(values[i], p), *values[i + 1 :]]) for p in (1, 2))
-    return one, two
+    def __init__(
+        self,
+        formula: Formula,
+        X: Array,
+        y: Array,
+        bounds: Mapping[str, tuple[float, float]],
+        size: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.formula, self.X, self.y, self.bounds, self.size, self.rng = formula, X, y, bounds, size, rng
+        self.values: dict[sympy.Symbol, Array] = {}
+        self.unset = set(formula.shape)
 
+    def draw(self, given: Mapping[str, float], preset: Sequence[sympy.Symbol]) -> Array:
+        """The guesses, one to a row."""
+        for parameter in self.formula.shape:
+            if parameter.name in given:
+                self.assign(parameter, np.full(self.size, given[parameter.name]))
+        for parameter in preset:
+            self.assign(parameter, self.data_scale())
+        for term in sympy.Add.make_args(self.formula.expression):
+            self.settle(term)
+        rows = self.rows()
+        # Where another term can raise the curve, only the changes of y say how large this one is.
+        heights = self.y[rows] - self.y[self.rows()] * (self.uniform() < 0.3)
+        self.aim(self.formula.expression, self.X[rows], heights)
+        return np.column_stack([self.values.get(p, self.near_one()) for p in self.formula.shape])
 
-def _solve_power(one: Any, two: Any, target: Array) -> Array:
-    """The p at which c * p**k reaches `target`, from its values at p = 1 and p = 2."""
-    return np.sign(target / one) * np.abs(target / one) ** (1 / np.log2(two / one))  # type: ignore[no-any-return]
+    # From the inside out: the parameters that their place in the formula decides.
 
+    def settle(self, node: sympy.Expr) -> None:
+        if not self.loose(node):
+            return
+        if (exponent := _exponent(node)) is not None:
+            self.settle_argument(exponent, is_exponent=True)
+        elif node.is_Pow and self.varies(node.exp):
+            self.settle_argument(node.exp * sympy.log(node.base), is_exponent=True)
+        elif node.is_Pow:
+            for parameter in self.loose(node.exp):
+                self.assign(parameter, self.signs(0.8) * self.between(0.3, 4))
+            self.settle(node.base)
+        elif node.is_Function and not isinstance(node, _SCALE_FREE):
+            self.settle_argument(node.args[0], is_periodic=isinstance(node, PERIODIC))
+        else:
+            for argument in self.varying_first(node.args):
+                self.settle(argument)
+            if self.varies(node) and (node.is_Add or isinstance(node, _RIVALS)):
+                self.balance(node)
 
-def _position(role: _Position, values: list[Any], i: int, X: Array, sweep: Array) -> Array:
-    # Most fall among the data, and the rest up to several widths outside.
-    low, width = X.min(axis=0), np.ptp(X, axis=0)
-    point = low + width * (0.5 + 0.4 * np.tan(3 * (sweep - 0.5)))
-    there = [*point.T[:, :, None], *values[X.shape[1] :]]
-    return _solve_power(*_at_one_and_two(role.term, there, i), -role.rest(there))
+    def settle_argument(
+        self, argument: sympy.Expr, is_exponent: bool = False, is_periodic: bool = False
+    ) -> None:
+        terms = self.varying_first(sympy.Add.make_args(argument))
+        has_shift = any(self.loose(term) and not self.varies(term) for term in terms)
+        for term in filter(self.varies, terms):
+            self.settle(term)
+            if self.loose(term):
+                at = self.X[self.rows()]
+                value = self.frequency(term, at) if is_periodic else self.rate(term, at)
+                if is_exponent and not has_shift:
+                    value = value.clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+                self.aim(term, at, value)
+        # A constant in an exponent is a factor of the whole, which is sized from outside.
+        if has_shift and not is_exponent:
+            spread = np.pi if is_periodic else 1
+            self.aim(argument, self.X[self.rows()], spread * (2 * self.uniform() - 1))
 
+    def rate(self, term: sympy.Expr, at: Array) -> Array:
+        """A value at a point for which a term is near one there, or changes by about one over the data."""
+        here = self.value(term, at)
+        change = here - self.value(term, self.X[self.rows()])
+        scale = np.where((self.uniform() < 0.4) | (change == 0), here, change)
+        return self.signs(0.7) * self.between(0.2, 8) * here / np.abs(scale)
 
-def _scale(role: _Scale, values: list[Any], i: int, n_rows: int, sweep: Array) -> Array:
-    one, two = (
-        np.broadcast_to(argument, (len(sweep), n_rows)).std(axis=1, keepdims=True)
-        for argument in _at_one_and_two(role.argument, values, i)
-    )
-    # A frequency must be hit closely, so it is swept in even steps. A rate need only be near.
-    return _solve_power(
-        one, two, _WIDEST_PHASE * sweep if role.is_periodic else _signed_powers(sweep, 0.05, 30)
-    )
+    def frequency(self, term: sympy.Expr, at: Array) -> Array:
+        """A value at a point for which a term goes through some periods over the data."""
+        extremes = self.X[[*self.X.argmin(axis=0), *self.X.argmax(axis=0), *self.rows()[:6]]]
+        span = np.ptp(self.value(term, extremes[:, None]), axis=0)
+        return 2 * np.pi * self.most_periods * self.uniform() ** 1.5 * self.value(term, at) / span  # type: ignore[no-any-return]
+
+    def balance(self, node: sympy.Expr) -> None:
+        """Make each term that has an unset parameter match those that have none, at some point."""
+        known = [term for term in node.args if not self.loose(term) and term != 0]
+        if not known or self.has_linear(node):
+            return
+        for term in self.varying_first(node.args):
+            if self.loose(term):
+                at = self.positions()
+                target = sum(self.value(other, at) for other in known)
+                if node.is_Add:
+                    # In x - m the terms are meant to cancel somewhere. In K + x they are meant to be alike.
+                    cancels = self.uniform() < np.where(target * self.value(term, at) < 0, 0.9, 0.3)
+                    target = np.where(cancels, -target, target * 10 ** (0.6 * self.normal()))
+                self.aim(term, at, target)
+
+    # From the outside in: the parameters that give a part of the formula a wanted value.
+
+    def aim(self, node: sympy.Expr, at: Array, target: Any = None) -> None:
+        """Set a node's unset parameters so that it has the target's value at these points, or a plain one."""
+        if not self.loose(node):
+            return
+        if node.is_Symbol:
+            self.assign(node, self.near_one() if target is None else target)
+        elif node.is_Mul:
+            self.aim_product(node, at, None if self.has_linear(node) else target)
+        elif node.is_Add:
+            self.aim_sum(node, at, target)
+        elif (exponent := _exponent(node)) is not None:
+            self.aim(exponent, at, self.normal() if target is None else np.log(np.abs(target)))
+        elif node.is_Pow:
+            self.aim(node.exp, at)
+            power = self.value(node.exp, at)
+            sign = np.where(power % 2 == 1, np.sign(1 if target is None else target), 1)
+            self.aim(node.base, at, None if target is None else sign * np.abs(target) ** (1 / power))
+        elif isinstance(node, sympy.log):
+            self.aim(node.args[0], at, np.exp(self.normal() if target is None else target))
+        else:
+            for argument in node.args:
+                self.aim(argument, at, target if isinstance(node, _SCALE_FREE) else None)
+
+    def aim_product(self, node: sympy.Expr, at: Array, target: Any) -> None:
+        *others, last = (factor for factor in self.varying_first(node.args) if self.loose(factor))
+        for factor in others:
+            self.aim(factor, at)
+        if target is not None:
+            target = target / np.prod([self.value(f, at) for f in node.args if f is not last], axis=0)
+        self.aim(last, at, target)
+
+    def aim_sum(self, node: sympy.Expr, at: Array, target: Any) -> None:
+        terms = [term for term in self.varying_first(node.args) if self.loose(term)]
+        if self.has_linear(node):
+            for term in terms:
+                self.aim(term, at, target)
+            return
+        target = self.near_one() if target is None else target
+        for term in terms[:-1]:
+            share = self.rate(term, at) / 4 if self.varies(term) else self.uniform()
+            self.aim(term, at, np.abs(target) * share)
+        rest = sum(self.value(term, at) for term in node.args if term is not terms[-1])
+        self.aim(terms[-1], at, target - rest)
+
+    def assign(self, parameter: sympy.Symbol, values: Array) -> None:
+        values = np.where(np.isfinite(values), values, self.near_one())
+        low, high = self.bounds.get(parameter.name, (-np.inf, np.inf))
+        if np.isfinite([low, high]).all():
+            inside = low + (high - low) * self.uniform()
+        else:
+            inside = low + np.abs(values) if np.isfinite(low) else high - np.abs(values)
+        self.values[parameter] = np.where((low <= values) & (values <= high), values, inside)
+        self.unset.discard(parameter)
+
+    # Questions about a node.
+
+    def value(self, node: sympy.Expr, at: Array) -> Array:
+        """At a point for each guess, with one for each parameter that is unset."""
+        parameters = (self.values.get(p, np.float64(1)) for p in self.formula.symbols[at.shape[-1] :])
+        return self.formula.compile(node)([*np.moveaxis(at, -1, 0), *parameters]) * np.ones(self.size)  # type: ignore[no-any-return]
+
+    def loose(self, node: sympy.Expr) -> list[sympy.Symbol]:
+        return [p for p in self.formula.shape if p in self.unset and p in _symbols(node)]
+
+    def varies(self, node: sympy.Expr) -> bool:
+        return not _symbols(node).isdisjoint(self.formula.variables)
+
+    def has_linear(self, node: sympy.Expr) -> bool:
+        return not _symbols(node).isdisjoint(self.formula.linear)
+
+    def varying_first(self, nodes: Sequence[sympy.Expr]) -> list[sympy.Expr]:
+        return sorted(nodes, key=self.varies, reverse=True)
+
+    # Random numbers.
+
+    def uniform(self) -> Array:
+        """Stratified, so that a frequency's sweep has no gaps."""
+        return (self.rng.permutation(self.size) + self.rng.random(self.size)) / self.size
+
+    def normal(self) -> Array:
+        return self.rng.standard_normal(self.size)
+
+    def between(self, least: float, most: float) -> Array:
+        return least * (most / least) ** self.uniform()
+
+    def signs(self, share_positive: float) -> Array:
+        return np.where(self.uniform() < share_positive, 1.0, -1.0)
+
+    def near_one(self) -> Array:
+        return self.signs(0.8) * self.between(0.1, 5)
+
+    def rows(self) -> Any:
+        return self.rng.integers(len(self.X), size=self.size)
+
+    def positions(self) -> Array:
+        """Points among the data, often where y stands out, and a quarter of them beyond its ends."""
+        a, b, c = self.rows(), self.rows(), self.rows()
+        standing = np.abs(self.y - np.median(self.y))
+        near = self.X[np.where(standing[a] > standing[b], a, b)]
+        inside = near + (self.X[c] - near) * (self.between(1e-5, 1) * self.uniform())[:, None]
+        low, high = self.X.min(axis=0), self.X.max(axis=0)
+        gap, kind = (high - low) * self.between(0.003, 10)[:, None], self.uniform()[:, None]
+        return np.select([kind < 0.125, kind < 0.25], [low - gap, high + gap], inside)  # type: ignore[no-any-return]
+
+    def data_scale(self) -> Array:
+        """A size in the units of x or y, or of their ratio."""
+        x, y = self.X[self.rows(), self.rng.integers(self.X.shape[1])], self.y[self.rows()]
+        width, height = np.ptp(self.X, axis=0).max(), self.y[np.abs(self.y).argmax()]
+        scales = np.broadcast_arrays(y, y, height, height, x, width, 1 / width, height / width, 1.0)
+        return np.choose(self.rng.integers(len(scales), size=self.size), scales) * self.between(0.5, 2)  # type: ignore[no-any-return]

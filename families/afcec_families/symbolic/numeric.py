@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import sympy
 
+from afcec_families.symbolic import nodes
+
 Function = Callable[[Sequence[Any]], Any]
 
 
@@ -30,6 +32,16 @@ UFUNCS: dict[Any, Callable[[Any], Any]] = {
     sympy.cot: lambda x: 1 / np.tan(x),
     sympy.DiracDelta: np.zeros_like,
 }
+OWN_FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    nodes.Exp: np.exp,
+    nodes.Larger: np.maximum,
+    nodes.Smaller: np.minimum,
+    nodes.Where: lambda holds, value, otherwise=np.nan: np.where(holds, value, otherwise),
+    nodes.Below: lambda a, b: np.less(a, b) * 1.0,
+    nodes.AtMost: lambda a, b: np.less_equal(a, b) * 1.0,
+    nodes.Both: np.minimum,
+    nodes.Either: np.maximum,
+}
 
 
 def compile_tree(node: sympy.Expr, symbols: Sequence[sympy.Symbol]) -> Function:
@@ -39,7 +51,7 @@ def compile_tree(node: sympy.Expr, symbols: Sequence[sympy.Symbol]) -> Function:
     """
     if node.is_Symbol:
         return operator.itemgetter(symbols.index(node))
-    if node.is_number:
+    if node.is_number and not node.has(*OWN_FUNCTIONS):
         number = np.float64(node) if node.is_extended_real else np.float64(math.nan)
         return lambda values: number
     first, *others = (compile_tree(argument, symbols) for argument in node.args)
@@ -50,5 +62,5 @@ def compile_tree(node: sympy.Expr, symbols: Sequence[sympy.Symbol]) -> Function:
         return lambda values: math.prod([first(values)] * int(node.exp))
     if node.is_Pow:
         return lambda values: first(values) ** others[0](values)
-    ufunc = UFUNCS[node.func]
-    return lambda values: ufunc(first(values))
+    function = OWN_FUNCTIONS.get(node.func) or UFUNCS[node.func]
+    return lambda values: function(first(values), *(other(values) for other in others))

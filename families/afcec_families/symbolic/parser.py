@@ -1,9 +1,14 @@
 """Read a formula. The text is never evaluated: only what this grammar lists can be built.
 
-sum     = product {("+" | "-") product}
-product = signed {("*" | "/") signed}
-signed  = ("+" | "-") signed | atom [("**" | "^") signed]
-atom    = number | name | function "(" sum ")" | "(" sum ")"
+either     = both {"|" both}
+both       = comparison {"&" comparison}
+comparison = sum {("<" | "<=" | ">" | ">=") sum}
+sum        = product {("+" | "-") product}
+product    = signed {("*" | "/") signed}
+signed     = ("+" | "-") signed | atom [("**" | "^") signed]
+atom       = number | name | function "(" either {"," either} ")" | "(" either ")"
+
+A whole formula is a sum.
 """
 
 from __future__ import annotations
@@ -11,58 +16,64 @@ from __future__ import annotations
 import difflib
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from functools import partial, reduce
+from itertools import pairwise
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import sympy
 
-from afcec_families.symbolic.numeric import UFUNCS
+from afcec_families.symbolic import nodes
+from afcec_families.symbolic.numeric import OWN_FUNCTIONS, UFUNCS
+from afcec_families.symbolic.tokens import Token, tokenise
 
 MAX_LENGTH = 1000
 MAX_DEPTH = 12
 MAX_EXPONENT = 100
 MAX_NUMBER = 1e100
 
-_TOKEN = re.compile(
-    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>[^\W\d²³][^\W²³]*)|(?P<sign>\*\*|\S)"
-)
 _LEFT_SIDE = re.compile(r"\s*(\w+)\s*(\([\w\s,]*\))?\s*=(?!=)")
-_SPELLINGS = {"^": "**", "−": "-", "×": "*", "·": "*", "π": "pi"}
-_SUPERSCRIPTS = {"²": 2, "³": 3}
 
 _FUNCTIONS = {function.__name__.lower(): function for function in UFUNCS if function is not sympy.DiracDelta}
 _FUNCTIONS |= {f"arc{name[1:]}": f for name, f in _FUNCTIONS.items() if name[1:] in _FUNCTIONS}
 _FUNCTIONS |= {"ln": sympy.log, "Abs": sympy.Abs}
-_DERIVED = {"sqrt", "log2", "log10"}
+FUNCTION_NAMES = {*_FUNCTIONS, "sqrt", "log2", "log10"}
+# These are functions only before a bracket, since max and min are common names for parameters.
+_SELECTORS = {"max", "min", "where", "piecewise", "heaviside"}
 
 
-class _Token(NamedTuple):
-    kind: str
-    text: str
-    position: int
+class Parsed(NamedTuple):
+    """A formula as it was read."""
+
+    expression: sympy.Expr
+    left: str | None  # the name on the left of "=", if there is one
+    doubts: list[str]  # remarks on what could have been meant in two ways
 
 
-def parse(text: str) -> tuple[sympy.Expr, str | None]:
-    """The expression, and the name on the left of ``=`` if there is one."""
+def parse(text: str, declared: Collection[str] = ()) -> Parsed:
+    """Read a formula. The `declared` names are symbols, whatever else they might have meant."""
     if len(text) > MAX_LENGTH:
         raise ValueError(
             f"The expression goes past the limit of {MAX_LENGTH} characters, at position {MAX_LENGTH + 1}."
         )
     left = _LEFT_SIDE.match(text)
-    return _Parser(text, left.end() if left else 0).whole(), left[1] if left else None
+    parser = _Parser(text, left.end() if left else 0, declared)
+    if left and left[2] and left[1] in FUNCTION_NAMES:
+        problem = f"the left side must be a column. Solve for it, or give {left[1]}{left[2]} as the column."
+        parser.fail(Token("name", left[1], left.start(1)), problem)
+    return Parsed(parser.whole(), left[1] if left else None, parser.doubts)
 
 
 class _Parser:
-    def __init__(self, text: str, start: int) -> None:
-        self.text, self.depth = text, 0
-        found = [
-            _Token(str(m.lastgroup), _SPELLINGS.get(m[0], m[0]), m.start())
-            for m in _TOKEN.finditer(text, start)
-        ]
-        self.tokens = [_Token("end", "", len(text)), *reversed(found)]
+    def __init__(self, text: str, start: int, declared: Collection[str]) -> None:
+        self.text, self.depth, self.declared = text, 0, declared
+        found = [*tokenise(text, start, declared), Token("end", "", len(text))]
+        self.has_lone_e = any(token.text == "e" and after.text != "**" for token, after in pairwise(found))
+        self.tokens = found[::-1]
+        self.doubts: list[str] = []
 
-    def fail(self, token: _Token, problem: str) -> NoReturn:
+    def fail(self, token: Token, problem: str) -> NoReturn:
         shown = "".join(character if character.isprintable() else " " for character in self.text)
         start = max(token.position - 60, 0)
         pointer = " " * (token.position - start) + "^"
@@ -71,7 +82,7 @@ class _Parser:
             f"  {shown[start : start + 100]}\n  {pointer}"
         )
 
-    def take(self, *texts: str) -> _Token | None:
+    def take(self, *texts: str) -> Token | None:
         return self.tokens.pop() if self.tokens[-1].text in texts else None
 
     def unexpected(self, wanted: str) -> NoReturn:
@@ -109,57 +120,138 @@ class _Parser:
         if sign := self.take("+", "-"):
             result = self.signed() if sign.text == "+" else -self.signed()
         else:
-            result = self.atom()
-            if sign := self.take("**", *_SUPERSCRIPTS):
-                exponent = self.signed() if sign.text == "**" else sympy.S(_SUPERSCRIPTS[sign.text])
-                result = self.power(sign, result, exponent)
+            first, result = self.tokens[-1], self.atom()
+            if sign := self.take("**"):
+                exponent = self.signed()
+                is_euler = first.text == "e" and self.is_euler(exponent)
+                result = (
+                    self.call(first._replace(text="exp"), exponent)
+                    if is_euler
+                    else self.power(sign, result, exponent)
+                )
         self.depth -= 1
         return result
 
+    def is_euler(self, exponent: sympy.Expr) -> bool:
+        """Whether the e of e^exponent is Euler's number. In ``(1 - e^2)/(1 + e*cos(x))`` it is not."""
+        if "e" in self.declared or (self.has_lone_e and exponent.is_number):
+            return False
+        if self.has_lone_e and not self.doubts:
+            self.doubts.append(
+                "e is Euler's number as the base of a power, and a parameter elsewhere. Rename it."
+            )
+        return True
+
     def atom(self) -> sympy.Expr:
         if self.take("("):
-            return self.bracketed()
+            return self.closed(self.either())
         if self.tokens[-1].kind not in ("number", "name"):
             self.unexpected("a number, a name or '('")
         token = self.tokens.pop()
         if token.kind == "number":
             return self.constant(token, lambda: float(token.text))
-        is_function = token.text in _FUNCTIONS or token.text in _DERIVED
         if self.take("("):
-            if not is_function:
-                known = sorted({*_FUNCTIONS, *_DERIVED})
+            if token.text.lower() in _SELECTORS:
+                return self.closed(self.selection(token))
+            if token.text not in FUNCTION_NAMES:
+                known = sorted(FUNCTION_NAMES | _SELECTORS)
                 nearest = difflib.get_close_matches(token.text.lower(), known) or known
                 self.fail(
                     token,
                     f"unknown function {token.text!r}. Add * for a product, or use: {', '.join(nearest)}.",
                 )
-            return self.call(token, self.bracketed())
-        if is_function:
+            return self.call(token, self.closed(self.sum()))
+        if token.text in FUNCTION_NAMES:
             self.fail(token, f"{token.text} is a function. Write {token.text}(x).")
         return sympy.pi if token.text == "pi" else sympy.Symbol(token.text)
 
-    def bracketed(self) -> sympy.Expr:
-        result = self.sum()
+    def closed(self, result: Any) -> Any:
         return result if self.take(")") else self.unexpected("')'")
 
-    def call(self, token: _Token, argument: sympy.Expr) -> sympy.Expr:
+    def listed(self, item: Callable[[], Any], separator: str = ",") -> list[Any]:
+        items = [item()]
+        while self.take(separator):
+            items.append(item())
+        return items
+
+    def either(self) -> sympy.Expr:
+        return self.joined(nodes.Either, "|", partial(self.joined, nodes.Both, "&", self.comparison))
+
+    def joined(self, kind: Any, sign: str, item: Callable[[], sympy.Expr]) -> sympy.Expr:
+        first, items = self.tokens[-1], self.listed(item, sign)
+        return reduce(kind, [self.condition(first, item) for item in items]) if items[1:] else items[0]
+
+    def comparison(self) -> sympy.Expr:
+        value, tests = self.sum(), []
+        while sign := self.take("<", "<=", ">", ">="):
+            sides = value, (value := self.sum())
+            kind = nodes.AtMost if "=" in sign.text else nodes.Below
+            if sides[0].is_number and value.is_number:
+                self.fail(sign, "this compares two numbers.")
+            tests.append(kind(*sides) if "<" in sign.text else kind(*sides[::-1]))
+        return reduce(nodes.Both, tests) if tests else value
+
+    def condition(self, token: Token, node: sympy.Expr) -> sympy.Expr:
+        if not isinstance(node, nodes.Condition):
+            self.fail(token, "a condition, such as x < x0, should come here.")
+        return node
+
+    def selection(self, token: Token) -> sympy.Expr:
+        """The arguments of a function that picks one of several values, and what it makes of them."""
+        name, first = token.text.lower(), self.tokens[-1]
+        if name == "piecewise":
+            *pieces, (value, test) = self.listed(self.piece)
+            if any(test is None for _, test in pieces):
+                self.fail(token, "only the last piece may have the condition True.")
+            last = value if test is None else nodes.Where(test, value)
+            return reduce(lambda rest, piece: nodes.Where(piece[1], piece[0], rest), pieces[::-1], last)
+        arguments = self.listed(self.either)
+        if name == "where" and len(arguments) == 3:
+            return nodes.Where(self.condition(first, arguments[0]), *arguments[1:])
+        if name == "heaviside" and len(arguments) == 1:
+            return (1 + self.call(token._replace(text="sign"), arguments[0])) / 2
+        if name not in ("max", "min") or len(arguments) == 1:
+            example = {"where": "x < x0, a, b", "heaviside": "x - x0"}.get(name, "0, x - x0")
+            self.fail(token, f"the number of arguments is wrong. Write {token.text}({example}).")
+        return reduce(
+            partial(self.extreme, token, nodes.Larger if name == "max" else nodes.Smaller), arguments
+        )
+
+    def piece(self) -> tuple[sympy.Expr, sympy.Expr | None]:
+        if not self.take("("):
+            self.unexpected("a piece, such as (a*x, x < x0),")
+        value = self.sum()
+        if not self.take(","):
+            self.unexpected("',' and the piece's condition")
+        return value, self.closed(
+            None if self.take("True") else self.condition(self.tokens[-1], self.either())
+        )
+
+    def extreme(self, token: Token, kind: Any, a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
+        if a.is_number and b.is_number:
+            return self.constant(token, lambda: OWN_FUNCTIONS[kind](float(a), float(b)))
+        return kind(a, b)
+
+    def call(self, token: Token, argument: sympy.Expr) -> sympy.Expr:
         if token.text == "sqrt":
             return self.power(token, argument, sympy.S.Half)
-        if token.text in _DERIVED:
+        if token.text in ("log2", "log10"):
             return self.call(token._replace(text="log"), argument) / math.log(int(token.text[3:]))
         function = _FUNCTIONS[token.text]
         if argument.is_number:
             return self.constant(token, lambda: UFUNCS[function](float(argument)))
+        if function is sympy.exp and argument.as_coeff_Add()[0].is_Float:
+            return nodes.Exp(argument)
         return function(argument, evaluate=False)
 
-    def power(self, token: _Token, base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
+    def power(self, token: Token, base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
         if exponent.is_number and abs(exponent) > MAX_EXPONENT:
             self.fail(token, f"the exponent is past the limit of {MAX_EXPONENT}.")
         if base.is_number and exponent.is_number and not (base.is_Rational and base and exponent == -1):
             return self.constant(token, lambda: np.float64(base) ** np.float64(exponent))
         return self.checked(token, base**exponent)
 
-    def constant(self, token: _Token, compute: Callable[[], Any]) -> sympy.Expr:
+    def constant(self, token: Token, compute: Callable[[], Any]) -> sympy.Expr:
         """Constants are worked out in floats, since sympy's exact arithmetic has no bound on its time."""
         with np.errstate(all="ignore"):
             value = float(compute())
@@ -167,7 +259,7 @@ class _Parser:
             self.fail(token, f"this is not a real number within the limit of {MAX_NUMBER:g}.")
         return sympy.Integer(int(value)) if value.is_integer() and abs(value) < 1e6 else sympy.Float(value)
 
-    def checked(self, token: _Token, result: sympy.Expr) -> sympy.Expr:
+    def checked(self, token: Token, result: sympy.Expr) -> sympy.Expr:
         """Hold the limits on what sympy's own simplification made, such as (x**99)**99."""
         if result.has(sympy.I, sympy.zoo, sympy.nan, sympy.oo, -sympy.oo):
             self.fail(token, "this is not a real number.")

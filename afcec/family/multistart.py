@@ -1,0 +1,123 @@
+"""Finding a nonlinear family's best shape, with nothing to start from but its guesses."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from afcec._arrays import Array, Indices, spread_evenly
+from afcec.family.projection import Projection, Trials
+
+# The points that a quick search sees, a thorough one, and the last look for jumps.
+_QUICK_ROWS, _THOROUGH_ROWS, _POLL_ROWS = 128, 500, 50_000
+# How many guesses of a round are descended from, and for how many steps.
+_QUICK_STARTS, _QUICK_STEPS = 6, 10
+_STARTS, _STEPS = 24, 30
+_FINAL_STEPS = 200
+# A thorough search ends after this many rounds in all, or this many without a gain.
+_MOST_ROUNDS, _IDLE_ROUNDS = 12, 3
+# If this share of a round's starts end at the best shape, there is no other basin to speak of.
+_CONSENSUS = 0.4
+# Errors that differ by less than this share are those of one optimum.
+_SAME = 1e-5
+
+
+def quick_search(problem: Projection) -> Array | None:
+    """A good shape, from one round on a few points. None if every guess is undefined everywhere."""
+    sample = _sample(problem, _QUICK_ROWS)
+    starts = _champions(sample, next(_guesses(sample)), _QUICK_STARTS)
+    return _finished(problem, _best(sample.descend(starts, _QUICK_STEPS, 1e-4)), _STEPS, 1e-6)
+
+
+def thorough_search(problem: Projection) -> Array | None:
+    """The best shape that several rounds find. None if every guess is undefined everywhere."""
+    sample, rng = _sample(problem, _THOROUGH_ROWS), np.random.default_rng(0)
+    batches = _guesses(sample)
+    guesses = next(batches)
+    best, idle = sample.at(guesses[:1]), 0
+    for _ in range(_MOST_ROUNDS):
+        fresh = sample.descend(_champions(sample, guesses, _STARTS), _STEPS, _SAME / 100)
+        leader = _best(fresh, best)
+        mixed = _champions(sample, _offspring(leader.shapes, guesses, rng), _STARTS // 2)
+        leader = _best(sample.descend(np.vstack([leader.shapes, mixed]), _STEPS, _SAME / 100))
+        idle = 0 if leader.beat(best, _SAME)[0] else idle + 1
+        best = leader
+        if idle == _IDLE_ROUNDS or np.mean(~best.beat(fresh, _SAME)) >= _CONSENSUS:
+            break
+        guesses = next(batches, guesses)
+    # Rivals that a sample cannot tell apart are left to all the points.
+    wider = _sample(problem, _POLL_ROWS)
+    if len(wider.y) > len(sample.y):
+        runners_up = fresh.shapes[fresh.ranking()[:_QUICK_STARTS]]
+        best = _best(wider.descend(np.vstack([best.shapes, runners_up]), _QUICK_STEPS, _SAME))
+    return _finished(problem, _polled(wider, best, guesses), _FINAL_STEPS, 1e-13)
+
+
+def _sample(problem: Projection, size: int) -> Projection:
+    """Some of the points, with the extremes, where a function is most often undefined."""
+    if len(problem.y) <= size:
+        return problem
+    extremes = [problem.X.argmin(axis=0), problem.X.argmax(axis=0)]
+    return problem.on(np.union1d(spread_evenly(len(problem.y), size), extremes))
+
+
+def _guesses(problem: Projection) -> Iterator[Array]:
+    given = problem.family.guesses(problem.X, problem.y)
+    for batch in islice(given if isinstance(given, Iterator) else [given], _MOST_ROUNDS):
+        yield np.asarray(batch, dtype=np.float64)
+
+
+def _champions(problem: Projection, guesses: Array, count: int) -> Array:
+    """The best of each of `count` interleaved groups. The best overall would often share one basin."""
+    order: Indices = _sample(problem, 2 * _QUICK_ROWS).ranking(guesses)
+    return guesses[order[np.unique(order % count, return_index=True)[1]]]
+
+
+def _offspring(best: Array, guesses: Array, rng: np.random.Generator) -> Array:
+    """Shapes that keep part of the best. With one peak in place, these look for the other."""
+    a, b = guesses[rng.integers(len(guesses), size=(2, 2 * len(guesses)))]
+    nudged = best + (a - b) * 10 ** rng.uniform(-3, 0, (len(a), 1))
+    others = np.where(rng.random((len(a), 1)) < 0.75, a, nudged)
+    keys = rng.random(a.shape)
+    is_replaced = keys <= np.maximum(keys.min(axis=1, keepdims=True), rng.uniform(0, 0.6, (len(a), 1)))
+    return np.where(is_replaced, others, best)
+
+
+def _polled(problem: Projection, best: Trials, guesses: Array) -> Trials:
+    """Try long and short moves of each parameter. Where a function jumps, no slope leads the way."""
+    spread = np.subtract(*np.nanquantile(guesses, [0.75, 0.25], axis=0))
+    moves = np.vstack([np.diag(spread) * size for size in 0.5 ** np.arange(2, 16)])
+    best = problem.at(best.shapes)
+    for _ in range(_MOST_ROUNDS):
+        options = best.shapes + np.vstack([moves, -moves])
+        rival = problem.descend(options[problem.ranking(options)[:1]], _QUICK_STEPS, _SAME)
+        if not rival.beat(best, _SAME)[0]:
+            break
+        best = rival
+    return best
+
+
+def _best(*trials: Trials) -> Trials:
+    every = Trials(*map(np.concatenate, zip(*trials, strict=True)))
+    return every.take(every.ranking()[:1])
+
+
+def _finished(problem: Projection, start: Trials, steps: int, tol: float) -> Array | None:
+    """Converge on all the points, and of the shapes that give that function take the plainest."""
+    best = problem.descend(start.shapes, steps, tol)
+    if best.missed[0] == len(problem.y):
+        return None
+    sample = _sample(problem, _QUICK_ROWS)
+    shapes = np.vstack([problem.family.equivalent_shapes(best.shapes[0]), best.shapes])
+    options = sample.at(shapes)
+    gaps = ((options.residuals - options.residuals[-1]) ** 2).sum(axis=1)
+    is_same = (gaps <= 1e-10 * options.errors[-1] + 1e8 * sample.least_error) & (
+        options.missed == options.missed[-1]
+    )
+    # Users expect the constant that they did not write to be small, and amplitudes to be positive.
+    own, added = np.split(options.linear, [options.linear.shape[1] - problem.family.has_intercept], axis=1)
+    added = (np.abs(added).sum(axis=1) / (sample.y.std() or 1)).round(3)
+    is_same[-1] = True
+    return options.shapes[np.lexsort([(own < 0).sum(axis=1), added, ~is_same])[0]]  # type: ignore[no-any-return]
