@@ -8,25 +8,28 @@ if TYPE_CHECKING:
     from afcec.comparison import compare
     from afcec.density import (
         Component,
+        Density,
         FixedCovariance,
         FixedEigenvalues,
         FixedMean,
         FixedRadius,
         GaussianComponent,
+        ManifoldFamily,
         ParabolicComponent,
     )
     from afcec.estimators import CEC, AcaGMM, AfCEC, ManifoldClustering, Progress
     from afcec.family import FitError, FittedFunction, FunctionFamily, NonlinearFamily
-    from afcec.io.models import load, save
     from afcec.io.reading import read_points
     from afcec.plotting import plot
     from afcec.registry import get_family, list_families, register_family
+    from afcec.saving.models import load, save
 
 __all__ = [
     "CEC",
     "AcaGMM",
     "AfCEC",
     "Component",
+    "Density",
     "FitError",
     "FittedFunction",
     "FixedCovariance",
@@ -36,6 +39,7 @@ __all__ = [
     "FunctionFamily",
     "GaussianComponent",
     "ManifoldClustering",
+    "ManifoldFamily",
     "NonlinearFamily",
     "ParabolicComponent",
     "Progress",
@@ -53,23 +57,14 @@ __all__ = [
 ]
 
 # Names load on first use, so that a plugin or `afcec --help` does not wait for numba and scikit-learn.
-_NAMES_BY_MODULE = {
-    "comparison": ["compare"],
-    "density": [
-        "Component",
-        "FixedCovariance",
-        "FixedEigenvalues",
-        "FixedMean",
-        "FixedRadius",
-        "GaussianComponent",
-        "ParabolicComponent",
-    ],
-    "estimators": ["CEC", "AcaGMM", "AfCEC", "Progress", "ManifoldClustering"],
-    "family": ["FitError", "FittedFunction", "FunctionFamily", "NonlinearFamily"],
-    "plotting": ["plot"],
-    "registry": ["get_family", "list_families", "register_family"],
-    "io.reading": ["read_points"],
-    "io.models": ["load", "save"],
+# Each is looked for in these modules, the lightest first.
+_MODULES = "family", "density", "registry", "estimators"
+_ELSEWHERE = {
+    "compare": "comparison",
+    "plot": "plotting",
+    "read_points": "io.reading",
+    "load": "saving.models",
+    "save": "saving.models",
 }
 
 
@@ -78,10 +73,15 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version("afcec")
     if name not in __all__:
         raise AttributeError(f"module 'afcec' has no attribute {name!r}")
-    for module, names in _NAMES_BY_MODULE.items():
-        if name in names:
-            return globals().setdefault(name, getattr(import_module(f"afcec.{module}"), name))
-    return import_module(f"afcec.{name}")
+    if name in ("datasets", "plotting", "testing"):
+        return import_module(f"afcec.{name}")
+    modules = (
+        import_module(f"afcec.{module}")
+        for module in ([_ELSEWHERE[name]] if name in _ELSEWHERE else _MODULES)
+    )
+    return globals().setdefault(
+        name, next(getattr(module, name) for module in modules if hasattr(module, name))
+    )
 
 
 def __dir__() -> list[str]:

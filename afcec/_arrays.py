@@ -10,6 +10,8 @@ Labels: TypeAlias = NDArray[np.int32]
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 
+# The rows that are scored at once, which stay in cache.
+BLOCK = 8192
 _QR_ROWS = 2048
 
 

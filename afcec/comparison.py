@@ -20,7 +20,7 @@ from afcec._arrays import Array
 from afcec.density.covariance import FREE_MODELS
 from afcec.estimators import CEC, AcaGMM, AfCEC, parameters
 from afcec.estimators.inputs import check_points
-from afcec.family import FunctionFamily
+from afcec.family import Family
 
 _COLUMNS = [
     "model",
@@ -147,7 +147,7 @@ def _estimator(model: Any) -> Any:
     known |= {f"cec-{name}": CEC(covariance_type=name) for name in FREE_MODELS}
     if isinstance(model, str) and model.lower() in known:
         return known[model.lower()]
-    if isinstance(model, str | FunctionFamily):
+    if isinstance(model, str | Family):
         try:
             return AfCEC(family=parameters.families(model)[0])
         except ValueError as error:

@@ -11,12 +11,12 @@ from typing import Any
 
 import attrs
 
-from afcec.family import FunctionFamily
+from afcec.family import Family
 
 GROUP = "afcec.families"
 BY_HAND = "register_family"
 
-Factory = Callable[..., FunctionFamily]
+Factory = Callable[..., Family]
 
 
 @attrs.frozen
@@ -42,16 +42,16 @@ class Entry:
         """Import the family's class, or whatever else builds it from options."""
         try:
             target = self._load()
-            if not isinstance(target, FunctionFamily) and not callable(target):
+            if not isinstance(target, Family) and not callable(target):
                 raise TypeError(f"it is a {type(target).__name__}, not a family")
         except (Exception, SystemExit) as error:
             raise ImportError(
                 f"The family {self.name!r} of the distribution {self.origin!r} failed to load "
                 f"({type(error).__name__}: {error}). Repair or uninstall that distribution."
             ) from error
-        return (lambda: target) if isinstance(target, FunctionFamily) else target
+        return (lambda: target) if isinstance(target, Family) else target
 
-    def build(self, **options: Any) -> FunctionFamily:
+    def build(self, **options: Any) -> Family:
         """Make the family with these options."""
         factory = self.factory()
         try:
@@ -65,10 +65,10 @@ class Entry:
         except (TypeError, ValueError) as error:
             problem = error.args[0] if error.args else error  # attrs adds its own objects to the message.
             raise ValueError(f"Bad options for the family {self.name!r}: {problem}") from error
-        if not isinstance(family, FunctionFamily):
+        if not isinstance(family, Family):
             raise ValueError(
-                f"The family {self.name!r} from {self.origin!r} must be an afcec.FunctionFamily, "
-                f"but it gave a {type(family).__name__}."
+                f"The family {self.name!r} from {self.origin!r} must be an afcec.FunctionFamily or "
+                f"ManifoldFamily, but it gave a {type(family).__name__}."
             )
         return family
 
@@ -90,22 +90,20 @@ def entries() -> list[Entry]:
     return sorted([*installed, *_registered.values()], key=lambda entry: (entry.name, entry.origin))
 
 
-def register_family(name: str, family: FunctionFamily | Factory, *, replace: bool = False) -> None:
+def register_family(name: str, family: Family | Factory, *, replace: bool = False) -> None:
     """Give a family a name, for the life of this process.
 
     Parameters
     ----------
     name : str
-    family : FunctionFamily, or its class, or a callable that builds one from options
+    family : FunctionFamily or ManifoldFamily, or its class, or a callable that builds one from options
     replace : bool, default=False
         Whether to take over a name that is in use. Otherwise that is an error.
     """
     if not isinstance(name, str) or not name or ":" in name:
         raise ValueError(f"A family's name must be text without a colon; got {name!r}.")
-    if not isinstance(family, FunctionFamily) and not callable(family):
-        raise ValueError(
-            f"Register a FunctionFamily, its class, or a function that builds one; got {family!r}."
-        )
+    if not isinstance(family, Family) and not callable(family):
+        raise ValueError(f"Register a family, its class, or a function that builds one; got {family!r}.")
     if not replace and (taken := [entry.origin for entry in entries() if entry.name == name]):
         raise ValueError(f"The name {name!r} is taken, by {taken[0]}. Choose another, or pass replace=True.")
     _registered[name] = Entry(name, BY_HAND, __name__, lambda: family)
@@ -123,7 +121,7 @@ def list_families() -> list[str]:
     return sorted({entry.name for entry in entries()})
 
 
-def get_family(name: str, /, **options: Any) -> FunctionFamily:
+def get_family(name: str, /, **options: Any) -> Any:
     """Make a family from its name.
 
     Parameters
@@ -135,7 +133,7 @@ def get_family(name: str, /, **options: Any) -> FunctionFamily:
 
     Returns
     -------
-    FunctionFamily
+    FunctionFamily or ManifoldFamily
 
     Raises
     ------

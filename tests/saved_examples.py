@@ -7,7 +7,7 @@ import pandas as pd
 
 import afcec
 from afcec import CEC, AcaGMM, AfCEC
-from afcec.io.models import VERSION
+from afcec.saving.models import VERSION
 from afcec_families import Linear, Polynomial, Spline, Symbolic
 
 _rng = np.random.default_rng(0)

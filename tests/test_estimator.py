@@ -114,7 +114,7 @@ def test_more_clusters_than_the_data_can_hold_are_reduced(n, most):
         {"n_clusters": 2.5},
         {"family": "nope"},
         {"family": 3},
-        {"method": "em"},
+        {"method": "soft"},
         {"init": "best"},
         {"init": [0, 1]},
         {"init": np.full((2, 2), np.nan)},

@@ -6,7 +6,7 @@ import pytest
 from matplotlib import pyplot
 
 import afcec
-from afcec.plotting.shapes import contour
+from afcec.plotting.shapes import contours
 from afcec.plotting.style import colour
 from support import algorithm_1, bent_blobs
 
@@ -29,7 +29,7 @@ def test_a_curve_is_drawn_only_over_its_own_points():
 
 def test_a_contour_is_a_level_set_that_holds_its_share():
     model = algorithm_1(1).fit(bent_blobs(0, k=1)[0])
-    heights = model.score_samples(contour(model.components_[0], 0.8))
+    heights = model.score_samples(*contours(model.components_[0], np.empty((0, 2)), 0.8))
     assert np.ptp(heights) < 1e-9
     assert np.mean(model.score_samples(model.sample(20_000)[0]) > heights[0]) == pytest.approx(0.8, abs=0.01)
 

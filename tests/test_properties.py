@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import afcec
-from afcec.engine import lloyd
+from afcec.engine.steps import lloyd
 from support import Slowly, Wave, algorithm_1, bent_blobs, brute_force_cost, seeds
 
 POLYNOMIALS = [

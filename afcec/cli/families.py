@@ -11,7 +11,7 @@ import typer
 from afcec.cli.notices import notice
 
 if TYPE_CHECKING:
-    from afcec.family import FunctionFamily
+    from afcec.family import Family
 
 FamilyOption = Annotated[
     list[str] | None,
@@ -38,7 +38,7 @@ OptionOption = Annotated[
 
 def build_families(
     names: list[str] | None, formulas: list[str] | None, settings: list[str] | None
-) -> "list[FunctionFamily]":
+) -> "list[Family]":
     """The families that --family, --expr and --option describe."""
     from afcec import registry
 
@@ -93,6 +93,9 @@ def families() -> None:
 def new_family(
     name: Annotated[str, typer.Argument(help="What users will call the family, such as damped_wave.")],
     directory: Annotated[Path | None, typer.Option(help="The new folder.  [default: afcec-NAME]")] = None,
+    manifold: Annotated[
+        bool, typer.Option("--manifold", help="Start a family of manifolds, such as rings, not of functions.")
+    ] = False,
 ) -> None:
     """Write a plugin project with a working family and its tests.
 
@@ -103,6 +106,6 @@ def new_family(
     """
     from afcec.cli.scaffold import write_plugin
 
-    folder = write_plugin(name, directory)
+    folder = write_plugin(name, directory, manifold)
     print(folder)
-    notice(f'Edit its basis, then run: pip install -e "{folder.resolve()}[test]" && pytest "{folder}"')
+    notice(f'Edit its module, then run: pip install -e "{folder.resolve()}[test]" && pytest "{folder}"')

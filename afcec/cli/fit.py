@@ -73,6 +73,5 @@ def fit(
 
 
 def _likelihood(estimator: Any, X: Any, weights: Any) -> dict[str, float]:
-    mixture = getattr(estimator, "pieces_", estimator)
-    total, n = mixture._log_likelihood(X, weights)
-    return {"log_likelihood": total, "bic": -2 * total + mixture.n_parameters_ * math.log(n)}
+    total, n = estimator._log_likelihood(X, weights)
+    return {"log_likelihood": total, "bic": -2 * total + estimator.n_parameters_ * math.log(n)}

@@ -82,15 +82,16 @@ def print_model(model: Any, as_json: bool, **facts: Any) -> None:
     if not as_json:
         print(model.summary())
         return
-    pieces = getattr(model, "pieces_", model)
+    from afcec.estimators.inputs import feature_names
+
     facts |= {
-        "n_features": pieces.n_features_in_,
+        "n_features": model.n_features_in_,
         "n_clusters": model.n_clusters_,
-        "n_parameters": pieces.n_parameters_,
-        "cost": pieces.cost_,
-        "converged": pieces.converged_,
-        "path": getattr(pieces, "path_", None),
-        "columns": pieces._mixture.components[0].feature_names,
+        "n_parameters": model.n_parameters_,
+        "cost": model.cost_,
+        "converged": model.converged_,
+        "path": model.path_,
+        "columns": feature_names(model),
         "clusters": model.summary()._rows,
     }
     # JSON has no infinity.

@@ -134,7 +134,9 @@ def _either(argument: Path | None, flag: Path | None) -> Path:
 
 
 def _columns(estimator: Any) -> list[str]:
-    return list(getattr(estimator, "pieces_", estimator)._mixture.components[0].feature_names)
+    from afcec.estimators.inputs import feature_names
+
+    return list(feature_names(estimator))
 
 
 def _verbosity(estimator: Any, verbose: bool) -> dict[str, bool]:

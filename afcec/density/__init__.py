@@ -10,6 +10,7 @@ from afcec.density.covariance import (
     GaussianComponent,
 )
 from afcec.density.gaussian import Gaussian
+from afcec.density.manifold import ManifoldFamily
 from afcec.density.mixture import Mixture
 from afcec.density.parabola import ParabolicComponent
 
@@ -22,6 +23,7 @@ __all__ = [
     "FixedRadius",
     "Gaussian",
     "GaussianComponent",
+    "ManifoldFamily",
     "Mixture",
     "ParabolicComponent",
 ]

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 from abc import ABC, abstractmethod
 from typing import Any
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -12,7 +14,82 @@ from afcec._arrays import Array, default_names
 
 
 class Density(ABC):
-    """One cluster's density: a standard normal, carried into the data's space by some map."""
+    """The probability density of one cluster.
+
+    A subclass needs only `log_density` and `n_parameters`. Make it an attrs class or a dataclass whose
+    fields are numbers, arrays and text, so that it can be saved. `ManifoldFamily` has an example.
+    """
+
+    __slots__ = ()
+
+    @property
+    @abstractmethod
+    def n_parameters(self) -> float:
+        """The number of free parameters, without the cluster's weight. A plain attribute will do."""
+
+    @abstractmethod
+    def log_density(self, X: Array) -> Array:
+        """The log-density of each point. Its exponential must integrate to one.
+
+        Parameters
+        ----------
+        X : ndarray of shape (n, d)
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            Minus infinity where the cluster has no density.
+        """
+
+    @property
+    def equation(self) -> str:
+        """The cluster as text, for its row of a summary. By default, its fields."""
+        shown = ", ".join(f"{name}={_as_text(value)}" for name, value in fields_of(self).items())
+        return f"{type(self).__name__}({shown})"
+
+    def describe(self) -> dict[str, Any]:
+        """The cluster's cells in a summary, by heading."""
+        return {"equation": self.equation}
+
+    def sample(self, n_samples: int, rng: np.random.Generator) -> Array:
+        """Draw random points. Optional: without it, the fitted model cannot be sampled.
+
+        Parameters
+        ----------
+        n_samples : int
+        rng : numpy.random.Generator
+
+        Returns
+        -------
+        ndarray of shape (n_samples, d)
+        """
+        raise ValueError(f"{type(self).__name__} cannot be sampled. Give it a method sample(n_samples, rng).")
+
+    def residuals(self, X: Array) -> Array:
+        """The signed offsets of points from the manifold. Optional: they guide the search, and are drawn.
+
+        Parameters
+        ----------
+        X : ndarray of shape (n, d)
+
+        Returns
+        -------
+        ndarray of shape (n, r)
+        """
+        raise ValueError(f"{type(self).__name__} has no residuals. Give it a method residuals(X).")
+
+    def mesh(self) -> Array | None:
+        """Points on the manifold, for pictures. Optional: in the plane, a contour is drawn in any case.
+
+        Returns
+        -------
+        ndarray of shape (m, d) for a curve or (m, n, d) for a surface, or None
+        """
+        return None
+
+
+class MappedNormal(Density):
+    """A density that is a standard normal, carried into the data's space by some map."""
 
     __slots__ = ()
     feature_names: tuple[str, ...]
@@ -22,30 +99,9 @@ class Density(ABC):
     def manifold_dim(self) -> int:
         """1 for a curve, 2 for a surface, and 0 for a cluster that follows nothing."""
 
-    @property
-    @abstractmethod
-    def n_parameters(self) -> float:
-        """The number of free parameters, without the cluster's weight."""
-
-    @abstractmethod
-    def log_density(self, X: ArrayLike) -> Array:
-        """The log-density of each point.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, d)
-
-        Returns
-        -------
-        ndarray of shape (n,)
-            Minus infinity where the cluster is undefined.
-        """
-
     @abstractmethod
     def from_standard(self, standard: ArrayLike) -> Array:
         """Map points of a standard normal to points of this cluster.
-
-        Random normal rows give a sample, and a circle gives a contour.
 
         Parameters
         ----------
@@ -60,20 +116,40 @@ class Density(ABC):
 
     @abstractmethod
     def to_standard(self, X: ArrayLike) -> Array:
-        """The inverse of `from_standard`.
+        """The inverse of `from_standard`."""
 
-        Parameters
-        ----------
-        X : array-like of shape (n, d)
+    def sample(self, n_samples: int, rng: np.random.Generator) -> Array:
+        return self.from_standard(rng.standard_normal((n_samples, len(self.feature_names))))
 
-        Returns
-        -------
-        ndarray of shape (n, d)
-        """
 
-    @abstractmethod
-    def describe(self) -> dict[str, Any]:
-        """The cluster's cells in a summary table, by heading."""
+def offers(density: Density, hook: str) -> bool:
+    """Whether a density defines one of the optional methods."""
+    return getattr(type(density), hook) is not getattr(Density, hook)
+
+
+def across(density: Density, X: Array) -> Array:
+    """How far each point lies across a cluster. Without residuals, the fall of its density says so."""
+    if isinstance(density, MappedNormal):
+        return density.to_standard(X)[:, -1]
+    with np.errstate(all="ignore"):
+        if offers(density, "residuals"):
+            return np.reshape(density.residuals(X), (len(X), -1))[:, -1]
+        log_density = density.log_density(X)
+        return np.sqrt(np.fmax.reduce(log_density, initial=-np.inf) - log_density)  # type: ignore[no-any-return]
+
+
+def fields_of(record: Any) -> dict[str, Any]:
+    """The arguments that build an attrs class or a dataclass again. Any other has none."""
+    if attrs.has(kind := type(record)):
+        return {field.alias: getattr(record, field.name) for field in attrs.fields(kind) if field.init}
+    fields = dataclasses.fields(record) if dataclasses.is_dataclass(record) else ()
+    return {field.name: getattr(record, field.name) for field in fields if field.init}
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, np.ndarray) and value.dtype.kind in "fiu":
+        return as_point(value.ravel()) if value.size <= 12 else f"<{value.size} numbers>"
+    return f"{value:.6g}" if isinstance(value, float) else repr(value)
 
 
 def as_rows(X: Any, names: tuple[str, ...]) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from afcec._arrays import Array
-from afcec.density.base import Density, as_rows
+from afcec.density.base import MappedNormal, as_rows
 from afcec.density.frame import Frame
 from afcec.density.gaussian import Gaussian
 from afcec.family import FittedFunction, FunctionFamily
@@ -24,8 +24,13 @@ _LONGEST_EQUATION, _MOST_TERMS = 600, 40
 _ASSUMED_REACH = 5
 
 
+def count_gaussian_parameters(q: int, r: int) -> int:
+    """The free parameters of a Gaussian in q explanatory columns, and of a covariance in r dependent ones."""
+    return q + q * (q + 1) // 2 + r * (r + 1) // 2
+
+
 @attrs.frozen(repr=False)
-class Component(Density):
+class Component(MappedNormal):
     """One cluster: a Gaussian bent along a function.
 
     With ``u`` the explanatory coordinates of a point and ``y`` the dependent ones, its density is
@@ -90,7 +95,7 @@ class Component(Density):
 
     @property
     def n_parameters(self) -> float:
-        gaussians = len(self.mean) + self._explanatory.n_parameters + self._residual.n_parameters
+        gaussians = count_gaussian_parameters(len(self.mean), len(self.dependent_axes))
         # A turn among the dependent axes changes nothing, so only the other planes have an angle.
         angles = sum(range(len(self.dependent_axes), len(self.feature_names))) if self.frame else 0
         return gaussians + angles + self.function.n_parameters

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, by_value, frozen_array
-from afcec.density.base import Density, as_point, as_rows
+from afcec.density.base import MappedNormal, as_point, as_rows
 from afcec.density.gaussian import Gaussian
 
 
@@ -201,7 +201,7 @@ FIXED_MODELS = {model.name: model for model in (FixedCovariance, FixedRadius, Fi
 
 
 @attrs.frozen(repr=False)
-class GaussianComponent(Density):
+class GaussianComponent(MappedNormal):
     """One cluster of `CEC`.
 
     Attributes
@@ -241,6 +241,10 @@ class GaussianComponent(Density):
 
     def to_standard(self, X: ArrayLike) -> Array:
         return self._gaussian.to_standard(as_rows(X, self.feature_names))
+
+    @property
+    def equation(self) -> str:
+        return f"Gaussian at {as_point(self.mean)}"
 
     def describe(self) -> dict[str, Any]:
         deviations = np.sqrt(self.covariance.diagonal())

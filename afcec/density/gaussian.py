@@ -8,7 +8,7 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, by_value, covariance_root, frozen_array
+from afcec._arrays import Array, by_value, frozen_array
 
 _LOG_2PI = math.log(2 * math.pi)
 
@@ -46,13 +46,6 @@ class Gaussian:
             observed, axes = np.abs(root.ravel() / units), np.eye(len(mean))
         return cls(mean, units, axes, np.maximum(observed, 1.0))
 
-    @classmethod
-    def around(cls, mean: Array, errors: Array, weights: Array, floor: Array) -> tuple[Gaussian, float]:
-        """The best Gaussian for rows that differ from `mean` by `errors`, and its cross-entropy."""
-        root = covariance_root(errors, weights)
-        gaussian = cls.clamped(mean, root, floor)
-        return gaussian, gaussian.cross_entropy(mean, root)
-
     def cross_entropy(self, mean: Array, root: Array) -> float:
         """The mean of -ln density over points with this mean and the covariance ``root.T @ root``."""
         spread, shift = self.whitening @ root.T, self.whitening @ (mean - self.mean)
@@ -76,11 +69,6 @@ class Gaussian:
     def covariance(self) -> Array:
         """The covariance matrix, of shape (q, q)."""
         return frozen_array(self._root.T @ self._root)
-
-    @property
-    def n_parameters(self) -> int:
-        """The number of free entries in the covariance."""
-        return len(self.mean) * (len(self.mean) + 1) // 2
 
     def log_density(self, X: Array) -> Array:
         """The log-density of each row of `X`, of shape (n, q)."""

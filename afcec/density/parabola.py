@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, by_value, frozen_array
-from afcec.density.base import Density, as_point, as_rows
+from afcec.density.base import MappedNormal, as_point, as_rows
 
 # The density has poles on the evolute. They are cut off at this height, to keep a likelihood finite.
 _LEAST_JACOBIAN = 1e-12
@@ -54,7 +54,7 @@ def straighten(a: float, x: Array, y: Array, t: Array) -> tuple[Array, Array, Ar
 
 
 @attrs.frozen(repr=False)
-class ParabolicComponent(Density):
+class ParabolicComponent(MappedNormal):
     """One cluster of `AcaGMM`.
 
     In the frame ``(x, y, ...) = axes @ (point - centre)`` its curve is ``y = a x² + b``.
@@ -88,7 +88,11 @@ class ParabolicComponent(Density):
 
     @property
     def n_parameters(self) -> float:
-        d = len(self.centre)
+        return self.count_parameters(len(self.centre))
+
+    @staticmethod
+    def count_parameters(d: int) -> int:
+        """The free parameters of a component in d dimensions."""
         return d + d * (d + 1) // 2 + 2
 
     def _local(self, X: ArrayLike) -> Array:

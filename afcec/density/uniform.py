@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, by_value, frozen_array
-from afcec.density.base import Density, as_rows
+from afcec.density.base import MappedNormal, as_rows
 
 
 @attrs.frozen
-class Uniform(Density):
+class Uniform(MappedNormal):
     """The same density all over a box, and none outside it."""
 
     low: Array = attrs.field(converter=frozen_array, eq=by_value)
     high: Array = attrs.field(converter=frozen_array, eq=by_value)
     feature_names: tuple[str, ...]
     manifold_dim = 0
+    equation = "background noise"
 
     @property
     def n_parameters(self) -> float:
@@ -43,6 +42,3 @@ class Uniform(Density):
         from scipy.special import ndtri
 
         return ndtri((as_rows(X, self.feature_names) - self.low) / (self.high - self.low))  # type: ignore[no-any-return]
-
-    def describe(self) -> dict[str, Any]:
-        return {"equation": "background noise"}

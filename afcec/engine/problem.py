@@ -8,15 +8,14 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, Indices, Labels, spread_evenly
+from afcec._arrays import Array, Indices, spread_evenly
 from afcec.density import Mixture
-from afcec.engine.candidates import Candidate
-from afcec.engine.candidates.noise import Noise
+from afcec.engine import settings
+from afcec.engine.candidates import Candidate, Fit, Members
 from afcec.engine.workers import Workers
 
 _PILOT = 1024
 _DISTINCT_SAMPLE = 16_000
-_MOST_ASPECT = 30
 
 
 def undefined_error() -> ValueError:
@@ -32,45 +31,54 @@ class Problem:
     """Weighted points to be partitioned.
 
     If `is_penalised`, the objective is the cost plus a price for each cluster's parameters beyond
-    `free_parameters`, in nats per point. A cluster's size is its weight.
+    `free_parameters`, in nats per point. A cluster's size is its weight. If `is_soft`, the objective has
+    minus the mixture's log-likelihood in place of the cost.
+
+    Clusters live in numbered slots. Each of the first `n_tied` slots is tied to the candidate of its own
+    number, and any others choose among the remaining candidates.
     """
 
     X: Array
     weights: Array  # positive
     feature_names: tuple[str, ...]
-    candidates: tuple[Candidate, ...]  # the simplest first, unless `is_assigned`
+    candidates: tuple[Candidate, ...]  # any background, then other tied ones, then the rest, simplest first
     floor: Array
     requested_min_size: float
     is_penalised: bool = False
     free_parameters: float = 0.0
     workers: Workers = attrs.field(factory=Workers)
-    is_assigned: bool = False  # whether there is one cluster for each candidate, and no choice
-
-    n_reserved: int = 0  # 1 if the first slot, and the last candidate, are for noise
+    n_tied: int = 0
+    is_soft: bool = False
 
     def choices(self, slot: int) -> range:
         """The candidates that the cluster in a slot may use."""
-        if self.is_assigned:
-            return range(slot % len(self.candidates), slot % len(self.candidates) + 1)
-        n_open = len(self.candidates) - self.n_reserved
-        return range(n_open, len(self.candidates)) if slot < self.n_reserved else range(n_open)
+        if slot >= self.n_tied and self.has_free_slots:
+            return range(self.n_tied, len(self.candidates))
+        # Within a move a cluster may lie beyond the tied slots, and borrows a candidate.
+        return range(slot % self.n_tied, slot % self.n_tied + 1)
 
-    def with_noise(self, mixture: Mixture) -> Mixture:
-        """The mixture, with its noise put back if that had lost all its points."""
-        if not isinstance(noise := self.candidates[-1], Noise) or mixture.n_noise:
-            return mixture
-        return Mixture([0, *mixture.weights], (noise.density, *mixture.components))
-
-    def slots_for(self, labels: Labels) -> Labels:
-        """Starting slots for labels from 0. Noise starts with an even scatter of the points."""
-        return (
-            np.where(np.arange(len(labels)) % 7 == 6, 0, labels + 1).astype(np.int32)
-            if self.n_reserved
-            else labels
-        )
+    @property
+    def has_free_slots(self) -> bool:
+        """Whether there can be clusters besides the tied ones."""
+        return self.n_tied < len(self.candidates)
 
     @cached_property
-    def most_coefficients(self) -> int:
+    def n_background(self) -> int:
+        """The number of leading slots that are never removed, and do not count as clusters."""
+        return sum(candidate.is_background for candidate in self.candidates)
+
+    def empty_backgrounds(self) -> list[Fit]:
+        """Each background's fit to no points."""
+        nobody = Members(self.X[:0], self.weights[:0], self.floor, self.feature_names, self.penalty)
+        return [fit for c in self.candidates[: self.n_background] if (fit := c.fit(nobody, None))]
+
+    @property
+    def simplest(self) -> Candidate:
+        """The candidate by which a typical cluster is judged."""
+        return self.candidates[self.n_background]
+
+    @cached_property
+    def min_points(self) -> int:
         """The points that the most demanding candidate needs."""
         return max(candidate.min_size for candidate in self.candidates)
 
@@ -102,7 +110,7 @@ class Problem:
         ordered = np.sort(self.X[spread_evenly(len(self.X), _PILOT)], axis=0)
         spread = ordered[len(ordered) * 9 // 10] - ordered[len(ordered) // 10]
         aspect = spread / spread[spread > 0].min(initial=np.inf)
-        return np.where(aspect > _MOST_ASPECT, aspect, 1.0)
+        return np.where(aspect > settings.MOST_ASPECT, aspect, 1.0)
 
     @cached_property
     def scaled_points(self) -> Array:
@@ -123,7 +131,7 @@ class Problem:
     @cached_property
     def min_size(self) -> float:
         """Smaller clusters are removed."""
-        needed = self.most_coefficients if self.is_assigned else self.candidates[0].min_size
+        needed = max(candidate.min_size for candidate in self.candidates[: self.n_tied + 1])
         # The margin keeps a cluster of exactly the least size, whatever rounding did to its weight.
         return max(self.requested_min_size, needed) * (1 - 1e-12)
 
@@ -135,3 +143,7 @@ class Problem:
     def penalty(self, n_parameters: float) -> float:
         """The price, in nats, of a cluster with this many parameters."""
         return self.parameter_price * (n_parameters - self.free_parameters)
+
+    def penalty_of(self, mixture: Mixture) -> float:
+        """The price, in nats, of a mixture's clusters. A background is there whatever the partition."""
+        return sum(self.penalty(c.n_parameters + 1) for c in mixture.components[self.n_background :])

@@ -3,7 +3,7 @@
 from afcec.estimators.acagmm import AcaGMM
 from afcec.estimators.afcec import AfCEC
 from afcec.estimators.cec import CEC
-from afcec.estimators.manifolds import ManifoldClustering
+from afcec.estimators.manifold_clustering import ManifoldClustering
 from afcec.estimators.progress import Progress
 
 __all__ = ["CEC", "AcaGMM", "AfCEC", "ManifoldClustering", "Progress"]

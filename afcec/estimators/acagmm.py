@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
-from itertools import islice
-from typing import Any, Self
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from afcec._arrays import Array, log_sum
-from afcec.density import Mixture
-from afcec.engine.acagmm import Iterate, iterates, log_scores
+from afcec._arrays import Array, Labels, log_sum
+from afcec.density import Mixture, ParabolicComponent
+from afcec.density.covariance import Full
+from afcec.engine.candidates.parabola import Parabola
+from afcec.engine.candidates.plain import Plain
 from afcec.engine.floor import variance_floor
-from afcec.engine.seeding import SEEDERS, nearest_centre
+from afcec.engine.problem import Problem
+from afcec.engine.search.seeding import SEEDERS, nearest_centre
+from afcec.engine.steps.expectation import Expectation
+from afcec.engine.steps.lloyd import iterate, remove_small_clusters
+from afcec.engine.storage.points import PointPartition
 from afcec.estimators import parameters
 from afcec.estimators.base import MixtureEstimator
 from afcec.estimators.inputs import check_points, check_weights, feature_names, rows_to_fit
@@ -22,6 +28,24 @@ from afcec.estimators.progress import Reporter
 _PATIENCE = 10
 
 
+class _Run(NamedTuple):
+    best: Mixture
+    history: list[float]  # minus the mean log-likelihood of each iterate
+    converged: bool
+
+
+class _SharedByScore(PointPartition):
+    """As published, points are shared out by the original score. The true density measures the result."""
+
+    def _expect(self) -> Expectation:
+        (density, score), weights = _log_joints(self.mixture(), self.problem.X), self.problem.weights
+        loss = -float(weights @ log_sum(density))
+        return Expectation(
+            Expectation.by_slot(np.array(list(self._clusters)), score, weights).shares, loss, loss
+        )
+
+
+@dataclass(eq=False, repr=False)
 class AcaGMM(MixtureEstimator):
     """The active curve axis Gaussian mixture, fitted by EM: the rival in the afCEC paper.
 
@@ -49,32 +73,20 @@ class AcaGMM(MixtureEstimator):
     cost_ : float
         Minus the mean log-likelihood.
     cost_history_ : ndarray of shape (n_iter_ + 1,)
-    labels_, n_clusters_, weights_, n_iter_, converged_, n_parameters_
+    labels_, n_clusters_, weights_, n_iter_, converged_, n_parameters_, path_
         As for `AfCEC`.
     """
 
-    def __init__(
-        self,
-        n_components: int = 2,
-        *,
-        init: str | ArrayLike = "k-means++",
-        n_init: int = 5,
-        max_iter: int = 200,
-        tol: float = 1e-4,
-        reg_covar: float | str = "auto",
-        n_jobs: int | None = None,
-        verbose: bool | int = False,
-        random_state: Any = None,
-    ) -> None:
-        self.n_components = n_components
-        self.init = init
-        self.n_init = n_init
-        self.max_iter = max_iter
-        self.tol = tol
-        self.reg_covar = reg_covar
-        self.n_jobs = n_jobs
-        self.verbose = verbose
-        self.random_state = random_state
+    n_components: int = 2
+    _: KW_ONLY
+    init: str | ArrayLike = "k-means++"
+    n_init: int = 5
+    max_iter: int = 200
+    tol: float = 1e-4
+    reg_covar: float | str = "auto"
+    n_jobs: int | None = None
+    verbose: bool | int = False
+    random_state: Any = None
 
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the mixture.
@@ -96,41 +108,39 @@ class AcaGMM(MixtureEstimator):
         points, weights = every_point[used], weights[used]
         count = min(parameters.whole("n_components", self.n_components, 1), len(points))
         floor = variance_floor(points, parameters.requested_floor(self.reg_covar))
+        candidate = Parabola(points.shape[1]) if points.shape[1] > 1 else Plain(Full(), 1)
+        problem = Problem(points, weights, feature_names(self), (candidate,), floor, 0, is_soft=True)
         rng, runs = np.random.default_rng(parameters.seed(self.random_state)), []
-        n_init = parameters.whole("n_init", self.n_init, 1) if isinstance(init, str) else 1
         with Reporter(bool(self.verbose), None) as reporter:
-            for number in range(1, n_init + 1):
-                reporter.begin(f"start {number}")
-                if isinstance(init, str):
-                    labels = nearest_centre(points, SEEDERS[init](points, weights, count, rng))
-                else:
-                    labels = init[used]
-                runs.append(
-                    self._run(iterates(points, weights, labels, floor, feature_names(self)), reporter)
+            for number in range(parameters.whole("n_init", self.n_init, 1) if isinstance(init, str) else 1):
+                reporter.begin(f"start {number + 1}")
+                labels = (
+                    nearest_centre(points, SEEDERS[init](points, weights, count, rng))
+                    if isinstance(init, str)
+                    else init[used]
                 )
+                runs.append(self._run(problem, labels, reporter))
 
-        best, history, self.converged_ = max(runs, key=lambda run: run[0].log_likelihood)
-        self._keep(best.mixture)
-        self.cost_, self.cost_history_, self.n_iter_ = (
-            -best.log_likelihood,
-            -np.array(history),
-            len(history) - 1,
-        )
-        self.labels_ = self.predict(X)
+        best, history, self.converged_ = min(runs, key=lambda run: min(run.history))
+        self._keep(best)
+        self.cost_, self.cost_history_, self.n_iter_ = min(history), np.array(history), len(history) - 1
+        self.labels_, self.path_ = self.predict(X), "general"
         self._warn_unless_converged(self.converged_, self.max_iter)
         return self
 
-    def _run(self, run: Any, reporter: Reporter) -> tuple[Iterate, list[float], bool]:
-        """The best iterate, every likelihood, and whether the run settled."""
-        tol, best = parameters.non_negative("tol", self.tol), next(run)
-        history = [best.log_likelihood]
-        for iterate in islice(run, parameters.whole("max_iter", self.max_iter, 0)):
+    def _run(self, problem: Problem, labels: Labels, reporter: Reporter) -> _Run:
+        tol, partition = parameters.non_negative("tol", self.tol), _SharedByScore(problem, labels)
+        if remove_small_clusters(partition):
+            partition.refit()
+        best, history = partition.mixture(), [partition.cost]
+        for _ in range(parameters.whole("max_iter", self.max_iter, 0)):
+            iterate(partition)
             reporter.tick()
-            history.append(iterate.log_likelihood)
-            best = max(best, iterate, key=lambda option: option.log_likelihood)
-            if len(history) > _PATIENCE and best.log_likelihood - max(history[:-_PATIENCE]) <= tol:
-                return best, history, True
-        return best, history, False
+            best = partition.mixture() if partition.cost < min(history) else best
+            history.append(partition.cost)
+            if len(history) > _PATIENCE and min(history[:-_PATIENCE]) - min(history) <= tol:
+                return _Run(best, history, True)
+        return _Run(best, history, False)
 
     def score_samples(self, X: ArrayLike, *, corrected: bool = True) -> Array:
         """Compute the log-density of the mixture at each point.
@@ -149,4 +159,13 @@ class AcaGMM(MixtureEstimator):
 
 
 def _original_score(mixture: Mixture, X: Array) -> Array:
-    return log_sum(np.log(mixture.weights)[:, None] + [log_scores(c, X)[1] for c in mixture.components])
+    return log_sum(_log_joints(mixture, X)[1])
+
+
+def _log_joints(mixture: Mixture, X: Array) -> Array:
+    """ln(weight * density) and ln(weight * score), of shape (2, k, n). In one dimension they are the same."""
+    logs = [
+        c.log_scores(X) if isinstance(c, ParabolicComponent) else [c.log_density(X)] * 2
+        for c in mixture.components
+    ]
+    return np.stack(logs, axis=1) + np.log(mixture.weights)[:, None]

@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from afcec._arrays import Array, Indices
+from afcec._arrays import Array
+from afcec.density import Density, ManifoldFamily
 from afcec.engine.candidates import Candidate
-from afcec.engine.candidates.manifolds import list_candidates
-from afcec.engine.descent import Observer
-from afcec.engine.soft import untangle
-from afcec.engine.workers import Workers
+from afcec.engine.candidates.listing import list_candidates
 from afcec.estimators import parameters
 from afcec.estimators.cross_entropy import CrossEntropyEstimator
 from afcec.estimators.inputs import feature_names
-from afcec.estimators.progress import Progress
-from afcec.family import FunctionFamily
+from afcec.family import Family, FunctionFamily
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class AfCEC(CrossEntropyEstimator):
     """Active Function Cross-Entropy Clustering: each cluster is a Gaussian bent along a function.
 
@@ -31,9 +27,9 @@ class AfCEC(CrossEntropyEstimator):
         upper bound, with no penalty. It is reduced if the data cannot hold that many.
     max_clusters : int, optional
         An upper bound for "auto".
-    family : str, FunctionFamily or a list of them, default="quadratic"
-        The functions that clusters may follow; see `list_families`. From a list, each cluster takes
-        the family with the lowest cost under BIC's penalty.
+    family : str, FunctionFamily, ManifoldFamily or a list of them, default="quadratic"
+        What clusters may follow; see `list_families`. From a list, each cluster takes the
+        family with the lowest cost under BIC's penalty.
     manifold_dim : int or "auto", optional
         The number of explanatory coordinates: 1 for curves, 2 for surfaces. The others are dependent,
         with a full residual covariance. By default it is ``n_features - 1``. With "auto" each cluster
@@ -42,9 +38,10 @@ class AfCEC(CrossEntropyEstimator):
         Whether each cluster gets an orthonormal frame of its own.
     noise : bool, default=False
         Whether to add a uniform component over the data's extent. Its points get the label -1.
-    method : {"auto", "lloyd", "hartigan"}, default="auto"
+    method : {"auto", "lloyd", "hartigan", "em"}, default="auto"
         "lloyd" moves all points at once. "hartigan" also moves single points, counting what the
         refit gains; it needs a linear family with a fixed basis. "auto" uses it wherever it pays.
+        "em" shares each point among the clusters, and maximises the likelihood.
     n_moves : int or "auto", default="auto"
         How many splits, merges and new seeds to try after the best start. "auto" goes on while the
         number of clusters changes, and a while longer; it tries none when both `init` and
@@ -91,7 +88,7 @@ class AfCEC(CrossEntropyEstimator):
         The share of the noise, which with `weights_` sums to one.
     noise_ : object or None
         The noise's box, from ``low`` to ``high``.
-    components_ : tuple of Component
+    components_ : tuple of Component, or of a manifold family's Density
         Each cluster's function, Gaussian and equation.
     cost_ : float
         The cross-entropy of the partition, in nats a point. Lower is better.
@@ -108,7 +105,7 @@ class AfCEC(CrossEntropyEstimator):
     n_samples_seen_ : float
         The total weight that has been fitted, after any forgetting.
     stream_ : object
-        Only after `partial_fit`: what it carries to the next batch. Its contents are private.
+        What `partial_fit` carries to the next batch, if there is any. Its contents are private.
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Only when `X` had column names.
@@ -121,65 +118,27 @@ class AfCEC(CrossEntropyEstimator):
     4
     """
 
-    def __init__(
-        self,
-        n_clusters: int | str = "auto",
-        *,
-        max_clusters: int | None = None,
-        family: str | FunctionFamily | Sequence[str | FunctionFamily] = "quadratic",
-        manifold_dim: int | str | None = None,
-        rotate: bool = False,
-        noise: bool = False,
-        method: str = "auto",
-        n_moves: int | str = "auto",
-        init: str | ArrayLike = "k-means++",
-        n_init: int | str = "auto",
-        max_iter: int = 300,
-        tol: float = 1e-6,
-        min_cluster_size: float = 0.01,
-        reg_covar: float | str = "auto",
-        dependent_axis: int | str | Sequence[int | str] | None = None,
-        warm_start: bool = False,
-        forgetting_factor: float = 1.0,
-        n_jobs: int | None = None,
-        verbose: bool | int = False,
-        callback: Callable[[Progress], object] | None = None,
-        random_state: Any = None,
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.max_clusters = max_clusters
-        self.family = family
-        self.manifold_dim = manifold_dim
-        self.rotate = rotate
-        self.noise = noise
-        self.method = method
-        self.n_moves = n_moves
-        self.init = init
-        self.n_init = n_init
-        self.max_iter = max_iter
-        self.tol = tol
-        self.min_cluster_size = min_cluster_size
-        self.reg_covar = reg_covar
-        self.dependent_axis = dependent_axis
-        self.warm_start = warm_start
-        self.forgetting_factor = forgetting_factor
-        self.n_jobs = n_jobs
-        self.verbose = verbose
-        self.callback = callback
-        self.random_state = random_state
+    family: str | Family | Sequence[str | Family] = "quadratic"
+    manifold_dim: int | str | None = None
+    rotate: bool = False
+    noise: bool = False
+    dependent_axis: int | str | Sequence[int | str] | None = None
 
-    def _untangled(self, X: Array, weights: Array, labels: Indices) -> Indices:
-        """Labels under which curves run through their crossings, for `ManifoldClustering`."""
-        problem = self._problem(X, weights, Workers())
-        slots, seed = (labels + problem.n_reserved).astype(np.int32), parameters.seed(self.random_state)
-        strategy = self._strategy("k-means++", problem, Observer())
-        return untangle(problem, strategy, slots, seed).astype(np.intp) - problem.n_reserved
+    def _describe(self, component: Density) -> dict[str, Any]:
+        cells = component.describe()
+        if "family" in cells or component is self.noise_:
+            return cells
+        makers = (
+            f for f in parameters.families(self.family) if type(component) is getattr(f, "density", None)
+        )
+        return {"family": next((family.name for family in makers), None), **cells}
 
     def _has_noise(self) -> bool:
         return parameters.flag("noise", self.noise)
 
     def _candidates(self, X: Array) -> tuple[list[Candidate], bool]:
         d, families, pinned = X.shape[1], parameters.families(self.family), self._pinned_axes()
+        self._refuse_idle_options(families)
         most = d - max(len(pinned), 1)
         q = (
             most
@@ -195,12 +154,34 @@ class AfCEC(CrossEntropyEstimator):
         names = getattr(self, "feature_names_in_", None)
         candidates = list_candidates(X, names, families, dims, pinned, parameters.flag("rotate", self.rotate))
         if self.method == "hartigan" and not all(candidate.layout for candidate in candidates):
-            slow = [f"the family {family.name!r}" for family in families if not family.has_fixed_span]
+            slow = [
+                f"the family {family.name!r}"
+                for family in families
+                if not getattr(family, "has_fixed_span", False)
+            ]
             raise ValueError(
                 f"method='hartigan' does not apply to {(*slow, 'rotated frames or greedy axes')[0]}: "
                 "it needs a fixed basis that is linear in its parameters. Use method='auto' or 'lloyd'."
             )
         return candidates, len(families) > 1 or len(dims) > 1
+
+    def _refuse_idle_options(self, families: list[Family]) -> None:
+        """Refuse an option that a family of manifolds would ignore."""
+        given = {
+            "manifold_dim": self.manifold_dim,
+            "rotate": self.rotate or None,
+            "dependent_axis": self.dependent_axis,
+        }
+        idle = [name for name, value in given.items() if value is not None]
+        if idle and not any(isinstance(family, FunctionFamily) for family in families):
+            raise ValueError(
+                f"{idle[0]} applies to families of functions, and {families[0].name!r} is one of manifolds."
+            )
+        for family in families if parameters.requested_floor(self.reg_covar) is not None else ():
+            if isinstance(family, ManifoldFamily) and type(family).floored is ManifoldFamily.floored:
+                raise ValueError(
+                    f"reg_covar does not apply to the family {family.name!r}, which has no method `floored`."
+                )
 
     def _pinned_axes(self) -> tuple[int, ...]:
         given = [] if self.dependent_axis is None else self.dependent_axis

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import math
 import warnings
 from collections.abc import Callable
@@ -14,19 +15,21 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from afcec._arrays import Array, Indices, blocks
-from afcec.density import Mixture
+from afcec._arrays import BLOCK, Array, Indices, blocks
+from afcec.density import Density, Mixture
 from afcec.engine.blockwise.sources import Pass, is_lazy
-from afcec.engine.general import BLOCK
 from afcec.engine.workers import Workers
-from afcec.estimators import large, parameters
+from afcec.estimators import large, noise, parameters
 from afcec.estimators.inputs import check_points, check_weights
 from afcec.estimators.progress import Reporter
-from afcec.estimators.summary import ShowsSummary, Summary
+from afcec.estimators.summary import Summary
 
 
-class MixtureEstimator(ShowsSummary, ClusterMixin, BaseEstimator):  # type: ignore[misc]
-    """Prediction, scoring and sampling. A subclass's `fit` ends by calling `_keep`."""
+class MixtureEstimator(ClusterMixin, BaseEstimator):  # type: ignore[misc]
+    """Prediction, scoring and sampling. A subclass's `fit` ends by calling `_keep`.
+
+    The command, the pictures and saving rely on nothing but what is defined here.
+    """
 
     n_jobs: int | None
     verbose: bool | int
@@ -34,10 +37,10 @@ class MixtureEstimator(ShowsSummary, ClusterMixin, BaseEstimator):  # type: igno
     cost_: float
 
     def _keep(self, mixture: Mixture) -> None:
-        self.weights_: Array = mixture.weights[mixture.n_noise :]
-        self.components_: tuple[Any, ...] = mixture.components[mixture.n_noise :]
-        self.noise_: Any = mixture.components[0] if mixture.n_noise else None
-        self.noise_weight_ = float(mixture.weights[: mixture.n_noise].sum())
+        self.components_: tuple[Any, ...]
+        self.weights_, self.components_ = noise.clusters(mixture)
+        self.noise_: Any = mixture.components[0] if mixture.n_background else None
+        self.noise_weight_ = float(mixture.weights[: mixture.n_background].sum())
         self.n_clusters_ = len(self.components_)
         count = mixture.n_parameters
         self.n_parameters_ = int(count) if count == int(count) else count
@@ -55,6 +58,11 @@ class MixtureEstimator(ShowsSummary, ClusterMixin, BaseEstimator):  # type: igno
             return Mixture(self.weights_, self.components_)
         return Mixture([self.noise_weight_, *self.weights_], (self.noise_, *self.components_))
 
+    @property
+    def _runner(self) -> MixtureEstimator:
+        """The estimator whose `n_jobs`, `verbose` and `random_state` apply."""
+        return self
+
     def _by_blocks(self, method: Callable[[Mixture, Array], NDArray[Any]], X: Any) -> Any:
         """Apply a method to every row. A Dask input gives a lazy result, and a mapped one a mapped one."""
         function, is_big = partial(_checked, method, self._mixture), large.is_large(X)
@@ -65,8 +73,8 @@ class MixtureEstimator(ShowsSummary, ClusterMixin, BaseEstimator):  # type: igno
         result = (large.on_disk if is_big else np.empty)((len(points), *first.shape[1:]), first.dtype)
         result[:BLOCK], rest = first, blocks(len(points), BLOCK)[1:]
         with (
-            Workers(parameters.n_threads(self.n_jobs)) as workers,
-            Reporter(bool(self.verbose) and is_big, None) as bar,
+            Workers(parameters.n_threads(self._runner.n_jobs)) as workers,
+            Reporter(bool(self._runner.verbose) and is_big, None) as bar,
         ):
             bar.begin("labelling")
             bar.expect(len(rest))
@@ -85,7 +93,16 @@ class MixtureEstimator(ShowsSummary, ClusterMixin, BaseEstimator):  # type: igno
         -------
         ndarray of shape (n_samples,)
         """
-        return self._by_blocks(Mixture.user_labels, X)  # type: ignore[no-any-return]
+        return self._by_blocks(noise.labels, X)  # type: ignore[no-any-return]
+
+    def _owners(self, X: ArrayLike) -> Indices:
+        """The position in `components_` of each point's component, and -1 for noise."""
+        return self.predict(X)
+
+    @property
+    def _component_labels(self) -> Indices:
+        """The label of each component, and then that of the noise, so that -1 indexes it."""
+        return np.append(np.arange(len(self._mixture.components) - self._mixture.n_background), noise.NOISE)
 
     def predict_proba(self, X: ArrayLike) -> Array:
         """Compute the probability of each cluster for each point.
@@ -100,7 +117,7 @@ class MixtureEstimator(ShowsSummary, ClusterMixin, BaseEstimator):  # type: igno
             A point to which no cluster gives any density gets `weights_`. With background noise there
             is one more column, the last, so that the label -1 indexes it.
         """
-        return self._by_blocks(_probabilities, X)  # type: ignore[no-any-return]
+        return self._by_blocks(noise.probabilities, X)  # type: ignore[no-any-return]
 
     def score_samples(self, X: ArrayLike) -> Array:
         """Compute the log-density of the mixture at each point.
@@ -162,7 +179,7 @@ class MixtureEstimator(ShowsSummary, ClusterMixin, BaseEstimator):  # type: igno
 
     def _log_likelihood(self, X: ArrayLike, sample_weight: ArrayLike | None) -> tuple[float, float]:
         if large.is_large(X):
-            with Workers(parameters.n_threads(self.n_jobs)) as workers:
+            with Workers(parameters.n_threads(self._runner.n_jobs)) as workers:
                 source = large.as_source(
                     large.as_array(self, X, reset=False), sample_weight, workers, lambda: None
                 )
@@ -189,10 +206,10 @@ class MixtureEstimator(ShowsSummary, ClusterMixin, BaseEstimator):  # type: igno
         labels : ndarray of shape (n_samples,)
             The cluster that each point came from.
         """
-        seed = parameters.seed(self.random_state if random_state is None else random_state)
+        seed = parameters.seed(self._runner.random_state if random_state is None else random_state)
         mixture, rng = self._mixture, np.random.default_rng(seed)
-        X, positions = mixture.sample(parameters.whole("n_samples", n_samples, 1), rng)
-        return X, positions - mixture.n_noise
+        X, positions = mixture.sample(parameters.whole("n_samples", n_samples, 1), self.n_features_in_, rng)
+        return X, self._component_labels[noise.as_labels(mixture, positions)]
 
     def summary(self) -> Summary:
         """Describe each cluster: its share, its thickness and its equation.
@@ -202,17 +219,31 @@ class MixtureEstimator(ShowsSummary, ClusterMixin, BaseEstimator):  # type: igno
         str
             A table. Its method ``to_frame()`` gives the same as a DataFrame.
         """
+        check_is_fitted(self, "n_clusters_")
         rows, k = self._rows(), self.n_clusters_
         figures = f"{self.n_parameters_:g} parameters, cost {self.cost_:.6f} nats a point"
         return Summary(f"{k} cluster{'s' * (k != 1)}, {figures}", rows)
 
     def _rows(self) -> list[dict[str, Any]]:
-        mixture = self._mixture
-        rows = [
-            {"cluster": index - mixture.n_noise, "share": float(weight), **component.describe()}
-            for index, (weight, component) in enumerate(zip(mixture.weights, mixture.components, strict=True))
+        listed = [*zip(range(len(self.weights_)), self.weights_, self.components_, strict=True)]
+        listed += [(noise.NOISE, self.noise_weight_, self.noise_)] * (self.noise_ is not None)
+        return [
+            {"cluster": label, "share": float(share), **self._describe(component)}
+            for label, share, component in listed
         ]
-        return rows[mixture.n_noise :] + rows[: mixture.n_noise]
+
+    def _describe(self, component: Density) -> dict[str, Any]:
+        return component.describe()
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        """In a notebook, a fitted model shows its equations under scikit-learn's diagram."""
+        bundle: dict[str, str] = super()._repr_mimebundle_(**options)
+        if hasattr(self, "n_clusters_"):
+            bundle["text/html"] = bundle.get("text/html", "") + self.summary()._repr_html_()
+        return bundle
+
+    def _repr_html_(self) -> str:
+        return self._repr_mimebundle_().get("text/html") or f"<pre>{html.escape(repr(self))}</pre>"
 
 
 def _checked(method: Callable[[Mixture, Array], NDArray[Any]], mixture: Mixture, X: Any) -> NDArray[Any]:
@@ -222,10 +253,6 @@ def _checked(method: Callable[[Mixture, Array], NDArray[Any]], mixture: Mixture,
     return np.concatenate(
         [method(mixture, np.asarray(X[rows], np.float64)) for rows in blocks(len(X), BLOCK)]
     )
-
-
-def _probabilities(mixture: Mixture, X: Array) -> Array:
-    return np.roll(mixture.probabilities(X), -mixture.n_noise, axis=1)
 
 
 def _weighted_score(mixture: Mixture, X: Array, weights: Array, start: int) -> float:

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
-
-from numpy.typing import ArrayLike
 
 from afcec._arrays import Array
 from afcec.density.covariance import FREE_MODELS, CovarianceModel
@@ -13,9 +12,9 @@ from afcec.engine.candidates import Candidate
 from afcec.engine.candidates.plain import Plain
 from afcec.estimators import parameters
 from afcec.estimators.cross_entropy import CrossEntropyEstimator
-from afcec.estimators.progress import Progress
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class CEC(CrossEntropyEstimator):
     """Cross-entropy clustering with plain Gaussians.
 
@@ -29,8 +28,8 @@ class CEC(CrossEntropyEstimator):
     covariance_type : str, model or list of them, default="full"
         "full", "diag" or "spherical", or one of `FixedCovariance`, `FixedRadius`,
         `FixedEigenvalues` and `FixedMean`. A list gives each starting cluster its own.
-    method : {"auto", "lloyd", "hartigan"}, default="auto"
-        "hartigan" needs full covariances.
+    method : {"auto", "lloyd", "hartigan", "em"}, default="auto"
+        "hartigan" needs full covariances. "em" fits a Gaussian mixture, with the search.
     max_clusters, n_moves, init, n_init, max_iter, tol, min_cluster_size, reg_covar
         As for `AfCEC`.
     warm_start, forgetting_factor, n_jobs, verbose, callback, random_state
@@ -44,48 +43,11 @@ class CEC(CrossEntropyEstimator):
     3
     """
 
-    def __init__(
-        self,
-        n_clusters: int | str = "auto",
-        *,
-        max_clusters: int | None = None,
-        covariance_type: str | CovarianceModel | Sequence[str | CovarianceModel] = "full",
-        method: str = "auto",
-        n_moves: int | str = "auto",
-        init: str | ArrayLike = "k-means++",
-        n_init: int | str = "auto",
-        max_iter: int = 300,
-        tol: float = 1e-6,
-        min_cluster_size: float = 0.01,
-        reg_covar: float | str = "auto",
-        warm_start: bool = False,
-        forgetting_factor: float = 1.0,
-        n_jobs: int | None = None,
-        verbose: bool | int = False,
-        callback: Callable[[Progress], object] | None = None,
-        random_state: Any = None,
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.max_clusters = max_clusters
-        self.covariance_type = covariance_type
-        self.method = method
-        self.n_moves = n_moves
-        self.init = init
-        self.n_init = n_init
-        self.max_iter = max_iter
-        self.tol = tol
-        self.min_cluster_size = min_cluster_size
-        self.reg_covar = reg_covar
-        self.warm_start = warm_start
-        self.forgetting_factor = forgetting_factor
-        self.n_jobs = n_jobs
-        self.verbose = verbose
-        self.callback = callback
-        self.random_state = random_state
+    covariance_type: str | CovarianceModel | Sequence[str | CovarianceModel] = "full"
 
-    def _assigned_count(self) -> int | None:
+    def _n_tied(self) -> int:
         if not isinstance(self.covariance_type, list | tuple):
-            return None
+            return 0
         count = len(self.covariance_type)
         if not count or self.n_clusters not in ("auto", count):
             raise ValueError(
@@ -95,7 +57,7 @@ class CEC(CrossEntropyEstimator):
         return count
 
     def _candidates(self, X: Array) -> tuple[list[Candidate], bool]:
-        listed: Any = self.covariance_type if self._assigned_count() else [self.covariance_type]
+        listed: Any = self.covariance_type if self._n_tied() else [self.covariance_type]
         candidates = [Plain(_model(value), X.shape[1]) for value in listed]
         for candidate in candidates:
             candidate.model.n_parameters(X.shape[1])  # This checks its dimension.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
 from itertools import cycle, islice
 from typing import Any, Self
 
@@ -14,47 +15,50 @@ from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, Labels
 from afcec.density import Mixture
-from afcec.density.uniform import Uniform
-from afcec.engine.blockwise.optimise import optimise_blocks
+from afcec.density.base import offers
+from afcec.engine import settings
 from afcec.engine.blockwise.sources import is_lazy
 from afcec.engine.candidates import Candidate
-from afcec.engine.candidates.noise import Noise
-from afcec.engine.descent import Observer, Strategy
+from afcec.engine.fits.blocks import optimise_blocks
+from afcec.engine.fits.memory import Solution, optimise
+from afcec.engine.fits.stream import RESERVOIR, Stream, absorb
 from afcec.engine.floor import variance_floor
-from afcec.engine.optimise import Solution, optimise
 from afcec.engine.problem import Problem
-from afcec.engine.seeding import SEEDERS
-from afcec.engine.stream import Stream, absorb
+from afcec.engine.search.seeding import SEEDERS
+from afcec.engine.steps.descent import Observer, Strategy
 from afcec.engine.workers import Workers
-from afcec.estimators import large, parameters
+from afcec.estimators import large, noise, parameters
 from afcec.estimators.base import MixtureEstimator
 from afcec.estimators.inputs import check_points, check_weights, feature_names, rows_to_fit
 from afcec.estimators.progress import Progress, Reporter
 
-# With n_clusters="auto", successive starts have this many clusters.
-_STARTING_COUNTS = 10, 3, 20
 # A Dask input with no more rows is simply fitted in memory.
 _FEW_ROWS = 16_000
 # A stream remembers the costs of this many batches.
 _MOST_HISTORY = 100
 
 
+@dataclass(eq=False, repr=False)
 class CrossEntropyEstimator(MixtureEstimator):
     """Turns parameters into a problem and a strategy. A subclass says how a cluster may be modelled."""
 
-    n_clusters: int | str
-    max_clusters: int | None
-    method: str
-    n_moves: int | str
-    init: str | ArrayLike
-    n_init: int | str
-    max_iter: int
-    tol: float
-    min_cluster_size: float
-    reg_covar: float | str
-    warm_start: bool
-    forgetting_factor: float
-    callback: Callable[[Progress], object] | None
+    n_clusters: int | str = "auto"
+    _: KW_ONLY
+    max_clusters: int | None = None
+    method: str = "auto"
+    n_moves: int | str = "auto"
+    init: str | ArrayLike = "k-means++"
+    n_init: int | str = "auto"
+    max_iter: int = 300
+    tol: float = 1e-6
+    min_cluster_size: float = 0.01
+    reg_covar: float | str = "auto"
+    warm_start: bool = False
+    forgetting_factor: float = 1.0
+    n_jobs: int | None = None
+    verbose: bool | int = False
+    callback: Callable[[Progress], object] | None = None
+    random_state: Any = None
 
     @abstractmethod
     def _candidates(self, X: Array) -> tuple[list[Candidate], bool]:
@@ -63,9 +67,9 @@ class CrossEntropyEstimator(MixtureEstimator):
     def _has_noise(self) -> bool:
         return False
 
-    def _assigned_count(self) -> int | None:
-        """The number of clusters, if each is assigned a candidate of its own."""
-        return None
+    def _n_tied(self) -> int:
+        """The number of clusters, if each is tied to a candidate of its own, and otherwise 0."""
+        return 0
 
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Cluster the points.
@@ -90,15 +94,20 @@ class CrossEntropyEstimator(MixtureEstimator):
             Reporter(bool(self.verbose), callback) as reporter,
         ):
             run = self._fit_blocks if large.is_large(X) else self._fit_in_memory
-            solution, used = run(X, sample_weight, earlier, workers, reporter)
+            solution, problem, used = run(X, sample_weight, earlier, workers, reporter)
 
         self.__dict__.pop("stream_", None)
         self._keep(solution.mixture)
         self.cost_, self.cost_history_ = solution.history[-1], np.array(solution.history)
         self.n_iter_, self.converged_, self.path_ = solution.n_iter, solution.converged, solution.path
-        self.labels_ = solution.labels if isinstance(used, slice) else self.predict(X)
+        labels = noise.as_labels(solution.mixture, solution.positions)
+        self.labels_ = labels if isinstance(used, slice) else self.predict(X)
         if isinstance(used, np.ndarray):
-            self.labels_[used] = solution.labels
+            self.labels_[used] = labels
+        if not all(offers(component, "sample") for component in self.components_):
+            # `partial_fit` would draw stand-ins for these points from the model, so some must be kept.
+            kept = problem.sample(min(RESERVOIR, len(problem.X)), np.random.default_rng(0))[0]
+            self.stream_ = self._stream_after(kept.X, kept.weights)
         self._warn_unless_converged(self.converged_, self.max_iter)
         if self.method == "hartigan" and (self.path_ != "moments" or used is None):
             warnings.warn(
@@ -108,8 +117,8 @@ class CrossEntropyEstimator(MixtureEstimator):
 
     def _fit_in_memory(
         self, X: Any, sample_weight: Any, earlier: Mixture | None, workers: Workers, reporter: Reporter
-    ) -> tuple[Solution, Any]:
-        """The solution, and the rows that it labels."""
+    ) -> tuple[Solution, Problem, Any]:
+        """The solution, the problem that was searched, and the rows that the solution labels."""
         points = check_points(self, X, reset=earlier is None)
         weights = check_weights(sample_weight, len(points))
         used = rows_to_fit(points, weights, self._min_size(weights.sum()))
@@ -117,11 +126,11 @@ class CrossEntropyEstimator(MixtureEstimator):
         problem = self._problem(points[used], weights[used], workers)
         strategy = self._strategy(init if isinstance(init, str) else init[used], problem, reporter)
         self.n_samples_seen_ = problem.total_weight
-        return optimise(problem, strategy, parameters.seed(self.random_state)), used
+        return optimise(problem, strategy, parameters.seed(self.random_state)), problem, used
 
     def _fit_blocks(
         self, X: Any, sample_weight: Any, earlier: Mixture | None, workers: Workers, reporter: Reporter
-    ) -> tuple[Solution, None]:
+    ) -> tuple[Solution, Problem, None]:
         reporter.begin("sampling")
         source = large.as_source(
             large.as_array(self, X, reset=earlier is None), sample_weight, workers, reporter.tick
@@ -133,7 +142,7 @@ class CrossEntropyEstimator(MixtureEstimator):
             given = np.asarray((given if is_lazy(given) else np.asarray(given))[drawn.rows])
         centres = np.array(given, np.float64) if earlier is None and np.ndim(given) == 2 else None
         sample = attrs.evolve(
-            self._problem(drawn.X, drawn.weights, workers, (drawn.whole.low, drawn.whole.high)),
+            self._problem(drawn.X, drawn.weights, workers, np.array([drawn.whole.low, drawn.whole.high])),
             floor=variance_floor(drawn.pilot, parameters.requested_floor(self.reg_covar)),
             requested_min_size=self._min_size(drawn.whole.weight)
             * (drawn.weights.sum() / drawn.whole.weight),
@@ -141,10 +150,12 @@ class CrossEntropyEstimator(MixtureEstimator):
         strategy = self._strategy(self._start(given, drawn.X, earlier), sample, reporter)
         self.n_samples_seen_ = drawn.whole.weight
         if len(drawn.rows) == drawn.whole.n_weighted <= _FEW_ROWS:
-            return optimise(sample, strategy, seed), None
-        return optimise_blocks(
-            sample, source, drawn.weighing, drawn.whole.weight, strategy, seed, centres
-        ), None
+            return optimise(sample, strategy, seed), sample, None
+        return (
+            optimise_blocks(sample, source, drawn.weighing, drawn.whole.weight, strategy, seed, centres),
+            sample,
+            None,
+        )
 
     def partial_fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Learn from one more batch, in constant memory.
@@ -174,7 +185,7 @@ class CrossEntropyEstimator(MixtureEstimator):
         init = self.init if mixture is None else "k-means++"
 
         def setup(sample: Array, shares: Array, extent: Array) -> tuple[Problem, Strategy]:
-            problem = self._problem(np.array(sample), shares, Workers(), (extent[0], extent[1]))
+            problem = self._problem(np.array(sample), shares, Workers(), extent)
             seen = max(self.n_samples_seen_, len(sample))
             least = self._min_size(seen) / seen
             strategy = self._strategy(self._start(init, sample, None), problem, Observer())
@@ -193,45 +204,50 @@ class CrossEntropyEstimator(MixtureEstimator):
         return self
 
     def _new_stream(self, mixture: Mixture | None) -> Stream:
-        stream = Stream.empty(self.n_features_in_, parameters.seed(self.random_state))
-        return stream if mixture is None else stream.standing_for(mixture, self.n_samples_seen_)
+        """A sample of the fitted model, if there is one, stands for the points that are gone."""
+        X, rng = np.empty((0, self.n_features_in_)), np.random.default_rng(parameters.seed(self.random_state))
+        if mixture is not None:
+            X = mixture.sample(int(np.clip(self.n_samples_seen_, 1, RESERVOIR)), X.shape[1], rng)[0]
+        return self._stream_after(X, np.ones(len(X)))
+
+    def _stream_after(self, X: Array, weights: Array) -> Stream:
+        scale = self.n_samples_seen_ / weights.sum() if len(X) else 0
+        return Stream.after(X, weights * scale, parameters.seed(self.random_state))
 
     def _start(self, init: Any, X: Array, earlier: Mixture | None) -> Any:
         """The name of a seeder, or labels as users see them."""
         if earlier is None:
             return parameters.start(init, X, self._has_noise())
-        return np.maximum(earlier.user_labels(X), -self._has_noise())
+        return np.maximum(noise.labels(earlier, X), -self._has_noise())
 
     def _min_size(self, total_weight: float) -> float:
         return parameters.min_size(self.min_cluster_size, total_weight)
 
-    def _problem(
-        self, X: Array, weights: Array, workers: Workers, extent: tuple[Array, Array] | None = None
-    ) -> Problem:
+    def _problem(self, X: Array, weights: Array, workers: Workers, extent: Array | None = None) -> Problem:
         floor = variance_floor(X, parameters.requested_floor(self.reg_covar))
         candidates, are_rivals = self._candidates(X)
-        if self._has_noise():
-            # Each point stands for a cell as wide as the floor, which also gives a flat column a width.
-            (low, high), margin = extent or (X.min(axis=0), X.max(axis=0)), np.sqrt(3 * floor)
-            candidates.append(Noise(Uniform(low - margin, high + margin, feature_names(self))))
         # With a given number of clusters, rivals pay only for what they have beyond the simplest.
-        is_auto = self._count() is None
+        is_auto, names = self._count() is None, feature_names(self)
+        backgrounds = (
+            [noise.background(X if extent is None else extent, floor, names)] if self._has_noise() else []
+        )
+        method = parameters.one_of("method", self.method, ["auto", "lloyd", "hartigan", "em"])
         return Problem(
             X,
             weights,
-            feature_names(self),
-            tuple(candidates),
+            names,
+            (*backgrounds, *candidates),
             floor,
             self._min_size(weights.sum()),
             is_penalised=is_auto or are_rivals,
             free_parameters=0 if is_auto else candidates[0].n_parameters,
             workers=workers,
-            is_assigned=self._assigned_count() is not None,
-            n_reserved=int(self._has_noise()),
+            n_tied=len(backgrounds) + self._n_tied(),
+            is_soft=method == "em" and self.max_iter != 0,
         )
 
     def _count(self) -> int | None:
-        return parameters.whole_or_auto("n_clusters", self.n_clusters, 1) or self._assigned_count()
+        return parameters.whole_or_auto("n_clusters", self.n_clusters, 1) or self._n_tied() or None
 
     def _strategy(self, init: Any, problem: Problem, observer: Observer) -> Strategy:
         """`init` is the name of a seeder, or the starting labels."""
@@ -242,25 +258,25 @@ class CrossEntropyEstimator(MixtureEstimator):
         n_moves = parameters.whole_or_auto("n_moves", self.n_moves, 0)
         if not max_iter or (n_moves is None and count and not isinstance(init, str)):
             n_moves = 0
-        n_init = parameters.whole_or_auto("n_init", self.n_init, 1) or (10 if n_moves == 0 else 3)
+        n_init = parameters.whole_or_auto("n_init", self.n_init, 1) or (
+            settings.STARTS_ALONE if n_moves == 0 else settings.STARTS_BEFORE_SEARCH
+        )
 
         starts: tuple[int, ...] | Labels
         if isinstance(init, str):
-            starts = tuple(islice(cycle([count] if count else _STARTING_COUNTS), n_init))
+            starts = tuple(islice(cycle([count] if count else settings.STARTING_COUNTS), n_init))
         else:
-            is_complete = (init < 0).any() or not max_iter
-            starts = (init + problem.n_reserved if is_complete else problem.slots_for(init)).astype(np.int32)
+            starts = noise.slots_for(init, problem.n_background, is_complete=not max_iter)
             given, init = np.count_nonzero(np.bincount(init[init >= 0])), "k-means++"
             if given > cap:
                 raise ValueError(
                     f"init or the warm start has {given} clusters, but n_clusters allows only {cap}."
                 )
-        method = parameters.one_of("method", self.method, ["auto", "lloyd", "hartigan"])
         return Strategy(
             starts,
             SEEDERS[init],
             cap,
-            method,
+            self.method,
             n_moves,
             max_iter,
             parameters.non_negative("tol", self.tol),

@@ -13,8 +13,8 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from afcec._arrays import Array, Labels
-from afcec.engine.seeding import SEEDERS, nearest_centre
-from afcec.family import FunctionFamily
+from afcec.engine.search.seeding import SEEDERS, nearest_centre
+from afcec.family import Family
 from afcec.registry import get_family
 
 
@@ -117,23 +117,23 @@ def seed(random_state: Any) -> int:
     return whole("random_state", random_state, 0, ", None, or a numpy generator")
 
 
-def families(value: Any) -> list[FunctionFamily]:
+def families(value: Any) -> list[Family]:
     """`family` as a list of families."""
     listed = value if isinstance(value, list | tuple) and value else [value]
     return [_family(item) for item in listed]
 
 
-def _family(value: Any) -> FunctionFamily:
+def _family(value: Any) -> Family:
     if isinstance(value, str):
-        return get_family(value)
-    if isinstance(value, FunctionFamily):
+        return get_family(value)  # type: ignore[no-any-return]
+    if isinstance(value, Family):
         return value
-    if isinstance(value, type) and issubclass(value, FunctionFamily):
+    if isinstance(value, type) and issubclass(value, Family):
         raise ValueError(f"family must be an instance, not a class: write {value.__name__}().")
     advice = " Make a function into one with afcec.FunctionFamily.from_basis." if callable(value) else ""
     raise ValueError(
-        f"family must be a name from afcec.list_families(), a FunctionFamily, or a list of them; "
-        f"got {value!r}.{advice}"
+        "family must be a name from afcec.list_families(), a FunctionFamily, a ManifoldFamily, or a list of "
+        f"them; got {value!r}.{advice}"
     )
 
 

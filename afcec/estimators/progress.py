@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from afcec._arrays import Array, Indices
 from afcec.density import Density, Mixture
 from afcec.density.base import as_rows
-from afcec.engine.descent import Observer
-from afcec.engine.partition import Partition
+from afcec.engine.steps.descent import Observer
+from afcec.engine.storage.partition import Partition
+from afcec.estimators import noise
 
 
 class Progress:
@@ -44,16 +45,16 @@ class Progress:
     @property
     def components(self) -> tuple[Density, ...]:
         """The clusters at this step. They are fitted on first use, so other callbacks stay cheap."""
-        return self._mixture.components[self._mixture.n_noise :]
+        return noise.clusters(self._mixture)[1]
 
     @property
     def weights(self) -> Array:
         """The clusters' shares at this step."""
-        return self._mixture.weights[self._mixture.n_noise :]
+        return noise.clusters(self._mixture)[0]
 
     def predict(self, X: ArrayLike) -> Indices:
         """Give each point to its likeliest cluster at this step."""
-        return self._mixture.user_labels(as_rows(X, self._partition.problem.feature_names))
+        return noise.labels(self._mixture, as_rows(X, self._partition.problem.feature_names))
 
 
 class Reporter(Observer):

@@ -17,11 +17,11 @@ class Summary(str):
     _rows: Sequence[dict[str, Any]]
 
     def __new__(cls, title: str, rows: Sequence[dict[str, Any]]) -> Summary:
-        headings = dict.fromkeys(heading for row in rows for heading in row)
+        headings = dict.fromkeys(heading for row in sorted(rows, key=len, reverse=True) for heading in row)
         rows = [{heading: row.get(heading) for heading in headings} for row in rows]
         cells = _cells(rows)
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        is_text = [isinstance(value, str) for value in rows[0].values()]
+        is_text = [any(isinstance(row[heading], str) for row in rows) for heading in headings]
         lines = [
             "  ".join(
                 cell.ljust(width) if left else cell.rjust(width)
@@ -55,23 +55,6 @@ class Summary(str):
         # The classes keep MathJax from reading a $ in a column's name as mathematics.
         table = f'<table class="tex2jax_ignore mathjax_ignore">{rows}</table>'
         return f"<p>{html.escape(self._title)}</p>{table}"
-
-
-class ShowsSummary:
-    """In a notebook, a fitted model shows its equations under scikit-learn's diagram."""
-
-    def summary(self) -> Summary:
-        """The table to show."""
-        raise NotImplementedError
-
-    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
-        bundle: dict[str, str] = super()._repr_mimebundle_(**options)  # type: ignore[misc]
-        if hasattr(self, "n_clusters_"):
-            bundle["text/html"] = bundle.get("text/html", "") + self.summary()._repr_html_()
-        return bundle
-
-    def _repr_html_(self) -> str:
-        return self._repr_mimebundle_().get("text/html") or f"<pre>{html.escape(repr(self))}</pre>"
 
 
 def _cells(rows: Sequence[dict[str, Any]]) -> list[list[str]]:

@@ -1,7 +1,8 @@
 """What a family of functions is, and the tools that families are built from."""
 
-from afcec.family.contract import Constant, FitError, FunctionFamily
+from afcec.family.base import Family, FitError
+from afcec.family.contract import Constant, FunctionFamily
 from afcec.family.function import FittedFunction
 from afcec.family.nonlinear import NonlinearFamily
 
-__all__ = ["Constant", "FitError", "FittedFunction", "FunctionFamily", "NonlinearFamily"]
+__all__ = ["Constant", "Family", "FitError", "FittedFunction", "FunctionFamily", "NonlinearFamily"]

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
@@ -12,17 +12,14 @@ from numpy.typing import ArrayLike
 
 from afcec._arrays import Array
 from afcec.family import least_squares
+from afcec.family.base import Family, FitError
 from afcec.family.function import FittedFunction
 
 if TYPE_CHECKING:
     from sympy import Expr, Symbol
 
 
-class FitError(ValueError):
-    """A family has no function for these points; the engine then tries the other axes."""
-
-
-class FunctionFamily(ABC):
+class FunctionFamily(Family):
     """A set of functions along which a cluster may bend.
 
     A subclass that defines only `basis` is complete, and runs on the fast engine. One that is not
@@ -42,8 +39,6 @@ class FunctionFamily(ABC):
     """
 
     __slots__ = ()
-    #: Raise it when the meaning of the options or of the coefficients changes. See `upgrade_options`.
-    saved_revision: ClassVar[int] = 1
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -55,11 +50,6 @@ class FunctionFamily(ABC):
     @classmethod
     def _overrides(cls, *methods: str) -> bool:
         return any(getattr(cls, name) is not getattr(FunctionFamily, name) for name in methods)
-
-    @property
-    def name(self) -> str:
-        """What tables and messages call this family."""
-        return type(self).__name__.lower()
 
     @property
     def is_linear(self) -> bool:
@@ -334,21 +324,6 @@ class FunctionFamily(ABC):
         """
         named = {f"b{i}": float(b) for i, b in enumerate(coefficients, 1)}
         return {"intercept": intercept} | named if self.has_intercept else named
-
-    @classmethod
-    def upgrade_options(cls, options: dict[str, Any], revision: int) -> dict[str, Any]:
-        """Translate the options in a model that an earlier `saved_revision` wrote.
-
-        Parameters
-        ----------
-        options : dict
-        revision : int
-
-        Returns
-        -------
-        dict
-        """
-        return options
 
     def upgrade_function(self, function: FittedFunction, revision: int) -> FittedFunction:
         """Translate the numbers in a model that an earlier `saved_revision` wrote.

@@ -37,13 +37,26 @@ def solve(
     With `roughness` D, |D b|² is added to the weighted sum of squares. `bounds` are the lowest and
     the highest coefficients.
     """
-    width = design.shape[1]
     table, mean = centred(np.concatenate([design.T, targets.T]).T, weights)
     table *= np.sqrt(weights / weights.sum())[:, None]
+    roughness = None if roughness is None else roughness / np.sqrt(weights.sum())
+    return solve_moments(mean, table, targets.shape[1], roughness, has_intercept=has_intercept, bounds=bounds)
+
+
+def solve_moments(
+    mean: Array,
+    root: Array,
+    n_targets: int,
+    roughness: Array | None = None,
+    *,
+    has_intercept: bool = True,
+    bounds: Bounds | None = None,
+) -> Regression:
+    """The same from the mean of the columns, targets last, and an R for which their covariance is RᵀR."""
+    width = len(mean) - n_targets
     if roughness is not None:
-        roughness = roughness / np.sqrt(weights.sum())
-        table = np.vstack([table, np.pad(roughness, [(0, 0), (0, targets.shape[1])])])
-    whole = triangular_factor(table)
+        root = np.vstack([root, np.pad(roughness, [(0, 0), (0, n_targets)])])
+    whole = triangular_factor(root)
     spread = np.hypot.reduce(whole[:, :width], axis=0)
     if not has_intercept:
         # The mean must be fitted too. Its row goes first, which keeps QR accurate far from the origin.
@@ -52,7 +65,7 @@ def solve(
     kept, factor = _without_redundant_columns(whole, negligible)
 
     rank = len(kept)
-    coefficients = np.zeros((width, targets.shape[1]))
+    coefficients = np.zeros((width, n_targets))
     coefficients[kept] = np.linalg.solve(factor[:rank, :rank], factor[:rank, rank:])
     if bounds is not None:
         for output, column in enumerate(coefficients.T):
@@ -61,7 +74,7 @@ def solve(
     freedom: float = rank + has_intercept
     if roughness is not None:  # The trace of the hat matrix.
         freedom -= float(np.sum(np.linalg.solve(factor[:rank, :rank].T, roughness[:, kept].T) ** 2))
-    intercept = mean[width:] - mean[:width] @ coefficients if has_intercept else np.zeros(targets.shape[1])
+    intercept = mean[width:] - mean[:width] @ coefficients if has_intercept else np.zeros(n_targets)
     return Regression(coefficients, intercept, freedom)
 
 

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from afcec._arrays import Array
 from afcec.family import precision
-from afcec.family.contract import FitError, FunctionFamily, fit_arguments
+from afcec.family.base import FitError
+from afcec.family.contract import FunctionFamily, fit_arguments
 from afcec.family.function import FittedFunction, stacked
 from afcec.family.multistart import quick_search, thorough_search
 from afcec.family.projection import Projection, parts_table

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from afcec._arrays import Array
-from afcec.family.contract import FitError
+from afcec.family.base import FitError
 from afcec.family.function import FittedFunction
 
 if TYPE_CHECKING:

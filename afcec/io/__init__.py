@@ -1,1 +1,1 @@
-"""Reading points, writing tables, and saving models."""
+"""Reading points and writing tables."""

@@ -49,7 +49,7 @@ def animate(model: Any, X: ArrayLike, *, ax: Any = None, interval: float = 300) 
     story = [story[i] for i in np.unique(np.linspace(0, len(story) - 1, _MOST_FRAMES).round().astype(int))]
 
     points = np.asarray(X, dtype=np.float64)[spread_evenly(np.shape(X)[0], _MOST_POINTS)]
-    names = story[0]._mixture.components[0].feature_names
+    names = story[0]._partition.problem.feature_names
     ax = new_axes() if ax is None else ax
 
     def draw(step: Progress) -> None:

@@ -13,7 +13,9 @@ from numpy.typing import ArrayLike
 from afcec._arrays import Array, Indices, spread_evenly
 from afcec.density import Density, Mixture
 from afcec.estimators import parameters
-from afcec.plotting.shapes import contour, on_manifold
+from afcec.estimators.base import MixtureEstimator
+from afcec.estimators.inputs import feature_names
+from afcec.plotting.shapes import contours, manifold
 from afcec.plotting.style import NOISE_COLOUR, Colour, colour, darker, name_axes, new_axes
 
 # More points than these only overprint one another.
@@ -35,12 +37,12 @@ class Scene:
     @classmethod
     def of(cls, model: Any, X: ArrayLike) -> Scene:
         """What a model makes of some points. A model of joined pieces is drawn as its pieces."""
-        if not hasattr(type(model), "summary"):
+        if not isinstance(model, MixtureEstimator):
             raise ValueError(f"The first argument must be an afcec estimator; got a {type(model).__name__}.")
-        pieces = getattr(model, "pieces_", model)
-        owners, points = getattr(model, "_owners", model.predict)(X), np.asarray(X, dtype=np.float64)
-        labels = getattr(model, "piece_labels_", range(len(pieces.components_)))
-        return cls(points, owners, pieces.components_, labels, pieces._mixture.components[0].feature_names)
+        owners, points = model._owners(X), np.asarray(X, dtype=np.float64)
+        return cls(
+            points, owners, model.components_, model._component_labels[:-1].tolist(), feature_names(model)
+        )
 
     def clusters(self) -> Iterator[tuple[Density, Array, Colour]]:
         """Each component, with its points and its colour."""
@@ -95,7 +97,7 @@ def plot(
     """
     if level is not None and not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, or be None for no contour; got {level!r}.")
-    scene, pieces = Scene.of(model, X), getattr(model, "pieces_", model)
+    scene = Scene.of(model, X)
     views = _views(columns, scene.names)
     if density and len(scene.names) > 2:
         raise ValueError(
@@ -108,7 +110,7 @@ def plot(
         )
     for axes, view in zip(np.ravel(ax), views, strict=True):
         if len(scene.names) == 1:
-            _draw_histogram(axes, scene, pieces._mixture)
+            _draw_histogram(axes, scene, model._mixture)
         elif len(view) == 3:
             _draw_space(axes, scene, view)
         else:
@@ -116,7 +118,7 @@ def plot(
             if numbers:
                 _number(axes, scene, view)
             if density:
-                _shade(axes, view, pieces._mixture.log_density)
+                _shade(axes, view, model._mixture.log_density)
     return ax
 
 
@@ -163,16 +165,23 @@ def draw_plane(ax: Any, scene: Scene, view: Sequence[int], level: float | None) 
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
     for component, own, shade in scene.clusters():
         if level is not None and len(scene.names) == 2:
-            outline = contour(component, level)[:, view]
-            ax.plot(*outline.T, color=shade, linewidth=0.7, alpha=0.8)
-            if np.isfinite(outline).all():
-                ax.fill(*outline.T, color=shade, alpha=0.08, linewidth=0, zorder=0.5)
-        if component.manifold_dim == 1:
-            curve = on_manifold(component, own, 400)[:, view]
-            ax.plot(*curve.T, color=darker(shade), linewidth=1.6, solid_capstyle="round")
+            _draw_outlines(ax, [outline[:, view] for outline in contours(component, own, level)], shade)
+        if (curve := manifold(component, own)) is not None and curve.ndim == 2:
+            ax.plot(*curve[:, view].T, color=darker(shade), linewidth=1.6, solid_capstyle="round")
     if _are_comparable(scene.X[:, view]):
         ax.set_aspect("equal")
     name_axes(ax, *(scene.names[column] for column in view))
+
+
+def _draw_outlines(ax: Any, outlines: list[Array], shade: Colour) -> None:
+    from matplotlib.patches import PathPatch
+    from matplotlib.path import Path
+
+    for outline in outlines:
+        ax.plot(*outline.T, color=shade, linewidth=0.7, alpha=0.8)
+    if outlines and all(np.isfinite(outline).all() for outline in outlines):
+        region = Path.make_compound_path(*map(Path, outlines))  # One path, so that a ring keeps its hole.
+        ax.add_artist(PathPatch(region, color=shade, alpha=0.08, linewidth=0, zorder=0.5))
 
 
 def _number(ax: Any, scene: Scene, view: Sequence[int]) -> None:
@@ -208,11 +217,11 @@ def _draw_space(ax: Any, scene: Scene, view: Sequence[int]) -> None:
     scene.scatter(ax, view, _MOST_POINTS_IN_SPACE)
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim(), zlim=ax.get_zlim())
     for component, own, shade in scene.clusters():
-        if component.manifold_dim == 1:
-            ax.plot(
-                *on_manifold(component, own, 400)[:, view].T, color=darker(shade), linewidth=1.8, zorder=1000
-            )
-        elif component.manifold_dim == 2 and np.isfinite(grid := on_manifold(component, own, 36)).any():
+        if (grid := manifold(component, own)) is None or not np.isfinite(grid).any():
+            continue
+        if grid.ndim == 2:
+            ax.plot(*grid[:, view].T, color=darker(shade), linewidth=1.8, zorder=1000)
+        else:
             ax.plot_surface(*np.moveaxis(grid[..., view], -1, 0), color=shade, alpha=0.45, linewidth=0)
     widths = np.ptp(scene.X[:, view], axis=0)
     # The zoom leaves room for the labels, which matplotlib does not count in three dimensions.
@@ -225,7 +234,7 @@ def _draw_histogram(ax: Any, scene: Scene, mixture: Mixture) -> None:
     ax.hist(scene.X[:, 0], bins=int(np.clip(2 * len(scene.X) ** 0.5, 10, 100)), density=True, color="0.85")
     x = _across(ax.get_xlim(), 800)[:, None]
     parts = np.exp(mixture.log_joint(x))
-    for part, label in zip(parts, [*[-1] * mixture.n_noise, *scene.labels], strict=True):
+    for part, label in zip(parts, [*[-1] * mixture.n_background, *scene.labels], strict=True):
         ax.fill_between(x[:, 0], part, color=colour(label), alpha=0.35, linewidth=0)
     ax.plot(x, np.sum(parts, axis=0), color="0.15", linewidth=1.4)
     name_axes(ax, scene.names[0], "density")

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from afcec._arrays import spread_evenly
+from afcec._arrays import Array, spread_evenly
+from afcec.density.base import Density, MappedNormal
 from afcec.plotting.clusters import Scene
 from afcec.plotting.style import colour, name_axes, new_axes
 
@@ -36,7 +37,7 @@ def plot_residuals(model: Any, X: ArrayLike, *, ax: Any = None) -> Any:
     ax = new_axes(size=(float(np.clip(1.1 * k, 6, 16)), 3.6)) if ax is None else ax
     for index, (component, own, shade) in enumerate(scene.clusters()):
         if len(own):
-            standard = component.to_standard(own[spread_evenly(len(own), _MOST_POINTS)])
+            standard = _standardised(component, own[spread_evenly(len(own), _MOST_POINTS)])
             along = standard[:, 0] - standard[:, 0].min()
             position = index - 0.42 + 0.84 * along / (along.max() or 1)
             ax.scatter(position, standard[:, -1], s=5, color=shade, alpha=0.7, linewidths=0)
@@ -45,6 +46,14 @@ def plot_residuals(model: Any, X: ArrayLike, *, ax: Any = None) -> Any:
     ax.set_xticks(range(0, k, k // 40 + 1))
     name_axes(ax, "cluster, and position along it", "residual / sd")
     return ax
+
+
+def _standardised(component: Density, X: Array) -> Array:
+    """Each point's position along a cluster first, and its residual in deviations last."""
+    if isinstance(component, MappedNormal):
+        return component.to_standard(X)
+    residuals = np.reshape(component.residuals(X), (len(X), -1))[:, -1]
+    return np.column_stack([X[:, X.std(axis=0).argmax()], residuals / (np.sqrt(np.mean(residuals**2)) or 1)])
 
 
 def plot_history(model: Any, *, ax: Any = None) -> Any:
@@ -59,7 +68,7 @@ def plot_history(model: Any, *, ax: Any = None) -> Any:
     -------
     matplotlib Axes
     """
-    history = getattr(model, "pieces_", model).cost_history_
+    history = model.cost_history_
     ax = new_axes(size=(6, 3.6)) if ax is None else ax
     ax.plot(history, marker="o", markersize=3, color=colour(0))
     ax.locator_params(axis="x", integer=True)

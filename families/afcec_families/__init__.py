@@ -5,15 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from afcec_families.polynomial import Cubic, Linear, Polynomial, Quadratic
+    from afcec_families.sphere import Sphere
     from afcec_families.spline import Spline
     from afcec_families.symbolic import Symbolic
 
-__all__ = ["Cubic", "Linear", "Polynomial", "Quadratic", "Spline", "Symbolic"]
+__all__ = ["Cubic", "Linear", "Polynomial", "Quadratic", "Sphere", "Spline", "Symbolic"]
 
 
 def __getattr__(name: str) -> Any:
     # On first use, so that a quadratic does not wait for sympy.
     if name not in __all__:
         raise AttributeError(f"module 'afcec_families' has no attribute {name!r}")
-    module = name.lower() if name in ("Spline", "Symbolic") else "polynomial"
+    module = name.lower() if name in ("Sphere", "Spline", "Symbolic") else "polynomial"
     return getattr(import_module(f"afcec_families.{module}"), name)

@@ -1,1 +1,1 @@
-"""Fitting data that is visited a block at a time: on disk, or spread over Dask workers."""
+"""Visiting data a block at a time: on disk, or spread over Dask workers."""

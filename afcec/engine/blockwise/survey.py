@@ -43,6 +43,11 @@ class Weighing:
     def __call__(self, X: Array, weights: Array) -> Array:
         return weights * self.scale if self.box is None else weights * self.scale * within(X, self.box)
 
+    def counted(self, X: Array, weights: Array) -> tuple[Array, Array]:
+        """The rows that take part, and their weights."""
+        weights = self(X, weights)
+        return (X, weights) if weights.all() else (X[weights > 0], weights[weights > 0])
+
 
 def survey(source: Source, weighing: Weighing) -> Survey:
     """Check every row, and measure those that count."""
@@ -58,8 +63,8 @@ def _survey(weighing: Weighing, X: Array, weights: Array, start: int) -> Survey:
         )
     if not (np.isfinite(weights).all() and weights.min() >= 0):
         raise ValueError("sample_weight must be finite and not negative.")
-    weights = weighing(X, weights)
-    columns = np.ascontiguousarray((X if weights.all() else X[weights > 0]).T)
+    X, weights = weighing.counted(X, weights)
+    columns = np.ascontiguousarray(X.T)
     low, high = columns.min(axis=1, initial=np.inf), columns.max(axis=1, initial=-np.inf)
     return Survey(low, high, float(weights.sum()), columns.shape[1], bool((weights == weights.round()).all()))
 

@@ -1,5 +1,5 @@
-"""The ways to model a cluster. A new kind of manifold model is a new `Candidate`, in a file here."""
+"""What a cluster is. Each `Candidate` is one way to model a cluster, and each cluster takes its best."""
 
-from afcec.engine.candidates.base import FLAT, LITTLE, TIE, Candidate, Fit, Members, best_of
+from afcec.engine.candidates.base import FLAT, TIE, Candidate, Fit, Layout, Members, Pricing, best_of
 
-__all__ = ["FLAT", "LITTLE", "TIE", "Candidate", "Fit", "Members", "best_of"]
+__all__ = ["FLAT", "TIE", "Candidate", "Fit", "Layout", "Members", "Pricing", "best_of"]

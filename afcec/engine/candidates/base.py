@@ -6,33 +6,44 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import attrs
 import numpy as np
 
 from afcec._arrays import Array
 from afcec.density import Density, Gaussian
+from afcec.engine.moments import Moments
 from afcec.family import FunctionFamily
+from afcec.family.contract import linear_system
 
 # Fits whose costs differ by less than this are equal, and the earlier one wins.
 TIE = 1e-10
-# In haste, a cluster whose size has changed by less than this share keeps its candidate.
-LITTLE = 0.3
 # Explanatory coordinates are flat if the floor supplies this much of their variance in some direction.
 FLAT = 1 - 1e-6
 
 
+class Pricing(Protocol):
+    """The variance floor and the parameter penalty to fit a cluster with, and its columns' names."""
+
+    @property
+    def floor(self) -> Array: ...
+    @property
+    def feature_names(self) -> tuple[str, ...]: ...
+    @property
+    def penalty(self) -> Callable[[float], float]: ...
+
+
 @attrs.frozen(eq=False)
 class Members:
-    """The points of one cluster, and the terms on which they are fitted."""
+    """The points of one cluster, with their `Pricing`."""
 
     X: Array
     weights: Array
     floor: Array
     feature_names: tuple[str, ...]
     penalty: Callable[[float], float]  # in nats, for a number of parameters
-    is_hasty: bool = False  # whether a small improvement on the earlier fit will do
+    approximate: bool = False  # whether a small improvement on the earlier fit will do
 
     @cached_property
     def size(self) -> float:
@@ -43,6 +54,16 @@ class Members:
         """Price a component whose cross-entropy on these points is known."""
         return Fit(component, self.size, entropy, self.penalty(component.n_parameters + 1), uncovered)
 
+    def measure(self, component: Density) -> Fit | None:
+        """Price any component by its density. None if it covers no point, or has collapsed onto one."""
+        with np.errstate(all="ignore"):
+            log_density = component.log_density(self.X)
+        covered = log_density > -np.inf
+        if not covered.any() or (log_density == np.inf).any():
+            return None
+        entropy = -float(self.weights[covered] @ log_density[covered] / self.weights[covered].sum())
+        return self.fit(component, entropy, len(covered) - int(covered.sum()))
+
 
 @attrs.frozen(eq=False)
 class Fit:
@@ -52,14 +73,14 @@ class Fit:
     size: float
     entropy: float
     penalty: float
-    uncovered: int  # points where it is undefined; `entropy` leaves them out
+    uncovered: int = 0  # points where it is undefined; `entropy` leaves them out
     is_flat: bool = False  # whether it is a function of coordinates that do not vary
     refusal: Exception | None = None  # to be raised if this fit is the best: it cannot be represented
 
     @property
     def length(self) -> float:
         """N (H - ln n): the cluster's part of the cost."""
-        return math.inf if self.uncovered else self.size * (self.entropy - math.log(self.size))
+        return math.inf if self.uncovered else self.size * (self.entropy - math.log(self.size or 1))
 
     def beats(self, other: Fit | None) -> bool:
         """Whether it covers more of the same points, or as many at a lower cost."""
@@ -85,24 +106,24 @@ class Layout(NamedTuple):
     family: FunctionFamily
     explanatory_axes: tuple[int, ...]
     dependent_axes: tuple[int, ...]
+    n_parameters: float  # besides the regression's coefficients
     extra_entropy: float = 0.0
     # Replaces the explanatory axes' Gaussian, given their mean, a root of their covariance and the floor.
     constrain: Callable[[Array, Array, Array], Gaussian] | None = None
 
-
-class Summary(NamedTuple):
-    """A few stand-in rows with the same mean and covariance as a cluster's, in a layout's columns."""
-
-    family: FunctionFamily  # adapted
-    explanatory: Array
-    design: Array
-    targets: Array
+    def moments(self, X: Array, weights: Array) -> Moments | None:
+        """The moments of some points in the explanatory, basis and dependent columns of an adapted layout."""
+        u, y = X[:, self.explanatory_axes], X[:, self.dependent_axes]
+        return Moments.of(
+            np.concatenate([part.T for part in (u, *linear_system(self.family, u, y))]).T, weights
+        )
 
 
 class Candidate(ABC):
     """One way to model a cluster."""
 
     __slots__ = ()
+    is_background: ClassVar[bool] = False  # if so it is fitted even to no points, and is not a cluster
 
     @property
     @abstractmethod
@@ -120,20 +141,17 @@ class Candidate(ABC):
         return None
 
     def layout_of(self, component: Any) -> Layout | None:
-        """The layout in a component's own frame, if this candidate made it and has one."""
+        """The layout as it was adapted to a component, if this candidate made that and has one."""
         return None
 
     def adapted_layout(self, X: Array) -> Layout:
-        """The layout in the frame of these points. There must be one."""
+        """The layout with its family adapted to these points. There must be one."""
         assert self.layout is not None
         family = self.layout.family.adapt(X[:, self.layout.explanatory_axes], np.ones(len(X)))
         return self.layout._replace(family=family)
 
-    def fit_summary(self, summary: Summary, members: Members) -> Fit:
-        """Fit points that are known only by their moments. Needed if there is a `layout`.
-
-        `members` gives the terms, and the stand-ins' weights.
-        """
+    def fit_moments(self, moments: Moments, layout: Layout, pricing: Pricing) -> Fit:
+        """Fit points that are known only by their moments in an adapted layout. Needed if there is one."""
         raise NotImplementedError
 
     def final_fit(self, members: Members, earlier: Any) -> Fit | None:

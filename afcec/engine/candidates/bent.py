@@ -9,9 +9,11 @@ from contextlib import suppress
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, centred, spread_evenly
+from afcec._arrays import Array, centred, covariance_root, spread_evenly
 from afcec.density import Component, Gaussian
-from afcec.engine.candidates.base import FLAT, Candidate, Fit, Layout, Members, Summary, best_of
+from afcec.density.component import count_gaussian_parameters
+from afcec.engine.candidates.base import FLAT, Candidate, Fit, Layout, Members, Pricing, best_of
+from afcec.engine.moments import Moments
 from afcec.family import Constant, FitError, FittedFunction, FunctionFamily, least_squares
 from afcec.family.precision import OriginError
 
@@ -56,16 +58,17 @@ class Bent(Candidate):
 
     @property
     def n_parameters(self) -> int:
-        q, r = len(self.explanatory_axes), len(self.dependent_axes)
-        return 1 + q * (q + 3) // 2 + r * (r + 1) // 2 + r * self.n_coefficients
+        return self._n_gaussian_parameters + len(self.dependent_axes) * self.n_coefficients
+
+    @property
+    def _n_gaussian_parameters(self) -> int:
+        return 1 + count_gaussian_parameters(len(self.explanatory_axes), len(self.dependent_axes))
 
     @property
     def layout(self) -> Layout | None:
-        return (
-            Layout(self.family, self.explanatory_axes, self.dependent_axes)
-            if self.family.has_fixed_span
-            else None
-        )
+        if not self.family.has_fixed_span:
+            return None
+        return Layout(self.family, self.explanatory_axes, self.dependent_axes, self._n_gaussian_parameters)
 
     def fit(self, members: Members, earlier: Component | None) -> Fit | None:
         return best_of(self.along(function, members) for function in self._functions(members, earlier))
@@ -76,14 +79,23 @@ class Bent(Candidate):
             return None
         return self.layout._replace(family=component.function.family)
 
-    def fit_summary(self, summary: Summary, members: Members) -> Fit:
-        coefficients, intercept, freedom = least_squares.solve(
-            summary.design, summary.targets, members.weights, has_intercept=summary.family.has_intercept
+    def fit_moments(self, moments: Moments, layout: Layout, pricing: Pricing) -> Fit:
+        mean, root, q, r = (
+            moments.mean,
+            moments.covariance_root,
+            len(self.explanatory_axes),
+            len(self.dependent_axes),
         )
-        residuals, r = summary.targets - summary.design @ coefficients - intercept, len(intercept)
+        coefficients, intercept, freedom = least_squares.solve_moments(
+            mean[q:], root[:, q:], r, has_intercept=layout.family.has_intercept
+        )
+        # The residuals scatter about their mean, and without an intercept that mean is not zero.
+        rows = np.vstack([mean, root])
+        residuals = rows[:, -r:] - rows[:, q:-r] @ coefficients
+        residuals[0] -= intercept
         outputs = slice(None) if r > 1 else 0
-        function = FittedFunction(summary.family, coefficients[:, outputs], intercept[outputs], freedom * r)
-        return self._with_gaussians(function, summary.explanatory, residuals, members.weights, members, 0)
+        function = FittedFunction(layout.family, coefficients[:, outputs], intercept[outputs], freedom * r, q)
+        return self._with_gaussians(function, mean[:q], root[:, :q], residuals, moments.size, pricing)
 
     def _functions(self, members: Members, earlier: Component | None) -> Iterator[FittedFunction]:
         u, y = self._split(members.X)
@@ -130,38 +142,39 @@ class Bent(Candidate):
             return None
         if uncovered:
             u, residuals, weights = u[covered], residuals[covered], weights[covered]
-        extent = np.array([u.min(axis=0), u.max(axis=0)])
-        return self._with_gaussians(function, u, residuals, weights, members, uncovered, extent)
+        if function.n_axes is None:
+            function = attrs.evolve(function, n_axes=len(along))
+        (spread, mean), extent = centred(u, weights), np.array([u.min(axis=0), u.max(axis=0)])
+        roots = covariance_root(spread, weights), covariance_root(residuals, weights)
+        return self._with_gaussians(function, mean, *roots, members.size, members, uncovered, extent)
 
     def _with_gaussians(
         self,
         function: FittedFunction,
-        u: Array,
-        residuals: Array,
-        weights: Array,
-        members: Members,
-        uncovered: int,
+        mean: Array,
+        root: Array,
+        residual_root: Array,
+        size: float,
+        pricing: Pricing,
+        uncovered: int = 0,
         extent: Array | None = None,
     ) -> Fit:
-        along, across, floor = list(self.explanatory_axes), list(self.dependent_axes), members.floor
-        spread, mean = centred(u, weights)
-        explanatory, h_along = Gaussian.around(mean, spread, weights, floor[along])
-        residual, h_across = Gaussian.around(np.zeros(len(across)), residuals, weights, floor[across])
-        if function.n_axes is None:
-            function = attrs.evolve(function, n_axes=len(along))
-        component = Component(
-            self.family,
-            self.dependent_axes,
-            function,
-            explanatory,
-            residual,
-            members.feature_names,
-            None,
-            extent,
+        """Complete a function, given its explanatory columns' mean and the roots of both covariances."""
+        zero = np.zeros(len(self.dependent_axes))
+        along = Gaussian.clamped(mean, root, pricing.floor[list(self.explanatory_axes)])
+        across = Gaussian.clamped(zero, residual_root, pricing.floor[list(self.dependent_axes)])
+        h_along, h_across = along.cross_entropy(mean, root), across.cross_entropy(zero, residual_root)
+        names = pricing.feature_names
+        component = Component(self.family, self.dependent_axes, function, along, across, names, None, extent)
+        is_flat = len(mean) - 2 * (h_along - along.log_normaliser) > FLAT
+        return Fit(
+            component,
+            size,
+            h_along + h_across,
+            pricing.penalty(component.n_parameters + 1),
+            uncovered,
+            is_flat,
         )
-        fit = members.fit(component, h_along + h_across, uncovered)
-        floor_share = len(along) - 2 * (h_along - explanatory.log_normaliser)
-        return attrs.evolve(fit, is_flat=True) if floor_share > FLAT else fit
 
 
 def _is_same(a: FunctionFamily, b: FunctionFamily) -> bool:

@@ -34,7 +34,7 @@ class Greedy(Candidate):
 
     def fit(self, members: Members, earlier: Component | None) -> Fit | None:
         kept = self._with(earlier.explanatory_axes).fit(members, earlier) if earlier else None
-        if kept and members.is_hasty:
+        if kept and members.approximate:
             return kept
         chosen: tuple[int, ...] = ()
         best, fewest = None, len(self.simplest.explanatory_axes)

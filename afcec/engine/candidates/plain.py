@@ -2,9 +2,9 @@
 
 import attrs
 
-from afcec._arrays import centred, covariance_root
 from afcec.density.covariance import CovarianceModel, Full, GaussianComponent
-from afcec.engine.candidates.base import Candidate, Fit, Layout, Members, Summary
+from afcec.engine.candidates.base import Candidate, Fit, Layout, Members, Pricing
+from afcec.engine.moments import Moments
 from afcec.family import Constant
 
 
@@ -27,17 +27,21 @@ class Plain(Candidate):
     def layout(self) -> Layout:
         # The kernels fit a full covariance by themselves.
         constrain = None if self.model == Full() else self.model.fit
-        return Layout(Constant(), tuple(range(self.d)), (), constrain=constrain)
+        return Layout(Constant(), tuple(range(self.d)), (), self.n_parameters, constrain=constrain)
 
     def layout_of(self, component: object) -> Layout | None:
-        return self.layout if getattr(component, "model", None) == self.model else None
+        return (
+            self.layout
+            if isinstance(component, GaussianComponent) and component.model == self.model
+            else None
+        )
 
-    def fit_summary(self, summary: Summary, members: Members) -> Fit:
-        return self.fit(attrs.evolve(members, X=summary.explanatory), None)
+    def fit(self, members: Members, earlier: object) -> Fit | None:
+        moments = Moments.of(members.X, members.weights)
+        return self.fit_moments(moments, self.layout, members) if moments else None
 
-    def fit(self, members: Members, earlier: object) -> Fit:
-        spread, mean = centred(members.X, members.weights)
-        root = covariance_root(spread, members.weights)
-        gaussian = self.model.fit(mean, root, members.floor)
-        component = GaussianComponent(self.model, gaussian, members.feature_names)
-        return members.fit(component, gaussian.cross_entropy(mean, root))
+    def fit_moments(self, moments: Moments, layout: Layout, pricing: Pricing) -> Fit:
+        gaussian = self.model.fit(moments.mean, moments.covariance_root, pricing.floor)
+        entropy = gaussian.cross_entropy(moments.mean, moments.covariance_root)
+        component = GaussianComponent(self.model, gaussian, pricing.feature_names)
+        return Fit(component, moments.size, entropy, pricing.penalty(self.n_parameters))

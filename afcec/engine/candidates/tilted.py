@@ -37,7 +37,7 @@ class Tilted(Candidate):
 
     def fit(self, members: Members, earlier: Component | None) -> Fit | None:
         starts = [] if earlier is None else [_in_frame(members, earlier.frame, earlier)]
-        if earlier is None or not members.is_hasty:
+        if earlier is None or not members.approximate:
             starts += self._fresh_starts(members)
         # The runner-up is turned too when all are fresh, since a start says little about where it leads.
         ranked = sorted(
@@ -97,7 +97,7 @@ def _rotation(d: int, planes: list[tuple[int, int]], angles: Array) -> Array:
 
 
 def _turned(members: Members, fit: Fit) -> Fit:
-    for _ in range(1 if members.is_hasty else _MOST_STEPS):
+    for _ in range(1 if members.approximate else _MOST_STEPS):
         if (better := _turn(members, fit)) is None:
             break
         fit, gain = better, fit.entropy - better.entropy

@@ -9,7 +9,7 @@ from afcec._arrays import Array, Indices
 from afcec.engine.kernels.jit import inline, kernel
 from afcec.engine.kernels.lanes import WIDTH, lane, load, lowest_lane, splat, where
 from afcec.engine.kernels.sums import move_point
-from afcec.engine.kernels.tables import LEAST_SCORE, PADDING, Candidates, Fits, Moments, Points
+from afcec.engine.kernels.tables import LEAST_SCORE, PADDING, Candidates, Fits, Points, SumTable
 
 EVERY_CLUSTER = -1
 
@@ -27,9 +27,29 @@ def squared_length(tile: Array, columns: Indices, whitener: Array, first: int, s
     return total
 
 
+@inline
+def _score(tile: Array, candidates: Candidates, fits: Fits, cluster: int) -> Any:
+    """-ln(size * density) for a tile of points."""
+    candidate, whitener = np.uintp(fits.candidate[cluster]), fits.whitener[cluster]
+    columns, ends = candidates.columns[candidate], candidates.ends[candidate]
+    along = squared_length(tile, columns, whitener, 0, 0, ends[0])
+    across = squared_length(tile, columns, whitener, ends[0], ends[1], ends[2])
+    return fits.facts[cluster, LEAST_SCORE] + 0.5 * (along + across)
+
+
 @kernel
-def assign(points: Points, candidates: Candidates, fits: Fits, moments: Moments, source: int) -> int:
-    """Move the points of `source`, or of `EVERY_CLUSTER`, and update `moments`. Returns how many moved."""
+def fill_log_joint(tiles: Array, candidates: Candidates, fits: Fits, slots: Indices, joint: Array) -> None:
+    """Write ln(size * density) of each point under each of the slots into `joint` (k, n)."""
+    for i in range(len(slots)):
+        for t in range(len(tiles)):
+            score = _score(tiles[t], candidates, fits, slots[i])
+            for at in range(min(WIDTH, joint.shape[1] - t * WIDTH)):
+                joint[i, t * WIDTH + at] = -lane(score, at)
+
+
+@kernel
+def assign(points: Points, candidates: Candidates, fits: Fits, table: SumTable, source: int) -> int:
+    """Move the points of `source`, or of `EVERY_CLUSTER`, and update `table`. Returns how many moved."""
     moved = 0
     for t in range(len(points.tiles)):
         tile, labels = points.tiles[t], load(points.labels, t)
@@ -41,15 +61,7 @@ def assign(points: Points, candidates: Candidates, fits: Fits, moments: Moments,
         for cluster in range(len(fits.candidate)):
             if fits.candidate[cluster] < 0:
                 continue
-            candidate = np.uintp(fits.candidate[cluster])
-            columns, ends, whitener = (
-                candidates.columns[candidate],
-                candidates.ends[candidate],
-                fits.whitener[cluster],
-            )
-            along = squared_length(tile, columns, whitener, 0, 0, ends[0])
-            across = squared_length(tile, columns, whitener, ends[0], ends[1], ends[2])
-            score = fits.facts[cluster, LEAST_SCORE] + 0.5 * (along + across)
+            score = _score(tile, candidates, fits, cluster)
             is_better = score < least
             best, least = where(is_better, cluster, best), where(is_better, score, least)
 
@@ -57,6 +69,6 @@ def assign(points: Points, candidates: Candidates, fits: Fits, moments: Moments,
         while moving:
             at = lowest_lane(moving)
             moving &= moving - 1
-            move_point(points, moments, t * WIDTH + at, int(lane(best, at)))
+            move_point(points, table, t * WIDTH + at, int(lane(best, at)))
             moved += 1
     return moved

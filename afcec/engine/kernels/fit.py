@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from afcec._arrays import Array
-from afcec.engine.candidates import FLAT, LITTLE, TIE
+from afcec.engine import settings
+from afcec.engine.candidates import FLAT, TIE
 from afcec.engine.kernels.factor import clamp, regress, scale_row
 from afcec.engine.kernels.jit import inline, inner, kernel, pasted
-from afcec.engine.kernels.sums import has_drifted, rebuild
 from afcec.engine.kernels.tables import (
     DOUBTFUL,
     ENTROPY,
@@ -19,8 +19,7 @@ from afcec.engine.kernels.tables import (
     TURNOVER,
     Candidates,
     Fits,
-    Moments,
-    Points,
+    SumTable,
 )
 
 _LOG_2PI = math.log(2 * math.pi)
@@ -29,6 +28,8 @@ _ROUNDING = 1e-14
 
 # The layers of the scratch array.
 _COVARIANCE, _SCALED, _INVERSE, _VECTORS, _MAGNITUDE, _MEANS, _UNITS = range(7)
+
+_has_changed_little = inline(settings.has_changed_little)
 
 
 def scratch_for(candidates: Candidates) -> Array:
@@ -87,12 +88,12 @@ def _whiten(
 
 @inner
 def fit_candidate(
-    candidates: Candidates, candidate: int, moments: Moments, cluster: int, fits: Fits, scratch: Array
+    candidates: Candidates, candidate: int, table: SumTable, cluster: int, fits: Fits, scratch: Array
 ) -> float:
     """Fit one candidate to a cluster. Returns its cross-entropy plus its penalty, per point."""
     columns, floor = candidates.columns[candidate], candidates.floor[candidate]
     q, b, p = candidates.ends[candidate, 0], candidates.ends[candidate, 1], candidates.ends[candidate, 2]
-    origin, sums, covariance = moments.origin[cluster], moments.sums[cluster], scratch[_COVARIANCE]
+    origin, sums, covariance = table.origin[cluster], table.sums[cluster], scratch[_COVARIANCE]
     whitener, facts = fits.whitener[cluster], fits.facts[cluster]
     m, r = len(origin), p - b
     share, has_intercept = 1 / sums[m, m], candidates.has_intercept[candidate]
@@ -133,7 +134,7 @@ def fit_candidate(
     # A coordinate that does not vary explains nothing. It must not win for the columns that it loses.
     is_flat = r > 0 and floor_along > FLAT / 2
     n_coefficients = has_intercept + (b - q if is_flat else rank)
-    n_parameters = 1 + q * (q + 3) // 2 + r * (r + 1) // 2 + r * n_coefficients
+    n_parameters = candidates.n_parameters[candidate] + r * n_coefficients
     normaliser = half_log_det + (q + r) / 2 * _LOG_2PI + candidates.extra_entropy[candidate]
     fits.candidate[cluster] = candidate
     facts[SIZE], facts[TURNOVER] = sums[m, m], sums[m + 1, m]
@@ -146,22 +147,22 @@ def fit_candidate(
 
 @pasted
 def fit_best(
-    candidates: Candidates, moments: Moments, cluster: int, fits: Fits, scratch: Array, is_hasty: bool
+    candidates: Candidates, table: SumTable, cluster: int, fits: Fits, scratch: Array, approximate: bool
 ) -> None:
-    """Fit the candidate that costs least or, in haste, the present one if the size has changed little."""
-    size = moments.sums[cluster, -2, -1]
+    """Fit the candidate that costs least. If `approximate`, a cluster that changed little keeps its own."""
+    size = table.sums[cluster, -2, -1]
     present = fits.candidate[cluster]
-    is_kept = is_hasty and abs(size - fits.facts[cluster, SIZE]) < LITTLE * size
+    is_kept = approximate and _has_changed_little(size, fits.facts[cluster, SIZE])
     best, least = fits.choices[cluster, 0], math.inf
     fits.facts[cluster, DOUBTFUL] = 0.0
     # Backwards, so that the winner of a tie is the one that was fitted last.
     for candidate in range(fits.choices[cluster, 1] - 1, fits.choices[cluster, 0] - 1, -1):
         if size >= candidates.min_size[candidate] and (candidate == present or not is_kept):
-            cost = fit_candidate(candidates, candidate, moments, cluster, fits, scratch)
+            cost = fit_candidate(candidates, candidate, table, cluster, fits, scratch)
             if cost < least + TIE:
                 best, least = candidate, min(cost, least)
     if best != fits.candidate[cluster] or least == math.inf:
-        fit_candidate(candidates, best, moments, cluster, fits, scratch)
+        fit_candidate(candidates, best, table, cluster, fits, scratch)
 
 
 @inline
@@ -172,21 +173,17 @@ def code_length(facts: Array) -> float:
 
 @kernel
 def refit(
-    points: Points, candidates: Candidates, moments: Moments, fits: Fits, scratch: Array, is_hasty: bool
+    candidates: Candidates, table: SumTable, fits: Fits, scratch: Array, approximate: bool
 ) -> tuple[float, float]:
     """Refit every cluster that has changed. Returns the sums of n (H - ln n) and of the penalties."""
     length = penalty = 0.0
     for cluster in range(len(fits.candidate)):
-        sums, facts = moments.sums[cluster], fits.facts[cluster]
-        if fits.candidate[cluster] < 0:
-            continue
-        if facts[TURNOVER] != sums[-1, -1]:
-            if has_drifted(moments, cluster):
-                rebuild(points, moments, cluster)
-            if sums[-2, -1] == 0:
-                fits.candidate[cluster] = -1
-                continue
-            fit_best(candidates, moments, cluster, fits, scratch, is_hasty)
-        length += code_length(facts)
-        penalty += facts[PENALTY]
+        sums, facts = table.sums[cluster], fits.facts[cluster]
+        if sums[-2, -1] == 0:
+            fits.candidate[cluster] = -1
+        if fits.candidate[cluster] >= 0:
+            if facts[TURNOVER] != sums[-1, -1]:
+                fit_best(candidates, table, cluster, fits, scratch, approximate)
+            length += code_length(facts)
+            penalty += facts[PENALTY]
     return length, penalty

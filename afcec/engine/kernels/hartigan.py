@@ -19,8 +19,8 @@ from afcec.engine.kernels.tables import (
     TURNOVER,
     Candidates,
     Fits,
-    Moments,
     Points,
+    SumTable,
 )
 
 # In nats. A smaller gain may be rounding, and chasing it could go round in circles.
@@ -66,7 +66,7 @@ def _price(tile: Array, w: Any, candidates: Candidates, fits: Fits, cluster: int
 def _try_move(
     points: Points,
     candidates: Candidates,
-    moments: Moments,
+    table: SumTable,
     fits: Fits,
     scratch: Array,
     point: int,
@@ -75,12 +75,12 @@ def _try_move(
     """Move a point and refit both clusters. Undo it unless the objective has fallen."""
     source: Any = np.intp(points.labels[point])
     for is_undoing in False, True:
-        move_point(points, moments, point, source if is_undoing else target)
+        move_point(points, table, point, source if is_undoing else target)
         gain = 0.0
         for cluster in source, target:
             facts = fits.facts[cluster]
             gain += code_length(facts) + facts[PENALTY]
-            fit_candidate(candidates, fits.candidate[cluster], moments, cluster, fits, scratch)
+            fit_candidate(candidates, fits.candidate[cluster], table, cluster, fits, scratch)
             gain -= code_length(facts) + facts[PENALTY]
             facts[TURNOVER] = -1.0  # The next refit must try the other candidates again.
         if not is_undoing and gain > _LEAST_GAIN:
@@ -90,7 +90,7 @@ def _try_move(
 
 @kernel
 def sweep(
-    points: Points, candidates: Candidates, moments: Moments, fits: Fits, scratch: Array, min_size: float
+    points: Points, candidates: Candidates, table: SumTable, fits: Fits, scratch: Array, min_size: float
 ) -> int:
     """Offer every point its best move, while each cluster keeps its candidate. Returns how many moved."""
     moved = 0
@@ -115,5 +115,5 @@ def sweep(
             source = points.labels[point]
             left = fits.facts[source, SIZE] - points.weights[point]
             if left >= max(min_size, candidates.min_size[fits.candidate[source]]):
-                moved += _try_move(points, candidates, moments, fits, scratch, point, int(lane(targets, at)))
+                moved += _try_move(points, candidates, table, fits, scratch, point, int(lane(targets, at)))
     return moved

@@ -3,20 +3,20 @@
 from afcec._arrays import Array, Indices
 from afcec.engine.kernels.fit import code_length, fit_candidate
 from afcec.engine.kernels.jit import inner, kernel
-from afcec.engine.kernels.tables import PENALTY, Candidates, Fits, Moments
+from afcec.engine.kernels.tables import PENALTY, Candidates, Fits, SumTable
 
 
 @inner
-def _add(moments: Moments, a: int, b: int, union: Moments) -> None:
+def _add(table: SumTable, a: int, b: int, union: SumTable) -> None:
     """Put the sums of two clusters, both measured from the origin of `a`, in the one slot of `union`."""
-    ours, theirs, total = moments.sums[a], moments.sums[b], union.sums[0]
-    m = moments.origin.shape[1]
+    ours, theirs, total = table.sums[a], table.sums[b], union.sums[0]
+    m = table.origin.shape[1]
     size = theirs[m, m]
     for i in range(m):
-        union.origin[0, i] = moments.origin[a, i]
-        u = moments.origin[b, i] - moments.origin[a, i]
+        union.origin[0, i] = table.origin[a, i]
+        u = table.origin[b, i] - table.origin[a, i]
         for j in range(i + 1):
-            v = moments.origin[b, j] - moments.origin[a, j]
+            v = table.origin[b, j] - table.origin[a, j]
             total[i, j] = ours[i, j] + theirs[i, j] + u * theirs[m, j] + v * theirs[m, i] + size * u * v
         total[m, i] = ours[m, i] + theirs[m, i] + size * u
         total[m + 1, i] = ours[m + 1, i] + theirs[m + 1, i] + size * u * u
@@ -26,10 +26,10 @@ def _add(moments: Moments, a: int, b: int, union: Moments) -> None:
 @kernel
 def price_merges(
     candidates: Candidates,
-    moments: Moments,
+    table: SumTable,
     fits: Fits,
     scratch: Array,
-    union: Moments,
+    union: SumTable,
     union_fit: Fits,
     pairs: Indices,
     prices: Array,
@@ -37,7 +37,7 @@ def price_merges(
     """Fill in what merging each pair adds to the objective, with the candidate of one or the other."""
     for i in range(len(pairs)):
         a, b = pairs[i, 0], pairs[i, 1]
-        _add(moments, a, b, union)
+        _add(table, a, b, union)
         for cluster in a, b:
             if cluster == a or fits.candidate[b] != fits.candidate[a]:
                 fit_candidate(candidates, fits.candidate[cluster], union, 0, union_fit, scratch)

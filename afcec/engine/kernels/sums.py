@@ -1,18 +1,20 @@
 """Keeping each cluster's moments up to date."""
 
 from afcec._arrays import Array, Indices
-from afcec.engine.kernels.jit import inline, inner, kernel
+from afcec.engine.kernels.jit import inline, inner, kernel, pasted
 from afcec.engine.kernels.lanes import WIDTH, load, lowest_lane
-from afcec.engine.kernels.tables import Moments, Points
+from afcec.engine.kernels.tables import TURNOVER, Fits, Points, SumTable
 
 # Moments are summed afresh once a column's turnover is this many times its scatter.
 MOST_TURNOVER = 200.0
+# A smaller responsibility adds nothing to a cluster that rounding would not hide.
+NEGLIGIBLE = 1e-12
 
 
 @inline
-def add_point(moments: Moments, cluster: int, tiles: Array, point: int, weight: float) -> None:
+def add_point(table: SumTable, cluster: int, tiles: Array, point: int, weight: float) -> None:
     """Add a point to a cluster's sums. A negative weight takes it out."""
-    z, origin, sums = tiles[point // WIDTH], moments.origin[cluster], moments.sums[cluster]
+    z, origin, sums = tiles[point // WIDTH], table.origin[cluster], table.sums[cluster]
     m, at = len(origin), point % WIDTH
     for i in range(m):
         e = z[i, at] - origin[i]
@@ -25,18 +27,18 @@ def add_point(moments: Moments, cluster: int, tiles: Array, point: int, weight: 
 
 
 @inner
-def move_point(points: Points, moments: Moments, point: int, target: int) -> None:
+def move_point(points: Points, table: SumTable, point: int, target: int) -> None:
     """Relabel a point, and update the sums of both clusters."""
     if points.labels[point] >= 0:
-        add_point(moments, points.labels[point], points.tiles, point, -points.weights[point])
-    add_point(moments, target, points.tiles, point, points.weights[point])
+        add_point(table, points.labels[point], points.tiles, point, -points.weights[point])
+    add_point(table, target, points.tiles, point, points.weights[point])
     points.labels[point] = target
 
 
 @inner
-def has_drifted(moments: Moments, cluster: int) -> bool:
+def has_drifted(table: SumTable, cluster: int) -> bool:
     """Whether cancellation has eaten into a cluster's sums, or they were never taken."""
-    sums = moments.sums[cluster]
+    sums = table.sums[cluster]
     m = sums.shape[1] - 1
     if sums[m + 1, m] >= MOST_TURNOVER * sums[m, m]:
         return True
@@ -47,8 +49,8 @@ def has_drifted(moments: Moments, cluster: int) -> bool:
 
 
 @inner
-def _sum_members(points: Points, moments: Moments, cluster: int, find_origin: bool) -> None:
-    origin, sums = moments.origin[cluster], moments.sums[cluster]
+def _sum_members(points: Points, table: SumTable, cluster: int, find_origin: bool) -> None:
+    origin, sums = table.origin[cluster], table.sums[cluster]
     for i in range(sums.shape[0]):
         for j in range(sums.shape[1]):
             sums[i, j] = 0.0
@@ -62,18 +64,18 @@ def _sum_members(points: Points, moments: Moments, cluster: int, find_origin: bo
                     origin[i] = points.tiles[tile, i, at]
                 find_origin = False
             point = tile * WIDTH + at
-            add_point(moments, cluster, points.tiles, point, points.weights[point])
+            add_point(table, cluster, points.tiles, point, points.weights[point])
 
 
-@inner
-def rebuild(points: Points, moments: Moments, cluster: int) -> None:
+@pasted
+def _rebuild(points: Points, table: SumTable, cluster: int) -> None:
     """Sum a cluster's moments afresh, about an origin in its midst."""
-    origin, sums = moments.origin[cluster], moments.sums[cluster]
+    origin, sums = table.origin[cluster], table.sums[cluster]
     m = len(origin)
     # Measuring from a member keeps a constant column exactly zero.
     for from_member in True, False:
-        _sum_members(points, moments, cluster, from_member)
-        if not from_member or sums[m, m] == 0 or not has_drifted(moments, cluster):
+        _sum_members(points, table, cluster, from_member)
+        if not from_member or sums[m, m] == 0 or not has_drifted(table, cluster):
             break
         # That member was an outlier, so go again from the mean.
         for i in range(m):
@@ -81,17 +83,36 @@ def rebuild(points: Points, moments: Moments, cluster: int) -> None:
 
 
 @kernel
-def move_points(points: Points, moments: Moments, rows: Indices, target: int) -> None:
-    """Move some points to one cluster."""
-    for i in range(len(rows)):
-        if points.labels[rows[i]] != target:
-            move_point(points, moments, rows[i], target)
+def mend_drift(points: Points, table: SumTable, fits: Fits) -> None:
+    """Sum afresh each cluster in use whose sums have drifted. That also shows if it is empty."""
+    for cluster in range(len(fits.candidate)):
+        has_changed = fits.facts[cluster, TURNOVER] != table.sums[cluster, -1, -1]
+        if fits.candidate[cluster] >= 0 and has_changed and has_drifted(table, cluster):
+            _rebuild(points, table, cluster)
 
 
 @kernel
-def add_points(points: Points, moments: Moments) -> int:
+def move_points(points: Points, table: SumTable, rows: Indices, target: int) -> None:
+    """Move some points to one cluster."""
+    for i in range(len(rows)):
+        if points.labels[rows[i]] != target:
+            move_point(points, table, rows[i], target)
+
+
+@kernel
+def add_points(points: Points, table: SumTable) -> int:
     """Add each point to the sums of the cluster that it is labelled with."""
     for point in range(len(points.labels)):
         if points.labels[point] >= 0:
-            add_point(moments, points.labels[point], points.tiles, point, points.weights[point])
+            add_point(table, points.labels[point], points.tiles, point, points.weights[point])
     return 0
+
+
+@kernel
+def add_shares(points: Points, table: SumTable, responsibilities: Array) -> None:
+    """Add each point to the sums of every cluster, in proportion to its responsibilities (k, n)."""
+    for cluster in range(responsibilities.shape[0]):
+        for point in range(responsibilities.shape[1]):
+            share = responsibilities[cluster, point]
+            if share > NEGLIGIBLE:
+                add_point(table, cluster, points.tiles, point, share * points.weights[point])

@@ -3,7 +3,7 @@
 Sizes: k clusters, c candidates, m lifted columns, and at most p columns for one candidate.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,9 @@ class Points(NamedTuple):
     weights: Array  # (n,)
     labels: Labels  # (n,)
 
+    def at(self, rows: Any) -> Array:
+        return self.tiles[rows // WIDTH, :, rows % WIDTH]
+
     def part(self, tiles: slice) -> "Points":
         rows = slice(tiles.start * WIDTH, tiles.stop * WIDTH)
         return Points(self.tiles[tiles], self.weights[rows], self.labels[rows])
@@ -33,13 +36,14 @@ class Candidates(NamedTuple):
     ends: Indices  # (c, 3): where each of the three parts ends
     floor: Array  # (c, p): the least variance of each listed column
     min_size: Array  # (c,): a smaller cluster may not use this candidate
+    n_parameters: Array  # (c,): with no coefficient counted, since their number depends on the rank
     extra_entropy: Array  # (c,)
     has_intercept: Mask  # (c,): whether its regression has a free constant
     parameter_price: float  # nats for each parameter beyond the free ones
     free_parameters: float
 
 
-class Moments(NamedTuple):
+class SumTable(NamedTuple):
     """Weighted sums of each cluster's lifted points, measured from an origin of its own.
 
     With e = (z - origin, 1), the lower triangle of ``sums[i, :m + 1]`` is the sum of w e eᵀ. The
@@ -50,11 +54,16 @@ class Moments(NamedTuple):
     sums: Array  # (k, m + 2, m + 1)
 
     @classmethod
-    def empty(cls, k: int, m: int) -> "Moments":
-        return cls(np.zeros((k, m)), np.zeros((k, m + 2, m + 1)))
+    def empty(cls, k: int, m: int) -> "SumTable":
+        return cls.about(np.zeros((k, m)))
 
-    def take(self, slots: Indices) -> "Moments":
-        return Moments(self.origin.take(slots, 0), self.sums.take(slots, 0))
+    @classmethod
+    def about(cls, origin: Array) -> "SumTable":
+        k, m = origin.shape
+        return cls(origin, np.zeros((k, m + 2, m + 1)))
+
+    def take(self, slots: Indices) -> "SumTable":
+        return SumTable(self.origin.take(slots, 0), self.sums.take(slots, 0))
 
 
 class Fits(NamedTuple):

@@ -1,0 +1,121 @@
+"""The contract between a family of manifolds and the engine."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+
+from afcec._arrays import Array
+from afcec.density.base import Density
+from afcec.family import Family
+
+
+class ManifoldFamily(Family):
+    """Any model of a cluster: a kind of `Density`, and a way to fit it.
+
+    Set `density` and define `fit`. It then goes wherever a family does.
+
+    Attributes
+    ----------
+    density : subclass of Density
+        The class of what `fit` returns. A saved model is rebuilt from it.
+
+    Examples
+    --------
+    >>> import attrs, afcec
+    >>> @attrs.frozen
+    ... class Band(afcec.Density):
+    ...     # A level band in the strip 0 < x < 1.
+    ...     height: float
+    ...     width: float
+    ...     n_parameters = 2
+    ...
+    ...     def log_density(self, X):
+    ...         inside = -0.5 * ((X[:, 1] - self.height) / self.width) ** 2 - np.log(2.5066 * self.width)
+    ...         return np.where((0 < X[:, 0]) & (X[:, 0] < 1), inside, -np.inf)
+    >>> class Bands(afcec.ManifoldFamily):
+    ...     density = Band
+    ...
+    ...     def fit(self, X, sample_weight):
+    ...         height = np.average(X[:, 1], weights=sample_weight)
+    ...         return Band(height, np.average((X[:, 1] - height) ** 2, weights=sample_weight) ** 0.5)
+    >>> rng = np.random.default_rng(0)
+    >>> X = np.column_stack([rng.random(200), rng.normal(np.arange(200) % 2, 0.05)])
+    >>> afcec.AfCEC(family=Bands(), random_state=0).fit(X).n_clusters_
+    2
+    """
+
+    __slots__ = ()
+    density: ClassVar[type[Density]]
+
+    @abstractmethod
+    def fit(self, X: Array, sample_weight: Array) -> Any:
+        """Find a density of high weighted likelihood.
+
+        It need not be the best: the engine keeps a cluster's earlier density if the new one is worse.
+
+        Parameters
+        ----------
+        X : ndarray of shape (n, d)
+            At least as many points as the density has parameters.
+        sample_weight : ndarray of shape (n,)
+            Positive weights.
+
+        Returns
+        -------
+        An instance of `density`
+
+        Raises
+        ------
+        FitError
+            If the family has no density for these points.
+        """
+
+    def refit(self, previous: Any, X: Array, sample_weight: Array) -> Any:
+        """Fit again after a cluster's points have changed. Override it to warm-start.
+
+        Parameters
+        ----------
+        previous : an instance of `density`
+            What this family gave for the cluster's earlier points.
+        X, sample_weight
+            As for `fit`.
+
+        Returns
+        -------
+        An instance of `density`
+        """
+        return self.fit(X, sample_weight)
+
+    def floored(self, density: Any, floor: Array) -> Any:
+        """Widen a density that is thinner than the data's resolution. Without this, `reg_covar` is refused.
+
+        Parameters
+        ----------
+        density : an instance of `density`
+            From `fit` or `refit`.
+        floor : ndarray of shape (d,)
+            The least variance in each column.
+
+        Returns
+        -------
+        An instance of `density`
+        """
+        return density
+
+
+def require_sound(family: ManifoldFamily, density: Any, X: Array) -> None:
+    """Raise ValueError if what a family fitted does not have the form that the contract asks for."""
+    kind = getattr(family, "density", None)
+    if not (isinstance(kind, type) and issubclass(kind, Density) and isinstance(density, kind)):
+        problem = f"set `density` to a subclass of afcec.Density, and return one from fit; got {density!r}"
+    elif not (isinstance(density.n_parameters, Real) and density.n_parameters >= 0):
+        problem = f"give its density a number as n_parameters; got {density.n_parameters!r}"
+    elif (shape := np.shape(density.log_density(X))) != (len(X),):
+        problem = f"give a log_density of shape (n,); for X of shape {X.shape} it has shape {shape}"
+    else:
+        return
+    raise ValueError(f"The family {family.name!r} must {problem}.")

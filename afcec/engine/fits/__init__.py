@@ -1,0 +1,1 @@
+"""Whole fits: of points in memory, of blocks, and of a stream."""

@@ -1,0 +1,163 @@
+"""A whole fit in memory: choose a path, start, search, and check the winner with a stable solver."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import attrs
+import numpy as np
+
+from afcec._arrays import Indices, Labels
+from afcec.density import Mixture
+from afcec.engine import settings
+from afcec.engine.problem import Problem, undefined_error
+from afcec.engine.search.rounds import search
+from afcec.engine.search.seeding import nearest_centre, starting_slots
+from afcec.engine.steps.descent import Descent, Strategy
+from afcec.engine.steps.lloyd import too_small
+from afcec.engine.storage.labelled import L
+from afcec.engine.storage.lift import Lift
+from afcec.engine.storage.lifted import LiftedPartition, LiftedProblem
+from afcec.engine.storage.points import PointPartition
+
+# How far, in nats per point, the moments may be from the stable refit: within the first they
+# agree, and within the second the general path can take over from where they stopped.
+_AGREES = 1e-8
+USABLE = 1e-3
+
+
+@attrs.frozen(eq=False)
+class Solution:
+    """The best partition found, and how."""
+
+    mixture: Mixture
+    history: list[float]
+    n_iter: int
+    converged: bool
+    path: str
+    # Both are empty after a fit over blocks, which keeps no labels.
+    positions: Indices = attrs.Factory(lambda: np.zeros(0, np.intp))  # of each point's component
+    slots: Labels = attrs.Factory(lambda: np.zeros(0, np.int32))
+
+
+def optimise(problem: Problem, strategy: Strategy, seed: int) -> Solution:
+    """Find a partition of low cost."""
+    strategy = attrs.evolve(strategy, max_clusters=min(strategy.max_clusters, problem.capacity))
+    sample, on_sample = _sample(problem, strategy, seed)
+    if solution := _by_moments(problem, sample, on_sample, seed):
+        return solution
+    descent = _explore(sample, partial(PointPartition, sample), on_sample, seed)
+    if sample is not problem:
+        descent = _on_all_rows(descent, problem, strategy)
+    return _finish(descent, strategy, "general")
+
+
+def _by_moments(problem: Problem, sample: Problem, strategy: Strategy, seed: int) -> Solution | None:
+    """Returns None if moments cannot describe the data, as a stable refit may show only at the end."""
+    lift = Lift.plan(sample)
+    lifted_sample = LiftedProblem.of(sample, lift)
+    lifted = lifted_sample if sample is problem else LiftedProblem.of(problem, lift)
+    if not (lifted and lifted_sample):
+        return None
+    fast = _explore(sample, partial(LiftedPartition, lifted_sample), strategy, seed)
+    if sample is not problem:
+        fast = _on_all_rows(fast, lifted, strategy)
+    found, history, n_iter, converged = attrs.astuple(fast, recurse=False)
+    labels, responsibilities, candidates = (
+        found.labels.copy(),
+        found.responsibilities,
+        found.sure_candidates(),
+    )
+    # Moments break an exact tie by their own rounding, so they stand in only where that saves time.
+    found.reassign()
+    suspects = np.flatnonzero(found.labels != labels) if len(labels) > settings.SAMPLE_ROWS else None
+    del fast, found, lifted, lifted_sample  # The lifted points take more memory than the input.
+
+    exact = PointPartition(problem, labels, responsibilities, candidates)
+    error = abs(exact.cost - history[-1])
+    if not error <= USABLE:
+        return None
+    descent = Descent(
+        exact, [exact.cost if cost == history[-1] else cost for cost in history], n_iter, converged
+    )
+    if error > _AGREES and converged:
+        return _finish(descent.run(strategy), strategy, "moments")
+    return _finish(descent, strategy, "moments", suspects)
+
+
+def _on_all_rows(descent: Descent[Any], whole: Problem | LiftedProblem, strategy: Strategy) -> Descent[Any]:
+    strategy.observer.begin("all rows")
+    return Descent(descent.partition.extended_to(whole)).run(strategy)
+
+
+def _sample(problem: Problem, strategy: Strategy, seed: int) -> tuple[Problem, Strategy]:
+    """The problem to search on. Without a search, a given start or Algorithm 1 sees every row."""
+    size = max(
+        settings.SAMPLE_ROWS,
+        settings.SAMPLE_ROWS_PER_COEFFICIENT * problem.min_points * strategy.max_clusters,
+    )
+    is_given = not isinstance(strategy.starts, tuple)
+    is_plain = strategy.n_moves == 0 and (is_given or strategy.method == "lloyd")
+    if len(problem.X) <= 2 * size or is_plain:
+        return problem, strategy
+    sample, rows = problem.sample(size, np.random.default_rng([seed, 1]))
+    return sample, attrs.evolve(strategy, starts=np.asarray(strategy.starts)[rows]) if is_given else strategy
+
+
+def _explore(problem: Problem, start: Callable[[Labels], L], strategy: Strategy, seed: int) -> Descent[L]:
+    rng = np.random.default_rng(seed)
+    rough = (
+        attrs.evolve(strategy, tol=max(strategy.tol, settings.ROUGH_EM_TOL)) if problem.is_soft else strategy
+    )
+
+    def descents() -> Iterator[Descent[L]]:
+        for number, labels in enumerate(_starting_labels(problem, strategy, rng), 1):
+            strategy.observer.begin(f"start {number}")
+            descent = Descent(start(labels))
+            strategy.observer.improved(descent.partition)
+            yield descent.run(rough)
+
+    best = min(descents(), key=lambda descent: descent.partition.criterion())
+    if strategy.n_moves != 0:
+        strategy.observer.begin("search")
+        search(best, rough, rng)
+    return best.run(strategy) if rough.tol > strategy.tol else best
+
+
+def _starting_labels(problem: Problem, strategy: Strategy, rng: np.random.Generator) -> Iterator[Labels]:
+    if not isinstance(strategy.starts, tuple):
+        yield strategy.starts
+        return
+    points = problem.scaled_points
+    for count in strategy.starts if strategy.max_clusters > 1 else [1]:
+        centres = strategy.seeder(points, problem.weights, min(count, strategy.max_clusters), rng)
+        yield starting_slots(nearest_centre(points, centres), problem.n_background)
+
+
+def _finish(
+    descent: Descent[PointPartition], strategy: Strategy, path: str, suspects: Indices | None = None
+) -> Solution:
+    """Give the clusters their final fits, and make the labels those that the model predicts."""
+    exact, history, rough = descent.partition, descent.history, descent.partition.objective
+    if exact.polish():
+        history[-1], suspects = exact.cost, None
+        if descent.converged and rough - exact.objective > strategy.tol:
+            descent.run(strategy)
+    while descent.converged:
+        exact.settle(suspects)
+        suspects, history[-1] = None, exact.cost
+        if too_small(exact) is None:
+            break
+        exact.refit()
+        history[-1] = exact.cost
+        descent.run(strategy)
+    if exact.problem.is_soft and not descent.converged:
+        exact.settle()  # Its cost is that of the predicted labels at every step.
+    if not math.isfinite(exact.cost):
+        raise undefined_error()
+    return Solution(
+        exact.mixture(), history, descent.n_iter, descent.converged, path, exact.positions(), exact.labels
+    )

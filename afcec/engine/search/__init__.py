@@ -1,0 +1,1 @@
+"""How local optima are escaped: starts, proposals, and a budget."""

@@ -1,0 +1,1 @@
+"""How points are shared among clusters: wholly (Lloyd, Hartigan) or by probability (EM)."""

@@ -1,0 +1,84 @@
+"""A partition on its way down, and the settings that steer it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import Generic, TypeVar
+
+import attrs
+
+from afcec._arrays import Labels
+from afcec.engine import settings
+from afcec.engine.search.seeding import Seeder
+from afcec.engine.steps.hartigan import hartigan
+from afcec.engine.steps.lloyd import lloyd
+from afcec.engine.storage.partition import Partition
+
+P = TypeVar("P", bound=Partition)
+
+
+class Observer:
+    """Is told how a fit is going. This one ignores it."""
+
+    def begin(self, stage: str) -> None:
+        """A start, the search or the finish has begun."""
+
+    def expect(self, steps: int) -> None:
+        """About this many steps are left."""
+
+    def tick(self) -> None:
+        """An iteration or a proposal is over."""
+
+    def improved(self, partition: Partition) -> None:
+        """The partition has gone through an iteration, or has been replaced by a better one."""
+
+
+@attrs.frozen(eq=False)
+class Strategy:
+    """How to look for the best partition."""
+
+    starts: tuple[int, ...] | Labels  # how many clusters each start has, or the labels of the only one
+    seeder: Seeder
+    max_clusters: int
+    method: str  # "hartigan", or "auto" for Hartigan's moves wherever they pay; any other makes none
+    n_moves: int | None  # None to search for as long as it pays
+    max_iter: int
+    tol: float
+    observer: Observer = attrs.field(factory=Observer)
+
+    def iterations(self, partition: Partition, spent: int = 0) -> Iterator[bool]:
+        """Improve a partition in place. After each iteration, yield whether it has converged."""
+        method = hartigan if partition.can_sweep and self._wants_hartigan(partition) else lloyd
+        return islice(method(partition, self.tol), max(self.max_iter - spent, 0))
+
+    def _wants_hartigan(self, partition: Partition) -> bool:
+        if self.method != "auto":
+            return self.method == "hartigan"
+        n_parameters = len(partition.clusters()) * partition.problem.simplest.n_parameters
+        return partition.problem.total_weight < settings.HARTIGAN_POINTS_PER_PARAMETER * n_parameters
+
+
+@attrs.define(eq=False)
+class Descent(Generic[P]):
+    """A partition, and the costs that it has passed."""
+
+    partition: P
+    history: list[float] = attrs.Factory(lambda self: [self.partition.cost], takes_self=True)
+    n_iter: int = 0
+    converged: bool = False
+
+    def run(self, strategy: Strategy) -> Descent[P]:
+        """Iterate until convergence, or until the iterations are used up."""
+        self.converged = False
+        for converged in strategy.iterations(self.partition, self.n_iter):
+            self.n_iter += 1
+            self.advance(self.partition, converged, strategy.observer)
+            strategy.observer.tick()
+        return self
+
+    def advance(self, partition: P, converged: bool, observer: Observer) -> None:
+        """Record a step."""
+        self.partition, self.converged = partition, converged
+        self.history.append(partition.cost)
+        observer.improved(partition)

@@ -1,0 +1,48 @@
+"""Choosing the best candidate for one cluster, from its points."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import attrs
+
+from afcec.engine.candidates import Fit, Members
+from afcec.engine.problem import Problem
+
+
+@attrs.frozen(eq=False)
+class Cluster:
+    """The best fit to a cluster's points, and the other candidates' components to start from next time."""
+
+    fit: Fit
+    candidate: int
+    components: Mapping[int, Any]
+
+
+def fit_cluster(
+    problem: Problem, members: Members, among: Iterable[int], previous: Cluster | None
+) -> Cluster | None:
+    """Fit the numbered candidates to some points. Returns None if none of them covers any."""
+    among, best, winner, components = list(among), None, 0, dict(previous.components) if previous else {}
+    for index in [i for i in among if problem.candidates[i].min_size <= members.size] or among[:1]:
+        if fit := problem.candidates[index].fit(members, components.get(index)):
+            components[index] = fit.component
+            if fit.beats(best):
+                best, winner = fit, index
+    return Cluster(best, winner, components) if best else None
+
+
+def final_cluster(problem: Problem, members: Members, cluster: Cluster) -> Cluster:
+    """Let each candidate take its last, careful look at one of the clusters that the search ended with."""
+    best = cluster
+    for index, component in cluster.components.items():
+        candidate = problem.candidates[index]
+        is_allowed = index == cluster.candidate or candidate.min_size <= members.size
+        fit = candidate.final_fit(members, component) if is_allowed else None
+        # In a tie with its own rough fit the careful one wins, as its parameters have converged.
+        if fit and (fit.beats(best.fit) or (index == best.candidate and not best.fit.beats(fit))):
+            best = Cluster(fit, index, {**cluster.components, index: fit.component})
+    if best.fit.refusal:
+        raise best.fit.refusal
+    return best

@@ -1,0 +1,210 @@
+"""The general path: it serves every candidate, and is the reference for the moments path."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import Self
+
+import attrs
+import numpy as np
+
+from afcec._arrays import BLOCK, Array, Indices, Labels, blocks
+from afcec.density import Mixture
+from afcec.density.base import across
+from afcec.engine.candidates import Fit, Members
+from afcec.engine.problem import Problem, undefined_error
+from afcec.engine.settings import has_changed_little
+from afcec.engine.steps.expectation import claimed
+from afcec.engine.storage.cluster import Cluster, final_cluster, fit_cluster
+from afcec.engine.storage.labelled import LabelledPartition
+
+
+class PointPartition(LabelledPartition):
+    """A partition whose clusters are fitted and scored by calling their candidates on their points.
+
+    `known` names the best candidate of any slots for which it is known already.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        labels: Labels,
+        responsibilities: Array | None = None,
+        known: Mapping[int, int] | None = None,
+    ) -> None:
+        self.problem, self.labels, self.responsibilities = problem, labels.astype(np.int32), responsibilities
+        self._clusters: dict[int, Cluster] = {}
+        n_slots = labels.max() + 1 if responsibilities is None else len(responsibilities)
+        self._changed = set(range(max(n_slots, problem.n_background)))
+        self._record(*self._fit_clusters(known or {}))
+
+    def copy(self) -> Self:
+        twin = copy.copy(self)
+        twin.labels, twin._clusters, twin._changed = (
+            self.labels.copy(),
+            dict(self._clusters),
+            set(self._changed),
+        )
+        return twin
+
+    def _weights(self) -> Array:
+        return self._weights_of(list(self._clusters))
+
+    def _slots_in_use(self) -> set[int]:
+        return self._clusters.keys() | self._changed
+
+    def _members(self, *slots: int, approximate: bool = False) -> Members:
+        """The points of some slots together."""
+        problem = self.problem
+        if self.responsibilities is None:
+            rows = np.flatnonzero(np.logical_or.reduce([self.labels == slot for slot in slots]))
+            weights = problem.weights[rows]
+        else:
+            rows, weights = claimed(self.responsibilities[list(slots)].sum(axis=0), problem.weights)
+        X = np.asfortranarray(problem.X.take(rows, axis=0))
+        return Members(X, weights, problem.floor, problem.feature_names, problem.penalty, approximate)
+
+    def _fit_clusters(self, known: Mapping[int, int] = {}) -> tuple[float, float]:
+        def fit(slot: int) -> tuple[Cluster | None, bool]:
+            members, previous = self._members(slot), self._clusters.get(slot)
+            if not len(members.X) and slot >= self.problem.n_background:
+                return None, False
+            among = [known[slot]] if slot in known else list(self.problem.choices(slot))
+            if self.approximate and previous and has_changed_little(members.size, previous.fit.size):
+                members, among = attrs.evolve(members, approximate=True), [previous.candidate]
+            cluster = fit_cluster(self.problem, members, among, previous)
+            return cluster, cluster is None
+
+        slots = sorted(self._changed)
+        results = dict(
+            zip(
+                slots,
+                (self.problem.workers.map if len(self.labels) > BLOCK else map)(fit, slots),
+                strict=True,
+            )
+        )
+        fitted = self._clusters | {slot: cluster for slot, (cluster, _) in results.items()}
+        self._clusters = {slot: cluster for slot, cluster in sorted(fitted.items()) if cluster}
+        if not any(cluster.fit.size for cluster in self._clusters.values()):
+            raise undefined_error()
+        # Points may be left in a slot that nothing covers, until they are next reassigned.
+        self._changed = {slot for slot, (_, is_stranded) in results.items() if is_stranded}
+        return self._totals()
+
+    def _totals(self) -> tuple[float, float]:
+        fits = [cluster.fit for cluster in self._clusters.values()]
+        return math.inf if self._changed else sum(fit.length for fit in fits), sum(
+            fit.penalty for fit in fits
+        )
+
+    def refit_exactly(self) -> None:
+        self.approximate = False
+        self._changed.update(self._clusters)
+        self.refit()
+
+    def polish(self) -> bool:
+        """Give each cluster its final fit. Returns whether that changed any."""
+        rough = self._clusters
+        self._clusters = {
+            slot: final_cluster(self.problem, self._members(slot), c) for slot, c in rough.items()
+        }
+        if has_changed := self._clusters != rough:
+            self._record(*self._totals())
+        return has_changed
+
+    def _close(self, slot: int) -> None:
+        del self._clusters[slot]
+
+    def _assign(self, source: int | None = None) -> bool:
+        rows = np.arange(len(self.labels)) if source is None else self.members(source)
+        return self._assign_rows(rows)
+
+    def _assign_rows(self, rows: Indices) -> bool:
+        slots, mixture = np.array(list(self._clusters), np.int32), self.mixture()
+
+        def assign(part: slice) -> bool:
+            old, new = self.labels[rows[part]], slots[mixture.labels(self.problem.X[rows[part]])]
+            self._changed.update(np.unique([old[new != old], new[new != old]]).tolist())
+            self.labels[rows[part]] = new
+            return bool((new != old).any())
+
+        return any(list(self.problem.workers.map(assign, blocks(len(rows), BLOCK))))
+
+    def _log_joint(self) -> tuple[Indices, Array]:
+        mixture, X = self.mixture(), self.problem.X
+        parts = self.problem.workers.map(lambda rows: mixture.log_joint(X[rows]), blocks(len(X), BLOCK))
+        return np.array(list(self._clusters)), np.hstack(list(parts))
+
+    def _adopt(self, shares: Array) -> None:
+        super()._adopt(shares)
+        self._changed = set(self._clusters)
+
+    def _relabel(self, rows: Indices, slot: int) -> None:
+        self._changed.update(np.unique(self.labels[rows]).tolist(), [slot])
+        self.labels[rows] = slot
+
+    def merge_order(self) -> Indices:
+        # Fitting every union would be slow, so only the pairs that compete most for points are tried.
+        claims = np.sqrt(self.mixture().probabilities(self.problem.X)[:, self.problem.n_background :])
+        overlap = claims.T @ claims
+        overlap /= np.sqrt(np.outer(overlap.diagonal(), overlap.diagonal())) + 1e-300
+        a, b = np.triu_indices(len(overlap), 1)
+        rivals = (-overlap[a, b]).argsort(kind="stable")[: 2 * len(overlap)]
+        pairs = sorted(
+            self._merge_price(*pair) for pair in self.clusters()[np.column_stack([a, b])[rivals]].tolist()
+        )
+        return np.array([pair for _, *pair in pairs], np.intp)
+
+    def _merge_price(self, a: int, b: int) -> tuple[float, int, int]:
+        """What a merge adds to the objective, and the two slots, with the one to keep first."""
+        a, b = sorted([a, b], key=lambda slot: -self._clusters[slot].fit.size)
+        larger = self._clusters[a]
+        union = fit_cluster(self.problem, self._members(a, b, approximate=True), [larger.candidate], larger)
+        if union is None:
+            return math.inf, a, b
+        apart = sum(fit.length + fit.penalty for fit in (larger.fit, self._clusters[b].fit))
+        return union.fit.length + union.fit.penalty - apart, a, b
+
+    def residuals(self, cluster: int, rows: Indices) -> Array:
+        return across(self._clusters[cluster].fit.component, self.problem.X[rows])
+
+    def extended_to(self, problem: Problem) -> PointPartition:
+        """The partition that these clusters make of other points."""
+        wider = self.copy()
+        wider.problem, wider.labels = problem, np.full(len(problem.X), min(self._clusters), np.int32)
+        wider._changed, wider._expectation = set(self._clusters), None
+        wider.reassign()
+        wider.refit()
+        return wider
+
+    def settle(self, suspects: Indices | None = None) -> None:
+        """Reassign without refitting, so that the labels and their cost are the model's own.
+
+        If `suspects` is given, no other point will move.
+        """
+        before = self.positions()
+        if suspects is None or self.problem.is_soft:
+            self.reassign()
+        else:
+            self._assign_rows(suspects)
+        if math.isfinite(self.cost) and not self.problem.is_soft:  # A soft cost is measured so already.
+            rows = np.flatnonzero(self.positions() != before)
+            gains = self.mixture().regrets(self.problem.X[rows], before[rows])
+            self.cost -= float(self.problem.weights[rows] @ gains) / self.problem.total_weight
+
+    def mixture(self) -> Mixture:
+        return mixture_of([cluster.fit for cluster in self._clusters.values()])
+
+    def positions(self) -> Indices:
+        """The labels as positions in `mixture`."""
+        positions = np.zeros(max(*self._clusters, self.labels.max()) + 1, np.intp)
+        positions[list(self._clusters)] = np.arange(len(self._clusters))
+        return positions[self.labels]
+
+
+def mixture_of(fits: list[Fit]) -> Mixture:
+    """The mixture in which each fit has the share of its size."""
+    sizes = np.array([fit.size for fit in fits])
+    return Mixture(sizes / sizes.sum(), tuple(fit.component for fit in fits))

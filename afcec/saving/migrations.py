@@ -1,0 +1,27 @@
+"""Bringing a model from an earlier format version up to date. Families upgrade their own numbers."""
+
+from typing import Any
+
+import attrs
+
+from afcec.density import Component
+from afcec.estimators import AcaGMM
+from afcec.family.contract import constant_offset
+
+
+def migrate(model: Any, version: int) -> None:
+    """Update, in place, a model that has been built from a file of this version."""
+    if version == 1 and isinstance(model, AcaGMM):
+        model.path_ = "general"
+    if version == 1 and hasattr(model, "stream_"):
+        pairs = zip(model.stream_.tallies, model._mixture.components, strict=False)
+        model.stream_ = attrs.evolve(model.stream_, tallies=tuple(_less_offset(*pair) for pair in pairs))
+
+
+def _less_offset(tally: Any, component: Any) -> Any:
+    """In version 1 every family had an intercept, so a tally's targets included a constant offset."""
+    if tally is None or not isinstance(component, Component):
+        return tally
+    mean = tally.mean.copy()
+    mean[-len(component.dependent_axes) :] -= constant_offset(component.function)
+    return attrs.evolve(tally, mean=mean)

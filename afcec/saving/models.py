@@ -1,0 +1,216 @@
+"""Saving and loading fitted models, as JSON. The format is described in docs/saved-models.md."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from afcec.density.base import MappedNormal, fields_of
+from afcec.estimators import CEC, AcaGMM, AfCEC, ManifoldClustering, parameters
+from afcec.estimators.inputs import feature_names
+from afcec.family import Family
+from afcec.io.writing import atomic
+from afcec.saving.codec import decode, encode
+from afcec.saving.families import MissingFamilyError
+from afcec.saving.migrations import migrate
+
+FORMAT, VERSION = "afcec-model", 2
+MAX_BYTES = 256 * 2**20
+MAX_DEPTH = 64
+MAX_LABELS = 20_000_000
+
+_ESTIMATORS = {kind.__name__: kind for kind in (AfCEC, CEC, AcaGMM, ManifoldClustering)}
+_ATTRIBUTE = re.compile(r"[a-z][a-z_]*_")
+
+
+def save(model: Any, path: str | os.PathLike[str]) -> None:
+    """Write a fitted model as JSON. An earlier file stays whole until the new one is complete.
+
+    Parameters
+    ----------
+    model : fitted estimator of this package
+        Its families must have names: installed, or given by `register_family`.
+    path : path
+    """
+    if isinstance(model, str | os.PathLike):
+        raise ValueError("The model comes first: save(model, path).")
+    check_is_fitted(model, "n_clusters_" if type(model) in _ESTIMATORS.values() else None)
+    text = json.dumps({"format": FORMAT, "version": VERSION, **_describe(model)}, allow_nan=False).encode()
+    _parse(text, "the model")  # A file that would not load is worse than none.
+    with atomic(path) as file:
+        file.write(text + b"\n")
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a model that `save` wrote. Nothing in the file is unpickled or evaluated.
+
+    Parameters
+    ----------
+    path : path
+
+    Returns
+    -------
+    The fitted estimator.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is from a newer release, or needs a family that is not installed.
+    """
+    with Path(path).open("rb") as file:
+        if os.fstat(file.fileno()).st_size > MAX_BYTES:
+            raise ValueError(f"Cannot load {os.fspath(path)}: it is past the limit of {MAX_BYTES >> 20} MB.")
+        return _parse(file.read(MAX_BYTES + 1), os.fspath(path))
+
+
+def _describe(model: Any) -> dict[str, Any]:
+    if _ESTIMATORS.get(type(model).__name__) is not type(model):
+        raise ValueError(
+            f"Cannot save a {type(model).__name__}. The estimators are: {', '.join(_ESTIMATORS)}."
+        )
+    settings = model.get_params(deep=False)
+    # A function cannot be saved, and neither can a generator's future.
+    settings |= {
+        name: None
+        for name, value in settings.items()
+        if name == "callback" or hasattr(value, "standard_normal")
+    }
+    makers = parameters.families(settings["family"]) if "family" in settings else []
+    fitted = {name: value for name, value in vars(model).items() if _ATTRIBUTE.fullmatch(name)}
+    if not isinstance(labels := fitted.get("labels_"), np.ndarray) or len(labels) > MAX_LABELS:
+        fitted.pop("labels_", None)
+    return {
+        "estimator": type(model).__name__,
+        **{
+            part: {
+                name: _describe(v) if hasattr(v, "get_params") else encode(v, makers)
+                for name, v in values.items()
+            }
+            for part, values in (("parameters", settings), ("fitted", fitted))
+        },
+    }
+
+
+def _parse(text: bytes, where: str) -> Any:
+    def refusal(problem: str) -> ValueError:
+        return ValueError(f"Cannot load {where}: {problem}")
+
+    if len(text) > MAX_BYTES:
+        raise refusal(f"it is past the limit of {MAX_BYTES >> 20} MB.")
+    if _depth(text) > MAX_DEPTH:
+        raise refusal(f"it is nested past the limit of {MAX_DEPTH} levels.")
+    try:
+        document = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise refusal(f"it is truncated, or not a JSON model file ({error}).") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise refusal("it is not an afcec model file.")
+    if type(version := document.get("version")) is not int or version < 1:
+        raise refusal("it is damaged: it has no format version.")
+    if version > VERSION:
+        raise refusal(
+            f"its format version, {version}, is newer than this release reads ({VERSION}). Upgrade afcec."
+        )
+    try:
+        model = _build(document)
+        migrate(model, version)
+        _check(model)
+    except (MissingFamilyError, ImportError) as error:
+        raise refusal(str(error)) from None
+    except Exception as error:  # A damaged value can fail anywhere, a plugin's code included.
+        raise refusal(f"it is damaged ({type(error).__name__}: {error}).") from error
+    return model
+
+
+def _depth(text: bytes) -> int:
+    bare = re.sub(rb'"[^"]*"', b"", text.replace(b"\\\\", b"").replace(b'\\"', b""))
+    brackets = np.frombuffer(bare.translate(None, bytes(set(range(256)) - set(b"[]{}"))), np.uint8)
+    # The opening brackets, and only they, have their second bit set.
+    return int(((brackets & 2).astype(np.int8) - 1).cumsum(dtype=np.int32).max(initial=0))
+
+
+def _build(document: dict[str, Any]) -> Any:
+    settings, fitted = (
+        {
+            name: _build(v) if isinstance(v, dict) and "estimator" in v else decode(v)
+            for name, v in document[part].items()
+        }
+        for part in ("parameters", "fitted")
+    )
+    model = _ESTIMATORS[document["estimator"]](**settings)
+    for name, value in fitted.items():
+        if not _ATTRIBUTE.fullmatch(name) or hasattr(type(model), name):
+            raise KeyError(name)
+        setattr(model, name, value)
+    return model
+
+
+def _check(model: Any) -> None:
+    """Try the model out, so that damage shows now and not as a wrong answer later."""
+    if isinstance(model, ManifoldClustering):
+        _check_joins(model)
+        _require(feature_names(model) == feature_names(model.pieces_), "the column names disagree")
+        model = model.pieces_
+    mixture, d = model._mixture, model.n_features_in_
+    names = getattr(model, "feature_names_in_", None)
+    _require(names is None or all(isinstance(name, str) for name in names), "a column name is not text")
+    _require(d < 10_000 and len(feature_names(model)) == d, "the column names disagree")
+    shares = mixture.weights
+    _require(shares.min() >= 0 and abs(shares.sum() - 1) < 1e-9, "the weights must sum to 1")
+    _require(
+        model.n_clusters_ == len(model.components_) == len(model.weights_), "the clusters are miscounted"
+    )
+    _require(
+        np.isfinite([model.cost_, model.n_parameters_, mixture.n_parameters]).all(), "a figure is not finite"
+    )
+    for component in mixture.components:
+        with np.errstate(all="ignore"):
+            _check_density(component, feature_names(model))
+    _require(np.isfinite(mixture.probabilities(np.zeros((2, d)))).all(), "a density is invalid")
+    parameters.n_threads(model.n_jobs)
+    with np.errstate(over="raise"):
+        model.summary()
+
+
+def _check_density(density: Any, names: tuple[str, ...]) -> None:
+    points = np.linspace(-1, 1, 9 * len(names)).reshape(9, -1)
+    if isinstance(density, MappedNormal):
+        _require(density.feature_names == names, "the column names disagree")
+        _require(_is_finite(density), "a number is not finite")
+        own = density.from_standard(points)
+        is_valid = np.isfinite(density.log_density(own[np.isfinite(own).all(axis=1)])).all()
+    else:  # Nothing says where a plugin's points lie, but its density must be a number somewhere.
+        log_density = density.log_density(points)
+        is_valid = log_density.shape == (9,) and (log_density < np.inf).any() and density.n_parameters >= 0
+    _require(is_valid, "a density is invalid")
+
+
+def _check_joins(model: ManifoldClustering) -> None:
+    k, labels = model.pieces_.n_clusters_, model.piece_labels_
+    _require(
+        labels.shape == model.reach_.shape == (len(model.landmarks_),) == (k,), "the pieces are miscounted"
+    )
+    _require(
+        labels.dtype.kind == "i" and set(labels) == set(range(min(model.n_clusters_, k + 1))),
+        "the manifolds are miscounted",
+    )
+    for points in model.landmarks_:
+        _require(len(points) and points.shape[1:] == (model.n_features_in_,), "a piece has no place")
+        _require(np.abs(points).max() < 1e100, "a number is not finite")
+
+
+def _is_finite(value: Any) -> bool:
+    if (fields := fields_of(value)) and not isinstance(value, Family):
+        return all(map(_is_finite, fields.values()))
+    return bool(np.isfinite(value).all()) if isinstance(value, np.ndarray | float) else True
+
+
+def _require(holds: object, problem: str) -> None:
+    if not holds:
+        raise ValueError(problem)

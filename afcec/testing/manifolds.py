@@ -1,0 +1,172 @@
+"""The checks of a family of manifolds."""
+
+from __future__ import annotations
+
+import pickle
+from functools import cached_property
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import stats
+
+from afcec._arrays import Array
+from afcec.density import Density, ManifoldFamily
+from afcec.density.base import fields_of, offers
+from afcec.density.manifold import require_sound
+from afcec.testing.faults import require, require_descent
+
+_ROWS, _PROBES = 300, 400_000
+
+
+@attrs.frozen(eq=False)
+class _Case:
+    family: ManifoldFamily
+    X: Array
+
+    def fit(self) -> Density:
+        return self.family.fit(self.X.copy(), np.ones(len(self.X)))  # type: ignore[no-any-return]
+
+    def require_same(self, other: Density, fault: str) -> None:
+        require(np.allclose(other.log_density(self.X), self.fit().log_density(self.X), atol=1e-8), fault)
+
+    @cached_property
+    def probes(self) -> tuple[Array, Array]:
+        """The log-density at points all over space, and importance weights whose mean is its integral."""
+        spread = np.atleast_2d(np.cov(self.X.T))
+        spread = spread + 0.01 * spread.trace() * np.eye(len(spread))
+        proposal = stats.multivariate_t(self.X.mean(axis=0), spread, df=2, seed=0)
+        points = proposal.rvs(_PROBES).reshape(_PROBES, -1)
+        with np.errstate(all="ignore"):
+            log_density = np.fmax(self.fit().log_density(points), -np.inf)
+            return log_density, np.exp(log_density - proposal.logpdf(points))
+
+
+def cases(family: ManifoldFamily, X: ArrayLike | None, y: ArrayLike | None) -> list[_Case]:
+    """The points to check on: those given, or the first default that the family accepts."""
+    if y is not None:
+        raise ValueError("y does not apply to a family of manifolds. Give whole points as X.")
+    if X is not None:
+        return [_Case(family, np.asarray(X, dtype=np.float64))]
+    rng, usable, unusable = np.random.default_rng(0), [], []
+    for d in 2, 3:
+        directions = rng.normal(0.4, 1, (_ROWS, d))
+        case = _Case(
+            family, rng.normal(1 + 2 * directions / np.linalg.norm(directions, axis=1)[:, None], 0.1)
+        )
+        try:
+            case.fit().log_density(case.X)
+        except Exception:  # A family may serve only one dimension. If it serves none, _shapes says why.
+            unusable.append(case)
+        else:
+            usable.append(case)
+    # Only the first, since a family for the plane may run in space without being meant for it.
+    return usable[:1] or unusable[:1]
+
+
+def _shapes(case: _Case) -> None:
+    X, weights = case.X.copy(), np.ones(len(case.X))
+    density = case.family.fit(X, weights)
+    for rows in X, X[:1]:
+        require_sound(case.family, density, rows)
+    require((X == case.X).all() and (weights == 1).all(), "The family modifies its input.")
+    log_density = density.log_density(X)
+    is_finite = np.isfinite(log_density).any() and (log_density < np.inf).all()
+    require(is_finite, "log_density gives NaN or infinity. Pass an X that suits the family.")
+    require(isinstance(density.equation, str) and density.describe(), "The equation must be text.")
+    if offers(density, "residuals"):
+        require(len(density.residuals(X)) == len(X), "residuals must give a row for each point.")
+    if (mesh := density.mesh()) is not None:
+        require(mesh.ndim in (2, 3) and mesh.shape[-1] == X.shape[1], "mesh must give a grid of points.")
+
+
+def _determinism(case: _Case) -> None:
+    case.require_same(case.fit(), "Two fits to the same points disagree.")
+
+
+def _independent_rows(case: _Case) -> None:
+    density, part = case.fit(), case.X[:, 0] < np.median(case.X[:, 0])
+    is_same = np.allclose(density.log_density(case.X)[part], density.log_density(case.X[part]))
+    require(is_same, "A row's log-density depends on the other rows.")
+
+
+def _weights(case: _Case) -> None:
+    # Heavy weights on a fifth of the points, moved outwards, make a family that ignores them stand out.
+    is_heavy, mean = np.arange(len(case.X)) % 5 == 0, case.X.mean(axis=0)
+    X, counts = np.where(is_heavy[:, None], mean + 1.5 * (case.X - mean), case.X), np.where(is_heavy, 30, 1)
+    repeated = X.repeat(counts, axis=0)
+    fits = case.family.fit(X, counts.astype(np.float64)), case.family.fit(repeated, np.ones(len(repeated)))
+    ours, best = (np.fmax(fit.log_density(X), -50) @ counts / counts.sum() for fit in fits)
+    require(
+        ours > best - 0.1,
+        f"Weights must act as repeated rows, but they do {best - ours:.3g} nats a point worse.",
+    )
+
+
+def _integral(case: _Case) -> None:
+    weights = case.probes[1]
+    total, error = weights.mean(), weights.std() / len(weights) ** 0.5
+    fault = (
+        f"The density must integrate to 1, but gives about {total:.3g}. Is a constant or a Jacobian missing?"
+    )
+    require(abs(total - 1) < np.clip(4 * error, 0.02, 0.25), fault)
+
+
+def _sampling(case: _Case) -> None:
+    density, (log_density, weights) = case.fit(), case.probes
+    if offers(density, "sample"):
+        points = density.sample(20_000, np.random.default_rng(0))
+        require(np.shape(points) == (20_000, case.X.shape[1]), "sample must give shape (n_samples, d).")
+        expected = np.average(log_density[weights > 0], weights=weights[weights > 0])
+        tolerance = 0.05 + 5 * np.sqrt(weights @ weights) / weights.sum()
+        require(
+            abs(density.log_density(points).mean() - expected) < tolerance,
+            "sample does not follow log_density.",
+        )
+
+
+def _floor(case: _Case) -> None:
+    spread = np.full(case.X.shape[1], case.X.var(axis=0).max())
+    case.require_same(case.family.floored(case.fit(), 1e-20 * spread), "A tiny floor must change nothing.")
+    if type(case.family).floored is not ManifoldFamily.floored:
+        peaks = [
+            fit.log_density(case.X).max() for fit in (case.family.floored(case.fit(), 4 * spread), case.fit())
+        ]
+        require(peaks[0] < peaks[1], "A large floor must widen the density.")
+
+
+def _fields(case: _Case) -> None:
+    fields = fields_of(density := case.fit())
+    require(
+        attrs.has(type(density)) or fields, "To be saved, a density must be an attrs class or a dataclass."
+    )
+    for name, value in fields.items():
+        is_plain = (
+            value is None or isinstance(value, tuple | list | dict) or np.asarray(value).dtype.kind in "fiubU"
+        )
+        require(is_plain, f"The field {name!r} cannot be saved: it must hold numbers, text or an array.")
+    case.require_same(type(density)(**fields), "A density that is built again from its fields differs.")
+
+
+def _pickling(case: _Case) -> None:
+    family, density = pickle.loads(pickle.dumps((case.family, case.fit())))
+    for copy in density, attrs.evolve(case, family=family).fit():
+        case.require_same(copy, "A pickled copy behaves differently.")
+
+
+def _descent(case: _Case) -> None:
+    require_descent(case.family, np.vstack([case.X, case.X + 0.5 * case.X.std(axis=0)]))
+
+
+CHECKS = (
+    _shapes,
+    _determinism,
+    _independent_rows,
+    _weights,
+    _integral,
+    _sampling,
+    _floor,
+    _fields,
+    _pickling,
+    _descent,
+)
