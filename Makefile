@@ -18,7 +18,7 @@ $(READY): pyproject.toml
 
 # The matrices are small, so BLAS threads would only spin.
 test: $(READY)
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadgroup
 
 lint: $(READY)
 	$(BIN)/ruff check .

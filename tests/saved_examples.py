@@ -18,11 +18,12 @@ POINTS = pd.DataFrame(
 PROBES = pd.DataFrame([[0.7, 1.3], [1.5, 4.0], [2.9, 5.1], [2.0, 2.5]], columns=POINTS.columns)
 
 _FAMILIES = {
-    **{name: name for name in ("linear", "quadratic", "cubic", "fourier", "catenary")},
+    **{name: name for name in ("linear", "quadratic", "cubic", "fourier", "catenary", "sphere", "cylinder")},
     "polynomial": Polynomial(4),
     "spline": Spline(5, smoothing=0.1),
     "symbolic": Symbolic("a*cosh(k*(t - m))", ["t"], {"k": 1}, {"k": (0, None)}),
     "symbolic_linear": Symbolic("x + a*log(x)"),
+    "symbolic_as_written": Symbolic("a*e^(k*x) + b*max(0, x - m)", bounds={"a": (0, None)}, intercept=False),
     "composed": Linear() * Symbolic("a*sin(x)") + Spline(2, degree=2),
     "choice": ["linear", Polynomial(2)],
 }
@@ -34,6 +35,7 @@ _FIXED = [
 ]
 EXAMPLES = {
     **{name: AfCEC(2, family=family, init=np.arange(80) % 2) for name, family in _FAMILIES.items()},
+    "em": AfCEC(2, family=["linear", "sphere"], method="em", init=np.arange(80) % 2, tol=1e-3),
     "cec": CEC(2),
     "cec_free": CEC(covariance_type=["diag", "spherical"]),
     "cec_fixed": CEC(covariance_type=_FIXED, max_iter=0),
@@ -45,9 +47,17 @@ EXAMPLES = {
 }
 
 
+def _columns_for(name, frame):
+    return frame.assign(depth=np.sin(7 * frame.iloc[:, 0])) if name == "cylinder" else frame
+
+
+def probes(name):
+    return _columns_for(name, PROBES)
+
+
 def fitted(name):
-    model = EXAMPLES[name].set_params(random_state=0)
-    return model.partial_fit(POINTS) if name == "stream" else model.fit(POINTS)
+    model, points = EXAMPLES[name].set_params(random_state=0), _columns_for(name, POINTS)
+    return model.partial_fit(points) if name == "stream" else model.fit(points)
 
 
 if __name__ == "__main__":
@@ -56,8 +66,8 @@ if __name__ == "__main__":
     for name in EXAMPLES:
         if not (path := folder / f"{name}.json").exists():
             afcec.save(model := fitted(name), path)
-            scores = getattr(model, "pieces_", model).score_samples(PROBES)
-            rows = pd.DataFrame({"model": name, "label": model.predict(PROBES), "score": scores})
+            scores = model.score_samples(probes(name))
+            rows = pd.DataFrame({"model": name, "label": model.predict(probes(name)), "score": scores})
             rows.to_csv(
                 folder / "expected.csv", mode="a", index=False, header=not (folder / "expected.csv").exists()
             )

@@ -18,6 +18,7 @@ import afcec
 from afcec.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
+MODELS = ROOT / "tests" / "models"
 SHARED = ROOT.parent / "shared"
 
 needs_public_data = pytest.mark.skipif(not (SHARED / "data").is_dir(), reason="../shared/data is missing")
@@ -55,6 +56,16 @@ def bent_blobs(seed, d=2, k=3, n=300):
         X[rows, axis] = 0.2 * X[rows, axis] + np.delete(X[rows], axis, 1) ** 2 @ rng.uniform(-0.7, 0.7, d - 1)
         X[rows] += rng.uniform(-3, 3, d)
     return X, rng.permutation(cluster)
+
+
+def arc(rng, centre, radius, angle=2 * np.pi, n=200, noise=0.03):
+    angles = rng.uniform(0, angle, n)
+    return rng.normal(np.column_stack([np.cos(angles), np.sin(angles)]) * radius + centre, noise)
+
+
+def scene(*parts):
+    """The points of several parts, and the part that each is from."""
+    return np.vstack(parts), np.repeat(range(len(parts)), list(map(len, parts)))
 
 
 def brute_force_cost(X, labels, degree=2):

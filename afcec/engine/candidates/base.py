@@ -154,9 +154,14 @@ class Candidate(ABC):
         """Fit points that are known only by their moments in an adapted layout. Needed if there is one."""
         raise NotImplementedError
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether `fit` saves time at the expense of care, so that there is a `final_fit`."""
+        return False
+
     def final_fit(self, members: Members, earlier: Any) -> Fit | None:
-        """Fit one of the clusters that the search has ended with, if more care can do better than `fit`."""
-        return None
+        """Fit one of the clusters that the search has ended with, if this candidate `is_rough`."""
+        raise NotImplementedError
 
     @abstractmethod
     def fit(self, members: Members, earlier: Any) -> Fit | None:

@@ -108,9 +108,11 @@ class Bent(Candidate):
         if earlier is not None and not self.family.has_fixed_span:
             yield earlier.function
 
+    @property
+    def is_rough(self) -> bool:
+        return type(self.family).rough_fit is not FunctionFamily.rough_fit
+
     def final_fit(self, members: Members, earlier: Component) -> Fit | None:
-        if type(self.family).rough_fit is FunctionFamily.rough_fit:
-            return None
         (u, y), rows = self._split(members.X), spread_evenly(len(members.X), _FINAL_ROWS)
         try:
             function = self.family.fit(u[rows], y[rows], members.weights[rows])

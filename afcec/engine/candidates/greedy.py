@@ -48,6 +48,10 @@ class Greedy(Candidate):
             best = step if len(chosen) >= fewest else None
         return best_of([kept, best])
 
+    @property
+    def is_rough(self) -> bool:
+        return self.simplest.is_rough
+
     def final_fit(self, members: Members, earlier: Component) -> Fit | None:
         return self._with(earlier.explanatory_axes).final_fit(members, earlier)
 

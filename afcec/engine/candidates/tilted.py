@@ -45,6 +45,10 @@ class Tilted(Candidate):
         )
         return best_of(_turned(members, fit) for fit in ranked[: 1 if earlier else 2])
 
+    @property
+    def is_rough(self) -> bool:
+        return self.upright[0].is_rough
+
     def final_fit(self, members: Members, earlier: Component) -> Fit | None:
         return _in_frame(members, earlier.frame, earlier, Bent.final_fit)
 

@@ -142,7 +142,8 @@ def _finish(
 ) -> Solution:
     """Give the clusters their final fits, and make the labels those that the model predicts."""
     exact, history, rough = descent.partition, descent.history, descent.partition.objective
-    if exact.polish():
+    if any(candidate.is_rough for candidate in exact.problem.candidates):
+        exact.polish()
         history[-1], suspects = exact.cost, None
         if descent.converged and rough - exact.objective > strategy.tol:
             descent.run(strategy)

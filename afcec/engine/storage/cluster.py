@@ -39,7 +39,7 @@ def final_cluster(problem: Problem, members: Members, cluster: Cluster) -> Clust
     for index, component in cluster.components.items():
         candidate = problem.candidates[index]
         is_allowed = index == cluster.candidate or candidate.min_size <= members.size
-        fit = candidate.final_fit(members, component) if is_allowed else None
+        fit = candidate.final_fit(members, component) if is_allowed and candidate.is_rough else None
         # In a tie with its own rough fit the careful one wins, as its parameters have converged.
         if fit and (fit.beats(best.fit) or (index == best.candidate and not best.fit.beats(fit))):
             best = Cluster(fit, index, {**cluster.components, index: fit.component})

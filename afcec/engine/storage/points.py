@@ -104,15 +104,13 @@ class PointPartition(LabelledPartition):
         self._changed.update(self._clusters)
         self.refit()
 
-    def polish(self) -> bool:
-        """Give each cluster its final fit. Returns whether that changed any."""
-        rough = self._clusters
-        self._clusters = {
-            slot: final_cluster(self.problem, self._members(slot), c) for slot, c in rough.items()
-        }
-        if has_changed := self._clusters != rough:
-            self._record(*self._totals())
-        return has_changed
+    def polish(self) -> None:
+        """Give each cluster its final fit."""
+        if self.problem.is_soft:  # The likelihood is sure to rise only under fresh responsibilities.
+            self.reassign()
+            self.refit()
+        self._clusters = {s: final_cluster(self.problem, self._members(s), c) for s, c in self._clusters.items()}
+        self._record(*self._totals())
 
     def _close(self, slot: int) -> None:
         del self._clusters[slot]

@@ -27,7 +27,7 @@ def read(content, *columns, **options):
     "content",
     [
         *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32")),
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace("\n", "\r\n\r\n") + ",\n",
         CLEAN.replace(",", "\t"),
@@ -68,7 +68,7 @@ def test_a_file_as_people_save_it_reads_as_the_clean_one(content):
         ("", "it is empty"),
         ("x,y\n", "no numbers"),
         (b"\x00\x01\x02binary" * 9, "not text"),
-        (gzip.compress(CLEAN.encode())[:30], "damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:30], "damaged"),
     ],
 )
 def test_a_flaw_or_an_ambiguity_is_named(content, message):

@@ -1,12 +1,13 @@
-import subprocess
-import sys
+import pkgutil
+import runpy
 import tomllib
 
+import numpy as np
 import pytest
 
 import afcec
 from afcec import registry
-from support import Wave, run
+from support import ROOT, Wave, arc, run
 
 
 @pytest.fixture
@@ -59,11 +60,39 @@ def test_a_family_can_be_registered_by_hand(install):
     assert afcec.get_family("wave") == Wave(5)
 
 
-def test_a_generated_plugin_passes_its_own_tests(tmp_path):
+@pytest.mark.parametrize(("name", "flags"), [("damped-wave", []), ("hoop", ["--manifold"])])
+def test_a_generated_plugin_passes_its_own_tests(name, flags, tmp_path, monkeypatch):
     folder = tmp_path / "new"
-    run("new-family", "damped-wave", "--directory", folder)
-    project = tomllib.loads((folder / "pyproject.toml").read_text())["project"]
-    assert project["entry-points"] == {"afcec.families": {"damped-wave": "afcec_damped_wave:DampedWave"}}
-    subprocess.run([sys.executable, "-m", "pytest", "-q"], cwd=folder, check=True)
+    run("new-family", name, "--directory", folder, *flags)
+    monkeypatch.syspath_prepend(folder)
+    (point,) = tomllib.loads((folder / "pyproject.toml").read_text())["project"]["entry-points"][
+        "afcec.families"
+    ].items()
+    assert point[0] == name
+    assert issubclass(pkgutil.resolve_name(point[1]), afcec.ManifoldFamily if flags else afcec.FunctionFamily)
+    tests = [
+        test
+        for key, test in runpy.run_path(str(next(folder.glob("tests/*.py")))).items()
+        if key.startswith("test_")
+    ]
+    assert [test() for test in tests] == [None, None]
     assert "already holds files" in run("new-family", "other", "--directory", folder, fails=True).stderr
     assert "letters and digits" in run("new-family", "../up", fails=True).stderr
+
+
+def test_a_short_manifold_plugin_is_fitted_drawn_saved_and_reloaded_by_the_command(
+    install, tmp_path, monkeypatch
+):
+    assert len((ROOT / "tests" / "rings.py").read_text().splitlines()) <= 30
+    install("hoops", "ring", "rings:Rings")
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    np.savetxt("in.csv", np.vstack([arc(rng, [0, 0], 1), arc(rng, [0, 0], 3)]), delimiter=",")
+    assert "ring  (from hoops)" in run("families").stdout
+    fitted = run(
+        "fit", "in.csv", "-f", "ring", "--seed", 0, "--plot", "a.png", "-m", "m.json", "--labels", "a.csv"
+    )
+    assert fitted.stdout.startswith("2 clusters")
+    assert run("show", "m.json").stdout == fitted.stdout
+    assert run("predict", "in.csv", "-m", "m.json").stdout == (tmp_path / "a.csv").read_text()
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")

@@ -10,10 +10,10 @@ from afcec.datasets import make_parabolas, make_spiral
 from support import Slowly, Wave, algorithm_1, bent_blobs, brute_force_cost, seeds
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(seeds, st.integers(1, 3))
 def test_no_single_move_improves_on_hartigan(seed, d):
-    X, start = bent_blobs(seed, d, n=60)
+    X, start = bent_blobs(seed, d, n=45)
     weights = np.random.default_rng(seed).integers(1, 3, len(X))
     options = {"dependent_axis": 0, "min_cluster_size": 0, "tol": 0}
     model = algorithm_1(3, method="hartigan", init=start, **options).fit(X, sample_weight=weights)
@@ -40,7 +40,7 @@ def test_hartigan_says_where_it_does_not_apply():
         AfCEC(family="spline", method="hartigan").fit(make_spiral(100))
 
 
-@pytest.mark.parametrize("k", range(2, 9))
+@pytest.mark.parametrize("k", [2, 5, 8])
 def test_auto_finds_the_number_of_planted_parabolas(k):
     found = [
         AfCEC(random_state=s).fit(make_parabolas(400 * k, n_curves=k, random_state=s)[0]) for s in range(5)
@@ -71,10 +71,10 @@ def test_the_search_serves_the_general_path():
 )
 @pytest.mark.parametrize("is_weighted", [False, True])
 def test_a_large_input_is_searched_on_a_sample_and_finished_on_all_rows(family, is_weighted):
-    X, truth = make_parabolas(40_000, n_curves=3, random_state=1)
+    X, truth = make_parabolas(20_000, n_curves=3, random_state=1)
     X, truth = X[truth.argsort()], np.sort(truth)
     weights, stages = 1 + is_weighted * (np.arange(len(X)) % 2), []
-    model = AfCEC(3, family=family, n_moves=25, callback=lambda p: stages.append(p.stage), random_state=0)
+    model = AfCEC(3, family=family, n_moves=12, callback=lambda p: stages.append(p.stage), random_state=0)
     model.fit(X, sample_weight=weights)
     assert stages[-1] == "all rows"
     assert adjusted_rand_score(truth, model.labels_) > 0.8

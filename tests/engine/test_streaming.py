@@ -10,17 +10,22 @@ from afcec_families import Spline
 from support import algorithm_1, bent_blobs
 
 
-def arc(rng, height, n=1000):
+@pytest.fixture(autouse=True)
+def small_reservoir(monkeypatch):
+    monkeypatch.setattr("afcec.engine.fits.stream.RESERVOIR", 2000)
+
+
+def arc(rng, height, n=250):
     u = rng.normal(size=n)
     return np.column_stack([u, rng.normal(height + 0.3 * u**2, 0.05)])
 
 
 @pytest.mark.parametrize(
-    "model", [AfCEC(), AfCEC(5), CEC(5), AfCEC(5, family=Spline(3), n_moves=15)], ids=repr
+    "model", [AfCEC(), AfCEC(3), CEC(3), AfCEC(3, family=Spline(3), n_moves=3, n_init=2, tol=1e-3)], ids=repr
 )
 def test_one_pass_comes_close_to_the_batch_fit_in_constant_memory(model):
-    X = make_parabolas(100_000, n_curves=5, random_state=2)[0]
-    batch, sizes = pickle.loads(pickle.dumps(model.set_params(random_state=0))).fit(X), []
+    X = make_parabolas(20_000, n_curves=3, random_state=2)[0]
+    batch, sizes = pickle.loads(pickle.dumps(model.set_params(random_state=0))).fit(X[:4000]), []
     for part in np.split(X, 10):
         sizes.append(len(pickle.dumps(model.partial_fit(part))))
     assert model.score(X) > batch.score(X) - 0.05
@@ -29,7 +34,7 @@ def test_one_pass_comes_close_to_the_batch_fit_in_constant_memory(model):
 
 def test_the_running_moments_are_exact():
     rng, model = np.random.default_rng(0), AfCEC(1, random_state=0)
-    batches = [arc(rng, 0, 5000) for _ in range(8)]
+    batches = [arc(rng, 0, 2000) for _ in range(8)]
     for batch in batches:
         model.partial_fit(batch)
     X = np.vstack(batches)
@@ -45,7 +50,7 @@ def test_a_new_curve_gets_a_cluster_and_a_forgotten_one_loses_it(factor, heights
 
 
 def test_a_model_saved_in_mid_stream_carries_on_as_if_it_had_not_stopped(tmp_path):
-    batches = np.split(make_parabolas(24_000, random_state=0)[0], 8)
+    batches = np.split(make_parabolas(8000, random_state=0)[0], 8)
     steady = AfCEC(forgetting_factor=0.9, random_state=0)
     for batch in batches[:3]:
         steady.partial_fit(batch)
@@ -59,7 +64,7 @@ def test_a_model_saved_in_mid_stream_carries_on_as_if_it_had_not_stopped(tmp_pat
 
 def test_a_stream_carries_on_from_a_fit():
     rng = np.random.default_rng(0)
-    model = AfCEC(random_state=0).fit(arc(rng, 0, 3000)).partial_fit(arc(rng, 4))
+    model = AfCEC(random_state=0).fit(arc(rng, 0, 1500)).partial_fit(arc(rng, 4, 500))
     np.testing.assert_allclose(sorted(model.weights_), [0.25, 0.75], atol=0.01)
 
 

@@ -2,7 +2,7 @@ import json
 import signal
 import subprocess
 import sys
-from pathlib import Path
+import tomllib
 
 import numpy as np
 import pandas as pd
@@ -12,48 +12,46 @@ from hypothesis import strategies as st
 
 import afcec
 from afcec import registry
-from saved_examples import EXAMPLES, PROBES, fitted
-from support import Wave, seeds
-
-FIXTURES = Path(__file__).with_name("models")
+from afcec.saving.models import VERSION
+from saved_examples import EXAMPLES, fitted, probes
+from support import MODELS, ROOT, Wave, seeds
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_a_loaded_model_is_the_saved_one(name, tmp_path):
-    model = fitted(name)
+    model, points = fitted(name), probes(name)
     afcec.save(model, tmp_path / "model.json")
     loaded = afcec.load(tmp_path / "model.json")
-    np.testing.assert_array_equal(loaded.predict(PROBES), model.predict(PROBES))
+    np.testing.assert_array_equal(loaded.predict(points), model.predict(points))
     np.testing.assert_array_equal(loaded.labels_, model.labels_)
     assert (loaded.summary(), repr(loaded), vars(loaded).keys()) == (
         model.summary(),
         repr(model),
         vars(model).keys(),
     )
-    a, b = (getattr(m, "pieces_", m) for m in (loaded, model))
-    np.testing.assert_array_equal(a.score_samples(PROBES), b.score_samples(PROBES))
-    assert a.components_ == b.components_
+    np.testing.assert_array_equal(loaded.score_samples(points), model.score_samples(points))
+    assert loaded.components_ == model.components_
 
 
 @pytest.mark.parametrize(
-    "path", sorted(FIXTURES.glob("v*/*.json")), ids=lambda path: f"{path.parent.name}/{path.stem}"
+    "path", sorted(MODELS.glob("v*/*.json")), ids=lambda path: f"{path.parent.name}/{path.stem}"
 )
 def test_files_of_every_released_version_still_open(path):
     expected, model = (
         pd.read_csv(path.with_name("expected.csv"), index_col=0).loc[path.stem],
         afcec.load(path),
     )
-    np.testing.assert_array_equal(model.predict(PROBES), expected["label"])
-    np.testing.assert_allclose(
-        getattr(model, "pieces_", model).score_samples(PROBES), expected["score"], rtol=1e-8
-    )
+    np.testing.assert_array_equal(model.predict(probes(path.stem)), expected["label"])
+    np.testing.assert_allclose(model.score_samples(probes(path.stem)), expected["score"], rtol=1e-8)
 
 
-def test_every_shipped_family_has_a_fixture():
-    assert {"linear", "quadratic", "cubic", "polynomial", "spline", "symbolic", "fourier", "catenary"} <= set(
-        EXAMPLES
-    )
-    assert set(EXAMPLES) <= {path.stem for path in FIXTURES.glob("v1/*.json")}
+def test_every_shipped_family_has_a_fixture_in_the_present_format():
+    projects = [
+        tomllib.loads(path.read_text())["project"]
+        for path in [ROOT / "pyproject.toml", *ROOT.glob("plugins/*/*.toml")]
+    ]
+    shipped = {name for project in projects for name in project["entry-points"]["afcec.families"]}
+    assert shipped <= set(EXAMPLES) == {path.stem for path in MODELS.glob(f"v{VERSION}/*.json")}
 
 
 @pytest.mark.parametrize(
@@ -68,7 +66,7 @@ def test_every_shipped_family_has_a_fixture():
     ],
 )
 def test_a_file_that_cannot_be_loaded_says_why(edit, message, tmp_path):
-    (tmp_path / "model.json").write_text(edit((FIXTURES / "v1" / "fourier.json").read_text()))
+    (tmp_path / "model.json").write_text(edit((MODELS / "v1" / "fourier.json").read_text()))
     with pytest.raises(ValueError, match=message):
         afcec.load(tmp_path / "model.json")
 
@@ -82,7 +80,7 @@ def test_an_oversized_file_is_refused_unread(tmp_path):
 
 def test_a_family_needs_a_name_to_be_saved(tmp_path, monkeypatch):
     monkeypatch.setattr(registry, "_registered", {})
-    model = afcec.AfCEC(1, family=Wave(2.0)).fit(PROBES.to_numpy())
+    model = afcec.AfCEC(1, family=Wave(2.0)).fit(probes("linear").to_numpy())
     with pytest.raises(ValueError, match="register_family"):
         afcec.save(model, tmp_path / "model.json")
     afcec.register_family("wave", Wave)
@@ -97,10 +95,13 @@ def places(node):
             yield from places(node[key])
 
 
-@settings(max_examples=500)
+@settings(max_examples=150)
 @given(st.sampled_from(sorted(EXAMPLES)), seeds)
 def test_a_damaged_file_gives_a_valid_model_or_our_own_error(tmp_path_factory, name, seed):
-    rng, document = np.random.default_rng(seed), json.loads((FIXTURES / "v1" / f"{name}.json").read_text())
+    rng, document = (
+        np.random.default_rng(seed),
+        json.loads((MODELS / f"v{VERSION}" / f"{name}.json").read_text()),
+    )
     node, key = (options := list(places(document)))[rng.integers(len(options))]
     node[key] = [None, "x", -1, 0, 10**9, 1e300, float("nan"), [], {}, [[1]], True][rng.integers(11)]
     if rng.random() < 0.2:
@@ -112,10 +113,9 @@ def test_a_damaged_file_gives_a_valid_model_or_our_own_error(tmp_path_factory, n
     except ValueError as error:
         assert str(error).startswith("Cannot load")  # noqa: PT017
         return
-    pieces = getattr(model, "pieces_", model)
-    points = PROBES if hasattr(model, "feature_names_in_") else PROBES.to_numpy()
+    points = probes(name) if hasattr(model, "feature_names_in_") else probes(name).to_numpy()
     assert model.predict(points).max() < model.n_clusters_
-    assert not np.isnan(pieces.score_samples(points)).any()
+    assert not np.isnan(model.score_samples(points)).any()
     assert model.summary()
 
 

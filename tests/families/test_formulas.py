@@ -4,7 +4,6 @@ import json
 import pickle
 import re
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,17 @@ import afcec
 from afcec import AfCEC, FitError
 from afcec_families import Symbolic
 from saved_examples import POINTS, PROBES
-from support import Slowly, Wave, algorithm_1, bent_blobs, needs_public_data, run, seeds, shared_scenes
+from support import (
+    MODELS,
+    Slowly,
+    Wave,
+    algorithm_1,
+    bent_blobs,
+    needs_public_data,
+    run,
+    seeds,
+    shared_scenes,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -33,7 +42,7 @@ def value(text, **names):
 
 
 def cluster(family, u, y, **options):
-    return AfCEC(1, family=family, **options).fit(np.column_stack([u, y])).components_[0]
+    return AfCEC(1, family=family, n_moves=0, **options).fit(np.column_stack([u, y])).components_[0]
 
 
 @pytest.mark.parametrize(
@@ -66,19 +75,18 @@ def test_the_named_parameters_are_the_true_ones(expr, u, truth):
 
 
 @needs_public_data
-@pytest.mark.parametrize("is_bounded", [False, True])
+@pytest.mark.parametrize(("is_bounded", "intercept"), [(False, True), (True, False)])
 @pytest.mark.parametrize("name", shared_scenes())
-def test_each_scene_is_fitted_as_well_as_from_its_true_values(name, is_bounded):
+def test_each_scene_is_fitted_as_well_as_from_its_true_values(name, is_bounded, intercept):
     scene = shared_scenes()[name]
     u, y, labels, _ = scene.draw()
     u, y, truth = u[labels == 0], y[labels == 0], np.array(scene.curves[0], float)
     units = np.where(truth, truth, 1)
     peer = least_squares(lambda p: (scene.function(u, *(p * units)) - y) / y.std(), truth / units)
     bounds = {n: (0, None) for n, v in zip(scene.names.split(), truth, strict=True) if v > 0 and is_bounded}
-    for intercept in False, True:
-        found = Symbolic(scene.formula, bounds=bounds, intercept=intercept).fit(u, y).parameters
-        assert np.sum(((value(scene.formula, x=u, **found) - y) / y.std()) ** 2) < 1.02 * 2 * peer.cost
-        assert all(found[name] >= 0 for name in bounds)
+    found = Symbolic(scene.formula, bounds=bounds, intercept=intercept).fit(u, y).parameters
+    assert np.sum(((value(scene.formula, x=u, **found) - y) / y.std()) ** 2) < 1.02 * 2 * peer.cost
+    assert all(found[name] >= 0 for name in bounds)
 
 
 @pytest.mark.parametrize(
@@ -161,9 +169,9 @@ def test_both_paths_leave_the_constant_to_the_family(family, seed):
     ],
 )
 def test_a_curve_beyond_floating_point_is_an_error_that_shows_the_way(expr, origin, unit):
-    u = origin + abs(unit) * x / 2
+    u = origin + abs(unit) * x[:60] / 2
     y = np.exp(0.6 * (u - origin) / unit)
-    y = (1 / (1 + 5 / y) if "K" in expr else y) + 1e-3 * noise
+    y = (1 / (1 + 5 / y) if "K" in expr else y) + 1e-3 * noise[:60]
     for fit in Symbolic(expr).fit, lambda u, y: cluster(Symbolic(expr), u, y):
         with pytest.raises(ValueError, match=r"write .*\(x - (2015|1700000000)\)") as refusal:
             fit(u, y)
@@ -366,7 +374,7 @@ def test_what_cannot_be_composed_says_so():
         Symbolic("a*log(x)^b").fit(-x, x)
 
 
-RELEASED = Path(__file__).with_name("models") / "formulas-v1"
+RELEASED = MODELS / "formulas-v1"
 EXPECTED = json.loads((RELEASED / "expected.txt").read_text("utf-8"))
 
 

@@ -19,7 +19,17 @@ from support import algorithm_1, bent_blobs
 X, START = bent_blobs(0)
 
 
-@parametrize_with_checks([AfCEC(), afcec.CEC(), afcec.AcaGMM(), afcec.ManifoldClustering()])
+QUICK = {"n_moves": 10, "n_init": 2}
+
+
+@parametrize_with_checks(
+    [
+        AfCEC(**QUICK),
+        afcec.CEC(**QUICK),
+        afcec.AcaGMM(n_init=1),
+        afcec.ManifoldClustering(estimator=AfCEC(manifold_dim="auto", **QUICK)),
+    ]
+)
 def test_scikit_learn_conventions(estimator, check):
     check(estimator)
 

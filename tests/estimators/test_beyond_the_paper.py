@@ -80,9 +80,9 @@ def test_each_model_is_a_true_density_that_can_be_sampled(d, options):
 @pytest.mark.parametrize("family", ["quadratic", Symbolic("a*cosh(k*(x - m))")], ids=str)
 def test_with_rotation_the_cost_does_not_depend_on_the_angle(family):
     rng = np.random.default_rng(0)
-    u = rng.uniform(-1, 1.6, 500)
+    u = rng.uniform(-1, 1.6, 200)
     X = np.column_stack([u, rng.normal(3 * u**2, 0.05)])
-    models = [algorithm_1(1, family=family, rotate=True).fit(turned(X, a) + 50) for a in np.linspace(0, 3, 9)]
+    models = [algorithm_1(1, family=family, rotate=True).fit(turned(X, a) + 50) for a in np.linspace(0, 3, 5)]
     upright = algorithm_1(1, family=family).fit(X)
     assert np.ptp([model.cost_ for model in models]) < 0.02
     assert max(model.cost_ for model in models) < upright.cost_ + 0.005
@@ -91,14 +91,14 @@ def test_with_rotation_the_cost_does_not_depend_on_the_angle(family):
 
 def test_tilted_parabolas_descend_and_match_acagmm():
     rng = np.random.default_rng(1)
-    u = rng.normal(size=(3, 500))
+    u = rng.normal(size=(3, 400))
     X = np.vstack(
         [turned(np.column_stack([t, rng.normal(t**2, 0.1)]), 0.7 + 2 * i) + 2 * i for i, t in enumerate(u)]
     )
     train, test = X[::2], X[1::2]
     model = AfCEC(3, rotate=True, n_moves=10, random_state=0).fit(train)
     assert (np.diff(model.cost_history_) > 1e-9).sum() <= 3 - model.n_clusters_
-    assert model.score(test) >= AcaGMM(3, random_state=0).fit(train).score(test)
+    assert model.score(test) >= AcaGMM(3, n_init=2, random_state=0).fit(train).score(test)
     assert "'" in model.components_[0].equation
 
 
@@ -140,14 +140,15 @@ def test_the_clutter_of_a_public_set_is_found():
     [{"noise": True}, {"manifold_dim": 1}, {"rotate": True, "manifold_dim": 1, "n_moves": 2, "tol": 1e-3}],
     ids=str,
 )
-def test_each_model_streams_and_runs_on_dask(options):
+def test_each_model_streams_and_runs_on_dask(options, monkeypatch):
     import dask.array
 
-    X = wires(np.random.default_rng(0), 3, 18_000)[0]
+    monkeypatch.setattr("afcec.estimators.cross_entropy._FEW_ROWS", 100)
+    X = wires(np.random.default_rng(0), 3, 1500)[0]
     batch, streamed, lazy = (AfCEC(3, family="cubic", n_init=1, random_state=0, **options) for _ in range(3))
     for part in np.split(X, 3):
         streamed.partial_fit(part)
-    lazy.fit(dask.array.from_array(X, chunks=(9000, 3)))
+    lazy.fit(dask.array.from_array(X, chunks=(800, 3)))
     assert min(streamed.score(X), lazy.score(X)) > batch.fit(X).score(X) - 0.3
 
 

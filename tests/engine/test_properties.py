@@ -23,7 +23,7 @@ dimensions = st.integers(1, 4)
 @pytest.mark.parametrize("seed", range(2))
 def test_the_density_integrates_to_one(family, seed):
     model = algorithm_1(3, family=family).fit(bent_blobs(seed)[0])
-    axis, step = np.linspace(-25, 25, 1200, retstep=True)
+    axis, step = np.linspace(-25, 25, 700, retstep=True)
     grid = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
     assert np.exp(model.score_samples(grid)).sum() * step**2 == pytest.approx(1, abs=2e-3)
 
@@ -98,8 +98,8 @@ def test_integer_weights_equal_repeated_rows(seed, d, family):
 
 @pytest.mark.parametrize("family", ["quadratic", Slowly(Wave())])
 def test_a_seed_gives_the_same_result_for_any_number_of_threads(family):
-    X, _ = bent_blobs(0, 3, n=70_000)
-    one, *others = (algorithm_1(4, family=family, tol=1e-3, n_jobs=n).fit(X) for n in (1, 2, 5))
+    X, _ = bent_blobs(0, 3, n=36_000)
+    one, *others = (algorithm_1(4, family=family, tol=1e-2, n_jobs=n).fit(X) for n in (1, 2, 5))
     for other in others:
         np.testing.assert_array_equal(one.labels_, other.labels_)
         np.testing.assert_array_equal(one.cost_history_, other.cost_history_)

@@ -135,6 +135,7 @@ def test_what_a_task_returns_does_not_grow_with_its_rows(monkeypatch):
     assert largest_result(150_000) <= largest_result(15_000) + 8 < 5000
 
 
+@pytest.mark.xdist_group("dask")
 def test_killing_a_worker_does_not_change_the_result(client, in_memory):
     victim = next(iter(client.run(os.getpid).values()))
 
@@ -146,6 +147,7 @@ def test_killing_a_worker_does_not_change_the_result(client, in_memory):
     assert victim not in client.run(os.getpid).values()
 
 
+@pytest.mark.xdist_group("dask")
 def test_a_plugin_that_a_worker_lacks_is_explained(client, tmp_path, monkeypatch):
     source = "import afcec\nclass Local(afcec.FunctionFamily):\n    def basis(self, X):\n        return X\n"
     (tmp_path / "only_here.py").write_text(source)
@@ -155,6 +157,7 @@ def test_a_plugin_that_a_worker_lacks_is_explained(client, tmp_path, monkeypatch
     del sys.modules["only_here"]
 
 
+@pytest.mark.xdist_group("dask")
 def test_the_command_runs_on_a_scheduler(client, tmp_path):
     np.save(tmp_path / "points.npy", X[::5])
     options = "fit", tmp_path / "points.npy", "--seed", 0, "--labels"
@@ -164,12 +167,14 @@ def test_the_command_runs_on_a_scheduler(client, tmp_path):
     assert adjusted_rand_score(remote, local) > 0.99
 
 
-def test_a_mapped_array_is_never_loaded_whole(tmp_path):
-    np.save(tmp_path / "points.npy", np.tile(X, (40, 1)))
+def test_a_mapped_array_is_never_loaded_whole(tmp_path, monkeypatch):
+    monkeypatch.setattr(sources, "ROWS", 16_384)
+    monkeypatch.setattr("afcec.estimators.large.SAMPLE_ROWS", 20_000)
+    np.save(tmp_path / "points.npy", np.tile(X, (8, 1)))
     mapped = np.load(tmp_path / "points.npy", mmap_mode="r")
     AfCEC(2).fit(X[:100])
     tracemalloc.start()
-    model = AfCEC(4, n_jobs=2, random_state=0).fit(mapped)
+    model = AfCEC(4, n_moves=10, n_jobs=2, random_state=0).fit(mapped)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < mapped.nbytes / 2
@@ -178,12 +183,12 @@ def test_a_mapped_array_is_never_loaded_whole(tmp_path):
 
 
 def test_the_command_streams_a_folder_of_files(tmp_path, monkeypatch):
-    monkeypatch.setattr("afcec.cli.dataset.MOST_ROWS_IN_MEMORY", 20_000)
-    monkeypatch.setattr("afcec.estimators.large.MOST_ROWS_LOADED", 20_000)
-    frame = pd.DataFrame(X[::3], columns=["a", "b", "c"]).assign(tag="t")
+    monkeypatch.setattr("afcec.cli.dataset.MOST_ROWS_IN_MEMORY", 5000)
+    monkeypatch.setattr("afcec.estimators.large.MOST_ROWS_LOADED", 5000)
+    frame = pd.DataFrame(X[::8], columns=["a", "b", "c"]).assign(tag="t")
     (tmp_path / "in").mkdir()
-    frame[:30_000].to_csv(tmp_path / "in" / "part9.csv", index=False)
-    frame[30_000:].to_parquet(tmp_path / "in" / "part10.parquet", index=False)
+    frame[:12_000].to_csv(tmp_path / "in" / "part9.csv", index=False)
+    frame[12_000:].to_parquet(tmp_path / "in" / "part10.parquet", index=False)
     run("fit", tmp_path / "in", "--seed", 0, "--labels", tmp_path / "out.csv", "--model", tmp_path / "m.json")
     written = pd.read_csv(tmp_path / "out.csv")
     pd.testing.assert_frame_equal(written.drop(columns="label"), frame)

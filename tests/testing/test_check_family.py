@@ -7,13 +7,14 @@ from sklearn.kernel_ridge import KernelRidge
 import afcec
 from afcec.testing import check_family
 from afcec_families import Linear, Quadratic, Spline, Symbolic
+from rings import Ring, Rings
 from support import Wave
 
 
 @pytest.mark.parametrize(
     "family",
     [
-        *["linear", "quadratic", "cubic", "polynomial", "spline"],
+        *["linear", "quadratic", "cubic", "polynomial", "spline", "sphere", Rings()],
         Spline(3, degree=1, smoothing=2, tensor=True),
         Spline(4, smoothing=1) + Wave(),
         Linear() * Wave(),
@@ -22,7 +23,7 @@ from support import Wave
         Symbolic("V*x/(K + x)", intercept=False),
         Symbolic("a*exp(-k*x) + c", bounds={"c": (0, 1)}),
     ],
-    ids=str,
+    ids=lambda family: getattr(family, "expr", getattr(family, "name", family)),
 )
 def test_shipped_families_pass(family):
     check_family(family)
@@ -111,9 +112,39 @@ class Restless(Wave):
         return super().evaluate(X, coefficients) + 0.02 * next(self.clock)
 
 
+class Lopsided(Ring):
+    def log_density(self, X):
+        return super().log_density(X) + np.log(self.radius)
+
+
+class Blurred(Ring):
+    def sample(self, n_samples, rng):
+        return rng.normal(self.centre, self.radius, (n_samples, 2))
+
+
+def rings_of(kind):
+    """The family of rings, with another class for its densities."""
+    family = Recast()
+    family.density = kind
+    return family
+
+
+class Recast(Rings):
+    def fit(self, X, sample_weight):
+        return self.density(*attrs.astuple(super().fit(X, sample_weight), recurse=False))
+
+
+class Heedless(Rings):
+    def fit(self, X, sample_weight):
+        return super().fit(X, np.ones(len(X)))
+
+
 @pytest.mark.parametrize(
     ("family", "fault"),
     [
+        (rings_of(Lopsided), "must integrate to 1, but gives about (1.9|2)"),
+        (rings_of(Blurred), "sample does not follow"),
+        (Heedless(), "Weights must act as repeated rows"),
         (Flat(), r"shapes.*must have shape \(n, m\)"),
         (Scribbling(), "modifies its input"),
         (Random(), "determinism"),

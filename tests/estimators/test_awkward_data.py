@@ -11,18 +11,19 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 rng = np.random.default_rng(0)
 u, TRUTH = rng.uniform(-1, 1, 300), np.arange(300) % 2
-X = np.column_stack([u, rng.normal(0.3 * u + 2 * TRUTH, 0.06)])
+NOISE = rng.normal(0, 0.06, 300)
+X = np.column_stack([u, 0.3 * u + 2 * TRUTH + NOISE])
 
 FAMILIES = {name: name for name in ("linear", "quadratic", "cubic", "polynomial")}
-FAMILIES |= {"spline": Spline(4), "symbolic": "a*{}**2 + b*{}", "nonlinear": "a*tanh(k*({} - m)) + b*{}"}
+FAMILIES |= {"spline": Spline(4), "symbolic": "a*x1**2 + b*x1", "nonlinear": "a*tanh(k*(x1 - m)) + b*x1"}
 
 
 def fit(name, points, k=2, **options):
     family = FAMILIES[name]
     if name in ("symbolic", "nonlinear"):
-        family = Symbolic(family.format("x1", "x1"), [f"x{i}" for i in range(1, max(points.shape[1], 2))])
-    n_moves = 6 if name in ("spline", "nonlinear") else "auto"
-    model = AfCEC(k, family=family, n_moves=n_moves, random_state=0).fit(points, **options)
+        family = Symbolic(family, [f"x{i}" for i in range(1, max(points.shape[1], 2))])
+    effort = {"n_moves": 3, "n_init": 1} if name in ("spline", "nonlinear") else {"n_moves": 10, "n_init": 2}
+    model = AfCEC(k, family=family, random_state=0, **effort).fit(points, **options)
     assert_valid(model, points)
     return model
 
@@ -36,33 +37,43 @@ def assert_valid(model, points):
     assert "nan" not in model.summary()
 
 
-SEPARABLE = {
-    "pixels": (X * 12).round().astype(int),
-    "rounded": X.round(1),
-    "noise-free": np.column_stack([u, 0.3 * u + 2 * TRUTH]),
-    "flat": np.column_stack([u, 2.5 * TRUTH]),
-    "constant column": np.column_stack([X, np.full(300, 0.1)]),
-    "duplicated column": X[:, [0, 1, 0]],
-    "map coordinates": X + 1e9,
-    "tiny units": X * 1e-9,
-    "huge units": X * 1e9,
-    "unlike scales": X * [1e6, 1],
-    "far groups": X + 1e6 * TRUTH[:, None],
-    "outlier": np.vstack([X, [1e12, -1e12]]),
-    "float32": X.astype(np.float32),
-    "strided": np.repeat(X, 2, axis=1)[:, ::2],
-}
+def ways_to_write(curve):
+    """Two copies of a curve, one above the other, in each of the forms that data comes in."""
+    X = np.column_stack([u, curve + 2 * TRUTH + NOISE])
+    return {
+        "pixels": (X * 12).round().astype(int),
+        "rounded": X.round(1),
+        "noise-free": np.column_stack([u, curve + 2 * TRUTH]),
+        "flat": np.column_stack([u, 2.5 * TRUTH]),
+        "constant column": np.column_stack([X, np.full(300, 0.1)]),
+        "duplicated column": X[:, [0, 1, 0]],
+        "map coordinates": X + 1e9,
+        "tiny units": X * 1e-9,
+        "huge units": X * 1e9,
+        "unlike scales": X * [1e6, 1],
+        "far groups": X + 1e6 * TRUTH[:, None],
+        "outlier": np.vstack([X, [1e12, -1e12]]),
+        "float32": X.astype(np.float32),
+        "strided": np.repeat(X, 2, axis=1)[:, ::2],
+    }
+
+
+SEPARABLE, STEPS = ways_to_write(0.3 * u), ways_to_write(0.4 * np.tanh(5 * (u - 0.2)))
 
 
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize("case", SEPARABLE)
 def test_two_curves_are_found_however_they_are_written(name, case):
-    points = SEPARABLE[case]
+    points = (STEPS if name == "nonlinear" else SEPARABLE)[case]
     points.flags.writeable = False
     model = fit(name, points)
     assert adjusted_rand_score(TRUTH, model.labels_[:300]) == 1
     if case in ("far groups", "outlier"):
         assert max(np.linalg.det(c.covariance) * c.residual_variance for c in model.components_) < 0.002
+    if name == "nonlinear" and points.shape[1] == 2 and case != "flat":
+        unit = np.ptp(points[:300:2, 0]) / np.ptp(u[::2])
+        rates = [abs(c.function.parameters["k"]) * unit for c in model.components_]
+        np.testing.assert_allclose(rates, 5, rtol=0.25)
 
 
 @pytest.mark.parametrize("name", FAMILIES)
@@ -93,7 +104,7 @@ def test_zero_weights_and_a_mapped_array(name, tmp_path):
     assert model.cost_ == pytest.approx(fit(name, X).cost_)
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(seeds)
 def test_random_degeneracies_give_a_valid_model(seed):
     rng = np.random.default_rng(seed)

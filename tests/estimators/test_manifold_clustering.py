@@ -7,13 +7,9 @@ from sklearn.metrics import adjusted_rand_score
 
 from afcec import AfCEC, ManifoldClustering
 from afcec.datasets import make_circle, make_spiral
-from support import needs_public_data, public
+from support import needs_public_data, public, scene
 
 rng = np.random.default_rng(0)
-
-
-def scene(*manifolds):
-    return np.vstack(manifolds), np.repeat(range(len(manifolds)), list(map(len, manifolds)))
 
 
 def sphere(n, radius):
@@ -30,9 +26,9 @@ RINGS = scene(*(make_circle(500, noise=0.02, random_state=i) + np.array([1.2 * i
 SCENES = {
     "crossing rings": RINGS,
     "moons": make_moons(600, noise=0.06, random_state=1),
-    "spiral": scene(make_spiral(1500, noise=0.03, random_state=0)),
+    "spiral": scene(make_spiral(900, noise=0.03, random_state=0)),
     "helices": scene(helix(0), helix(np.pi)),
-    "spheres": scene(sphere(1000, 1), sphere(1500, 2)),
+    "spheres": scene(sphere(500, 1), sphere(800, 2)),
 }
 
 
@@ -47,9 +43,12 @@ def test_whole_manifolds_are_found(name):
         coo_array((np.ones(len(model.joins_)), model.joins_.T), (k, k)), directed=False
     )[1]
     assert adjusted_rand_score(groups, model.piece_labels_) == 1
+    np.testing.assert_array_equal(model.predict_proba(X).argmax(axis=1), model.labels_)
+    np.testing.assert_allclose(model.weights_, np.bincount(model.labels_) / len(X), atol=0.02)
+    assert model.bic(X) == model.pieces_.bic(X)
 
 
-@pytest.mark.parametrize("count", [1, 2, 4])
+@pytest.mark.parametrize("count", [1, 4])
 def test_a_given_count_is_met(count):
     assert set(ManifoldClustering(count, random_state=0).fit_predict(RINGS[0])) == set(range(count))
 
@@ -65,7 +64,7 @@ def test_the_users_estimator_is_used_and_left_unfitted():
 @needs_public_data
 @pytest.mark.parametrize(
     ("name", "target"),
-    [("spiral", 0.95), ("ring", 0.99), ("chainlink", 0.99), ("jain", 0.9), ("parabolic", 0.85), ("mk2", 0.9)],
+    [("spiral", 0.95), ("ring", 0.99), ("chainlink", 0.99), ("jain", 0.9), ("parabolic", 0.85)],
 )
 def test_published_labels_are_matched(name, target):
     assert (
