@@ -26,8 +26,10 @@ for name, peer in reference()["afcec_r"]["sets"].items():
 print("\nLog-likelihood, seeds 0 to 4")
 for name, paper in reference()["paper"].items():
     X = public(name)
-    ours = [AfCEC(paper["n_clusters"], random_state=s).fit(X).score(X) * len(X) for s in range(5)]
-    print(f"{name:<11} paper {paper['log_likelihood']}   ours", *(f"{value:.2f}" for value in ours))
+    for method in "auto", "em":
+        fits = (AfCEC(paper["n_clusters"], method=method, random_state=s).fit(X) for s in range(5))
+        ours = (f"{model.score(X) * len(X):.2f}" for model in fits)
+        print(f"{name:<11} paper {paper['log_likelihood']}   {method:<4}", *ours)
 
 print("\nTime / GaussianMixture(n_init=10)")
 for name, peer in reference()["afcec_r"]["sets"].items():

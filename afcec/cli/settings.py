@@ -30,7 +30,7 @@ class Settings:
     dependent_axis: Annotated[str | None, option("The column that every curve predicts.", "COLUMN")] = None
     estimator: Annotated[str, option("afcec, cec or acagmm.", "NAME")] = "afcec"
     covariance_type: Annotated[str | None, option("For cec: full, diag or spherical.", "NAME")] = None
-    method: Annotated[str | None, option("auto, lloyd or hartigan.", "NAME")] = None
+    method: Annotated[str | None, option("auto, lloyd, hartigan or em.", "NAME")] = None
     n_moves: Annotated[int | None, option("Splits and merges to try; 0 for none.", "N")] = None
     n_init: Annotated[int | None, option("The number of starts.", "N")] = None
     max_iter: Annotated[int | None, option("The most iterations of a start.", "N")] = None

@@ -109,7 +109,9 @@ class PointPartition(LabelledPartition):
         if self.problem.is_soft:  # The likelihood is sure to rise only under fresh responsibilities.
             self.reassign()
             self.refit()
-        self._clusters = {s: final_cluster(self.problem, self._members(s), c) for s, c in self._clusters.items()}
+        self._clusters = {
+            s: final_cluster(self.problem, self._members(s), c) for s, c in self._clusters.items()
+        }
         self._record(*self._totals())
 
     def _close(self, slot: int) -> None:
