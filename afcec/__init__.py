@@ -16,8 +16,9 @@ if TYPE_CHECKING:
         GaussianComponent,
         ManifoldFamily,
         ParabolicComponent,
+        RegressionComponent,
     )
-    from afcec.estimators import CEC, AcaGMM, AfCEC, ManifoldClustering, Progress
+    from afcec.estimators import CEC, AcaGMM, AfCEC, ManifoldClustering, Progress, RegressionMixture
     from afcec.family import FitError, FittedFunction, FunctionFamily, NonlinearFamily
     from afcec.io.reading import read_points
     from afcec.plotting import plot
@@ -43,6 +44,8 @@ __all__ = [
     "NonlinearFamily",
     "ParabolicComponent",
     "Progress",
+    "RegressionComponent",
+    "RegressionMixture",
     "compare",
     "datasets",
     "get_family",

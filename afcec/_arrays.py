@@ -78,3 +78,8 @@ def log_sum(logs: Array) -> Array:
     peak = np.nan_to_num(logs.max(axis=0), neginf=0.0)
     with np.errstate(divide="ignore"):
         return np.log(np.exp(logs - peak).sum(axis=0)) + peak  # type: ignore[no-any-return]
+
+
+def sum_by_group(table: Array, groups: Indices) -> Array:
+    """Add up the columns of a table (k, n) that share a group. Groups are numbered from 0, without gaps."""
+    return np.array([np.bincount(groups, row) for row in table])

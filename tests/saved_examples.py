@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import afcec
-from afcec import CEC, AcaGMM, AfCEC
+from afcec import CEC, AcaGMM, AfCEC, RegressionMixture
 from afcec.saving.models import VERSION
 from afcec_families import Linear, Polynomial, Spline, Symbolic
 
@@ -44,6 +44,8 @@ EXAMPLES = {
     "rotated": AfCEC(2, rotate=True, n_moves=0, n_init=1),
     "noise": AfCEC(2, noise=True),
     "manifolds": afcec.ManifoldClustering(),
+    "regression": RegressionMixture(formula="a*cosh(x - m) + c", errors="student", noise=True),
+    "regression_spline": RegressionMixture(2, family=Spline(4, smoothing=0.1), errors="relative"),
 }
 
 
@@ -57,7 +59,18 @@ def probes(name):
 
 def fitted(name):
     model, points = EXAMPLES[name].set_params(random_state=0), _columns_for(name, POINTS)
+    if isinstance(model, RegressionMixture):
+        return model.fit(points.iloc[:, 0], points.iloc[:, 1])
     return model.partial_fit(points) if name == "stream" else model.fit(points)
+
+
+def answers(model, name):
+    """The label and the log-density of each probe."""
+    points = probes(name) if hasattr(model, "feature_names_in_") else probes(name).to_numpy()
+    if isinstance(model, RegressionMixture):
+        x, y = np.asarray(points).T
+        return {"label": model.predict_cluster(x, y), "score": model.score_samples(x, y)}
+    return {"label": model.predict(points), "score": model.score_samples(points)}
 
 
 if __name__ == "__main__":
@@ -66,8 +79,7 @@ if __name__ == "__main__":
     for name in EXAMPLES:
         if not (path := folder / f"{name}.json").exists():
             afcec.save(model := fitted(name), path)
-            scores = model.score_samples(probes(name))
-            rows = pd.DataFrame({"model": name, "label": model.predict(probes(name)), "score": scores})
+            rows = pd.DataFrame({"model": name, **answers(model, name)})
             rows.to_csv(
                 folder / "expected.csv", mode="a", index=False, header=not (folder / "expected.csv").exists()
             )

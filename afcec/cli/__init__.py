@@ -6,7 +6,7 @@ import warnings
 
 import typer
 
-from afcec.cli import compare, families, fit, use
+from afcec.cli import compare, families, fit, regress, use
 from afcec.cli.notices import notice
 from afcec.cli.options import with_groups
 
@@ -21,6 +21,7 @@ app = typer.Typer(
 )
 for command in (
     fit.fit,
+    regress.regress,
     use.predict,
     use.sample,
     use.plot,

@@ -8,7 +8,7 @@ import io
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -30,16 +30,14 @@ _MOST_ROWS_DRAWN = 200_000
 
 
 class Dataset:
-    """Points from a file. `default_columns` are used if none are chosen."""
+    """Points from a file. `options` are those of `ReadOptions` that are not among the reading flags."""
 
-    def __init__(
-        self, file: str, reading: Reading, quiet: bool, default_columns: Sequence[str] | None = None
-    ) -> None:
+    def __init__(self, file: str, reading: Reading, quiet: bool, **options: Any) -> None:
         settings = dataclasses.asdict(reading)
         settings["columns"] = reading.columns and [
             name for text in reading.columns for name in next(csv.reader([text]))
         ]
-        self._options, self._quiet = ReadOptions(**settings, expected=default_columns), quiet
+        self._options, self._quiet = ReadOptions(**settings, **options), quiet
         is_stream = file == "-" or (
             Path(file).exists() and not Path(file).is_file() and not Path(file).is_dir()
         )
@@ -48,21 +46,30 @@ class Dataset:
         )
         self._parts: list[Part] | None = []
         points, weights = _Spool(), _Spool()
+        groups = []
         for part in self._read("reading"):
             self.names, self.has_names = list(part.names), part.has_names
             points.add(part.points)
             if part.weights is not None:
                 weights.add(part.weights)
+            if part.groups is not None:
+                groups.append(part.groups)
             self._parts = (
                 None if self._parts is None or points.n_rows > MOST_ROWS_IN_MEMORY else [*self._parts, part]
             )
         self.X = pd.DataFrame(points.finish(), columns=self.names, copy=False)
         self.weights = weights.finish() if weights.n_rows else None
+        self.groups = np.concatenate(groups) if groups else None
 
     @property
     def to_draw(self) -> pd.DataFrame:
         """As many of the points as a picture can show."""
         return self.X.iloc[spread_evenly(len(self.X), _MOST_ROWS_DRAWN)]
+
+    @property
+    def groups_to_draw(self) -> Any:
+        """The groups of those points, if there are any."""
+        return None if self.groups is None else self.groups[self.to_draw.index]
 
     def _read(self, purpose: str) -> Iterator[Part]:
         source: Source = io.BytesIO(self._source) if isinstance(self._source, bytes) else self._source
@@ -71,17 +78,21 @@ class Dataset:
                 yield part
                 bar.update(len(part.cells))
 
-    def labelled(self, labels: Any) -> Iterator[pd.DataFrame]:
-        """Every input row with its label, which is empty for a row that was dropped."""
+    def with_columns(self, **added: Any) -> Iterator[pd.DataFrame]:
+        """Every input row with more columns, which are empty for a row that was dropped."""
         done = 0
         with warnings.catch_warnings(action="ignore", category=ReadingNotice):
             for part in self._parts or self._read("writing labels"):
-                values = np.zeros(len(part.cells), np.int64)
-                values[part.is_kept] = labels[done : done + len(part.points)]
-                done += len(part.points)
-                # An input column that is already called "label" gives way, but is kept.
-                cells = part.cells.set_axis(distinct_names(["label", *part.cells])[1:], axis=1)
-                yield cells.assign(label=pd.arrays.IntegerArray(values, ~part.is_kept))
+                rows, done = slice(done, done + len(part.points)), done + len(part.points)
+                source = np.where(part.is_kept, part.is_kept.cumsum() - 1, -1)
+                # An input column that has the name of a new one gives way, but is kept.
+                cells = part.cells.set_axis(distinct_names([*added, *part.cells])[len(added) :], axis=1)
+                yield cells.assign(
+                    **{
+                        n: pd.array(np.asarray(v[rows])).take(source, allow_fill=True)
+                        for n, v in added.items()
+                    }
+                )
 
 
 @attrs.define

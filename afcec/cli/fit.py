@@ -4,8 +4,8 @@ import math
 from pathlib import Path
 from typing import Annotated, Any
 
-from afcec.cli.notices import compiling_notice
-from afcec.cli.options import File, Json, Quiet, Reading, Seed, option
+from afcec.cli.notices import compiling_notice, notice
+from afcec.cli.options import File, Json, LabelsOutput, ModelOutput, Quiet, Reading, Seed, option
 from afcec.cli.outputs import PICTURES, TABLES, check_outputs, print_model, write_animation, write_picture
 from afcec.cli.scheduler import SchedulerOption, on_scheduler
 from afcec.cli.settings import Settings
@@ -16,12 +16,10 @@ def fit(
     *,
     settings: Settings,
     seed: Seed = None,
-    labels: Annotated[
-        Path | None, option("Write the input's rows with a last column, label.", "OUT.csv")
-    ] = None,
+    labels: LabelsOutput = None,
     plot: Annotated[Path | None, option("Draw the clusters.", "OUT.png")] = None,
     animation: Annotated[Path | None, option("Film the convergence.", "OUT.gif")] = None,
-    model: Annotated[Path | None, option("Save the model.", "OUT.json", "--model", "-m")] = None,
+    model: ModelOutput = None,
     as_json: Json = False,
     quiet: Quiet = False,
     scheduler: SchedulerOption = None,
@@ -54,18 +52,18 @@ def fit(
     estimator = settings.build(data.names, data.has_names, as_seed(seed), not quiet)
     if animation and (data.weights is not None or "callback" not in estimator.get_params(deep=False)):
         raise ValueError("--animation cannot be combined with --weights, --join or --estimator acagmm.")
+    if settings.expr:
+        notice("For one cluster to each curve, and its parameters with their errors, see `afcec regress`.")
     with compiling_notice(), on_scheduler(scheduler, data) as (X, weights):
         estimator.fit(X, sample_weight=weights)
-        print_model(
-            estimator,
-            as_json,
-            **(_likelihood(estimator, X, weights) if as_json else {}),
-            n_samples=len(data.X),
-        )
+        facts = _likelihood(estimator, X, weights) if as_json else {}
+        print_model(estimator, as_json, **facts, n_samples=len(data.X))
         if model:
             afcec.save(estimator, model)
         if labels:
-            write_table(labels, data.labelled(estimator.predict(data.X) if scheduler else estimator.labels_))
+            write_table(
+                labels, data.with_columns(label=estimator.predict(data.X) if scheduler else estimator.labels_)
+            )
     if plot:
         write_picture(plot, afcec.plot(estimator, data.to_draw))
     if animation:
@@ -73,5 +71,5 @@ def fit(
 
 
 def _likelihood(estimator: Any, X: Any, weights: Any) -> dict[str, float]:
-    total, n = estimator._log_likelihood(X, weights)
+    total, n = estimator._log_likelihood(estimator._table(X), weights)
     return {"log_likelihood": total, "bic": -2 * total + estimator.n_parameters_ * math.log(n)}

@@ -16,7 +16,7 @@ File = Annotated[
         help="Text, xlsx, Parquet, npy, XYZ, PLY, LAS or an image; a folder; or - for standard input.",
     ),
 ]
-ModelFile = Annotated[Path, typer.Option("--model", "-m", help="A model that `afcec fit --model` saved.")]
+ModelFile = Annotated[Path, typer.Option("--model", "-m", help="A model that `fit` or `regress` saved.")]
 Seed = Annotated[int | None, typer.Option(min=0, metavar="N", help="Gives the same result on every run.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of a table.")]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress bar.")]
@@ -25,6 +25,21 @@ Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress bar
 def option(text: str, metavar: str | None = None, *names: str) -> Any:
     """An option's help, the word for its value, and its flags if they are not just its name."""
     return typer.Option(*names, help=text, metavar=metavar)
+
+
+Groups = Annotated[str | None, option("Rows with one value here stay in one cluster.", "COLUMN")]
+LabelsOutput = Annotated[Path | None, option("Write the input's rows with a last column, label.", "OUT.csv")]
+ModelOutput = Annotated[Path | None, option("Save the model.", "OUT.json", "--model", "-m")]
+
+
+def as_number(value: Any) -> Any:
+    """Text that is a number, as that number. The estimator explains any that is wrong."""
+    for kind in (int, float) if isinstance(value, str) else ():
+        try:
+            return kind(value)
+        except ValueError:
+            continue
+    return value
 
 
 @dataclasses.dataclass(frozen=True)

@@ -82,21 +82,13 @@ def print_model(model: Any, as_json: bool, **facts: Any) -> None:
     if not as_json:
         print(model.summary())
         return
-    from afcec.estimators.inputs import feature_names
+    print(json.dumps(_finite(facts | model._facts())))
 
-    facts |= {
-        "n_features": model.n_features_in_,
-        "n_clusters": model.n_clusters_,
-        "n_parameters": model.n_parameters_,
-        "cost": model.cost_,
-        "converged": model.converged_,
-        "path": model.path_,
-        "columns": feature_names(model),
-        "clusters": model.summary()._rows,
-    }
-    # JSON has no infinity.
-    print(
-        json.dumps(
-            {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in facts.items()}
-        )
-    )
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity, so that becomes null."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -5,7 +5,7 @@ import re
 from typing import Annotated, Any
 
 from afcec.cli.families import ExprOption, FamilyOption, OptionOption, build_families
-from afcec.cli.options import option
+from afcec.cli.options import as_number, option
 
 _Y_EQUALS = re.compile(r"^\s*y\s*(\([^()]*\))?\s*=\s*")
 
@@ -49,7 +49,7 @@ class Settings:
         model = kinds[one_of("--estimator", self.estimator.lower(), kinds)](
             random_state=seed, verbose=verbose
         )
-        given = {name: _number(value) for name, value in vars(self).items() if value is not None}
+        given = {name: as_number(value) for name, value in vars(self).items() if value is not None}
         for name in "estimator", "join", "expr", "option_":
             given.pop(name, None)
         if self.family or self.expr or self.option_:
@@ -85,13 +85,3 @@ class Settings:
                 f"--{foreign[0].replace('_', '-')} does not apply to --estimator {self.estimator}."
             )
         return model.set_params(**given)
-
-
-def _number(value: Any) -> Any:
-    """Text that is a number, as that number. The estimator explains any that is wrong."""
-    for kind in (int, float) if isinstance(value, str) else ():
-        try:
-            return kind(value)
-        except ValueError:
-            continue
-    return value

@@ -1,14 +1,14 @@
 """The commands that use a saved model."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from afcec.cli.options import File, Json, ModelFile, Quiet, Reading, Seed, option
+from afcec.cli.options import File, Groups, Json, ModelFile, Quiet, Reading, Seed, option
 from afcec.cli.outputs import PICTURES, TABLES, check_outputs, print_model, write_picture
 
 ModelArgument = Annotated[
@@ -33,17 +33,26 @@ class Kind(StrEnum):
 
 
 def predict(
-    file: File, *, model: ModelFile, output: TableOutput = None, quiet: Quiet = False, reading: Reading
+    file: File,
+    *,
+    model: ModelFile,
+    output: TableOutput = None,
+    groups: Groups = None,
+    quiet: Quiet = False,
+    reading: Reading,
 ) -> None:
     """Label new points with a saved model.
+
+    If a file lacks the response of a model from `regress`, its rows get each curve's value instead.
 
     \b
     Example:
       afcec predict new.csv --model model.json --labels labelled.csv
     """
     check_outputs([file, model], output=(output, TABLES))
-    estimator, data, X = _model_and_points(model, file, reading, quiet)
-    _emit(output, data.labelled(estimator.set_params(**_verbosity(estimator, not quiet)).predict(X(data.X))))
+    estimator, data, X = _model_and_points(model, file, reading, quiet, groups)
+    estimator.set_params(**_verbosity(estimator, not quiet))
+    _emit(output, data.with_columns(**estimator._predictions(X(data.X), data.groups)))
 
 
 def sample(
@@ -71,7 +80,9 @@ def sample(
     from afcec.io.block import distinct_names
 
     estimator, rng = afcec.load(path), np.random.default_rng(seed)
-    names = distinct_names(["label", *_columns(estimator)])[1:]
+    if isinstance(estimator, afcec.RegressionMixture):
+        raise ValueError("A regression does not model where its points lie, so it cannot draw any.")
+    names = distinct_names(["label", *estimator._columns])[1:]
     draws = (
         estimator.sample(min(_SAMPLE_BLOCK, n_samples - done), rng)
         for done in range(0, n_samples, _SAMPLE_BLOCK)
@@ -88,6 +99,7 @@ def plot(
     view: Annotated[
         list[str] | None, option("Two or three columns to show. Repeat it for several pairs.", "A,B")
     ] = None,
+    groups: Groups = None,
     quiet: Quiet = False,
     reading: Reading,
 ) -> None:
@@ -103,15 +115,20 @@ def plot(
     from afcec import plotting
     from afcec.io.reading import find_column
 
-    estimator, data, X = _model_and_points(model, file, reading, quiet)
+    estimator, data, X = _model_and_points(model, file, reading, quiet, groups)
     if kind is Kind.HISTORY:
         axes = plotting.plot_history(estimator)
     elif kind is Kind.RESIDUALS:
-        axes = plotting.plot_residuals(estimator, X(data.to_draw))
+        axes = plotting.plot_residuals(estimator, X(data.to_draw), groups=data.groups_to_draw)
     else:
-        names = _columns(estimator)
-        views = [[find_column(name, names) for name in text.split(",")] for text in view or []]
-        axes = plotting.plot(estimator, X(data.to_draw), columns=views or None, density=kind is Kind.DENSITY)
+        views = [[find_column(name, estimator._columns) for name in text.split(",")] for text in view or []]
+        axes = plotting.plot(
+            estimator,
+            X(data.to_draw),
+            groups=data.groups_to_draw,
+            columns=views or None,
+            density=kind is Kind.DENSITY,
+        )
     write_picture(output, axes)
 
 
@@ -133,24 +150,29 @@ def _either(argument: Path | None, flag: Path | None) -> Path:
     return path
 
 
-def _columns(estimator: Any) -> list[str]:
-    from afcec.estimators.inputs import feature_names
-
-    return list(feature_names(estimator))
-
-
 def _verbosity(estimator: Any, verbose: bool) -> dict[str, bool]:
     return {"verbose": verbose} if "verbose" in estimator.get_params(deep=False) else {}
 
 
-def _model_and_points(model: Path, file: str, reading: Reading, quiet: bool) -> tuple[Any, Any, Any]:
+def _model_and_points(
+    model: Path, file: str, reading: Reading, quiet: bool, groups: str | None
+) -> tuple[Any, Any, Any]:
     """The estimator, the data set, and a function that names columns as the estimator expects."""
     import afcec
     from afcec.cli.dataset import Dataset
 
     estimator = afcec.load(model)
-    names, has_names = _columns(estimator), hasattr(estimator, "feature_names_in_")
-    data = Dataset(file, reading, quiet, names if has_names else None)
+    if groups and not isinstance(estimator, afcec.RegressionMixture):
+        raise ValueError("--groups applies only to a model from `afcec regress`.")
+    every, has_names = list(estimator._columns), hasattr(estimator, "feature_names_in_")
+    least = every[: estimator.n_features_in_]  # A regression can do without its responses.
+
+    def expected(columns: Sequence[str]) -> list[str] | None:
+        has_all = {name.casefold() for name in every} <= {name.casefold() for name in columns}
+        return (every if has_all else least) if has_names else None
+
+    data = Dataset(file, reading, quiet, groups=groups, expected=expected)
+    names = least if len(data.names) == len(least) else every
     if len(data.names) != len(names):
         raise ValueError(
             f"The model takes {len(names)} columns ({', '.join(names)}), but the file gives "

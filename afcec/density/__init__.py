@@ -13,6 +13,7 @@ from afcec.density.gaussian import Gaussian
 from afcec.density.manifold import ManifoldFamily
 from afcec.density.mixture import Mixture
 from afcec.density.parabola import ParabolicComponent
+from afcec.density.regression import RegressionComponent
 
 __all__ = [
     "Component",
@@ -26,4 +27,5 @@ __all__ = [
     "ManifoldFamily",
     "Mixture",
     "ParabolicComponent",
+    "RegressionComponent",
 ]

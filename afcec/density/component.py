@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from afcec._arrays import Array
+from afcec.density.along import AlongFunction
 from afcec.density.base import MappedNormal, as_rows
 from afcec.density.frame import Frame
 from afcec.density.gaussian import Gaussian
 from afcec.family import FittedFunction, FunctionFamily
 
-if TYPE_CHECKING:
-    from sympy import Expr
-
-    from afcec.family.formulas import Equation
-
-_LONGEST_EQUATION, _MOST_TERMS = 600, 40
 # Where its points' extent is unknown, an equation holds for this many deviations about their mean.
 _ASSUMED_REACH = 5
 
@@ -30,7 +25,7 @@ def count_gaussian_parameters(q: int, r: int) -> int:
 
 
 @attrs.frozen(repr=False)
-class Component(MappedNormal):
+class Component(AlongFunction, MappedNormal):
     """One cluster: a Gaussian bent along a function.
 
     With ``u`` the explanatory coordinates of a point and ``y`` the dependent ones, its density is
@@ -65,11 +60,6 @@ class Component(MappedNormal):
         return f"<Component {self.equation}>"
 
     @property
-    def explanatory_axes(self) -> tuple[int, ...]:
-        """The columns that the function takes."""
-        return tuple(axis for axis in range(len(self.feature_names)) if axis not in self.dependent_axes)
-
-    @property
     def manifold_dim(self) -> int:
         return len(self.mean)
 
@@ -100,45 +90,10 @@ class Component(MappedNormal):
         angles = sum(range(len(self.dependent_axes), len(self.feature_names))) if self.frame else 0
         return gaussians + angles + self.function.n_parameters
 
-    @property
-    def expression(self) -> Expr | None:
-        """The function in sympy, in the columns' names, or None if the family has no formula."""
-        return self.function.expression(self._names(self.explanatory_axes))
-
-    @property
-    def equation(self) -> str:
-        """The curve as rounded, readable text, such as ``y = 0.5*x**2 - 1``."""
-        is_short = len(self.function.coefficients) <= _MOST_TERMS
-        equations = [equation.text for equation in self._equations()] if is_short else []
-        if equations and max(map(len, equations)) <= _LONGEST_EQUATION:
-            return "; ".join(equations)
-        inputs, outputs = (
-            ", ".join(self._names(axes)) for axes in (self.explanatory_axes, self.dependent_axes)
-        )
-        name = self.family.name
-        return f"{outputs} = {name if name.isidentifier() else f'[{name}]'}({inputs})"
-
-    @property
-    def latex(self) -> str | None:
-        """The equation in LaTeX, or None if the family has no formula."""
-        return r",\quad ".join(equation.latex for equation in self._equations()) or None
-
-    def _equations(self) -> list[Equation]:
-        """One for each dependent column, or none if the family has no formula."""
-        from afcec.family.formulas import Equation
-
-        if (expression := self.expression) is None:
-            return []
-        formulas = list(expression) if expression.is_Matrix else [expression]
+    def _precision(self) -> tuple[Array, Array]:
         reach = _ASSUMED_REACH * np.sqrt(self.covariance.diagonal())
         extent = np.array([self.mean - reach, self.mean + reach]) if self._extent is None else self._extent
-        noise, variables = np.sqrt(self.residual_covariance.diagonal()), self._names(self.explanatory_axes)
-        return [
-            Equation(name, formula, variables, extent, deviation)
-            for name, formula, deviation in zip(
-                self._names(self.dependent_axes), formulas, noise, strict=True
-            )
-        ]
+        return extent, np.sqrt(self.residual_covariance.diagonal())
 
     def describe(self) -> dict[str, Any]:
         cells = {

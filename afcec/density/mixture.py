@@ -25,7 +25,8 @@ class Mixture:
         return int(isinstance(self.components[0], Uniform))
 
     @property
-    def _log_weights(self) -> Array:
+    def log_weights(self) -> Array:
+        """The logarithm of each share."""
         with np.errstate(divide="ignore"):  # A background may have no points.
             return np.log(self.weights)
 
@@ -39,7 +40,7 @@ class Mixture:
         X = np.asfortranarray(X, dtype=np.float64)
         joint = np.empty((len(self.components), len(X)))
         with np.errstate(all="ignore"):
-            for row, log_weight, component in zip(joint, self._log_weights, self.components, strict=True):
+            for row, log_weight, component in zip(joint, self.log_weights, self.components, strict=True):
                 np.add(component.log_density(X), log_weight, out=row)
         return np.fmax(joint, -np.inf, out=joint)  # fmax turns NaN into minus infinity
 
@@ -47,14 +48,17 @@ class Mixture:
         """The log-density of each row."""
         return log_sum(self.log_joint(X))
 
-    def log_odds(self, X: Array) -> Array:
-        """`log_joint`, mended so that every point has a component to go to."""
-        joint = self.log_joint(X)
+    def mended(self, joint: Array) -> Array:
+        """Edit the result of `log_joint`, so that every point has a component to go to."""
         if isinstance(box := self.components[0], Uniform):  # A point beyond it is noise all the more.
-            joint[0] = self._log_weights[0] - box.log_volume
+            joint[0] = self.log_weights[0] - box.log_volume
         # A point that no component reaches tells nothing, so it gets the prior.
-        joint[:, np.isneginf(joint.max(axis=0))] = self._log_weights[:, None]
+        joint[:, np.isneginf(joint.max(axis=0))] = self.log_weights[:, None]
         return joint
+
+    def log_odds(self, X: Array) -> Array:
+        """`log_joint`, in which every point has a component to go to."""
+        return self.mended(self.log_joint(X))
 
     def labels(self, X: Array) -> Indices:
         """The likeliest component of each row."""

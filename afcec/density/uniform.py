@@ -42,3 +42,12 @@ class Uniform(MappedNormal):
         from scipy.special import ndtri
 
         return ndtri((as_rows(X, self.feature_names) - self.low) / (self.high - self.low))  # type: ignore[no-any-return]
+
+
+@attrs.frozen
+class UniformResponse(Uniform):
+    """Noise behind regressions. Its box is in the last columns, whatever the others are."""
+
+    def log_density(self, X: ArrayLike) -> Array:
+        responses = as_rows(X, self.feature_names)[:, -len(self.low) :]
+        return Uniform(self.low, self.high, self.feature_names[-len(self.low) :]).log_density(responses)

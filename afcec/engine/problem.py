@@ -49,6 +49,7 @@ class Problem:
     workers: Workers = attrs.field(factory=Workers)
     n_tied: int = 0
     is_soft: bool = False
+    groups: Indices | None = None  # numbered from 0, without gaps; the rows of one stay in one cluster
 
     def choices(self, slot: int) -> range:
         """The candidates that the cluster in a slot may use."""
@@ -76,6 +77,28 @@ class Problem:
     def simplest(self) -> Candidate:
         """The candidate by which a typical cluster is judged."""
         return self.candidates[self.n_background]
+
+    @property
+    def is_conditional(self) -> bool:
+        """Whether the clusters are regressions."""
+        return self.simplest.is_conditional
+
+    @cached_property
+    def counts_clusters(self) -> bool:
+        """Whether a cluster has a price, so that their number is to be found."""
+        return self.penalty(self.simplest.n_parameters) > 0
+
+    @cached_property
+    def votes(self) -> Array:
+        """What each row counts for in its cluster's share. A group counts once."""
+        return self.weights if self.groups is None else 1 / np.bincount(self.groups)[self.groups]
+
+    def whole_groups(self, rows: Indices) -> Indices:
+        """The rows of the groups that have most of their rows among these."""
+        if self.groups is None:
+            return rows
+        shares = np.bincount(self.groups[rows], self.votes[rows], self.groups.max() + 1)
+        return np.flatnonzero(shares[self.groups] > 0.5 + 1e-9)
 
     @cached_property
     def min_points(self) -> int:
@@ -119,6 +142,8 @@ class Problem:
 
     def sample(self, size: int, rng: np.random.Generator) -> tuple[Problem, Indices]:
         """The same problem on about `size` random rows, and those rows."""
+        if self.groups is not None:
+            return self._sample_groups(self.groups, size, rng)
         if self.weights.min() == self.weights.max():
             rows, counts = np.sort(rng.choice(len(self.X), size, replace=False)), np.ones(size)
         else:
@@ -127,6 +152,17 @@ class Problem:
             counts = repeats.astype(np.float64)
         least = self.requested_min_size * size / self.total_weight
         return attrs.evolve(self, X=self.X[rows], weights=counts, requested_min_size=least), rows
+
+    def _sample_groups(self, groups: Indices, size: int, rng: np.random.Generator) -> tuple[Problem, Indices]:
+        """Whole groups. If they are long, enough of them are thinned instead."""
+        count = max(size * (groups.max() + 1) // len(groups), settings.SAMPLE_GROUPS)
+        rows = np.flatnonzero(rng.permutation(groups.max() + 1)[groups] < count)
+        rows = np.sort(rng.choice(rows, size, replace=False)) if len(rows) > 2 * size else rows
+        weights, numbers = self.weights[rows], np.unique(groups[rows], return_inverse=True)[1]
+        least = self.requested_min_size * weights.sum() / self.total_weight
+        return attrs.evolve(
+            self, X=self.X[rows], weights=weights, requested_min_size=least, groups=numbers
+        ), rows
 
     @cached_property
     def min_size(self) -> float:

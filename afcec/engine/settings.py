@@ -16,6 +16,8 @@ MOST_ASPECT = 30
 
 # The sample that a large input is searched on: this many rows, or more for many large clusters.
 SAMPLE_ROWS, SAMPLE_ROWS_PER_COEFFICIENT = 8000, 20
+# The same for regressions, which model less. With groups it holds at least this many of them.
+CURVE_SAMPLE_ROWS, SAMPLE_GROUPS = 2500, 400
 
 # Descent.
 
@@ -25,6 +27,17 @@ HARTIGAN_POINTS_PER_PARAMETER = 40
 ROUGH_EM_TOL = 1e-4
 # On trial, a cluster keeps its candidate unless its size changes by this share, or moments price few others.
 SMALL_CHANGE, FEW_CANDIDATES = 0.3, 4
+
+# A regression whose points are new to it takes this many steps, in each of these rounds of reweighting.
+NEW_STEPS, NEW_ROUNDS = 4, 2
+# One that is fitted from nothing sees this many points, and none whose claim is below this share.
+FRESH_ROWS, FAINT_CLAIM = 500, 0.05
+# A step that loses this many nats has overshot. A final fit that loses fewer than these a point is a tie.
+OVERSHOOT, FINAL_TIE = 0.01, 1e-6
+# The clusters that a law may have beyond those of the best law so far, until it has beaten that.
+RIVAL_LAW_CLUSTERS = 2
+# The most Newton steps that finish a fit. In nats: the gain that is worth one, and that counts as the peak.
+NEWTON_STEPS, NEWTON_TOL, NEAR_PEAK = 10, 1e-7, 0.1
 
 
 def has_changed_little(size: float, earlier_size: float) -> bool:
@@ -37,6 +50,7 @@ def has_changed_little(size: float, earlier_size: float) -> bool:
 BUDGET = 45, 3
 BUDGET_WHILE_COUNTING = 50, 10  # Each new number of clusters renews it.
 BUDGET_WITHOUT_MOMENTS = 25, 3  # A proposal then costs a hundred times more.
+BUDGET_FOR_CURVES = 16, 4  # Their proposals are informed.
 # With few clusters one wrong pairing costs the most, so they share this budget, up to a limit.
 SHARED_BUDGET, MOST_SHARED_BUDGET = 480, 120
 # A gain of this many nats a point leaves at least this many proposals to follow it up.
@@ -74,3 +88,8 @@ EXTEND_REACH = 2
 RETRACE_POINTS = 12
 # The iterations for which new pieces settle within one move.
 SETTLING_ITERATIONS = 5
+
+# A seed is the best of this many curves through minimal samples, of which the best few are refined.
+SKETCHES, REFINED_SKETCHES = 48, 6
+# They are judged on this many of the points that are explained worst, from at least this share of all.
+SKETCH_ROWS, LEAST_POOL = 128, 0.05

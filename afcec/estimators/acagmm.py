@@ -20,7 +20,7 @@ from afcec.engine.steps.expectation import Expectation
 from afcec.engine.steps.lloyd import iterate, remove_small_clusters
 from afcec.engine.storage.points import PointPartition
 from afcec.estimators import parameters
-from afcec.estimators.base import MixtureEstimator
+from afcec.estimators.clusterer import MixtureEstimator
 from afcec.estimators.inputs import check_points, check_weights, feature_names, rows_to_fit
 from afcec.estimators.progress import Reporter
 
@@ -155,7 +155,7 @@ class AcaGMM(MixtureEstimator):
         -------
         ndarray of shape (n_samples,)
         """
-        return super().score_samples(X) if corrected else self._by_blocks(_original_score, X)
+        return super().score_samples(X) if corrected else self._by_blocks(_original_score, self._table(X))
 
 
 def _original_score(mixture: Mixture, X: Array) -> Array:

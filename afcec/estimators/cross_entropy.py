@@ -28,8 +28,14 @@ from afcec.engine.search.seeding import SEEDERS
 from afcec.engine.steps.descent import Observer, Strategy
 from afcec.engine.workers import Workers
 from afcec.estimators import large, noise, parameters
-from afcec.estimators.base import MixtureEstimator
-from afcec.estimators.inputs import check_points, check_weights, feature_names, rows_to_fit
+from afcec.estimators.clusterer import MixtureEstimator
+from afcec.estimators.inputs import (
+    check_points,
+    check_weights,
+    feature_names,
+    rows_to_fit,
+    warn_if_meant_as_response,
+)
 from afcec.estimators.progress import Progress, Reporter
 
 # A Dask input with no more rows is simply fitted in memory.
@@ -87,6 +93,7 @@ class CrossEntropyEstimator(MixtureEstimator):
         -------
         self
         """
+        warn_if_meant_as_response(X, y)
         earlier = self._mixture if self.warm_start and hasattr(self, "components_") else None
         callback = parameters.optional_function("callback", self.callback)
         with (

@@ -14,7 +14,7 @@ from afcec.engine.floor import variance_floor
 from afcec.engine.outliers import FAR, reach, within
 
 # Squares, and ratios of squares, of numbers in this range fit in a float.
-_LARGEST, _SMALLEST = 1e60, 1e-60
+LARGEST, SMALLEST = 1e60, 1e-60
 
 
 def check_points(estimator: Any, X: ArrayLike, *, reset: bool) -> Array:
@@ -33,16 +33,28 @@ def check_points(estimator: Any, X: ArrayLike, *, reset: bool) -> Array:
             f"X contains {what}, first at row {row} of column {feature_names(estimator)[column]!r}. "
             "Drop those rows, or fill the values in."
         )
-    if reset and largest and not _SMALLEST < largest < _LARGEST:
+    if reset and largest and not SMALLEST < largest < LARGEST:
         raise ValueError(
-            f"The largest value in X is {largest:.3g}, and it must lie between {_SMALLEST:g} and "
-            f"{_LARGEST:g} for variances to be computed. Rescale the data."
+            f"The largest value in X is {largest:.3g}, and it must lie between {SMALLEST:g} and "
+            f"{LARGEST:g} for variances to be computed. Rescale the data."
         )
     if reset and points.shape[1] > max(20, 3 * len(points)):
         warnings.warn(
             f"X has the shape {points.shape}, and each row is one point. Is it transposed?", stacklevel=4
         )
     return points
+
+
+def warn_if_meant_as_response(X: Any, y: Any) -> None:
+    """A single column and a continuous y look like a call to a regression."""
+    values = np.asarray(y) if y is not None and not hasattr(y, "dask") else np.zeros(0)
+    is_continuous = values.dtype.kind == "f" and (values % 1 > 0).any()
+    if is_continuous and np.shape(X)[1:] in ((), (1,)):
+        warnings.warn(
+            "y is ignored, so only the one column of X is clustered. For curves of y against x use "
+            "afcec.RegressionMixture, or pass both as columns of X.",
+            stacklevel=3,
+        )
 
 
 def _refuse_text(X: Any) -> None:

@@ -22,9 +22,23 @@ MOST_ROWS_LOADED = 500_000
 SAMPLE_ROWS = 100_000
 
 
+@attrs.frozen(eq=False)
+class SideBySide:
+    """Two arrays as one table. Only the rows that are asked for are read."""
+
+    left: Any
+    right: Any
+
+    def __len__(self) -> int:
+        return len(self.left)
+
+    def __getitem__(self, rows: slice) -> Array:
+        return np.hstack([self.left[rows], self.right[rows]])
+
+
 def is_large(X: Any) -> bool:
     """Whether `X` is to be visited a block at a time."""
-    if is_lazy(X):
+    if is_lazy(X) or isinstance(X, SideBySide):
         return True
     if not hasattr(X, "ndim") or X.ndim != 2 or X.shape[0] <= MOST_ROWS_LOADED:
         return False
@@ -82,8 +96,11 @@ def measure(source: Source) -> tuple[Survey, Weighing]:
     return whole._replace(weight=whole.weight * scale), Weighing(scale)
 
 
-def draw(source: Source, min_size: Callable[[float], float], seed: int) -> Drawn:
-    """Sample rows from all over a source, since real files are sorted by place."""
+def draw(source: Source, min_size: Callable[[float], float] | None, seed: int) -> Drawn:
+    """Sample rows from all over a source, since real files are sorted by place.
+
+    Given the least size of a cluster for a total weight, strays are left out.
+    """
     whole, weighing = measure(source)
     even = spread_evenly(source.n_rows, SAMPLE)
     # Rows of no weight are drawn in vain, so more are drawn.
@@ -95,8 +112,8 @@ def draw(source: Source, min_size: Callable[[float], float], seed: int) -> Drawn
         raise ValueError(
             "Too few rows have any weight for a sample to find them. Filter the others out first."
         )
-    box = stray_box(pilot, min_size(whole.weight) / whole.weight, whole.n_weighted)
-    if (whole.low < box[0]).any() or (whole.high > box[1]).any():
+    box = min_size and stray_box(pilot, min_size(whole.weight) / whole.weight, whole.n_weighted)
+    if box and ((whole.low < box[0]).any() or (whole.high > box[1]).any()):
         weighing, counted = attrs.evolve(weighing, box=box), whole.n_weighted
         whole = survey(source, weighing)
         warn_of_strays(counted - whole.n_weighted)

@@ -22,7 +22,7 @@ from afcec.density.mixture import normalised
 from afcec.engine.settings import ROUGH_EM_TOL
 from afcec.estimators import parameters
 from afcec.estimators.afcec import AfCEC
-from afcec.estimators.base import MixtureEstimator
+from afcec.estimators.clusterer import MixtureEstimator
 from afcec.estimators.inputs import check_points, check_weights
 from afcec.estimators.noise import NOISE
 from afcec.estimators.summary import Summary
@@ -170,7 +170,7 @@ class ManifoldClustering(MixtureEstimator):
         -------
         ndarray of shape (n_samples,)
         """
-        return self._by_blocks(partial(_look_up, self._nearby, self._component_labels), X)  # type: ignore[no-any-return]
+        return self._by_blocks(partial(_look_up, self._nearby, self._component_labels), self._table(X))  # type: ignore[no-any-return]
 
     def predict_proba(self, X: ArrayLike) -> Array:
         """Compute the probability of each manifold for each point, among the pieces that are near it.
@@ -186,7 +186,7 @@ class ManifoldClustering(MixtureEstimator):
         """
         labels = self._component_labels[: len(self._mixture.components)]
         membership = np.eye(self.n_clusters_ + self._mixture.n_background)[labels]
-        return self._by_blocks(partial(_probabilities, self._nearby, membership), X)  # type: ignore[no-any-return]
+        return self._by_blocks(partial(_probabilities, self._nearby, membership), self._table(X))  # type: ignore[no-any-return]
 
     def summary(self) -> Summary:
         """Describe each piece, and name its manifold.
@@ -199,10 +199,13 @@ class ManifoldClustering(MixtureEstimator):
         labels, rows = self._component_labels, self.pieces_._rows()
         rows = [{"cluster": int(labels[piece := row.pop("cluster")]), "piece": piece, **row} for row in rows]
         title = f"{self.n_clusters_} manifold(s), from {self.pieces_.n_clusters_} piece(s)"
-        return Summary(title, sorted(rows, key=lambda row: (row["cluster"] < 0, row["cluster"])))
+        rows.sort(key=lambda row: (row["cluster"] < 0, row["cluster"]))
+        return Summary(title, rows, [self._parameters()[row["piece"]] for row in rows if row["piece"] >= 0])
 
     def _owners(self, X: ArrayLike) -> Indices:
-        return self._by_blocks(partial(_look_up, self._nearby, self.pieces_._component_labels), X)  # type: ignore[no-any-return]
+        return self._by_blocks(  # type: ignore[no-any-return]
+            partial(_look_up, self._nearby, self.pieces_._component_labels), self._table(X)
+        )
 
     @property
     def _component_labels(self) -> Indices:

@@ -7,7 +7,7 @@ import numpy as np
 
 from afcec._arrays import Array, Indices, Labels
 from afcec.density import Density, Mixture
-from afcec.density.uniform import Uniform
+from afcec.density.uniform import Uniform, UniformResponse
 from afcec.engine.candidates.background import Background
 from afcec.engine.search.seeding import starting_slots
 
@@ -15,10 +15,11 @@ NOISE = -1
 
 
 def background(X: Array, floor: Array, names: tuple[str, ...]) -> Background:
-    """The candidate for noise all over the box that holds some points."""
+    """The candidate for noise all over the box that holds some points. They may be just the last columns."""
     # Each point stands for a cell as wide as the floor, which also gives a flat column a width.
     margin = np.sqrt(3 * floor)
-    return Background(Uniform(X.min(axis=0) - margin, X.max(axis=0) + margin, names))
+    kind = Uniform if X.shape[1] == len(names) else UniformResponse
+    return Background(kind(X.min(axis=0) - margin, X.max(axis=0) + margin, names))
 
 
 def slots_for(labels: Labels, n_background: int, is_complete: bool) -> Labels:

@@ -325,6 +325,24 @@ class FunctionFamily(Family):
         named = {f"b{i}": float(b) for i, b in enumerate(coefficients, 1)}
         return {"intercept": intercept} | named if self.has_intercept else named
 
+    def table_parameters(
+        self, variables: Sequence[str], coefficients: Array, intercept: float
+    ) -> dict[str, float]:
+        """The parameters that a table shows. Override it if `adapt` has changed the coefficients' meaning.
+
+        Parameters
+        ----------
+        variables : sequence of str
+            The name of each explanatory coordinate.
+        coefficients, intercept
+            As for `named_parameters`, whose result is the default.
+
+        Returns
+        -------
+        dict of str to float
+        """
+        return self.named_parameters(coefficients, intercept)
+
     def upgrade_function(self, function: FittedFunction, revision: int) -> FittedFunction:
         """Translate the numbers in a model that an earlier `saved_revision` wrote.
 

@@ -63,7 +63,10 @@ class Trials(NamedTuple):
 
 
 class Projection:
-    """The least-squares problem of one family on some points."""
+    """The least-squares problem of one family on some points.
+
+    `y` and `weights` are of shape (n,), or (g, n) if each shape has its own.
+    """
 
     def __init__(self, family: NonlinearFamily, X: Array, y: Array, weights: Array) -> None:
         self.family, self.X, self.y, self.weights = family, np.asfortranarray(X), y, weights
@@ -71,21 +74,24 @@ class Projection:
         self.low, self.high = (np.asarray(bound, np.float64) for bound in family.shape_bounds())
         self._linear_bounds = family.coefficient_bounds()
         # Errors below this are rounding, and no shape is better for lowering them.
-        self.least_error = 1e-28 * float(weights @ (y * y))
+        self.least_error = 1e-28 * np.einsum("...n,...n->...", weights, y * y)
 
     def on(self, rows: Indices) -> Projection:
         """The same problem on some of the points."""
         return Projection(self.family, self.X[rows], self.y[rows], self.weights[rows])
 
-    def at(self, shapes: Array) -> Trials:
-        """Solve for the linear coefficients of each shape."""
+    def _rows(self, table: Array, among: Any) -> Array:
+        return table[among] if self.y.ndim > 1 else table
+
+    def at(self, shapes: Array, among: Any = slice(None)) -> Trials:
+        """Solve for the linear coefficients of each shape. `among` picks the rows of `y` that they have."""
         shapes = shapes.clip(self.low, self.high)
         table = parts_table(self.family, self.X, shapes.T[:, :, None], with_ones=self.family.has_intercept)
-        defined = is_defined(table)
+        defined, roots, missed = is_defined(table), self._rows(self._roots, among), np.zeros(len(shapes), int)
         if not defined.all():
-            table[:, ~defined] = 0
-        roots = self._roots * defined
-        table[0] = self.y - table[0]
+            table[:, ~defined], missed = 0, np.count_nonzero(~defined * roots, axis=1)
+        roots = roots * defined
+        table[0] = self._rows(self.y, among) - table[0]
         table *= roots
         sizes = np.abs(table[1:]).max(axis=2)
         sizes[sizes < least_squares.SMALLEST_COLUMN] = np.inf
@@ -94,8 +100,8 @@ class Projection:
             scaled = _orthogonalise(table)
         else:
             scaled = _orthogonalise_within(table, *self._scaled_bounds(sizes))
-        errors = np.nan_to_num(np.einsum("gn,gn->g", table[0], table[0]), nan=np.inf, posinf=np.inf)
-        missed = np.where(np.isfinite(shapes).all(axis=1), (~defined).sum(axis=1), len(self.y))
+        errors = np.fmin(np.einsum("gn,gn->g", table[0], table[0]), np.inf)  # fmin turns NaN into infinity
+        missed[~np.isfinite(shapes).all(axis=1)] = len(self.X)
         return Trials(
             shapes,
             (scaled / sizes).T,
@@ -103,7 +109,7 @@ class Projection:
             table[1:].swapaxes(0, 1),
             roots,
             missed,
-            np.maximum(errors, self.least_error),
+            np.maximum(errors, self._rows(self.least_error, among)),
         )
 
     def _scaled_bounds(self, sizes: Array) -> tuple[Array, Array]:
@@ -119,29 +125,35 @@ class Projection:
         missed, errors = np.hstack([self.at(shapes[part])[-2:] for part in parts])
         return np.lexsort([errors, missed])
 
-    def descend(self, shapes: Array, steps: int, tol: float) -> Trials:
-        """Take Levenberg-Marquardt steps from each shape, until under `tol` of its error can be gained."""
+    def descend(self, shapes: Array, steps: int, tol: float, *, just_one: bool = False) -> Trials:
+        """Take Levenberg-Marquardt steps from each shape, until under `tol` of its error can be gained.
+
+        With `just_one`, a shape stops at its first step that succeeds.
+        """
         best = self.at(shapes)
         moving = np.flatnonzero(best.errors < np.inf)
         radii, units = np.full(len(shapes), np.inf), np.full(shapes.shape, 1e-300)
-        for _ in range(steps):
+        for _ in range(steps if shapes.size else 0):
+            if not len(moving):
+                break
             here = best if len(moving) == len(shapes) else best.take(moving)
             slopes = self._slopes(here)
             # As in MINPACK, a parameter is measured by the largest effect that it has had.
             units[moving] = np.maximum(units[moving], np.abs(slopes).max(axis=2))
             step, gains = _damped_steps(slopes / units[moving, :, None], here.residuals, radii[moving])
-            has_hope = gains > tol * here.errors + self.least_error
+            has_hope = gains > tol * here.errors + self._rows(self.least_error, moving)
             if not has_hope.any():
                 break
             moving, start, step = moving[has_hope], here.shapes[has_hope], step[has_hope]
             change = step / units[moving]
-            wins = best.improve(moving, self.at(start + change))
+            wins = best.improve(moving, self.at(start + change, moving))
             # The A of A*exp(r*x) must change by decades as r moves, which no straight step follows.
             is_large = (np.abs(change) > _LARGE_CHANGE * np.abs(start)) & (start != 0)
             if (again := ~wins & is_large.any(axis=1)).any():
                 curved = np.where(is_large, start * np.exp(change / start), start + change)
-                wins[again] = best.improve(moving[again], self.at(curved[again]))
+                wins[again] = best.improve(moving[again], self.at(curved[again], moving[again]))
             radii[moving] = np.linalg.norm(step, axis=1) * np.where(wins, 3, 0.25)
+            moving = moving[~wins] if just_one else moving
         return best
 
     def _slopes(self, trials: Trials) -> Array:
@@ -228,7 +240,7 @@ def _damped_steps(slopes: Array, residuals: Array, radii: Array) -> tuple[Array,
     left, singular, right = np.linalg.svd(slopes.swapaxes(1, 2), full_matrices=False)
     singular = np.where(singular > 1e-13 * singular[:, :1], singular, 0)[:, None]
     reach = residuals[:, None] @ left
-    options = np.nan_to_num(singular * reach / (singular**2 + _DAMPINGS * singular[..., :1] ** 2))
+    options = singular * reach / np.maximum(singular**2 + _DAMPINGS * singular[..., :1] ** 2, 1e-300)
     too_long = (np.linalg.norm(options, axis=2) > radii[:, None]).sum(axis=1)
     step = options[np.arange(len(radii)), np.minimum(too_long, len(_DAMPINGS) - 1), None]
     taken = singular * step

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import codecs
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import attrs
 
@@ -39,7 +39,9 @@ class ReadOptions:
     encoding: str | None = None
     header: int | None = None
     sheet: str | None = None
-    expected: Sequence[str] | None = None  # the columns of a saved model
+    groups: str | None = None
+    # Unless columns are chosen: those that a model or a formula takes from a file with these names, if any.
+    expected: Callable[[Sequence[str]], Sequence[str] | None] = lambda names: None
 
     def __attrs_post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

@@ -12,6 +12,7 @@ from typing import Any
 import attrs
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from afcec._arrays import Array, Mask
 from afcec.io.block import Block
@@ -79,6 +80,7 @@ class Part:
     names: Sequence[str]
     points: Array
     weights: Array | None
+    groups: NDArray[Any] | None
     has_names: bool  # False if the names are made up
 
 
@@ -149,14 +151,15 @@ def _is_index(name: str, values: Array, is_first: bool) -> bool:
 
 
 class _Choice:
-    """The columns that hold the coordinates and the weights."""
+    """The columns that hold the coordinates, the weights and the groups."""
 
     def __init__(self, block: Block, options: ReadOptions) -> None:
         self._n_missing: Counter[str] = Counter()
         self.every_name, self.drop_missing = list(block.cells), options.drop_missing
         self.weights = None if options.weights is None else find_column(options.weights, self.every_name)
+        self.groups = None if options.groups is None else find_column(options.groups, self.every_name)
         # A file without names can give a saved model its columns only by their order.
-        wanted = options.columns or (options.expected if block.has_names else None)
+        wanted = options.columns or (options.expected(self.every_name) if block.has_names else None)
         if wanted is None:
             self.names = self._numeric_columns(block)
         else:
@@ -178,7 +181,7 @@ class _Choice:
         for name in self.every_name:
             values, is_bad = block.numbers(name)
             n_numbers = np.isfinite(values).sum()
-            if name == self.weights or (
+            if name in (self.weights, self.groups) or (
                 not n_numbers and not is_bad.any() and name.startswith(("Unnamed: ", "column "))
             ):
                 continue
@@ -210,10 +213,15 @@ class _Choice:
                     f"{block.place(row, name)}: {cell!r} is not a finite number. Mend it, leave the column "
                     "out with --columns, or say which line is the header with --header."
                 )
-        self._n_missing.update(dict(zip(used, np.isnan(table).sum(axis=0).tolist(), strict=True)))
-        is_kept: Any = ~np.isnan(table).any(axis=1)
+        is_missing, groups = np.isnan(table), None
+        if self.groups is not None:
+            cells = block.cells[self.groups]
+            groups = cells.astype(str).str.strip().where(cells.notna(), "").to_numpy(object)
+            used, is_missing = [*used, self.groups], np.column_stack([is_missing, groups == ""])
+        self._n_missing.update(dict(zip(used, is_missing.sum(axis=0).tolist(), strict=True)))
+        is_kept: Any = ~is_missing.any(axis=1)
         if not self.drop_missing and not is_kept.all():
-            row, column = np.argwhere(np.isnan(table))[0]
+            row, column = np.argwhere(is_missing)[0]
             raise ValueError(
                 f"{block.place(row, used[column])} has no value. Fill it in, or pass --drop-missing."
             )
@@ -229,5 +237,6 @@ class _Choice:
             self.names,
             table[:, : len(self.names)],
             weights,
+            None if groups is None else groups[is_kept],
             block.has_names,
         )

@@ -12,7 +12,8 @@ from sklearn.base import clone
 from afcec._arrays import spread_evenly
 from afcec._optional import require
 from afcec.estimators import Progress
-from afcec.plotting.clusters import Scene, draw_plane
+from afcec.plotting.clusters import draw_plane
+from afcec.plotting.scene import Scene
 from afcec.plotting.style import new_axes
 
 _MOST_FRAMES = 60

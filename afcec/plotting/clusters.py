@@ -2,68 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import Any
 
-import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from afcec._arrays import Array, Indices, spread_evenly
-from afcec.density import Density, Mixture
-from afcec.estimators import parameters
-from afcec.estimators.base import MixtureEstimator
-from afcec.estimators.inputs import feature_names
+from afcec._arrays import Array
+from afcec.density import Mixture
+from afcec.estimators import RegressionMixture, parameters
+from afcec.plotting.curves import draw_curves
+from afcec.plotting.scene import MOST_POINTS, Scene
 from afcec.plotting.shapes import contours, manifold
-from afcec.plotting.style import NOISE_COLOUR, Colour, colour, darker, name_axes, new_axes
+from afcec.plotting.style import Colour, colour, darker, name_axes, new_axes
 
-# More points than these only overprint one another.
-_MOST_POINTS, _MOST_POINTS_IN_SPACE = 200_000, 20_000
+_MOST_POINTS_IN_SPACE = 20_000
 _MOST_COLUMNS_PAIRED = 4
 _MOST_NUMBERED = 30
-
-
-@attrs.frozen(eq=False)
-class Scene:
-    """Points, the component that owns each (-1 for noise), and the label that colours each component."""
-
-    X: Array
-    owners: Indices
-    components: Sequence[Density]
-    labels: Sequence[int]
-    names: tuple[str, ...]
-
-    @classmethod
-    def of(cls, model: Any, X: ArrayLike) -> Scene:
-        """What a model makes of some points. A model of joined pieces is drawn as its pieces."""
-        if not isinstance(model, MixtureEstimator):
-            raise ValueError(f"The first argument must be an afcec estimator; got a {type(model).__name__}.")
-        owners, points = model._owners(X), np.asarray(X, dtype=np.float64)
-        return cls(
-            points, owners, model.components_, model._component_labels[:-1].tolist(), feature_names(model)
-        )
-
-    def clusters(self) -> Iterator[tuple[Density, Array, Colour]]:
-        """Each component, with its points and its colour."""
-        for index, (component, label) in enumerate(zip(self.components, self.labels, strict=True)):
-            yield component, self.X[self.owners == index], colour(label)
-
-    def scatter(self, ax: Any, columns: Sequence[int], most: int) -> None:
-        """Draw up to `most` of the points."""
-        rows = spread_evenly(len(self.X), most)
-        size = float(np.clip(12_000 / len(rows), 0.6, 12))
-        shown, owners = self.X[rows][:, columns], self.owners[rows]
-        for index, shade in [(-1, NOISE_COLOUR), *enumerate(map(colour, self.labels))]:
-            if (owners == index).any():
-                points = shown[owners == index].T
-                ax.scatter(*points, s=size, color=shade, alpha=0.7, linewidths=0, rasterized=len(rows) > 5000)
 
 
 def plot(
     model: Any,
     X: ArrayLike,
+    y: ArrayLike | None = None,
     *,
+    groups: ArrayLike | None = None,
     ax: Any = None,
     columns: Sequence[Any] | None = None,
     level: float | None = 0.95,
@@ -74,18 +38,22 @@ def plot(
 
     One column gives a histogram with the density. Two give each cluster's curve, over its own
     points, and its bent contour. Three give the curves or surfaces in space. More give pairs of
-    columns.
+    columns. A `RegressionMixture` gets each curve with its confidence band, or with several explanatory
+    columns the observed values against the fitted ones.
 
     Parameters
     ----------
     model : fitted estimator
     X : array-like of shape (n_samples, n_features)
+    y, groups : array-like, optional
+        For a `RegressionMixture`, as in its fit.
     ax : matplotlib Axes, or one for each pair, optional
         Where to draw. By default, in a new figure.
     columns : two or three columns, or a list of pairs, optional
         By index or name. By default all of them, or above three the pairs among the first four.
     level : float or None, default=0.95
-        In two dimensions, the share of each cluster's probability that its contour holds.
+        In two dimensions, the share of each cluster's probability that its contour holds. For a
+        regression, the confidence of the band.
     density : bool, default=False
         In two dimensions, whether to shade the mixture's density.
     numbers : bool, default=True
@@ -97,7 +65,11 @@ def plot(
     """
     if level is not None and not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, or be None for no contour; got {level!r}.")
-    scene = Scene.of(model, X)
+    scene = Scene.of(model, X, y, groups)
+    if isinstance(model, RegressionMixture):
+        if density or columns is not None:
+            raise ValueError("A regression has no density to shade, and no views to choose among.")
+        return draw_curves(ax, scene, model.n_features_in_, level, has_legend=numbers)
     views = _views(columns, scene.names)
     if density and len(scene.names) > 2:
         raise ValueError(
@@ -159,7 +131,7 @@ def _are_comparable(points: Array) -> bool:
 
 def draw_plane(ax: Any, scene: Scene, view: Sequence[int], level: float | None) -> None:
     """Draw two columns: the points, any curves, and, if they are the only columns, the contours."""
-    scene.scatter(ax, view, _MOST_POINTS)
+    scene.scatter(ax, view, MOST_POINTS)
     # The points set the limits, since the tip of a contour may run far out.
     ax.margins(0.07)
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())

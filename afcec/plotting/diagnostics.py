@@ -8,15 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, spread_evenly
+from afcec.density import RegressionComponent
 from afcec.density.base import Density, MappedNormal
-from afcec.plotting.clusters import Scene
+from afcec.plotting.scene import Scene
 from afcec.plotting.style import colour, name_axes, new_axes
 
 _MOST_POINTS = 3000
 _MARKERS = "osD^vP*X"
 
 
-def plot_residuals(model: Any, X: ArrayLike, *, ax: Any = None) -> Any:
+def plot_residuals(
+    model: Any, X: ArrayLike, y: ArrayLike | None = None, *, groups: ArrayLike | None = None, ax: Any = None
+) -> Any:
     """Draw each cluster's residuals against the position along it, side by side.
 
     Residuals are in standard deviations, so a cluster that fits is an even band, with 95% of its
@@ -26,13 +29,15 @@ def plot_residuals(model: Any, X: ArrayLike, *, ax: Any = None) -> Any:
     ----------
     model : fitted estimator
     X : array-like of shape (n_samples, n_features)
+    y, groups : array-like, optional
+        For a `RegressionMixture`, as in its fit.
     ax : matplotlib Axes, optional
 
     Returns
     -------
     matplotlib Axes
     """
-    scene = Scene.of(model, X)
+    scene = Scene.of(model, X, y, groups)
     k = len(scene.components)
     ax = new_axes(size=(float(np.clip(1.1 * k, 6, 16)), 3.6)) if ax is None else ax
     for index, (component, own, shade) in enumerate(scene.clusters()):
@@ -52,6 +57,8 @@ def _standardised(component: Density, X: Array) -> Array:
     """Each point's position along a cluster first, and its residual in deviations last."""
     if isinstance(component, MappedNormal):
         return component.to_standard(X)
+    if isinstance(component, RegressionComponent):  # By rank, since x may span decades.
+        return np.column_stack([X[:, 0].argsort().argsort(), component._standardised(X)])
     residuals = np.reshape(component.residuals(X), (len(X), -1))[:, -1]
     return np.column_stack([X[:, X.std(axis=0).argmax()], residuals / (np.sqrt(np.mean(residuals**2)) or 1)])
 

@@ -13,8 +13,10 @@ import numpy as np
 from afcec.density import Component, Density, Gaussian, GaussianComponent, ParabolicComponent
 from afcec.density.base import fields_of
 from afcec.density.covariance import FIXED_MODELS, FREE_MODELS
+from afcec.density.errors import LAWS
 from afcec.density.frame import Frame
-from afcec.density.uniform import Uniform
+from afcec.density.regression import RegressionComponent, Uncertainty
+from afcec.density.uniform import Uniform, UniformResponse
 from afcec.engine.fits.stream import Reservoir, Stream
 from afcec.engine.moments import Moments
 from afcec.family import Family, FittedFunction, FunctionFamily
@@ -29,6 +31,10 @@ _RECORDS: dict[str, Any] = {
     "parabolic": ParabolicComponent,
     "frame": Frame,
     "uniform": Uniform,
+    "uniform_response": UniformResponse,
+    "regression": RegressionComponent,
+    "uncertainty": Uncertainty,
+    **{f"{name}_errors": law for name, law in LAWS.items()},
     "stream": Stream,
     "reservoir": Reservoir,
     "tally": Moments,

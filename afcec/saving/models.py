@@ -11,8 +11,11 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from afcec.density import RegressionComponent
 from afcec.density.base import MappedNormal, fields_of
-from afcec.estimators import CEC, AcaGMM, AfCEC, ManifoldClustering, parameters
+from afcec.density.regression import Uncertainty
+from afcec.density.uniform import UniformResponse
+from afcec.estimators import CEC, AcaGMM, AfCEC, ManifoldClustering, RegressionMixture, parameters
 from afcec.estimators.inputs import feature_names
 from afcec.family import Family
 from afcec.io.writing import atomic
@@ -25,7 +28,7 @@ MAX_BYTES = 256 * 2**20
 MAX_DEPTH = 64
 MAX_LABELS = 20_000_000
 
-_ESTIMATORS = {kind.__name__: kind for kind in (AfCEC, CEC, AcaGMM, ManifoldClustering)}
+_ESTIMATORS = {kind.__name__: kind for kind in (AfCEC, CEC, AcaGMM, ManifoldClustering, RegressionMixture)}
 _ATTRIBUTE = re.compile(r"[a-z][a-z_]*_")
 
 
@@ -157,10 +160,11 @@ def _check(model: Any) -> None:
         _check_joins(model)
         _require(feature_names(model) == feature_names(model.pieces_), "the column names disagree")
         model = model.pieces_
-    mixture, d = model._mixture, model.n_features_in_
-    names = getattr(model, "feature_names_in_", None)
-    _require(names is None or all(isinstance(name, str) for name in names), "a column name is not text")
-    _require(d < 10_000 and len(feature_names(model)) == d, "the column names disagree")
+    mixture = model._mixture
+    _require(model.n_features_in_ < 10_000, "the column names disagree")
+    _require(len(feature_names(model)) == model.n_features_in_, "the column names disagree")
+    names = [*getattr(model, "feature_names_in_", ()), *model._columns]
+    _require(all(isinstance(name, str) for name in names), "a column name is not text")
     shares = mixture.weights
     _require(shares.min() >= 0 and abs(shares.sum() - 1) < 1e-9, "the weights must sum to 1")
     _require(
@@ -171,8 +175,10 @@ def _check(model: Any) -> None:
     )
     for component in mixture.components:
         with np.errstate(all="ignore"):
-            _check_density(component, feature_names(model))
-    _require(np.isfinite(mixture.probabilities(np.zeros((2, d)))).all(), "a density is invalid")
+            _check_density(component, model._columns)
+    _require(
+        np.isfinite(mixture.probabilities(np.zeros((2, len(model._columns))))).all(), "a density is invalid"
+    )
     parameters.n_threads(model.n_jobs)
     with np.errstate(over="raise"):
         model.summary()
@@ -180,9 +186,12 @@ def _check(model: Any) -> None:
 
 def _check_density(density: Any, names: tuple[str, ...]) -> None:
     points = np.linspace(-1, 1, 9 * len(names)).reshape(9, -1)
-    if isinstance(density, MappedNormal):
+    if isinstance(density, MappedNormal | RegressionComponent):
         _require(density.feature_names == names, "the column names disagree")
         _require(_is_finite(density), "a number is not finite")
+    if isinstance(density, RegressionComponent):
+        is_valid = np.shape(density.band(density._extent))[1] == 2
+    elif isinstance(density, MappedNormal) and not isinstance(density, UniformResponse):
         own = density.from_standard(points)
         is_valid = np.isfinite(density.log_density(own[np.isfinite(own).all(axis=1)])).all()
     else:  # Nothing says where a plugin's points lie, but its density must be a number somewhere.
@@ -206,6 +215,8 @@ def _check_joins(model: ManifoldClustering) -> None:
 
 
 def _is_finite(value: Any) -> bool:
+    if isinstance(value, Uncertainty):  # An error may well be infinite.
+        return bool((value.std_errors >= 0).all())
     if (fields := fields_of(value)) and not isinstance(value, Family):
         return all(map(_is_finite, fields.values()))
     return bool(np.isfinite(value).all()) if isinstance(value, np.ndarray | float) else True

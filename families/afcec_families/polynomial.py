@@ -73,11 +73,41 @@ class _Centred(FunctionFamily):
         with _brackets_kept():
             return total.xreplace({h: b for h, b in zip(hidden, shifted, strict=True) if h is not b})
 
+    def table_parameters(
+        self, variables: Sequence[str], coefficients: Array, intercept: float
+    ) -> dict[str, float]:
+        plain = dict.fromkeys([(), *self.monomials], 0.0) | {(): intercept}
+        for monomial, coefficient in zip(self.monomials, coefficients.tolist(), strict=True):
+            term: dict[Monomial, float] = {(): coefficient}
+            for axis in monomial:
+                term = _times_bracket(term, axis, self.centre[axis], self.scale[axis])
+            for lower, share in term.items():
+                plain[lower] += share
+        if len(self.monomials) == 1:
+            return {"intercept": plain[()], "slope": plain[(0,)]}
+        return {_name(monomial, variables): value for monomial, value in plain.items()}
+
     def _terms_of(self, shifted: Sequence[Expr]) -> list[Expr]:
         return [
             math.prod(shifted[axis] for axis in m) / math.prod(self.scale[axis] for axis in m)
             for m in self.monomials
         ]
+
+
+def _times_bracket(
+    terms: dict[Monomial, float], axis: int, centre: float, scale: float
+) -> dict[Monomial, float]:
+    """Multiply a polynomial by (x - centre) / scale."""
+    product = {monomial: -value * centre / scale for monomial, value in terms.items()}
+    for monomial, value in terms.items():
+        product[*monomial, axis] = product.get((*monomial, axis), 0.0) + value / scale
+    return product
+
+
+def _name(monomial: Monomial, variables: Sequence[str]) -> str:
+    powers = [(variables[axis], len(list(repeats))) for axis, repeats in itertools.groupby(monomial)]
+    name = "*".join(f"{variable}^{power}" if power > 1 else variable for variable, power in powers)
+    return "intercept^1" if name == "intercept" else name or "intercept"
 
 
 def _brackets_kept() -> AbstractContextManager[None]:

@@ -13,23 +13,22 @@ from hypothesis import strategies as st
 import afcec
 from afcec import registry
 from afcec.saving.models import VERSION
-from saved_examples import EXAMPLES, fitted, probes
+from saved_examples import EXAMPLES, answers, fitted, probes
 from support import MODELS, ROOT, Wave, seeds
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_a_loaded_model_is_the_saved_one(name, tmp_path):
-    model, points = fitted(name), probes(name)
+    model = fitted(name)
     afcec.save(model, tmp_path / "model.json")
     loaded = afcec.load(tmp_path / "model.json")
-    np.testing.assert_array_equal(loaded.predict(points), model.predict(points))
+    np.testing.assert_equal(answers(loaded, name), answers(model, name))
     np.testing.assert_array_equal(loaded.labels_, model.labels_)
     assert (loaded.summary(), repr(loaded), vars(loaded).keys()) == (
         model.summary(),
         repr(model),
         vars(model).keys(),
     )
-    np.testing.assert_array_equal(loaded.score_samples(points), model.score_samples(points))
     assert loaded.components_ == model.components_
 
 
@@ -41,8 +40,8 @@ def test_files_of_every_released_version_still_open(path):
         pd.read_csv(path.with_name("expected.csv"), index_col=0).loc[path.stem],
         afcec.load(path),
     )
-    np.testing.assert_array_equal(model.predict(probes(path.stem)), expected["label"])
-    np.testing.assert_allclose(model.score_samples(probes(path.stem)), expected["score"], rtol=1e-8)
+    for column, values in answers(model, path.stem).items():
+        np.testing.assert_allclose(values, expected[column], rtol=1e-8)
 
 
 def test_every_shipped_family_has_a_fixture_in_the_present_format():
@@ -113,9 +112,8 @@ def test_a_damaged_file_gives_a_valid_model_or_our_own_error(tmp_path_factory, n
     except ValueError as error:
         assert str(error).startswith("Cannot load")  # noqa: PT017
         return
-    points = probes(name) if hasattr(model, "feature_names_in_") else probes(name).to_numpy()
-    assert model.predict(points).max() < model.n_clusters_
-    assert not np.isnan(model.score_samples(points)).any()
+    assert answers(model, name)["label"].max() < model.n_clusters_
+    assert not np.isnan(answers(model, name)["score"]).any()
     assert model.summary()
 
 

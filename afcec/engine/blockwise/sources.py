@@ -75,12 +75,12 @@ class DaskSource(Source):
     def __init__(self, X: Any, weights: Any) -> None:
         import dask.array
 
-        X = _with_known_chunks(X).rechunk({1: -1})
+        X = with_known_chunks(X).rechunk({1: -1})
         self.n_rows, self._blocks = X.shape[0], X.to_delayed().ravel()
         self._starts = np.cumsum([0, *X.chunks[0][:-1]]).tolist()
         self._weights = [None] * len(self._blocks)
         if weights is not None:
-            weights = _with_known_chunks(dask.array.asarray(weights))
+            weights = with_known_chunks(dask.array.asarray(weights))
             if weights.shape != (self.n_rows,):
                 raise ValueError(f"sample_weight must have shape ({self.n_rows},); got {weights.shape}.")
             self._weights = weights.rechunk((X.chunks[0],)).to_delayed()
@@ -94,7 +94,8 @@ class DaskSource(Source):
         )
 
 
-def _with_known_chunks(array: Any) -> Any:
+def with_known_chunks(array: Any) -> Any:
+    """A Dask array whose number of rows is known."""
     return array.copy().compute_chunk_sizes() if np.isnan(array.shape[0]) else array
 
 

@@ -124,6 +124,8 @@ class Candidate(ABC):
 
     __slots__ = ()
     is_background: ClassVar[bool] = False  # if so it is fitted even to no points, and is not a cluster
+    # If so it models only some columns, given the others. Its clusters are held as curves, and not by `fit`.
+    is_conditional: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -163,10 +165,10 @@ class Candidate(ABC):
         """Fit one of the clusters that the search has ended with, if this candidate `is_rough`."""
         raise NotImplementedError
 
-    @abstractmethod
     def fit(self, members: Members, earlier: Any) -> Fit | None:
         """The best component for these points, or None if it can cover none of them.
 
         `earlier` is the component that this candidate last gave the cluster, if any. The result
         must be no worse than it on these points: that is what makes the cost descend.
         """
+        raise NotImplementedError

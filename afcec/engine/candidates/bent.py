@@ -37,20 +37,12 @@ class Bent(Candidate):
     ) -> Bent:
         """The candidate for these dependent axes. Raises FitError if the family cannot serve them."""
         explanatory = tuple(axis for axis in range(X.shape[1]) if axis not in dependent)
-        family, pilot = family if explanatory else Constant(), X[spread_evenly(len(X), _PILOT)]
+        family = family if explanatory else Constant()
         if names is not None:
             family = family.for_columns([names[i] for i in explanatory], [names[i] for i in dependent])
-        u, y = pilot[:, explanatory], pilot[:, dependent[0]]
-        try:  # Only a fit can count the coefficients, since a basis may be redundant.
-            count = family.rough_fit(u, y).n_parameters
-        except FitError:
-            count = family.fit(u, y).n_parameters  # It tries harder, and says more if it fails.
-        except IndexError as error:
-            error.add_note(
-                f"A family sees only the explanatory columns, and here there are {len(explanatory)}."
-            )
-            raise
-        return cls(family, explanatory, tuple(dependent), math.ceil(count))
+        pilot = X[spread_evenly(len(X), _PILOT)]
+        count = count_coefficients(family, pilot[:, explanatory], pilot[:, dependent[0]])
+        return cls(family, explanatory, tuple(dependent), count)
 
     @property
     def min_size(self) -> int:
@@ -177,6 +169,20 @@ class Bent(Candidate):
             uncovered,
             is_flat,
         )
+
+
+def count_coefficients(family: FunctionFamily, u: Array, y: Array) -> int:
+    """The coefficients of a function for data like this. Raises FitError if the family cannot serve it."""
+    rows = spread_evenly(len(y), _PILOT)
+    try:  # Only a fit can count them, since a basis may be redundant.
+        return math.ceil(family.rough_fit(u[rows], y[rows]).n_parameters)
+    except FitError:
+        return math.ceil(
+            family.fit(u[rows], y[rows]).n_parameters
+        )  # It tries harder, and says more if it fails.
+    except IndexError as error:
+        error.add_note(f"A family sees only the explanatory columns, and here there are {u.shape[1]}.")
+        raise
 
 
 def _is_same(a: FunctionFamily, b: FunctionFamily) -> bool:

@@ -49,10 +49,10 @@ def optimise(problem: Problem, strategy: Strategy, seed: int) -> Solution:
     sample, on_sample = _sample(problem, strategy, seed)
     if solution := _by_moments(problem, sample, on_sample, seed):
         return solution
-    descent = _explore(sample, partial(PointPartition, sample), on_sample, seed)
+    descent = explore(sample, partial(PointPartition, sample), on_sample, seed)
     if sample is not problem:
-        descent = _on_all_rows(descent, problem, strategy)
-    return _finish(descent, strategy, "general")
+        descent = on_all_rows(descent, problem, strategy)
+    return finish(descent, strategy, "general")
 
 
 def _by_moments(problem: Problem, sample: Problem, strategy: Strategy, seed: int) -> Solution | None:
@@ -62,9 +62,9 @@ def _by_moments(problem: Problem, sample: Problem, strategy: Strategy, seed: int
     lifted = lifted_sample if sample is problem else LiftedProblem.of(problem, lift)
     if not (lifted and lifted_sample):
         return None
-    fast = _explore(sample, partial(LiftedPartition, lifted_sample), strategy, seed)
+    fast = explore(sample, partial(LiftedPartition, lifted_sample), strategy, seed)
     if sample is not problem:
-        fast = _on_all_rows(fast, lifted, strategy)
+        fast = on_all_rows(fast, lifted, strategy)
     found, history, n_iter, converged = attrs.astuple(fast, recurse=False)
     labels, responsibilities, candidates = (
         found.labels.copy(),
@@ -84,11 +84,12 @@ def _by_moments(problem: Problem, sample: Problem, strategy: Strategy, seed: int
         exact, [exact.cost if cost == history[-1] else cost for cost in history], n_iter, converged
     )
     if error > _AGREES and converged:
-        return _finish(descent.run(strategy), strategy, "moments")
-    return _finish(descent, strategy, "moments", suspects)
+        return finish(descent.run(strategy), strategy, "moments")
+    return finish(descent, strategy, "moments", suspects)
 
 
-def _on_all_rows(descent: Descent[Any], whole: Problem | LiftedProblem, strategy: Strategy) -> Descent[Any]:
+def on_all_rows(descent: Descent[Any], whole: Problem | LiftedProblem, strategy: Strategy) -> Descent[Any]:
+    """Carry a sample's clusters over to all the rows, and converge there."""
     strategy.observer.begin("all rows")
     return Descent(descent.partition.extended_to(whole)).run(strategy)
 
@@ -107,7 +108,8 @@ def _sample(problem: Problem, strategy: Strategy, seed: int) -> tuple[Problem, S
     return sample, attrs.evolve(strategy, starts=np.asarray(strategy.starts)[rows]) if is_given else strategy
 
 
-def _explore(problem: Problem, start: Callable[[Labels], L], strategy: Strategy, seed: int) -> Descent[L]:
+def explore(problem: Problem, start: Callable[[Labels], L], strategy: Strategy, seed: int) -> Descent[L]:
+    """The best of the starts, improved by the search."""
     rng = np.random.default_rng(seed)
     rough = (
         attrs.evolve(strategy, tol=max(strategy.tol, settings.ROUGH_EM_TOL)) if problem.is_soft else strategy
@@ -137,9 +139,7 @@ def _starting_labels(problem: Problem, strategy: Strategy, rng: np.random.Genera
         yield starting_slots(nearest_centre(points, centres), problem.n_background)
 
 
-def _finish(
-    descent: Descent[PointPartition], strategy: Strategy, path: str, suspects: Indices | None = None
-) -> Solution:
+def finish(descent: Descent[Any], strategy: Strategy, path: str, suspects: Indices | None = None) -> Solution:
     """Give the clusters their final fits, and make the labels those that the model predicts."""
     exact, history, rough = descent.partition, descent.history, descent.partition.objective
     if any(candidate.is_rough for candidate in exact.problem.candidates):
@@ -160,5 +160,11 @@ def _finish(
     if not math.isfinite(exact.cost):
         raise undefined_error()
     return Solution(
-        exact.mixture(), history, descent.n_iter, descent.converged, path, exact.positions(), exact.labels
+        exact.mixture(),
+        history,
+        descent.n_iter,
+        descent.converged,
+        path,
+        exact.positions(),
+        exact.labels,
     )

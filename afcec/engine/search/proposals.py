@@ -9,9 +9,10 @@ from typing import Any, Generic
 
 import numpy as np
 
-from afcec._arrays import Array, Indices
+from afcec._arrays import Array, Indices, Mask
 from afcec.engine import settings
 from afcec.engine.search.seeding import draw, nearest_centre, spread_centres, squared_distances
+from afcec.engine.search.sketches import plant_sketch
 from afcec.engine.steps.lloyd import lloyd
 from afcec.engine.storage.labelled import L
 
@@ -79,6 +80,47 @@ class Proposer(Generic[L]):
         for part in np.unique(parts)[1:]:
             trial.move(rows[parts == part])
         return True
+
+    def cleave(self, trial: L) -> bool:
+        """Part a cluster's points by their residuals, as if it lay between two curves."""
+        rows = trial.members(cluster := self._pick(self.sizes) if self._merged is None else self._merged)
+        if len(rows) < 2:
+            return False
+        residuals = np.nan_to_num(self.partition.residuals(cluster, rows)).clip(-1e9, 1e9)
+        if self.rng.random() < 0.4:  # Curves that cross change sides there.
+            residuals *= np.where(self._beyond(rows[self.rng.integers(len(rows))])[rows], -1, 1)
+        count = _widest_gap(residuals) if self.rng.random() < 0.5 else int(np.sum(residuals < 0))
+        return _set_apart(trial, rows, residuals, count)
+
+    def slice(self, trial: L) -> bool:
+        """Part a cluster's points into several layers, as if it lay across a sheaf of curves."""
+        rows = trial.members(cluster := self._pick(self.sizes))
+        order = rows[self.partition.residuals(cluster, rows).argsort()]
+        for layer in np.array_split(order, self.rng.integers(*settings.SHATTER_PIECES))[1:]:
+            trial.move(layer)
+        return True
+
+    def swap_tails(self, trial: L) -> bool:
+        """Let two curves exchange their points beyond a place where they come close."""
+        a, b = self._pairs[int(self.rng.exponential(len(self.clusters))) % len(self._pairs)].tolist()
+        ours, theirs = trial.members(a), trial.members(b)
+        if not len(rows := np.append(ours, theirs)):
+            return False
+        distances = np.abs(self.partition.residuals(a, rows)) + np.abs(self.partition.residuals(b, rows))
+        is_beyond = self._beyond(rows[distances.argsort()[int(len(rows) * self.rng.random() ** 4)]])
+        trial.move(ours[is_beyond[ours]], b)
+        trial.move(theirs[is_beyond[theirs]], a)
+        return True
+
+    def sketch(self, trial: Any) -> bool:
+        """Start a cluster along a curve through some of the points that are explained worst."""
+        return plant_sketch(trial, self.rng)
+
+    def _beyond(self, row: int) -> Mask:
+        """Which points lie past a given one, along some explanatory column."""
+        U = self.problem.X[:, :-1]
+        column = U[:, self.rng.integers(U.shape[1])]
+        return column > column[row]  # type: ignore[no-any-return]
 
     def recut(self, trial: L) -> bool:
         """Cut the cluster that was just merged, in a new place."""
@@ -206,6 +248,13 @@ def _set_apart(trial: L, rows: Indices, order: Array, count: int) -> bool:
     return True
 
 
+def _widest_gap(values: Array) -> int:
+    """How many of the lowest values to set apart, so that the two parts' means differ most tellingly."""
+    below = np.arange(1, len(values))
+    sums = np.sort(values - values.mean()).cumsum()[:-1]
+    return int((sums**2 / (below * below[::-1])).argmax()) + 1
+
+
 Move = tuple[Callable[[Any, Any], bool], ...]
 
 SEED: Move = (Proposer.seed,)
@@ -221,3 +270,23 @@ SWAP: tuple[Move, ...] = (
 REGROUP: Move = (Proposer.regroup,)
 EXCHANGE: Move = (Proposer.exchange,)
 RETRACE: Move = (Proposer.retrace,)
+
+
+def for_curves(k: int, can_grow: bool, has_background: bool) -> list[Move]:
+    """The moves that apply to k regressions, each as often as it should be drawn."""
+    P = Proposer
+    moves: list[Move] = []
+    moves += [(P.sketch,)] * 2 * can_grow
+    if k and can_grow:
+        moves += [(P.cleave,)] * 3 + [(P.slice,)]
+    if k and has_background:
+        moves += [(P.release,), (P.dissolve,)]
+    if k > 1:
+        moves += [
+            (P.merge,),
+            (P.dissolve,),
+            (P.merge, P.cleave),
+            (P.dissolve, P.sketch),
+            *[(P.swap_tails,)] * 2,
+        ]
+    return moves

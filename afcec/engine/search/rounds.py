@@ -6,7 +6,6 @@ import attrs
 import numpy as np
 
 from afcec.engine import settings
-from afcec.engine.problem import Problem
 from afcec.engine.search import proposals
 from afcec.engine.search.proposals import Move, Proposer
 from afcec.engine.steps.descent import Descent, Strategy
@@ -17,7 +16,7 @@ def search(descent: Descent[L], strategy: Strategy, rng: np.random.Generator) ->
     """Improve a descent in place."""
     _round(descent, strategy, rng, settings.SLACK)
     found = descent.partition
-    has_spare = 2 * len(found.clusters()) <= strategy.max_clusters and not _counts_clusters(found.problem)
+    has_spare = 2 * len(found.clusters()) <= strategy.max_clusters and not found.problem.counts_clusters
     if strategy.n_moves is None and found.has_moments and has_spare:
         patient = attrs.evolve(strategy, n_moves=settings.PATIENT_BUDGET * _budget(found))
         _round(descent, patient, rng, settings.PATIENT_SLACK)
@@ -39,7 +38,7 @@ def _round(descent: Descent[L], strategy: Strategy, rng: np.random.Generator, sl
         else:
             descent.advance(trial, converged, strategy.observer)
             gain, to_beat, proposer = to_beat - trial.criterion(), trial.criterion(), Proposer(trial, rng)
-            if is_automatic and _counts_clusters(trial.problem) and len(proposer.clusters) not in counts_seen:
+            if is_automatic and trial.problem.counts_clusters and len(proposer.clusters) not in counts_seen:
                 left = _budget(trial)
             elif is_automatic and gain > settings.LARGE_GAIN:
                 left = max(left, settings.BUDGET_AFTER_GAIN)
@@ -50,9 +49,11 @@ def _round(descent: Descent[L], strategy: Strategy, rng: np.random.Generator, sl
 def _budget(partition: LabelledPartition) -> int:
     """The number of proposals that ``n_moves="auto"`` starts with."""
     k, least = len(partition.clusters()), 0
-    if not partition.has_moments:
+    if partition.problem.is_conditional:
+        base, each = settings.BUDGET_FOR_CURVES
+    elif not partition.has_moments:
         base, each = settings.BUDGET_WITHOUT_MOMENTS
-    elif _counts_clusters(partition.problem):
+    elif partition.problem.counts_clusters:
         base, each = settings.BUDGET_WHILE_COUNTING
     else:
         (base, each), least = (
@@ -62,25 +63,22 @@ def _budget(partition: LabelledPartition) -> int:
     return max(base + each * k, least)
 
 
-def _counts_clusters(problem: Problem) -> bool:
-    """Whether a cluster has a price, so that their number is to be found."""
-    return problem.penalty(problem.simplest.n_parameters) > 0
-
-
 def _moves(proposer: Proposer[L], strategy: Strategy) -> list[Move]:
     """The moves that apply, each as often as it should be drawn."""
     problem, k = proposer.problem, len(proposer.clusters)
     moves: list[Move] = []
+    if problem.is_conditional:
+        return proposals.for_curves(k, k < strategy.max_clusters, bool(problem.n_background))
     if not k:
         return [proposals.SEED]
     if k < strategy.max_clusters:
         moves += settings.GROW_ODDS * proposals.GROW
-        moves += settings.SHATTER_ODDS * _counts_clusters(problem) * [proposals.SHATTER]
+        moves += settings.SHATTER_ODDS * problem.counts_clusters * [proposals.SHATTER]
     if problem.n_background:
         moves += [*settings.RELEASE_ODDS * [proposals.RELEASE], *proposals.SHRINK]
     if k > 1:
         # Where clusters are free, having fewer seldom helps.
-        moves += proposals.SHRINK if _counts_clusters(problem) else proposals.SHRINK[:1]
+        moves += proposals.SHRINK if problem.counts_clusters else proposals.SHRINK[:1]
         regroup, retrace = (
             settings.DEEP_ODDS if proposer.partition.has_moments else settings.DEEP_ODDS_WITHOUT_MOMENTS
         )
@@ -96,7 +94,8 @@ def _race(trial: LabelledPartition, to_beat: float, strategy: Strategy, slack: f
     for _ in strategy.iterations(trial):
         gain, before = before - trial.objective, trial.objective
         # A rise means a removal, and a growing gain a cluster that is catching on: judge neither.
-        if 0 <= gain <= earlier_gain and trial.objective - settings.LOOK_AHEAD * gain - slack > to_beat:
+        hope = trial.objective + trial.ambiguity - settings.LOOK_AHEAD * gain - slack
+        if 0 <= gain <= earlier_gain and hope > to_beat:
             return None
         earlier_gain = gain
     to_beat -= max(strategy.tol, 1e-9)

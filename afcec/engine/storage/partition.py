@@ -58,7 +58,7 @@ class Partition(ABC):
         if self.problem.is_soft:
             self._expectation = self._expect()
             self.cost, loss = self._expectation.cost / total, self._expectation.loss / total
-        self.objective = loss + penalty / total
+        self._loss, self.objective = loss, loss + penalty / total
 
     @abstractmethod
     def _weights(self) -> Array:
@@ -68,9 +68,12 @@ class Partition(ABC):
     def _fit_clusters(self) -> tuple[float, float]:
         """Fit the clusters that have changed. Returns the sums of n (H - ln n) and of the penalties."""
 
-    @abstractmethod
     def _assign(self, source: int | None = None) -> bool:
-        """Give each point, or each of a slot's, to its likeliest cluster. Returns whether any moved."""
+        """On a hard problem, give each point, or each of a slot's, to its likeliest cluster.
+
+        Returns whether any moved.
+        """
+        raise NotImplementedError
 
     @abstractmethod
     def _expect(self) -> Expectation:
@@ -116,6 +119,11 @@ class Partition(ABC):
         weights = self._weights()
         weights[cluster] = 0
         return bool(((weights > 0) & (weights < math.inf)).any())
+
+    @property
+    def ambiguity(self) -> float:
+        """What the criterion adds for points that could belong to several clusters."""
+        return 0.0
 
     def criterion(self) -> float:
         """The objective, corrected for small clusters. Starts and proposals are compared by it.

@@ -1,0 +1,99 @@
+"""Coordinates about a fitted regression, in which its information is well conditioned."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from afcec._arrays import Array, Indices, Mask, triangular_factor
+from afcec.density.regression import RegressionComponent
+from afcec.family import FittedFunction
+from afcec.family.function import stacked
+from afcec.family.slopes import bounds_of, has_exact_slopes, jacobian, numbers_of, with_numbers
+
+# A direction is unseen if it moves the curve by less than this share of what its numbers do singly.
+_UNSEEN, _UNSEEN_BY_DIFFERENCES = 1e-11, 1e-6
+# A point with a fainter claim says nothing about which directions are seen.
+_FAINT = 0.01
+
+
+@attrs.frozen(eq=False)
+class Directions:
+    """The ways in which one function's p numbers can change."""
+
+    seen: Array  # (p, m): each moves the curve by about one standard error
+    unseen: Array  # (p, any): these leave it as it is at its points; orthonormal in `units`
+    units: Array  # (p,): the change in each number that alone would move it by one standard error
+    is_at_bound: Mask  # (p,): such a number is held
+    smoothing: Array  # (any, p): a root of the information that a smoothing penalty adds
+    precisions: Array  # (n,): the weight of each point's squared change
+
+    @classmethod
+    def of(cls, function: FittedFunction, U: Array, precisions: Array, size: float) -> Directions:
+        """For a function at some points, whose total weight is `size`."""
+        numbers, (low, high) = numbers_of(function), bounds_of(function)
+        roughness = function.family.roughness(U.shape[1])
+        smoothing = np.zeros((0 if roughness is None else len(roughness), len(numbers)))
+        if roughness is not None:
+            smoothing[:, : roughness.shape[1]] = roughness * np.sqrt(precisions.sum() / size)
+        slopes = np.vstack([jacobian(function, U) * np.sqrt(precisions)[:, None], smoothing])
+        lengths = np.hypot.reduce(slopes, axis=0)
+        units = 1 / np.where(lengths > 1e-300, lengths, 1)
+        is_at_bound = (numbers <= low + 1e-6 * units) | (numbers >= high - 1e-6 * units)
+        is_at_bound &= lengths > 1e-300
+        _, sizes, turns = np.linalg.svd(triangular_factor((slopes * units)[:, ~is_at_bound]))
+        axes = np.zeros((len(numbers), len(sizes)))
+        axes[~is_at_bound] = turns.T
+        is_seen = sizes > (_UNSEEN if has_exact_slopes(function) else _UNSEEN_BY_DIFFERENCES)
+        seen = units[:, None] * axes[:, is_seen] / sizes[is_seen]
+        return cls(seen, axes[:, ~is_seen], units, is_at_bound, smoothing, precisions)
+
+
+@attrs.frozen(eq=False)
+class Chart:
+    """A regression's coordinates: the seen directions of each response, and then its free scatter."""
+
+    directions: tuple[Directions, ...]
+    free_scatter: Indices
+
+    @classmethod
+    def of(cls, component: RegressionComponent, X: Array, shares: Array, weights: Array) -> Chart:
+        """For points of these weights, of which the component has these shares."""
+        law, scatter = component._law, component._scatter
+        residuals, values = component._departures(X)
+        is_own = (shares >= _FAINT * shares.max()) & np.isfinite(residuals[0]).all(axis=0)
+        claims = np.where(is_own, shares * weights, 0)
+        residuals, values = np.where(is_own, residuals, 0), np.where(is_own, values, 1)
+        precisions = law.working(scatter[None], residuals, values, claims[None])[1][0]
+        precisions = precisions / law.covariance(scatter).diagonal()[:, None]
+        U, size, (low, high) = X[:, component.explanatory_axes], float(claims.sum()), law.bounds
+        return cls(
+            tuple(
+                Directions.of(f, U, own, size)
+                for f, own in zip(component.function.outputs, precisions, strict=True)
+            ),
+            np.flatnonzero((scatter > low + 1e-6) & (scatter < high - 1e-6)),
+        )
+
+    @property
+    def widths(self) -> list[int]:
+        """The number of coordinates of each response, and of each free number of the scatter."""
+        return [each.seen.shape[1] for each in self.directions] + [1] * len(self.free_scatter)
+
+    def split(self, coordinates: NDArray[Any]) -> list[NDArray[Any]]:
+        """Cut the first axis by the `widths`."""
+        return np.split(coordinates, np.cumsum(self.widths)[:-1])
+
+    def moved(self, component: RegressionComponent, step: Array) -> RegressionComponent:
+        """The component after a step in these coordinates, within its bounds."""
+        parts, scatter = self.split(step), component._scatter.copy()
+        outputs = [
+            with_numbers(function, (numbers_of(function) + each.seen @ part).clip(*bounds_of(function)))
+            for function, each, part in zip(component.function.outputs, self.directions, parts, strict=False)
+        ]
+        scatter[self.free_scatter] += np.ravel(parts[len(outputs) :])
+        function = stacked(outputs) if len(outputs) > 1 else outputs[0]
+        return attrs.evolve(component, function=function, scatter=scatter.clip(*component._law.bounds))

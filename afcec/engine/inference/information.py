@@ -1,0 +1,192 @@
+"""The slope and the observed information of the whole mixture's likelihood, by Louis's identity.
+
+The information is what the points would give if their clusters were known, less the variance that not
+knowing adds to the slope. As in nonlinear least squares, a curve is taken to be linear in its numbers.
+"""
+
+from __future__ import annotations
+
+from functools import reduce
+from itertools import combinations, pairwise
+from operator import add
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from afcec._arrays import BLOCK, Array, Indices, Mask, blocks, log_sum, sum_by_group
+from afcec.density import Mixture
+from afcec.density.mixture import normalised
+from afcec.density.regression import RegressionComponent
+from afcec.engine.inference.chart import Chart
+from afcec.engine.kernels.sums import NEGLIGIBLE
+from afcec.family.slopes import jacobian
+
+# The step of the differences, in deviations for a curve's value.
+_STEP = 1e-3
+
+
+class Information(NamedTuple):
+    """Sums over some points, in the coordinates of an `Atlas`. Those of separate points add up."""
+
+    log_likelihood: float
+    slope: Array
+    observed: Array
+    complete: Array  # the diagonal of the information if the clusters were known
+    sizes: Array  # the weight in each component
+
+    def plus(self, other: Information) -> Information:
+        """The information of two sets of points."""
+        return Information._make(map(add, self, other))
+
+    def axes(self) -> tuple[Array, Array]:
+        """A root of the covariance, and the directions along which the likelihood has no peak."""
+        units = 1 / np.sqrt(np.where(self.complete > 0, self.complete, 1))
+        sizes, turns = np.linalg.eigh(np.nan_to_num(self.observed * np.outer(units, units)))
+        has_peak = sizes > 1e-7
+        return units[:, None] * turns[:, has_peak] / np.sqrt(sizes[has_peak]), turns[:, ~has_peak]
+
+
+def responsibilities(
+    mixture: Mixture, X: Array, weights: Array, groups: Indices | None
+) -> tuple[Array, float]:
+    """Each component's share (k, n) of each row, and the log-likelihood. A group's rows have one share."""
+    if groups is None:
+        joint = mixture.log_joint(X)
+        return normalised(mixture.mended(joint.copy())), float(weights @ log_sum(joint))
+    densities = Mixture(np.ones(len(mixture.weights)), mixture.components).log_joint(X)
+    counted = np.where(weights > 0, densities, 0) * weights
+    joint = sum_by_group(counted, groups) + mixture.log_weights[:, None]
+    total = float(log_sum(joint).sum())
+    return normalised(np.where(joint.max(axis=0) > -np.inf, joint, mixture.log_weights[:, None]))[
+        :, groups
+    ], total
+
+
+@attrs.frozen(eq=False)
+class Atlas:
+    """A mixture's coordinates: those of each regression's chart, and then the log-odds of the shares."""
+
+    mixture: Mixture
+    charts: tuple[Chart, ...]
+    has_odds: Mask  # all components but the largest, and an empty background
+
+    @classmethod
+    def of(cls, mixture: Mixture, X: Array, weights: Array, groups: Indices | None) -> Atlas:
+        """The coordinates that suit these points."""
+        shares, first = responsibilities(mixture, X, weights, groups)[0], mixture.n_background
+        with np.errstate(all="ignore"):
+            charts = tuple(
+                Chart.of(c, X, own, weights) for c, own in zip(_curves(mixture), shares[first:], strict=True)
+            )
+        has_odds = shares @ weights > 1e-3
+        has_odds[mixture.weights.argmax()] = False
+        return cls(mixture, charts, has_odds)
+
+    @property
+    def curves(self) -> tuple[RegressionComponent, ...]:
+        """The components, without a background."""
+        return _curves(self.mixture)
+
+    @property
+    def places(self) -> list[slice]:
+        """Where each chart's coordinates lie, and last the odds."""
+        ends = np.cumsum([0, *(sum(chart.widths) for chart in self.charts), self.has_odds.sum()]).tolist()
+        return [slice(*pair) for pair in pairwise(ends)]
+
+    def moved(self, step: Array) -> Atlas:
+        """The same coordinates about the mixture that a step leads to."""
+        *places, odds = self.places
+        shares = self.mixture.weights.copy()
+        shares[self.has_odds] *= np.exp(step[odds].clip(-5, 5))
+        curves = [
+            chart.moved(c, step[place])
+            for chart, c, place in zip(self.charts, self.curves, places, strict=True)
+        ]
+        backgrounds = self.mixture.components[: self.mixture.n_background]
+        return attrs.evolve(self, mixture=Mixture(shares / shares.sum(), (*backgrounds, *curves)))
+
+    def information(self, X: Array, weights: Array, groups: Indices | None = None) -> Information:
+        """The sums over some points. Groups must be whole."""
+        if groups is None and len(X) > BLOCK:
+            parts = (self.information(X[rows], weights[rows]) for rows in blocks(len(X), BLOCK))
+            return reduce(Information.plus, parts)
+        mixture, (*places, odds) = self.mixture, self.places
+        shares, log_likelihood = responsibilities(mixture, X, weights, groups)
+        # A unit is what has one cluster: a row, or a group.
+        unit_shares = shares if groups is None else shares[:, np.unique(groups, return_index=True)[1]]
+        counts = weights if groups is None else np.ones(unit_shares.shape[1])
+        known, spread = np.zeros((2, odds.stop, odds.stop))
+        mean, free = np.zeros((odds.stop, len(counts))), mixture.weights[self.has_odds]
+        known[odds, odds] = counts.sum() * (np.diag(free) - np.outer(free, free))
+        for position, own in enumerate(unit_shares):
+            scores = np.zeros((0, len(counts)))
+            columns = np.arange(odds.start, odds.stop)
+            if (i := position - mixture.n_background) >= 0:
+                with np.errstate(all="ignore"):
+                    scores, known[places[i], places[i]] = _derivatives(
+                        self.curves[i], self.charts[i], X, shares[position] * weights
+                    )
+                scores = (
+                    scores if groups is None or not len(scores) else sum_by_group(scores * weights, groups)
+                )
+                columns = np.append(np.arange(odds.stop)[places[i]], columns)
+            by_odds = (np.flatnonzero(self.has_odds) == position) - free
+            scores = np.vstack([scores, np.broadcast_to(by_odds[:, None], (len(free), len(counts)))])
+            mean[columns] += scores * own
+            spread[np.ix_(columns, columns)] += (scores * (own * counts)) @ scores.T
+        spread -= (mean * counts) @ mean.T
+        return Information(log_likelihood, mean @ counts, known - spread, known.diagonal(), shares @ weights)
+
+    def smoothed(self, information: Information) -> Information:
+        """Add what the families' smoothing penalties tell."""
+        observed = information.observed.copy()
+        for chart, place in zip(self.charts, self.places, strict=False):
+            for each, rows in zip(
+                chart.directions, chart.split(np.arange(place.start, place.stop)), strict=False
+            ):
+                root = each.smoothing @ each.seen
+                observed[np.ix_(rows, rows)] += root.T @ root
+        return information._replace(
+            observed=observed, complete=information.complete + (observed - information.observed).diagonal()
+        )
+
+
+def _curves(mixture: Mixture) -> tuple[RegressionComponent, ...]:
+    return mixture.components[mixture.n_background :]  # type: ignore[return-value]
+
+
+def _derivatives(
+    component: RegressionComponent, chart: Chart, X: Array, claims: Array
+) -> tuple[Array, Array]:
+    """The slope (m, n) of each point's log-density, and minus the claims' sum of its curvature (m, m)."""
+    rows = np.flatnonzero(claims > NEGLIGIBLE)
+    law, (residuals, values), r = component._law, component._departures(X[rows]), len(chart.directions)
+    U, steps = (
+        X[rows][:, component.explanatory_axes],
+        _STEP * law.deviations(component._scatter[None], values),
+    )
+
+    def log_density(nudges: Array) -> Array:
+        """After nudging each response's value, and each free number of the scatter, by so many steps."""
+        scatter, shift = component._scatter.copy(), nudges[:r, None] * steps
+        scatter[chart.free_scatter] += _STEP * nudges[r:]
+        return law.log_density(scatter[None], residuals - shift, values + shift)[0]  # type: ignore[no-any-return]
+
+    # The steps that each coordinate amounts to, at each point.
+    outputs = zip(component.function.outputs, chart.directions, steps[0], strict=True)
+    rates = [(jacobian(function, U) @ each.seen).T / step for function, each, step in outputs]
+    rates += [np.full((1, len(rows)), 1 / _STEP)] * len(chart.free_scatter)
+    nudges, centre = np.eye(len(rates)), log_density(np.zeros(len(rates)))
+    up, down = (np.array([log_density(sign * nudge) for nudge in nudges]) for sign in (1, -1))
+    bends = {(a, a): up[a] + down[a] - 2 * centre for a in range(len(rates))}
+    for a, b in combinations(range(len(rates)), 2):
+        both = log_density(nudges[a] + nudges[b]) + log_density(-nudges[a] - nudges[b]) - 2 * centre
+        bends[a, b] = bends[b, a] = (both - bends[a, a] - bends[b, b]) / 2
+    curvature = [
+        [(ours * (claims[rows] * bends[a, b])) @ theirs.T for b, theirs in enumerate(rates)]
+        for a, ours in enumerate(rates)
+    ]
+    slopes = np.zeros((sum(chart.widths), len(X)))
+    slopes[:, rows] = np.vstack([rate * slope for rate, slope in zip(rates, (up - down) / 2, strict=True)])
+    return slopes, -np.block(curvature)

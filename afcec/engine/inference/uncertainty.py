@@ -1,0 +1,131 @@
+"""From the information to a standard error for each named parameter, or to the reason that it has none."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import attrs
+import numpy as np
+
+from afcec._arrays import Array, Mask, triangular_factor
+from afcec.density import Mixture
+from afcec.density.regression import Uncertainty
+from afcec.engine.inference.chart import Directions
+from afcec.engine.inference.information import Atlas, Information
+from afcec.family import FittedFunction
+from afcec.family.slopes import bounds_of, jacobian, numbers_of, with_numbers
+
+UNSEEN = "not determined: other values give the same curve at these points"
+FLAT = "not determined: much larger or smaller values fit almost as well"
+NO_PEAK = "not determined: the likelihood has no peak here"
+AT_BOUND = "at its bound; the other errors take it as fixed"
+
+# A parameter depends on a direction if this share of its gradient lies along it.
+_SHARE = 1e-4
+
+
+def with_uncertainty(atlas: Atlas, information: Information, X: Array) -> Mixture:
+    """The mixture, with each curve's errors. `X` holds the points that the atlas was made for."""
+    (root, ridges), first = atlas.smoothed(information).axes(), atlas.mixture.n_background
+    curves = []
+    for curve, chart, place, size in zip(
+        atlas.curves, atlas.charts, atlas.places, information.sizes[first:], strict=False
+    ):
+        outputs, U = curve.function.outputs, X[:, curve.explanatory_axes]
+        spare = max(float(size) - outputs[0].n_parameters, 1.0)
+        # The scale was fitted to residuals that the curve had already shrunk.
+        parts = chart.split(root[place] * np.sqrt(max(size / spare, 1)))
+        roots = [each.seen @ part for each, part in zip(chart.directions, parts, strict=False)]
+        found: list[tuple[float, str]] = []
+        with np.errstate(all="ignore"):
+            for function, each, own, ridge in zip(
+                outputs, chart.directions, roots, chart.split(ridges[place]), strict=False
+            ):
+                found += _errors(function, curve._names(curve.explanatory_axes), U, each, own, ridge)
+        # A square root is all that a band needs.
+        squares = [triangular_factor(own.T).T for own in roots]
+        errors, notes = zip(*found, strict=True) if found else ((), ())
+        curves.append(attrs.evolve(curve, uncertainty=Uncertainty(errors, notes, squares, spare)))
+    return Mixture(atlas.mixture.weights, (*atlas.mixture.components[:first], *curves))
+
+
+def _errors(
+    function: FittedFunction,
+    variables: Sequence[str],
+    U: Array,
+    directions: Directions,
+    root: Array,
+    ridges: Array,
+) -> Iterator[tuple[float, str]]:
+    is_flat = _are_flat(function, U, directions, root)
+    for gradient in _named_gradients(function, variables, directions.units):
+        scaled, charted = gradient * directions.units, gradient @ directions.seen
+        scaled /= np.abs(scaled).max() or 1
+        reasons = {
+            AT_BOUND: scaled[directions.is_at_bound],
+            UNSEEN: scaled @ directions.unseen,
+            FLAT: scaled[is_flat],
+            NO_PEAK: charted @ ridges / (np.abs(charted).max(initial=0) or 1) / 100,
+        }
+        note = next((reason for reason, shares in reasons.items() if (np.abs(shares) > _SHARE).any()), "")
+        error = float(np.hypot.reduce(gradient @ root, initial=0))
+        yield (error, "") if np.isfinite(error) and not note else (np.inf, note or FLAT)
+
+
+def _named_gradients(function: FittedFunction, variables: Sequence[str], units: Array) -> Array:
+    """The derivatives of each parameter in a table by the function's numbers."""
+
+    def named(numbers: Array) -> Array:
+        moved = with_numbers(function, numbers)
+        return np.array(
+            [*moved.family.table_parameters(variables, moved.coefficients, float(moved.intercept)).values()]
+        )
+
+    numbers = numbers_of(function)
+    steps = np.diag(np.maximum(1e-6 * np.abs(numbers), 1e-3 * units))
+    return np.array([(named(numbers + step) - named(numbers - step)) / (2 * step.sum()) for step in steps]).T
+
+
+def _are_flat(function: FittedFunction, U: Array, directions: Directions, root: Array) -> Mask:
+    """Which numbers can go two standard errors off, while the others keep the curve within one.
+
+    Their error bars would be false: the K of V*x/(K + x) has no upper limit on points that do not level off.
+    """
+    numbers, errors = numbers_of(function), np.hypot.reduce(root, axis=1, initial=0)
+    is_flat = ~np.isfinite(errors)
+    for i in np.flatnonzero(2 * errors > np.abs(numbers)).tolist() if not function.family.is_linear else ():
+        way = 2 * root @ (root[i] / errors[i])
+        is_flat[i] |= any(
+            _least_change(function, U, directions, numbers + side * way, i) < 1 for side in (1, -1)
+        )
+    return is_flat  # type: ignore[no-any-return]
+
+
+def _least_change(
+    function: FittedFunction, U: Array, directions: Directions, start: Array, held: int
+) -> float:
+    """The squared change of the curve, in standard errors, when all numbers but one make up for that one."""
+    from scipy.optimize import least_squares
+
+    rows, (low, high) = directions.precisions > 0, bounds_of(function)
+    U, roots, is_free = U[rows], np.sqrt(directions.precisions[rows]), np.arange(len(start)) != held
+    if not (np.isfinite(start).all() and low[held] <= start[held] <= high[held]):
+        return np.inf
+    values, origin, units = function(U), numbers_of(function), directions.units[is_free]
+
+    def at(offsets: Array) -> FittedFunction:
+        numbers = start.copy()
+        numbers[is_free] = origin[is_free] + offsets * units
+        return with_numbers(function, numbers.clip(low, high))
+
+    def changes(offsets: Array) -> Array:
+        return np.nan_to_num((at(offsets)(U) - values) * roots, nan=1e50).clip(-1e50, 1e50)
+
+    def slopes(offsets: Array) -> Array:
+        return (jacobian(at(offsets), U)[:, is_free] * roots[:, None] * units).clip(-1e50, 1e50)  # type: ignore[no-any-return]
+
+    options = (start - origin)[is_free] / units, np.zeros(len(units))
+    best = min(options, key=lambda offsets: np.sum(changes(offsets) ** 2))
+    if len(best):
+        best = least_squares(changes, best, slopes, x_scale="jac", max_nfev=40).x
+    return float(np.sum(changes(best) ** 2))

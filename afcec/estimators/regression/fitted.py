@@ -1,0 +1,297 @@
+"""What a fitted mixture of regressions can do."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import RegressorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from afcec._arrays import Array, Indices
+from afcec.density import Mixture
+from afcec.engine.inference.information import responsibilities
+from afcec.estimators import noise, parameters
+from afcec.estimators.base import FittedMixture
+from afcec.estimators.inputs import check_weights
+from afcec.estimators.regression import inputs, table
+from afcec.estimators.summary import Summary
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
+    """Prediction, scoring and sampling, for rows of X and y."""
+
+    errors: str
+    errors_: str
+    column_names_: tuple[str, ...]
+    log_likelihood_: float
+    notes_: tuple[str, ...]
+    y_ndim_: int
+
+    @property
+    def parameters_(self) -> pd.DataFrame:
+        """One row for each parameter of each curve."""
+        import pandas as pd
+
+        check_is_fitted(self, "components_")
+        return pd.DataFrame(table.parameter_rows(self.components_), columns=list(table.COLUMNS))
+
+    @property
+    def _columns(self) -> tuple[str, ...]:
+        return self.column_names_
+
+    def _facts(self) -> dict[str, Any]:
+        return super()._facts() | {
+            "errors": self.errors_,
+            "log_likelihood": self.log_likelihood_,
+            "parameters": list(table.parameter_rows(self.components_)),
+            "notes": self.notes_,
+        }
+
+    def _predictions(self, X: Any, groups: Any = None) -> dict[str, Any]:
+        if X.shape[1] > self.n_features_in_:
+            return {"label": self.predict_cluster(X, None, groups)}  # type: ignore[arg-type]
+        curves, responses = self._by_blocks(_curves, self._explanatory(X)), self._columns[X.shape[1] :]
+        names = [f"{name}_{label}" for label in range(self.n_clusters_) for name in responses]
+        return dict(zip(names, curves.T, strict=True))
+
+    def _explanatory(self, X: Any) -> Any:
+        check_is_fitted(self, "components_")
+        return inputs.explanatory(self, X, reset=False)
+
+    def _table(self, X: Any, y: Any = None) -> Any:
+        """Without y, X holds the responses too: by their names, or as its last columns."""
+        check_is_fitted(self, "components_")
+        names = list(self.column_names_[self.n_features_in_ :])
+        if y is None and set(names) <= set(getattr(X, "columns", ())):
+            X, y = X.drop(columns=names), X[names]
+        elif y is None and np.shape(X)[1:] == (len(self.column_names_),):
+            X, y = np.split(np.asarray(X), [self.n_features_in_], axis=1)
+        elif y is None:
+            raise ValueError(
+                f"A point's cluster depends on its response, so pass y too ({', '.join(names)})."
+            )
+        y = inputs.responses(y[names] if set(names) <= set(getattr(y, "columns", ())) else y)
+        if y.shape[1] != len(names):
+            raise ValueError(f"y must have {len(names)} column(s), as in the fit; it has {y.shape[1]}.")
+        return inputs.side_by_side(self._explanatory(X), y)
+
+    def _shaped(self, responses: Any) -> Any:
+        return responses[..., 0] if self.y_ndim_ == 1 else responses
+
+    def predict(self, X: ArrayLike) -> Array:
+        """Compute the mixture's mean response, which may lie between the curves.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features) or (n_samples,)
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_responses)
+            Background noise takes no part in it.
+        """
+        return self._shaped(self._by_blocks(_mean, self._explanatory(X)))  # type: ignore[no-any-return]
+
+    def predict_curves(self, X: ArrayLike) -> Array:
+        """Compute each cluster's curve.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features) or (n_samples,)
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_clusters_) or (n_samples, n_clusters_, n_responses)
+        """
+        flat = self._by_blocks(_curves, self._explanatory(X))
+        return flat if self.y_ndim_ == 1 else flat.reshape(flat.shape[0], self.n_clusters_, -1)  # type: ignore[no-any-return]
+
+    def predict_cluster(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Indices:
+        """Give each point to its likeliest curve.
+
+        Parameters
+        ----------
+        X, y, groups
+            As for `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            Background noise is -1.
+        """
+        if groups is None:
+            return self._by_blocks(noise.labels, self._table(X, y))  # type: ignore[no-any-return]
+        return noise.as_labels(self._mixture, self._by_groups(X, y, None, groups)[0].argmax(axis=0))
+
+    def responsibilities(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Array:
+        """Compute the probability of each curve for each point.
+
+        Parameters
+        ----------
+        X, y, groups
+            As for `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_clusters_)
+            With background noise there is one more column, the last.
+        """
+        if groups is None:
+            return self._by_blocks(noise.probabilities, self._table(X, y))  # type: ignore[no-any-return]
+        return np.roll(self._by_groups(X, y, None, groups)[0].T, -self._mixture.n_background, axis=1)
+
+    def score_samples(self, X: ArrayLike, y: ArrayLike) -> Array:
+        """Compute the log-density of each response, given its row of X.
+
+        Parameters
+        ----------
+        X, y
+            As for `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        return self._by_blocks(Mixture.log_density, self._table(X, y))  # type: ignore[no-any-return]
+
+    def score(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> float:
+        """Compute the mean log-likelihood, not R², which would reward one curve down the middle.
+
+        Parameters
+        ----------
+        X, y, sample_weight, groups
+            As for `fit`.
+
+        Returns
+        -------
+        float
+            Higher is better.
+        """
+        log_likelihood, n = self._likelihood(X, y, sample_weight, groups)
+        return log_likelihood / n
+
+    def bic(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> float:
+        """Compute the Bayesian information criterion. Lower is better.
+
+        Parameters
+        ----------
+        X, y, sample_weight, groups
+            As for `fit`.
+
+        Returns
+        -------
+        float
+        """
+        log_likelihood, n = self._likelihood(X, y, sample_weight, groups)
+        return -2 * log_likelihood + self.n_parameters_ * math.log(n)
+
+    def aic(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> float:
+        """Compute Akaike's information criterion. Lower is better.
+
+        Parameters
+        ----------
+        X, y, sample_weight, groups
+            As for `fit`.
+
+        Returns
+        -------
+        float
+        """
+        return -2 * self._likelihood(X, y, sample_weight, groups)[0] + 2 * self.n_parameters_
+
+    def _likelihood(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> tuple[float, float]:
+        if groups is None:
+            return self._log_likelihood(self._table(X, y), sample_weight)
+        return self._by_groups(X, y, sample_weight, groups)[1:]
+
+    def _by_groups(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> tuple[Array, float, float]:
+        """The responsibilities (k, n), the log-likelihood and the total weight."""
+        rows = inputs.loaded(self._table(X, y))
+        weights, numbers = check_weights(sample_weight, len(rows)), inputs.group_numbers(groups, len(rows))
+        return *responsibilities(self._mixture, rows, weights, numbers), float(weights.sum())
+
+    def sample(self, X: ArrayLike, random_state: Any = None) -> tuple[Array, Indices]:
+        """Draw a response for each row of X.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features) or (n_samples,)
+        random_state : int, numpy generator or None
+            By default the estimator's own.
+
+        Returns
+        -------
+        y : ndarray of shape (n_samples,) or (n_samples, n_responses)
+        labels : ndarray of shape (n_samples,)
+            The curve that each came from.
+        """
+        if np.isscalar(X):
+            raise ValueError(
+                "A regression does not model where its points lie. Call sample(X) with rows of X."
+            )
+        U, mixture = np.asarray(self._explanatory(X), np.float64), self._mixture
+        rng = np.random.default_rng(
+            parameters.seed(self.random_state if random_state is None else random_state)
+        )
+        labels = noise.as_labels(mixture, rng.choice(len(mixture.weights), len(U), p=mixture.weights))
+        y = np.empty((len(U), len(self.column_names_) - U.shape[1]))
+        for label in np.unique(labels).tolist():
+            rows, box = labels == label, self.noise_
+            y[rows] = (
+                rng.uniform(box.low, box.high, y[rows].shape)
+                if label == noise.NOISE
+                else self.components_[label]._draw(U[rows], rng)
+            )
+        return self._shaped(y), labels
+
+    def summary(self) -> Summary:
+        """Describe each curve: its share, its scatter, its equation, and its parameters with their errors.
+
+        Returns
+        -------
+        str
+            Two tables. Its method ``to_frame()`` gives one row for each curve, with its parameters.
+        """
+        check_is_fitted(self, "components_")
+        k, chosen = self.n_clusters_, " (chosen from the data)" * parameters.is_auto(self.errors)
+        title = f"{k} curve{'s' * (k != 1)}, {self.errors_} errors{chosen}"
+        title += f", log-likelihood {self.log_likelihood_:.2f}"
+        return Summary(
+            title, self._rows(), self._parameters(), table.printed_rows(self.components_), self.notes_
+        )
+
+
+def _curves(mixture: Mixture, U: Array) -> Array:
+    """Each response of each curve, side by side."""
+    curves: Any = noise.clusters(mixture)[1]
+    return np.hstack([np.empty((len(U), 0)), *(curve.function(U).reshape(len(U), -1) for curve in curves)])
+
+
+def _mean(mixture: Mixture, U: Array) -> Array:
+    if not len(shares := noise.clusters(mixture)[0]):
+        raise ValueError("Every point was called noise, so there is no curve to predict from.")
+    return np.einsum("k,nkr->nr", shares / shares.sum(), _curves(mixture, U).reshape(len(U), len(shares), -1))  # type: ignore[no-any-return]

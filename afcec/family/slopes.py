@@ -1,0 +1,68 @@
+"""A fitted function as a vector of numbers, and how its values change with each of them."""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+
+from afcec._arrays import Array
+from afcec.family.function import FittedFunction
+from afcec.family.nonlinear import NonlinearFamily
+from afcec.family.projection import parts_table
+
+_STEP = 1e-6
+
+
+def numbers_of(function: FittedFunction) -> Array:
+    """The coefficients of a function of one output, and then the intercept if its family has one."""
+    return np.append(function.coefficients, [function.intercept] * function.family.has_intercept)
+
+
+def with_numbers(function: FittedFunction, numbers: Array) -> FittedFunction:
+    """The function of the same family that has other numbers."""
+    if function.family.has_intercept:
+        return attrs.evolve(function, coefficients=numbers[:-1], intercept=numbers[-1])
+    return attrs.evolve(function, coefficients=numbers)
+
+
+def bounds_of(function: FittedFunction) -> tuple[Array, Array]:
+    """The lowest and the highest of each number."""
+    family, count = function.family, len(numbers_of(function))
+    low, high, t = np.full(count, -np.inf), np.full(count, np.inf), 0
+    if isinstance(family, NonlinearFamily):
+        t = len(family.shape_names)
+        low[:t], high[:t] = family.shape_bounds()
+    if bounds := family.coefficient_bounds():
+        low[t : len(function.coefficients)], high[t : len(function.coefficients)] = bounds
+    return low, high
+
+
+def has_exact_slopes(function: FittedFunction) -> bool:
+    """Whether `jacobian` is right to rounding, and does not rest on differences."""
+    family = function.family
+    hooks = "gradient", "gradients"
+    return family.is_linear or (
+        isinstance(family, NonlinearFamily)
+        and any(getattr(type(family), hook) is not getattr(NonlinearFamily, hook) for hook in hooks)
+    )
+
+
+def jacobian(function: FittedFunction, X: Array) -> Array:
+    """The derivatives (n, p) of the values by the numbers. Callers silence numpy's warnings."""
+    family, coefficients = function.family, function.coefficients
+    if family.is_linear:
+        columns = list(np.asarray(family.basis(X), np.float64).T)
+    elif isinstance(family, NonlinearFamily):
+        parts = parts_table(family, X, coefficients[: len(family.shape_names)])
+        columns = [*family.gradients(X, coefficients[None])[0], *parts[1:]]
+    else:
+        steps = np.diag(_STEP * np.where(coefficients != 0, np.abs(coefficients), 1))
+        columns = [
+            (family.evaluate(X, coefficients + step) - family.evaluate(X, coefficients - step))
+            / (2 * step.sum())
+            for step in steps
+        ]
+    columns += [np.ones(len(X))] * family.has_intercept
+    table = np.reshape(columns, (len(columns), len(X)))
+    # At x = 0 the slope of x**n by n comes out as 0 * log(0), where the value does not move at all.
+    return np.where(np.isfinite(table), table, 0).T

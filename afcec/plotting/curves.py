@@ -1,0 +1,91 @@
+"""A mixture of regressions over its points."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from afcec._arrays import Array
+from afcec.density.errors import RelativeErrors
+from afcec.plotting.scene import MOST_POINTS, Scene
+from afcec.plotting.style import colour, darker, name_axes, new_axes
+
+_STEPS = 600
+# A column gets a logarithmic axis if it spans this ratio, and half its values lie in this share of its range.
+_LEAST_RATIO, _CROWDED = 50, 0.15
+_MOST_IN_LEGEND, _LONGEST_LEGEND = 10, 80
+
+
+def draw_curves(ax: Any, scene: Scene, q: int, level: float | None, *, has_legend: bool) -> Any:
+    """One panel for each response, which are the columns after the first q."""
+    r = len(scene.names) - q
+    ax = new_axes(1, r, (6.4 if r == 1 else 4.6 * r, 4.8)) if ax is None else ax
+    if np.size(ax) != r:
+        raise ValueError(f"There are {r} responses to draw, so ax must hold as many axes.")
+    for output, axes in enumerate(np.ravel(ax)):
+        if q == 1:
+            _draw_against_column(axes, scene, output, level)
+        else:
+            _draw_against_fit(axes, scene, q + output)
+    if has_legend and 0 < len(scene.components) <= _MOST_IN_LEGEND:
+        _add_legend(np.ravel(ax)[0], scene)
+    return ax
+
+
+def _draw_against_column(ax: Any, scene: Scene, output: int, level: float | None) -> None:
+    curves: list[Any] = list(scene.clusters())
+    x, y = scene.X[:, 0], scene.X[:, 1 + output]
+    if _spans_decades(x):
+        # A control at a dose of zero keeps its place, on a short linear stretch.
+        ax.set_xscale("log") if x.min() else ax.set_xscale("symlog", linthresh=x[x > 0].min(), linscale=0.5)
+    # Errors of one size would be stretched out of shape near zero.
+    if y.min() > 0 and _spans_decades(y) and all(isinstance(c._law, RelativeErrors) for c, *_ in curves):
+        ax.set_yscale("log")
+    scene.scatter(ax, [0, 1 + output], MOST_POINTS)
+    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+    scale = ax.xaxis.get_transform()
+    for curve, own, shade in curves:
+        first, last = scale.transform(np.quantile(own[:, 0], [0, 1]) if len(own) else curve._extent[:, 0])
+        grid = scale.inverted().transform(np.linspace(first, last, _STEPS))
+        ax.plot(grid, curve.function(grid).reshape(_STEPS, -1)[:, output], color=darker(shade), linewidth=1.2)
+        if level is not None:
+            low, high = (edge.reshape(_STEPS, -1)[:, output] for edge in curve.band(grid, level))
+            ax.fill_between(grid, low, high, color=shade, alpha=0.3, linewidth=0)
+    name_axes(ax, scene.names[0], scene.names[1 + output])
+
+
+def _draw_against_fit(ax: Any, scene: Scene, column: int) -> None:
+    for curve, own, shade in scene.clusters():
+        residuals = curve.residuals(own)[:, column - len(scene.names)]
+        ax.scatter(own[:, column] - residuals, own[:, column], s=8, color=shade, alpha=0.7, linewidths=0)
+    middle = float(np.median(scene.X[:, column]))
+    ax.axline((middle, middle), slope=1, color="0.4", linewidth=0.6)
+    name_axes(ax, f"{scene.names[column]}, fitted", scene.names[column])
+
+
+def _spans_decades(values: Array) -> bool:
+    if values.min() < 0 or not values.any():
+        return False
+    positive = values[values > 0]
+    return bool(
+        positive.max() > _LEAST_RATIO * positive.min() and np.median(positive) < _CROWDED * positive.max()
+    )
+
+
+def _add_legend(ax: Any, scene: Scene) -> None:
+    from matplotlib.lines import Line2D
+
+    entries = [f"{label}: {curve.equation}" for label, curve in enumerate(scene.components)]
+    is_short = max(map(len, entries)) <= _LONGEST_LEGEND
+    legend = ax.legend(
+        [Line2D([], [], color=colour(label), linewidth=2) for label in scene.labels],
+        entries if is_short else [f"cluster {label}" for label in scene.labels],
+        loc="lower left",
+        bbox_to_anchor=(0, 1.03),  # Clear of the power of ten that an axis may show.
+        ncols=1 if is_short else 5,
+        frameon=False,
+        fontsize=8,
+    )
+    for text in legend.get_texts():
+        text.set(parse_math=False, usetex=False)

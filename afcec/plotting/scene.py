@@ -1,0 +1,58 @@
+"""What a model makes of some points, ready to be drawn."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from afcec._arrays import Array, Indices, spread_evenly
+from afcec.density import Density
+from afcec.estimators import RegressionMixture
+from afcec.estimators.base import FittedMixture
+from afcec.estimators.regression.inputs import loaded
+from afcec.plotting.style import NOISE_COLOUR, Colour, colour
+
+# More points than these only overprint one another.
+MOST_POINTS = 200_000
+
+
+@attrs.frozen(eq=False)
+class Scene:
+    """Points, the component that owns each (-1 for noise), and the label that colours each component."""
+
+    X: Array
+    owners: Indices
+    components: Sequence[Density]
+    labels: Sequence[int]
+    names: tuple[str, ...]
+
+    @classmethod
+    def of(cls, model: Any, X: Any, y: Any = None, groups: Any = None) -> Scene:
+        """What a model makes of some points. A model of joined pieces is drawn as its pieces."""
+        if not isinstance(model, FittedMixture):
+            raise ValueError(f"The first argument must be an afcec estimator; got a {type(model).__name__}.")
+        if isinstance(model, RegressionMixture):
+            owners, points = np.asarray(model.predict_cluster(X, y, groups)), loaded(model._table(X, y))
+        elif y is not None or groups is not None:
+            raise ValueError("y and groups apply only to a RegressionMixture.")
+        else:
+            owners, points = model._owners(X), np.asarray(X, dtype=np.float64)
+        return cls(points, owners, model.components_, model._component_labels[:-1].tolist(), model._columns)
+
+    def clusters(self) -> Iterator[tuple[Density, Array, Colour]]:
+        """Each component, with its points and its colour."""
+        for index, (component, label) in enumerate(zip(self.components, self.labels, strict=True)):
+            yield component, self.X[self.owners == index], colour(label)
+
+    def scatter(self, ax: Any, columns: Sequence[int], most: int) -> None:
+        """Draw up to `most` of the points."""
+        rows = spread_evenly(len(self.X), most)
+        size = float(np.clip(12_000 / len(rows), 0.6, 12))
+        shown, owners = self.X[rows][:, columns], self.owners[rows]
+        for index, shade in [(-1, NOISE_COLOUR), *enumerate(map(colour, self.labels))]:
+            if (owners == index).any():
+                points = shown[owners == index].T
+                ax.scatter(*points, s=size, color=shade, alpha=0.7, linewidths=0, rasterized=len(rows) > 5000)

@@ -1,0 +1,111 @@
+"""RegressionMixture: the curves that it finds, the honesty of its errors, and its speed beside two peers."""
+
+import runpy
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+from sklearn.metrics import adjusted_rand_score
+from sklearn.mixture import GaussianMixture
+
+from afcec import RegressionMixture
+from curve_scenes import TUNED, UNSEEN, Scene
+from harness import SHARED, seconds
+
+FLEXMIX = """
+suppressMessages(library(flexmix)); set.seed(0); d <- read.csv(commandArgs(TRUE)[1])
+took <- system.time(m <- stepFlexmix(y ~ x + I(x^2), data = d, k = 3, nrep = 3, verbose = FALSE))
+cat(took[["elapsed"]], sprintf("%.3f", logLik(m)))
+"""
+
+
+def public_scenes() -> dict:
+    """The scenes in the folder beside the checkout, if it is there."""
+    path = SHARED / "scenes.py"
+    return runpy.run_path(str(path))["SCENES"] if path.exists() else {}
+
+
+def curves() -> None:
+    """A fit is right if it has the true count, and an ARI within 0.05 of the true model's."""
+    for title, scenes in ("public", public_scenes()), ("tuned", TUNED), ("unseen", UNSEEN):
+        right = dict.fromkeys(scenes, 0)
+        for name, scene in scenes.items():
+            for seed in range(100, 105):
+                x, y, labels, best = scene.draw(seed)
+                model = RegressionMixture(formula=scene.formula, random_state=seed).fit(x, y)
+                gap = adjusted_rand_score(labels, best) - adjusted_rand_score(labels, model.labels_)
+                right[name] += model.n_clusters_ == len(scene.curves) and gap <= 0.05
+        misses = {name: count for name, count in right.items() if count < 5}
+        print(f"{title} scenes: {sum(right.values())} of {5 * len(right)} fits right. Short of 5: {misses}")
+
+
+def coverage() -> None:
+    """How often the 95% intervals hold the truth, over 200 sets of two crossing curves."""
+    for scene in (
+        Scene("a*x + b", ("even", 0, 10), [(0.5, 2), (1, 0)], 0.4),
+        Scene("V*x/(K + x)", ("even", 0, 20), [(1, 8), (6, 12)], 0.3),
+    ):
+        hits, truth = [], np.array(scene.curves)
+        for seed in range(200):
+            x, y, *_ = scene.draw(seed, 100)
+            table = RegressionMixture(2, formula=scene.formula, random_state=seed).fit(x, y).parameters_
+            table = table.sort_values(["cluster", "parameter"])
+            value, low, high = (table[c].to_numpy().reshape(2, -1) for c in ("estimate", "lower", "upper"))
+            order = value[:, 0].argsort()
+            hits.append((low[order] <= truth) & (truth <= high[order]))
+        print(f"coverage of {scene.formula}: {np.mean(hits, axis=0).ravel().round(3)}  target 0.90 to 0.99")
+
+
+def speed() -> None:
+    """With the errors given, beside GaussianMixture(k, n_init=10) on the same points."""
+    ratios = {}
+    for name, scene in (public_scenes() or TUNED).items():
+        pairs = [_pair(scene, seed) for seed in range(4)][1:]  # The first warms up.
+        ratios[name] = statistics.median(ours / peer for ours, peer in pairs)
+    print(", ".join(f"{name} {ratio:.1f}" for name, ratio in ratios.items()))
+    print(f"median scene / GaussianMixture: {statistics.median(ratios.values()):.2f}  target 6")
+
+
+def _pair(scene: Scene, seed: int) -> tuple[float, float]:
+    x, y, *_ = scene.draw(seed)
+    ours = RegressionMixture(formula=scene.formula, errors=scene.errors, random_state=seed)
+    peer, X = GaussianMixture(len(scene.curves), n_init=10, random_state=seed), np.column_stack([x, y])
+    return seconds(lambda: ours.fit(x, y)), seconds(lambda: peer.fit(X))
+
+
+def flexmix() -> None:
+    """Three quadratics of 100,000 rows, beside R."""
+    if (
+        not shutil.which("Rscript")
+        or subprocess.run(["Rscript", "-e", "library(flexmix)"], capture_output=True).returncode
+    ):
+        print("SKIPPED: R with flexmix is not installed (Debian: r-cran-flexmix).")
+        return
+    scene = Scene("a*x^2 + b*x + c", ("even", -3, 3), [(1, 0, 0), (-0.5, 1, 5), (0.3, -2, 2)], 0.4)
+    x, y, *_ = scene.draw(0, 33_334)
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(
+            path := Path(folder, "d.csv"), np.column_stack([x, y]), delimiter=",", header="x,y", comments=""
+        )
+        Path(folder, "fit.R").write_text(FLEXMIX)
+        printed = subprocess.check_output(["Rscript", Path(folder, "fit.R"), path], text=True)
+    took, likelihood = map(float, printed.split())
+    for options in {"n_clusters": 3, "errors": "gaussian"}, {}:
+        model = RegressionMixture(family="quadratic", random_state=0, **options)
+        ours = statistics.median(seconds(lambda m=model: m.fit(x, y)) for _ in range(3))
+        print(
+            f"stepFlexmix {took:.1f} s / {ours:.2f} s with {options or 'defaults'} = {took / ours:.1f}"
+            f"  target 20;  log-likelihood {model.log_likelihood_:.3f} against {likelihood:.3f}"
+        )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", UserWarning)
+    for part in speed, flexmix, curves, coverage:
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            part()

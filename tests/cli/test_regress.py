@@ -1,0 +1,77 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+
+import afcec
+from support import run
+
+FORMULA = "rate = V*conc/(K + conc)"
+
+
+@pytest.fixture
+def table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rng, well = np.random.default_rng(0), np.repeat(range(10), 8)
+    conc = np.tile(np.geomspace(0.01, 30, 8), 10)
+    rate = rng.normal(np.where(well < 6, 5, 9) * conc / (1 + conc), 0.1)
+    frame = pd.DataFrame({"well": well, "rate": rate, "conc": conc, "remark": np.nan})
+    frame.to_csv("in.csv", index=False)
+    return frame
+
+
+def test_regress_writes_everything_and_the_other_commands_take_its_model(table):
+    outputs = "--labels", "out.csv", "--parameters", "p.csv", "--plot", "p.png", "--model", "m.json"
+    printed = run("regress", "in.csv", FORMULA, "--groups", "well", "--seed", 0, *outputs).stdout
+    assert printed == run("show", "m.json").stdout
+    assert "±" in printed
+    np.testing.assert_array_equal(pd.read_csv("out.csv").label, table.well >= 6)
+    np.testing.assert_allclose(pd.read_csv("p.csv").estimate, [1, 5, 1, 9], rtol=0.05)
+
+    run("predict", "in.csv", "-m", "m.json", "--groups", "well", "-o", "again.csv")
+    pd.testing.assert_frame_equal(pd.read_csv("again.csv"), pd.read_csv("out.csv"))
+    curves = run("predict", "-", "-m", "m.json", stdin=b"conc\n1\n").stdout.split()
+    assert curves[0] == "conc,rate_0,rate_1"
+    assert json.loads(f"[{curves[1]}]") == pytest.approx([1, 2.5, 4.5], rel=0.03)
+    for kind in "clusters", "residuals":
+        run("plot", "in.csv", "-m", "m.json", "--kind", kind, "-o", f"{kind}.png")
+        assert pyplot.imread(f"{kind}.png").std() > 0.01
+    assert "cannot draw" in run("sample", "m.json", fails=True).stderr
+
+
+def test_json_has_null_for_an_infinite_error(table):
+    result = run(
+        "regress", "in.csv", "a*b*x/(1 + x)", "--columns", "conc,rate", "--errors", "gaussian", "--json"
+    )
+    assert {row["std_error"] for row in json.loads(result.stdout)["parameters"]} == {None}
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("v = V*conc/(K + conc)", "predicts 'v'"),
+        ("V*conc/(K + conc)", "which of"),
+        ("rate = a*c", "no column"),
+    ],
+)
+def test_columns_that_are_in_doubt_are_refused(table, formula, message):
+    assert message in run("regress", "in.csv", formula, fails=True).stderr
+
+
+def test_a_row_without_a_group_is_missing(table):
+    table.assign(well=table.well.where(table.index != 3)).to_csv("in.csv", index=False)
+    assert (
+        "line 5, column 'well' has no value"
+        in run("regress", "in.csv", FORMULA, "--groups", "well", fails=True).stderr
+    )
+
+
+def test_the_picture_has_unbroken_curves_with_bands_on_a_log_axis(table):
+    model = afcec.RegressionMixture(formula=FORMULA, errors="gaussian", random_state=0).fit(table, table.rate)
+    ax = afcec.plot(model, table, table.rate)
+    assert (ax.get_xscale(), ax.get_yscale(), len(ax.collections)) == ("log", "linear", 4)
+    for line, curve in zip(ax.lines, model.components_, strict=True):
+        np.testing.assert_allclose(line.get_ydata(), curve.function(line.get_xdata()), equal_nan=False)
+    pyplot.close(ax.figure)
