@@ -107,3 +107,12 @@ plotting.plot_history(model, ax=axes[1, 0])
 line = np.append(rng.normal(0, 1, 700), rng.normal(4, 0.4, 300))[:, None]
 afcec.plot(AfCEC(random_state=0).fit(line), line, ax=axes[1, 1])
 axes[0, 0].figure.savefig(folder / "diagnostics.png", dpi=80)
+
+culture, conc = np.repeat(range(12), 8), np.tile(np.geomspace(0.05, 50, 8), 12)
+top, half = np.where(culture < 7, [[120], [0.8]], [[75], [4.0]])
+rate = np.random.default_rng(0).normal(top * conc / (half + conc), 4).round(1)
+enzyme = afcec.RegressionMixture(formula="V*x/(K + x)", random_state=0).fit(conc, rate, groups=culture)
+ax = afcec.plot(enzyme, conc, rate, groups=culture)
+ax.set(xlabel="Substrate (mM)", ylabel="Rate (µmol/min)")
+ax.figure.set_size_inches(4.5, 3.6)
+ax.figure.savefig(folder / "regression.png", dpi=130)

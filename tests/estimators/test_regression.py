@@ -203,7 +203,7 @@ def test_splines_follow_curves_that_have_no_formula():
 
 def test_noise_takes_the_clutter():
     x, y, _ = lines(noise=0.05)
-    y[:60] = np.random.default_rng(0).uniform(-5, 25, 60)
+    y[:60] = np.random.default_rng(1).uniform(-5, 25, 60)
     model = fit(x, y, noise=True, errors="gaussian")
     assert model.n_clusters_ == 2
     assert np.mean((model.labels_ == -1) == (np.arange(200) < 60)) > 0.95

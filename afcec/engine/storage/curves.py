@@ -174,13 +174,18 @@ class CurvePartition(LabelledPartition):
         """The objective, with the price of ambiguous labels and of curves that are thin by luck.
 
         Among many points a few always happen to lie close to one curve. What they gain is cancelled if each
-        coefficient pays for being stated more precisely than the widest cluster's.
+        coefficient pays for being stated more precisely than the widest cluster's. A cluster of few
+        points also pays the correction of AICc.
         """
-        entropies = np.array([rivals.entropy for rivals in self._clusters.values()])
+        problem, rivals = self.problem, list(self._clusters.values())
+        entropies = np.array([each.entropy for each in rivals])
         widest = max([*entropies, *(box.log_volume for box in self._backgrounds)])
-        counts = [rivals.best.functions[0].n_parameters for rivals in self._clusters.values()]
-        surcharge = float(counts @ (widest - entropies)) * self.problem.repetition
-        return self.objective + self.ambiguity + surcharge / self.problem.total_weight
+        counts = np.array([each.best.functions[0].n_parameters for each in rivals])
+        surcharge = counts @ (widest - entropies)
+        if problem.counts_clusters:
+            spare = self._weights()[list(self._clusters)] / problem.repetition - counts - 2
+            surcharge += np.sum((counts + 1) * (counts + 2) / np.maximum(spare, 1))
+        return self.objective + self.ambiguity + float(surcharge) * problem.repetition / problem.total_weight
 
     @property
     def ambiguity(self) -> float:
