@@ -128,14 +128,14 @@ def offers(density: Density, hook: str) -> bool:
 
 
 def across(density: Density, X: Array) -> Array:
-    """How far each point lies across a cluster. Without residuals, the fall of its density says so."""
+    """How far points lie across a cluster, (n, r). Without residuals, the fall of its density says so."""
     if isinstance(density, MappedNormal):
-        return density.to_standard(X)[:, -1]
+        return density.to_standard(X)[:, density.manifold_dim :]
     with np.errstate(all="ignore"):
         if offers(density, "residuals"):
-            return np.reshape(density.residuals(X), (len(X), -1))[:, -1]
+            return np.reshape(density.residuals(X), (len(X), -1))
         log_density = density.log_density(X)
-        return np.sqrt(np.fmax.reduce(log_density, initial=-np.inf) - log_density)  # type: ignore[no-any-return]
+        return np.sqrt(np.fmax.reduce(log_density, initial=-np.inf) - log_density)[:, None]  # type: ignore[no-any-return]
 
 
 def fields_of(record: Any) -> dict[str, Any]:

@@ -78,10 +78,15 @@ class Problem:
         """The candidate by which a typical cluster is judged."""
         return self.candidates[self.n_background]
 
+    @cached_property
+    def sketchers(self) -> list[Candidate]:
+        """The candidates that can seed a cluster from a minimal sample."""
+        return [sketcher for candidate in self.candidates for sketcher in candidate.sketchers]
+
     @property
     def is_conditional(self) -> bool:
         """Whether the clusters are regressions."""
-        return self.simplest.is_conditional
+        return self.simplest.n_responses > 0
 
     @cached_property
     def counts_clusters(self) -> bool:
@@ -137,8 +142,9 @@ class Problem:
 
     @cached_property
     def scaled_points(self) -> Array:
-        """The points in those units, stored by column."""
-        return np.divide(self.X, self.units, order="F")
+        """Where the points lie, in those units and stored by column. A regression's responses do not say."""
+        places = slice(self.X.shape[1] - self.simplest.n_responses)
+        return np.divide(self.X[:, places], self.units[places], order="F")
 
     def sample(self, size: int, rng: np.random.Generator) -> tuple[Problem, Indices]:
         """The same problem on about `size` random rows, and those rows."""

@@ -1,6 +1,6 @@
 """Every tuned number of the starts, the descent and the search, with its reason.
 
-They were set by the quality benchmark, as the least effort that keeps its optima.
+They were set by the quality and the search benchmarks, as the least effort that keeps their optima.
 """
 
 # Starts.
@@ -8,7 +8,7 @@ They were set by the quality benchmark, as the least effort that keeps its optim
 # When the number of clusters is to be found, successive starts have this many.
 STARTING_COUNTS = 10, 3, 20
 # The number of starts before a search, and in place of one.
-STARTS_BEFORE_SEARCH, STARTS_ALONE = 3, 10
+STARTS_BEFORE_SEARCH, STARTS_ALONE = 1, 10
 # A background starts with one point in this many, from all over the data.
 BACKGROUND_STRIDE = 7
 # A column that is this many times wider than another would hide it when points are compared by distance.
@@ -19,12 +19,18 @@ SAMPLE_ROWS, SAMPLE_ROWS_PER_COEFFICIENT = 8000, 20
 # The same for regressions, which model less. With groups it holds at least this many of them.
 CURVE_SAMPLE_ROWS, SAMPLE_GROUPS = 2500, 400
 
+# Stand-ins freeze a nonlinear family at the shapes that suit this many regions, which hold from this share of
+# this many rows up to all of them. The search that follows theirs starts with this share of its budget,
+# if the number of clusters is given and if not.
+FROZEN_SHAPES, LEAST_REGION, PILOT_ROWS = 12, 0.08, 300
+EFFORT_AFTER_STAND_INS = 0.15, 0.5
+
 # Descent.
 
 # With more points to a parameter, one point hardly moves a fit, and Hartigan's moves gain nothing.
 HARTIGAN_POINTS_PER_PARAMETER = 40
-# EM creeps, so only the winner is taken past this tolerance, in nats a point.
-ROUGH_EM_TOL = 1e-4
+# A descent creeps at its end, so only the winner of a search is taken past this tolerance, in nats a point.
+ROUGH_TOL = 1e-4
 # On trial, a cluster keeps its candidate unless its size changes by this share, or moments price few others.
 SMALL_CHANGE, FEW_CANDIDATES = 0.3, 4
 
@@ -45,51 +51,52 @@ def has_changed_little(size: float, earlier_size: float) -> bool:
     return abs(size - earlier_size) < SMALL_CHANGE * size
 
 
-# The budget: how many proposals are made, as a base and a number for each cluster.
+# The budget.
 
-BUDGET = 45, 3
-BUDGET_WHILE_COUNTING = 50, 10  # Each new number of clusters renews it.
-BUDGET_WITHOUT_MOMENTS = 25, 3  # A proposal then costs a hundred times more.
-BUDGET_FOR_CURVES = 16, 4  # Their proposals are informed.
-# With few clusters one wrong pairing costs the most, so they share this budget, up to a limit.
-SHARED_BUDGET, MOST_SHARED_BUDGET = 480, 120
-# A gain of this many nats a point leaves at least this many proposals to follow it up.
-LARGE_GAIN, BUDGET_AFTER_GAIN = 0.02, 25
-
+# In proposals: what all clusters share, and what each has besides. Without moments they cost far more.
+CREDIT, CREDIT_WITHOUT_MOMENTS = (40, 1.5), (24, 4)
+# What each cluster has besides while their number is being found, as more kinds of move apply.
+COUNTING_CREDIT = 4
+# For each cluster that is allowed, free and unused. What optima remain then lie behind plateaus.
+SPARE_CREDIT = 40
+# What a background has, and what the clusters share for a second look at a large input.
+BACKGROUND_CREDIT, GLANCE_CREDIT = 24, 4
+# A gain counts in full from this many nats, and this many a point. The clusters that it changed by this
+# share of their points then get this share of their credit back.
+FULL_GAIN, NOTABLE_CHANGE, RENEWAL = (10, 1e-3), 0.2, 0.7
+# A move starts as if it had won half of one in this many tries, and its record fades by this at each try.
+PRIOR_TRIES, MEMORY = 3, 0.95
+# Moves start equally promising, but for these: a regroup with room for more clusters and without, a merge
+# where clusters are free, and a swap of regressions' tails. A dear move's tries count this many times.
+REGROUP_HOPE, FREE_MERGE_HOPE, CURVE_SWAP_HOPE = (3, 10), 0.25, 5
+DEAR_WORK = 6
 # A trial is dropped if this many more iterations like its last would leave it behind by the slack, in nats.
-LOOK_AHEAD, SLACK = 12, 20.0
-# If most of the allowed clusters are unused, the optima that remain lie behind plateaus. A second round
-# then gets more slack, and a multiple of the budget.
-PATIENT_SLACK, PATIENT_BUDGET = 200.0, 3
+LOOK_AHEAD, SLACK = 25, 150.0
+# In nats a point: a smaller gain may be rounding.
+LEAST_GAIN = 1e-6
+# The user is told if too small a cluster would gain this many nats, and this many a point.
+BLOCKED_GAIN = 50, 0.002
+# So many of the trials that had such a cluster are tried again on the result.
+TEMPTATIONS = 2
 
-# The odds of the moves, beside one for each kind of shrink and of swap.
+# The moves.
 
-GROW_ODDS, SHATTER_ODDS, RELEASE_ODDS, EXCHANGE_ODDS = 2, 2, 2, 3
-# Regroup and retrace. Regrouping gains the most, but prices many merges, which only moments make cheap.
-DEEP_ODDS, DEEP_ODDS_WITHOUT_MOMENTS = (6, 1), (1, 4)
-
-# The moves themselves.
-
-# A merge takes a pair at random from the cheap end. Its mean rank, for each cluster, and within a regroup.
-MERGE_RANK, REGROUP_RANK = 0.4, 0.7
-# The range of the share of a cluster that a cut sets apart.
-CUT_SHARES = 0.25, 0.75
-# A cut is by the residual's sign below the first chance, by its size below the second, and else by a plane.
-CUT_CHANCES = 0.2, 0.35
-# A release takes every point below the first chance, a cluster below the second, and else its furthest.
-RELEASE_CHANCES = 0.2, 0.5
-# The ranges of the pieces of a shatter, and of the clusters in a neighbourhood. The upper ends are excluded.
-SHATTER_PIECES, NEIGHBOURS = (3, 9), (3, 5)
-# The smallest seed, in least cluster sizes: it loses some points before it catches on.
-LEAST_SEED = 1.3
+# The mean rank of the pair that is merged, from the cheapest, and the mean number of joins in a merge.
+MERGE_RANK, MEAN_JOINS = 0.7, 2.5
+# The least share of a cluster that a cut sets apart, and the chance that it runs along the curve.
+LEAST_PART, ALONG_CHANCE = 0.25, 0.35
+# The most pieces of a shatter. The range of the clusters in a neighbourhood, whose upper end is excluded.
+MOST_PIECES, NEIGHBOURS = 20, (3, 7)
 # A cluster is extended to the points within this many of its mean absolute residuals.
-EXTEND_REACH = 2
-# A retraced curve starts from this many points for each coefficient.
-RETRACE_POINTS = 12
-# The iterations for which new pieces settle within one move.
-SETTLING_ITERATIONS = 5
+EXTEND_REACH = 2.5
+# The iterations for which new clusters settle before any are merged.
+SETTLING_ITERATIONS = 4
 
-# A seed is the best of this many curves through minimal samples, of which the best few are refined.
-SKETCHES, REFINED_SKETCHES = 48, 6
-# They are judged on this many of the points that are explained worst, from at least this share of all.
-SKETCH_ROWS, LEAST_POOL = 128, 0.05
+# The sketches of one seed, if they have a fixed basis and if not, and how many of them are refined.
+SKETCHES, SLOW_SKETCHES, REFINED_SKETCHES = 128, 48, 6
+# They are drawn from a pool of points, which are at most this many nats better explained than a bad one.
+POOL_MARGIN, LEAST_POOL, MOST_POOL = 1.5, 100, 8000
+# They are first judged on this many of those, by slabs whose counts grow by this factor.
+SKETCH_ROWS, SLAB_GROWTH = 256, 1.7
+# A sample of neighbours is the nearest one in about this many random points.
+NEAR_DRAWS = 12

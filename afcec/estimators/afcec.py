@@ -43,14 +43,14 @@ class AfCEC(CrossEntropyEstimator):
         refit gains; it needs a linear family with a fixed basis. "auto" uses it wherever it pays.
         "em" shares each point among the clusters, and maximises the likelihood.
     n_moves : int or "auto", default="auto"
-        How many splits, merges and new seeds to try after the best start. "auto" goes on while the
-        number of clusters changes, and a while longer; it tries none when both `init` and
-        `n_clusters` are given. ``method="lloyd", n_moves=0`` is the paper's Algorithm 1.
+        How many splits, merges and new seeds to try after the best start. "auto" goes on while they
+        pay; it tries none when both `init` and `n_clusters` are given.
+        ``method="lloyd", n_moves=0`` is the paper's Algorithm 1.
     init : {"k-means++", "random"} or array-like, default="k-means++"
         How to draw starting centres from the data; or labels of shape (n_samples,); or centres of
         shape (n_clusters, n_features). An array makes a single start.
     n_init : int or "auto", default="auto"
-        The number of starts, of which the best is kept. "auto" is 3 before a search, and 10 without.
+        The number of starts, of which the best is kept. "auto" is 1 before a search, and 10 without.
     max_iter : int, default=300
         The most iterations of one start. 0 just evaluates `init`.
     tol : float, default=1e-6

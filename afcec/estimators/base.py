@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import math
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -18,6 +19,9 @@ from afcec._arrays import BLOCK, Array, Indices, blocks
 from afcec.density import Density, Mixture
 from afcec.density.along import AlongFunction
 from afcec.engine.blockwise.sources import Pass, is_lazy
+from afcec.engine.problem import Problem
+from afcec.engine.settings import BLOCKED_GAIN
+from afcec.engine.steps.descent import Blocked
 from afcec.engine.workers import Workers
 from afcec.estimators import large, noise, parameters
 from afcec.estimators.inputs import check_weights, feature_names
@@ -52,6 +56,18 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
         if max_iter and not converged:
             message = f"The fit did not converge in {max_iter} iterations. Raise max_iter, or tol."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+    @staticmethod
+    def _warn_if_blocked(blocked: Blocked, problem: Problem, n: float) -> None:
+        """Say so if the least size of a cluster is what stands in the way of a much better fit."""
+        in_all, for_each = BLOCKED_GAIN
+        if blocked.gain > max(in_all * problem.repetition / problem.total_weight, for_each):
+            size, least = blocked.share * n, problem.requested_min_size / problem.total_weight * n
+            warnings.warn(
+                f"A cluster of about {size:.0f} points would fit much better, but min_cluster_size allows "
+                f"none under {math.ceil(least)}. Lower it, for example to {max(int(size / 2), 1)}.",
+                stacklevel=3,
+            )
 
     @property
     def _mixture(self) -> Mixture:

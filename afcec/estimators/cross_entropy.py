@@ -116,6 +116,7 @@ class CrossEntropyEstimator(MixtureEstimator):
             kept = problem.sample(min(RESERVOIR, len(problem.X)), np.random.default_rng(0))[0]
             self.stream_ = self._stream_after(kept.X, kept.weights)
         self._warn_unless_converged(self.converged_, self.max_iter)
+        self._warn_if_blocked(solution.blocked, problem, self.n_samples_seen_)
         if self.method == "hartigan" and (self.path_ != "moments" or used is None):
             warnings.warn(
                 "Hartigan's moves could not be made on all of this data; Lloyd's were.", stacklevel=2

@@ -19,7 +19,7 @@ from sklearn.utils.validation import check_is_fitted
 from afcec._arrays import Array, Indices, spread_evenly
 from afcec.density import ManifoldFamily, Mixture
 from afcec.density.mixture import normalised
-from afcec.engine.settings import ROUGH_EM_TOL
+from afcec.engine.settings import ROUGH_TOL
 from afcec.estimators import parameters
 from afcec.estimators.afcec import AfCEC
 from afcec.estimators.clusterer import MixtureEstimator
@@ -237,9 +237,7 @@ def _untangled(rough: AfCEC, X: Any, labels: Indices, weights: Array) -> Indices
     if overlap < _LEAST_OVERLAP or rough.path_ != "moments" or not rough.max_iter or rough.n_moves == 0:
         return labels
     n_moves = _MOVES_FOR_EACH_PIECE * rough.n_clusters_ if rough.n_moves == "auto" else rough.n_moves
-    soft = clone(rough).set_params(
-        method="em", init=labels, n_moves=n_moves, tol=max(rough.tol, ROUGH_EM_TOL)
-    )
+    soft = clone(rough).set_params(method="em", init=labels, n_moves=n_moves, tol=max(rough.tol, ROUGH_TOL))
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         return soft.set_params(verbose=False, callback=None).fit_predict(X, sample_weight=weights)  # type: ignore[no-any-return]
 

@@ -6,22 +6,27 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-import attrs
 import numpy as np
 
-from afcec._arrays import Array
+from afcec._arrays import Array, Indices, triangular_factor
 from afcec.family.base import FitError
 from afcec.family.contract import FunctionFamily, linear_system
 from afcec.family.function import FittedFunction
+from afcec.family.multistart import promising_guesses
 from afcec.family.nonlinear import NonlinearFamily
-from afcec.family.projection import Projection, Trials, parts_table
+from afcec.family.projection import Projection, Trials, is_defined, parts_table
 
 # Steps that fail before a single step is given up, and the share of the error that is worth a step.
 _ATTEMPTS, _TOL = 4, 1e-7
+_BASINS = 16
+# It keeps too few points from making the equations singular.
+_RIDGE = 1e-14
 
 
 class Batch:
     """Serves any family, by calling it once for each function. Callers silence numpy's warnings."""
+
+    is_quick = False
 
     def __init__(self, family: FunctionFamily, X: Array) -> None:
         self.family, self.X = family, np.asfortranarray(X)
@@ -35,9 +40,13 @@ class Batch:
         is_standard = isinstance(family, NonlinearFamily) and not family.is_linear and all(fits)
         return _Shapes(family, X) if is_standard else Batch(family, X)
 
+    def starts(self, y: Array, count: int) -> Sequence[FittedFunction]:
+        """So many functions to improve on, in every basin that these targets suggest. May raise FitError."""
+        return [self.family.rough_fit(self.X, y)] * count
+
     def refit(
         self, functions: Sequence[FittedFunction], targets: Array, weights: Array, steps: int = 1
-    ) -> tuple[list[FittedFunction], Array]:
+    ) -> tuple[Sequence[FittedFunction], Array]:
         """Improve g functions by about so many steps. Returns them, and their values of shape (g, n)."""
         improved = list(functions)
         for i, (function, y, w) in enumerate(zip(functions, targets, weights, strict=True)):
@@ -54,10 +63,16 @@ class _Shapes(Batch):
     """A nonlinear family, whose functions take each step together."""
 
     family: NonlinearFamily
+    is_quick = True
+
+    def starts(self, y: Array, count: int) -> Sequence[FittedFunction]:
+        problem = Projection(self.family, self.X, y, np.ones(len(y)))
+        found = problem.at(promising_guesses(problem, _BASINS))
+        return _Functions.of(self.family, found.take(np.arange(count) % len(found.shapes)), self.X.shape[1])
 
     def refit(
         self, functions: Sequence[FittedFunction], targets: Array, weights: Array, steps: int = 1
-    ) -> tuple[list[FittedFunction], Array]:
+    ) -> tuple[Sequence[FittedFunction], Array]:
         shapes = np.array([function.coefficients[: len(self.family.shape_names)] for function in functions])
         problem = Projection(self.family, self.X, targets, weights)
         found = problem.descend(shapes, max(steps, _ATTEMPTS), _TOL, just_one=steps == 1)
@@ -65,46 +80,69 @@ class _Shapes(Batch):
             self.family, self.X, found.shapes.T[:, :, None], with_ones=self.family.has_intercept
         )
         values = table[0] + np.einsum("gm,mgn->gn", found.linear, table[1:])
-        return _functions(self.family, found, functions), values
+        return _Functions.of(self.family, found, self.X.shape[1]), values
 
 
 class _FixedBasis(Batch):
-    """A linear family, whose basis is computed once."""
+    """A linear family, whose basis is computed once, and is solved by the normal equations."""
 
     def __init__(self, family: FunctionFamily, X: Array) -> None:
         super().__init__(family.adapt(X, np.ones(len(X))), X)
         design, minus_offset = linear_system(self.family, self.X, np.zeros((len(X), 1)))
-        ones = [np.ones(len(X))] * self.family.has_intercept
-        self._columns = _Columns(np.vstack([-minus_offset.T, design.T, *ones]))
+        self._table = np.vstack([-minus_offset.T, design.T, *[np.ones(len(X))] * self.family.has_intercept])
+        self._is_defined = is_defined(self._table)
+        self._frame: Array | None = None
+
+    def starts(self, y: Array, count: int) -> Sequence[FittedFunction]:
+        return [FittedFunction(self.family, np.zeros(0))] * count  # Least squares needs none.
 
     def refit(
         self, functions: Sequence[FittedFunction], targets: Array, weights: Array, steps: int = 1
-    ) -> tuple[list[FittedFunction], Array]:
-        found = Projection(self._columns, self.X, targets, weights).at(np.empty((len(functions), 0)))
-        table = self._columns.table
-        return _functions(self.family, found, functions), table[0] + found.linear @ table[1:]
+    ) -> tuple[Sequence[FittedFunction], Array]:
+        table, targets = self._table, targets - self._table[0]
+        if not self._is_defined.all():
+            table, targets, weights = (np.where(self._is_defined, a, 0) for a in (table, targets, weights))
+        if self._frame is None:
+            self._frame = _orthonormal_frame(table[1:], weights.sum(axis=0))
+        columns, m = self._frame @ table[1:], len(self._frame)
+        if len(weights) > m:  # Whichever has the smaller temporary.
+            gram = (weights @ (columns[:, None] * columns).reshape(m * m, -1).T).reshape(-1, m, m)
+        else:
+            gram = (weights[:, None] * columns) @ columns.T
+        pull = (weights * targets) @ columns.T
+        gram += np.eye(m) * (_RIDGE * gram.trace(axis1=1, axis2=2)[:, None, None] + 1e-300)
+        linear = np.linalg.solve(gram, pull[..., None])[..., 0] @ self._frame
+        functions = _Functions(self.family, linear, np.full(len(linear), m), self.X.shape[1])
+        return functions, self._table[0] + linear @ self._table[1:]
 
 
-@attrs.frozen(eq=False)
-class _Columns(NonlinearFamily):
-    """Parts that are known already, and have no shape."""
-
-    table: Array
-    shape_names = ()
-    has_intercept = False
-
-    def parts(self, X: Array, shape: Any) -> list[Array]:
-        return list(self.table)
-
-    def guesses(self, X: Array, y: Array) -> Array:
-        return np.empty((1, 0))
+def _orthonormal_frame(columns: Array, weights: Array) -> Array:
+    """The combinations of some columns (m, n) that are orthonormal, which keeps normal equations accurate."""
+    weighted = columns * np.sqrt(weights)
+    sizes = np.abs(weighted).max(axis=1, initial=1e-280)
+    _, lengths, turns = np.linalg.svd(triangular_factor((weighted / sizes[:, None]).T))
+    is_kept = lengths > 1e-13 * lengths.max(initial=0)
+    return turns[is_kept] / lengths[is_kept, None] / sizes  # type: ignore[no-any-return]
 
 
-def _functions(
-    family: FunctionFamily, found: Trials, earlier: Sequence[FittedFunction]
-) -> list[FittedFunction]:
-    numbers = np.hstack([found.shapes, found.linear, np.zeros((len(earlier), 1 - family.has_intercept))])
-    return [
-        FittedFunction(family, row[:-1], row[-1], function.n_parameters, function.n_axes)
-        for row, function in zip(numbers, earlier, strict=True)
-    ]
+class _Functions(Sequence[FittedFunction]):
+    """Functions given by their numbers. Of hundreds, few may be wanted, so each is built when it is."""
+
+    def __init__(self, family: FunctionFamily, numbers: Array, counts: Indices, n_axes: int) -> None:
+        self._family, self._numbers, self._counts, self._n_axes = family, numbers, counts, n_axes
+
+    @classmethod
+    def of(cls, family: FunctionFamily, found: Trials, n_axes: int) -> _Functions:
+        # A redundant column has no direction, and is no parameter.
+        counts = found.shapes.shape[1] + found.directions.any(axis=2).sum(axis=1)
+        return cls(family, np.hstack([found.shapes, found.linear]), counts, n_axes)
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[i] for i in range(len(self))[index]]
+        row = self._numbers[index]
+        coefficients, intercept = (row[:-1], row[-1]) if self._family.has_intercept else (row, 0.0)
+        return FittedFunction(self._family, coefficients, intercept, int(self._counts[index]), self._n_axes)

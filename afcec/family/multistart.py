@@ -27,8 +27,14 @@ _SAME = 1e-5
 def quick_search(problem: Projection) -> Array | None:
     """A good shape, from one round on a few points. None if every guess is undefined everywhere."""
     sample = _sample(problem, _QUICK_ROWS)
-    starts = _champions(sample, next(_guesses(sample)), _QUICK_STARTS)
+    starts = promising_guesses(sample, _QUICK_STARTS)
     return _finished(problem, _best(sample.descend(starts, _QUICK_STEPS, 1e-4)), _STEPS, 1e-6)
+
+
+def promising_guesses(problem: Projection, count: int) -> Array:
+    """Up to `count` of the family's guesses, which fit well and differ."""
+    sample = _sample(problem, _QUICK_ROWS)
+    return _champions(sample, next(_guesses(sample)), count)
 
 
 def thorough_search(problem: Projection) -> Array | None:

@@ -18,7 +18,7 @@ from afcec.family.multistart import quick_search, thorough_search
 from afcec.family.projection import Projection, parts_table
 
 # A warm start gets few steps, since the engine will come back for more.
-_WARM_STEPS, _WARM_TOL = 6, 1e-5
+_WARM_STEPS, _WARM_TOL = 6, 1e-3
 
 
 class NonlinearFamily(FunctionFamily):

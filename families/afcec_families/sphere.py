@@ -17,6 +17,8 @@ _LARGEST_RADIUS = 1e6
 # Gaussian quadrature on the unit interval, and the deviations past which a normal tail is nothing.
 _NODES, _NODE_WEIGHTS = (np.polynomial.legendre.leggauss(32) + np.array([[1], [0]])) / 2
 _TAIL = 8
+# A shell counts as thick from this share of its radius.
+_THICK = 0.3
 # The shares of its points that a cap's even part may hold, and its tapers beside the angle of them all.
 _EVEN_SHARES, _TAPERS = np.array([0.5, 0.8, 0.9, 0.96, 0.99]), np.geomspace(0.015, 1, 24)
 
@@ -142,6 +144,12 @@ class Sphere(ManifoldFamily):
         radius = float(shares @ distances)
         variance = float(shares @ (distances - radius) ** 2)
         whole = Shell(centre, radius, max(variance**0.5, 1e-14 * radius), np.eye(X.shape[1])[0])
+        if whole.width > _THICK * radius:  # It may be no shell but a ball: a sphere of next to no radius.
+            mean = shares @ X
+            width = float(np.sqrt(shares @ (X - mean) ** 2).mean())
+            ball = Shell(mean, 1e-6 * width, width, whole.direction)
+            if shares @ ball.log_density(X) > shares @ whole.log_density(X):
+                return ball
         # An even spread would let a vast circle outdo a line on straight points. Only a clear bend gets one.
         is_bent = flat_variance > 2 * variance
         caps = [_best_cap(directions, shares, middle, is_bent) for middle in _middles(directions, shares)]

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,7 +9,20 @@ from sklearn.metrics import adjusted_rand_score
 import afcec
 from afcec import AfCEC
 from afcec.datasets import make_parabolas, make_spiral
-from support import Slowly, Wave, algorithm_1, bent_blobs, brute_force_cost, seeds
+from afcec.engine.search.humps import best_parting
+from rings import Rings
+from support import (
+    Slowly,
+    Wave,
+    algorithm_1,
+    arc,
+    bent_blobs,
+    brute_force_cost,
+    needs_public_data,
+    public,
+    scene,
+    seeds,
+)
 
 
 @settings(max_examples=4)
@@ -102,3 +117,72 @@ def test_repeating_every_row_is_no_evidence_for_more_clusters(copies):
     X = make_parabolas(400, n_curves=2, random_state=0)[0]
     assert AfCEC(random_state=0).fit(X, sample_weight=np.full(400, copies)).n_clusters_ == 2
     assert AfCEC(random_state=0).fit(X.repeat(copies, axis=0)).n_clusters_ == 2
+
+
+def test_twin_wires_are_parted():
+    rng = np.random.default_rng(0)
+    t = rng.uniform(-100, 100, (8, 150))
+    wire = np.arange(8)[:, None]
+    X = rng.normal(np.stack([t, 0.6 * t + 9 * (wire // 2) + 0.4 * (wire % 2), t**2 / 900], axis=2), 0.03)
+    labels = AfCEC(8, manifold_dim=1, random_state=0).fit_predict(X.reshape(-1, 3))
+    assert adjusted_rand_score(np.repeat(range(8), 150), labels) == 1
+
+
+@pytest.mark.parametrize("family", ["linear", "sphere", Rings()], ids=["linear", "sphere", "plugin"])
+def test_thin_shapes_are_found_in_as_much_clutter(family):
+    rng = np.random.default_rng(0)
+    shapes = [arc(rng, [x, 0], 1, n=70, noise=0.01) for x in (-0.6, 0.6)]
+    if family == "linear":
+        shapes = [rng.normal(np.outer(rng.uniform(-1, 1, 70), [1.6, slope]), 0.01) for slope in (1, -0.5)]
+    X, truth = scene(rng.uniform([-1.7, -1.1], [1.7, 1.1], (140, 2)), *shapes)
+    model = AfCEC(family=family, noise=True, random_state=0).fit(X)
+    assert model.n_clusters_ == 2
+    assert adjusted_rand_score(truth, model.labels_) > 0.7
+
+
+@needs_public_data
+@pytest.mark.parametrize(("name", "least"), [("star5", 0.8), ("star11", 0.6)])
+def test_the_public_stars_are_found(name, least):
+    labels = AfCEC(family="linear", noise=True, random_state=0).fit_predict(public(f"geometry/{name}"))
+    assert adjusted_rand_score(public(f"geometry/{name}.labels"), labels) > least
+
+
+def test_pure_clutter_has_no_cluster():
+    assert AfCEC(noise=True, random_state=0).fit(np.random.default_rng(0).random((1000, 2))).n_clusters_ == 0
+
+
+def test_a_blob_is_one_sphere_of_no_radius():
+    model = AfCEC(family="sphere", random_state=0).fit(np.random.default_rng(0).normal(size=(500, 2)))
+    assert [(round(c.radius, 1), round(c.width, 1)) for c in model.components_] == [(0, 1)]
+
+
+def long_and_short_line(n, m):
+    rng = np.random.default_rng(0)
+    x, u = rng.normal(5, 2, n), rng.uniform(2, 8, m)
+    return scene(np.column_stack([x, rng.normal(x, 0.1)]), np.column_stack([u, rng.normal(22 - u, 0.1)]))
+
+
+def test_a_least_size_that_blocks_a_much_better_fit_is_named():
+    X, truth = long_and_short_line(5000, 40)
+    with pytest.warns(UserWarning, match="min_cluster_size allows none under 51"):
+        AfCEC(2, random_state=0).fit(X)
+    with warnings.catch_warnings(action="error"):
+        assert adjusted_rand_score(truth, AfCEC(2, min_cluster_size=20, random_state=0).fit_predict(X)) == 1
+
+
+def test_an_object_that_the_sample_misses_is_found_on_all_rows():
+    X, truth = long_and_short_line(300_000, 40)
+    model = AfCEC(family="linear", max_clusters=4, min_cluster_size=20, random_state=0).fit(X)
+    assert adjusted_rand_score(truth, model.labels_) > 0.99
+
+
+def test_the_best_parting_is_that_of_brute_force():
+    rng = np.random.default_rng(0)
+    errors = np.sort(np.append(rng.normal(0, 1, 70), rng.normal(6, 0.5, 30)))
+
+    def cost(*parts):
+        return sum(len(part) / 100 * np.log(part.std() * 100 / len(part)) for part in parts)
+
+    gains = {cut: cost(errors) - cost(errors[:cut], errors[cut:]) for cut in range(5, 96)}
+    gain, side = best_parting(errors[:, None], 5)
+    assert (gain, side.sum()) == (pytest.approx(max(gains.values())), max(gains, key=gains.get))

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import attrs
 import numpy as np
 
-from afcec._arrays import Array
+from afcec._arrays import Array, Indices, Mask, centred, covariance_root
 from afcec.density import Density, Gaussian
+from afcec.engine.candidates.sketches import Sketches
 from afcec.engine.moments import Moments
 from afcec.family import FunctionFamily
 from afcec.family.contract import linear_system
@@ -34,6 +35,20 @@ class Pricing(Protocol):
     def penalty(self) -> Callable[[float], float]: ...
 
 
+class Spread(NamedTuple):
+    """The Gaussian of a cluster's explanatory columns, its cross-entropy, and their box if that is known."""
+
+    gaussian: Gaussian
+    entropy: float
+    extent: Array | None
+
+    @classmethod
+    def of(cls, mean: Array, root: Array, floor: Array, extent: Array | None = None) -> Spread:
+        """From their mean and a root of their covariance."""
+        gaussian = Gaussian.clamped(mean, root, floor)
+        return cls(gaussian, gaussian.cross_entropy(mean, root), extent)
+
+
 @attrs.frozen(eq=False)
 class Members:
     """The points of one cluster, with their `Pricing`."""
@@ -44,11 +59,25 @@ class Members:
     feature_names: tuple[str, ...]
     penalty: Callable[[float], float]  # in nats, for a number of parameters
     approximate: bool = False  # whether a small improvement on the earlier fit will do
+    _spreads: dict[tuple[int, ...], Spread] = attrs.field(factory=dict, init=False)
 
     @cached_property
     def size(self) -> float:
         """Their total weight."""
         return float(self.weights.sum())
+
+    def columns(self, *parts: tuple[int, ...]) -> list[Array]:
+        """Several lists of their columns."""
+        return [self.X[:, a[0] : a[0] + 1] if len(a) == 1 else self.X[:, a] for a in parts]
+
+    def spread(self, axes: tuple[int, ...]) -> Spread:
+        """That of some of their columns, which every function of those shares."""
+        if axes not in self._spreads:
+            (u,) = self.columns(axes)
+            (offsets, mean), extent = centred(u, self.weights), np.array([u.min(axis=0), u.max(axis=0)])
+            root = covariance_root(offsets, self.weights)
+            self._spreads[axes] = Spread.of(mean, root, self.floor[list(axes)], extent)
+        return self._spreads[axes]
 
     def fit(self, component: Density, entropy: float, uncovered: int = 0) -> Fit:
         """Price a component whose cross-entropy on these points is known."""
@@ -119,13 +148,33 @@ class Layout(NamedTuple):
         )
 
 
+@attrs.define(eq=False)
+class Table:
+    """The columns of a problem of stand-ins, with their floors, and some regions of a few of its rows."""
+
+    X: Array
+    floor: Array
+    pilot: Indices
+    regions: Mask  # (any, len(pilot))
+
+    def add_turned(self, rotation: Array) -> int:
+        """Append the first columns as another frame sees them. Returns the position of the first."""
+        d, first = len(rotation), len(self.floor)
+        turned = (self.X[:, :d] - np.median(self.X[self.pilot, :d], axis=0)) @ rotation.T
+        self.X, self.floor = np.hstack([self.X, turned]), np.append(self.floor, rotation**2 @ self.floor[:d])
+        return first
+
+
 class Candidate(ABC):
     """One way to model a cluster."""
 
     __slots__ = ()
     is_background: ClassVar[bool] = False  # if so it is fitted even to no points, and is not a cluster
-    # If so it models only some columns, given the others. Its clusters are held as curves, and not by `fit`.
-    is_conditional: ClassVar[bool] = False
+
+    @property
+    def n_responses(self) -> int:
+        """If any, it models only so many last columns. Its clusters are held as curves, and not by `fit`."""
+        return 0
 
     @property
     @abstractmethod
@@ -154,6 +203,27 @@ class Candidate(ABC):
 
     def fit_moments(self, moments: Moments, layout: Layout, pricing: Pricing) -> Fit:
         """Fit points that are known only by their moments in an adapted layout. Needed if there is one."""
+        raise NotImplementedError
+
+    def stand_ins(self, table: Table) -> Sequence[Candidate]:
+        """Candidates with a layout that together resemble this one, or none. They may add to the table."""
+        return [self] if self.layout else []
+
+    @property
+    def sketchers(self) -> Sequence[Candidate]:
+        """The candidates whose sketches stand for its own shapes."""
+        return [self] if self.sketch_sizes else []
+
+    @property
+    def sketch_sizes(self) -> range:
+        """The numbers of points that may fix one of its shapes. Empty if it cannot `sketch`."""
+        return range(0)
+
+    def sketch(self, X: Array, units: Array, inliers: Mask, earlier: Sequence[Any]) -> Sketches:
+        """Fit a shape to each row of `inliers` (g, n), from the `earlier` shapes if there are any.
+
+        `units` has a length for each column. Callers silence numpy's warnings, and catch FitError.
+        """
         raise NotImplementedError
 
     @property

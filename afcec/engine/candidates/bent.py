@@ -5,16 +5,29 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from typing import Any
 
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, centred, covariance_root, spread_evenly
+from afcec._arrays import Array, Mask, covariance_root, spread_evenly
 from afcec.density import Component, Gaussian
 from afcec.density.component import count_gaussian_parameters
-from afcec.engine.candidates.base import FLAT, Candidate, Fit, Layout, Members, Pricing, best_of
+from afcec.engine.candidates.base import (
+    FLAT,
+    Candidate,
+    Fit,
+    Layout,
+    Members,
+    Pricing,
+    Spread,
+    Table,
+    best_of,
+)
+from afcec.engine.candidates.sketches import Sketches, along_functions
 from afcec.engine.moments import Moments
 from afcec.family import Constant, FitError, FittedFunction, FunctionFamily, least_squares
+from afcec.family.frozen import frozen_forms
 from afcec.family.precision import OriginError
 
 _PILOT = 1024
@@ -30,6 +43,7 @@ class Bent(Candidate):
     explanatory_axes: tuple[int, ...]
     dependent_axes: tuple[int, ...]
     n_coefficients: int  # for each dependent axis
+    n_frozen: int = 0  # in a stand-in, the parameters of the candidate that it stands for, but holds fixed
 
     @classmethod
     def on(
@@ -54,7 +68,11 @@ class Bent(Candidate):
 
     @property
     def _n_gaussian_parameters(self) -> int:
-        return 1 + count_gaussian_parameters(len(self.explanatory_axes), len(self.dependent_axes))
+        return (
+            1
+            + self.n_frozen
+            + count_gaussian_parameters(len(self.explanatory_axes), len(self.dependent_axes))
+        )
 
     @property
     def layout(self) -> Layout | None:
@@ -64,6 +82,32 @@ class Bent(Candidate):
 
     def fit(self, members: Members, earlier: Component | None) -> Fit | None:
         return best_of(self.along(function, members) for function in self._functions(members, earlier))
+
+    def stand_ins(self, table: Table) -> Sequence[Bent]:
+        if self.layout:
+            return [self]
+        u, y = table.X[table.pilot][:, self.explanatory_axes], table.X[table.pilot, self.dependent_axes[-1]]
+        return [
+            attrs.evolve(
+                self,
+                family=form,
+                n_coefficients=self.n_coefficients - len(form.shape),
+                n_frozen=self.n_frozen + len(form.shape) * len(self.dependent_axes),
+            )
+            for form in frozen_forms(self.family, u, y, table.regions)
+        ]
+
+    @property
+    def sketch_sizes(self) -> range:
+        return range(self.n_coefficients, self.n_coefficients + bool(self.explanatory_axes))
+
+    def sketch(self, X: Array, units: Array, inliers: Mask, earlier: Sequence[Any]) -> Sketches:
+        along, across = list(self.explanatory_axes), list(self.dependent_axes)
+        u, y = X[:, along], X[:, across].T
+        found = along_functions(self.family, u, y, units[across, None], inliers, earlier)
+        return Sketches(
+            *found, len(across), u / units[along], len(along), float(np.log(units[along + across]).sum())
+        )
 
     def layout_of(self, component: Component) -> Layout | None:
         is_ours = isinstance(component, Component) and component.dependent_axes == self.dependent_axes
@@ -87,10 +131,11 @@ class Bent(Candidate):
         residuals[0] -= intercept
         outputs = slice(None) if r > 1 else 0
         function = FittedFunction(layout.family, coefficients[:, outputs], intercept[outputs], freedom * r, q)
-        return self._with_gaussians(function, mean[:q], root[:, :q], residuals, moments.size, pricing)
+        spread = Spread.of(mean[:q], root[:, :q], pricing.floor[list(self.explanatory_axes)])
+        return self._with_gaussians(function, spread, residuals, moments.size, pricing)
 
     def _functions(self, members: Members, earlier: Component | None) -> Iterator[FittedFunction]:
-        u, y = self._split(members.X)
+        u, y = self._split(members)
         with suppress(FitError, np.linalg.LinAlgError):
             if earlier is None:
                 yield self.family.rough_fit(u, y, members.weights)
@@ -105,7 +150,7 @@ class Bent(Candidate):
         return type(self.family).rough_fit is not FunctionFamily.rough_fit
 
     def final_fit(self, members: Members, earlier: Component) -> Fit | None:
-        (u, y), rows = self._split(members.X), spread_evenly(len(members.X), _FINAL_ROWS)
+        (u, y), rows = self._split(members), spread_evenly(len(members.X), _FINAL_ROWS)
         try:
             function = self.family.fit(u[rows], y[rows], members.weights[rows])
         except OriginError as refusal:
@@ -119,48 +164,48 @@ class Bent(Candidate):
             function = self.family.refit(function, u, y, members.weights)
         return self.along(function, members)
 
-    def _split(self, X: Array) -> tuple[Array, Array]:
+    def _split(self, members: Members) -> tuple[Array, Array]:
         """The arguments of a family's fit."""
-        y = X[:, self.dependent_axes]
-        return X[:, self.explanatory_axes], y[:, 0] if y.shape[1] == 1 else y
+        u, y = members.columns(self.explanatory_axes, self.dependent_axes)
+        return u, y[:, 0] if y.shape[1] == 1 else y
 
     def along(self, function: FittedFunction, members: Members) -> Fit | None:
         """The best Gaussian along a given function."""
         along, across = list(self.explanatory_axes), list(self.dependent_axes)
-        u, y, weights, floor = members.X[:, along], members.X[:, across], members.weights, members.floor
+        (u, y), weights, floor = (
+            members.columns(self.explanatory_axes, self.dependent_axes),
+            members.weights,
+            members.floor,
+        )
         residuals = y - function(u).reshape(y.shape)
         # A residual whose square would overflow is as good as undefined.
         covered = (np.abs(residuals) < 1e150 * np.sqrt(np.minimum(floor[across], 1))).all(axis=1)
         uncovered = len(y) - int(np.count_nonzero(covered))
         if uncovered == len(y):
             return None
-        if uncovered:
-            u, residuals, weights = u[covered], residuals[covered], weights[covered]
         if function.n_axes is None:
             function = attrs.evolve(function, n_axes=len(along))
-        (spread, mean), extent = centred(u, weights), np.array([u.min(axis=0), u.max(axis=0)])
-        roots = covariance_root(spread, weights), covariance_root(residuals, weights)
-        return self._with_gaussians(function, mean, *roots, members.size, members, uncovered, extent)
+        own = attrs.evolve(members, X=members.X[covered], weights=weights[covered]) if uncovered else members
+        root = covariance_root(residuals[covered] if uncovered else residuals, own.weights)
+        return self._with_gaussians(
+            function, own.spread(self.explanatory_axes), root, members.size, members, uncovered
+        )
 
     def _with_gaussians(
         self,
         function: FittedFunction,
-        mean: Array,
-        root: Array,
+        spread: Spread,
         residual_root: Array,
         size: float,
         pricing: Pricing,
         uncovered: int = 0,
-        extent: Array | None = None,
     ) -> Fit:
-        """Complete a function, given its explanatory columns' mean and the roots of both covariances."""
-        zero = np.zeros(len(self.dependent_axes))
-        along = Gaussian.clamped(mean, root, pricing.floor[list(self.explanatory_axes)])
+        """Complete a function, given its arguments' spread and a root of its residuals' covariance."""
+        (along, h_along, extent), zero = spread, np.zeros(len(self.dependent_axes))
         across = Gaussian.clamped(zero, residual_root, pricing.floor[list(self.dependent_axes)])
-        h_along, h_across = along.cross_entropy(mean, root), across.cross_entropy(zero, residual_root)
-        names = pricing.feature_names
+        h_across, names = across.cross_entropy(zero, residual_root), pricing.feature_names
         component = Component(self.family, self.dependent_axes, function, along, across, names, None, extent)
-        is_flat = len(mean) - 2 * (h_along - along.log_normaliser) > FLAT
+        is_flat = len(along.mean) - 2 * (h_along - along.log_normaliser) > FLAT
         return Fit(
             component,
             size,

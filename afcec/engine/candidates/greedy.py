@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import attrs
 
 from afcec.density import Component
@@ -25,6 +27,10 @@ class Greedy(Candidate):
     @property
     def n_parameters(self) -> int:
         return self.simplest.n_parameters
+
+    @property
+    def sketchers(self) -> Sequence[Candidate]:
+        return [self.simplest]
 
     def _with(self, explanatory: tuple[int, ...]) -> Bent:
         dependent = tuple(axis for axis in range(self.d) if axis not in explanatory)

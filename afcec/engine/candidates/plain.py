@@ -1,11 +1,15 @@
 """CEC's cluster: a plain Gaussian under a covariance model."""
 
+from collections.abc import Sequence
+
 import attrs
+import numpy as np
 
 from afcec.density.covariance import CovarianceModel, Full, GaussianComponent
 from afcec.engine.candidates.base import Candidate, Fit, Layout, Members, Pricing
+from afcec.engine.candidates.bent import Bent
 from afcec.engine.moments import Moments
-from afcec.family import Constant
+from afcec.family import Constant, FunctionFamily
 
 
 @attrs.frozen
@@ -28,6 +32,16 @@ class Plain(Candidate):
         # The kernels fit a full covariance by themselves.
         constrain = None if self.model == Full() else self.model.fit
         return Layout(Constant(), tuple(range(self.d)), (), self.n_parameters, constrain=constrain)
+
+    @property
+    def sketchers(self) -> Sequence[Candidate]:
+        flat, axes = FunctionFamily.from_basis(np.asarray), tuple(range(self.d))
+        # A thin Gaussian lies about a hyperplane, if its model lets it.
+        return [
+            Bent(flat, axes[:i] + axes[i + 1 :], (i,), self.d)
+            for i in axes
+            if self.d > 1 and self.model == Full()
+        ]
 
     def layout_of(self, component: object) -> Layout | None:
         return (

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, Indices, spread_evenly
+from afcec._arrays import Array, Indices, Mask, spread_evenly
 from afcec.density.errors import Errors
 from afcec.engine import settings
 from afcec.engine.candidates.base import Candidate
+from afcec.engine.candidates.sketches import Sketches, along_functions
 from afcec.family import FitError, FittedFunction, FunctionFamily
 from afcec.family.batches import Batch
 from afcec.family.precision import OriginError
@@ -29,8 +30,11 @@ class Regression(Candidate):
     family: FunctionFamily
     law: Errors
     n_coefficients: int  # for each response
-    is_conditional = True
     is_rough = True
+
+    @property
+    def n_responses(self) -> int:
+        return len(self.law.least)
 
     @property
     def min_size(self) -> int:
@@ -39,6 +43,18 @@ class Regression(Candidate):
     @property
     def n_parameters(self) -> int:
         return 1 + len(self.law.least) * self.n_coefficients + self.law.n_parameters
+
+    @property
+    def sketch_sizes(self) -> range:
+        return range(self.n_coefficients, self.n_coefficients + 1)
+
+    def sketch(self, X: Array, units: Array, inliers: Mask, earlier: Sequence[Any]) -> Sketches:
+        r = self.n_responses
+        y = X[:, -r:].T
+        # Near a curve its value is the response, which is all that the size of its errors depends on.
+        units = (self.law.units(np.zeros((1, self.law.n_parameters)), y[None]) * np.ones((1, *y.shape)))[0]
+        found = along_functions(self.family, X[:, :-r], y, units, inliers, earlier)
+        return Sketches(*found, r, X[:, :0], 0, np.log(units).sum(axis=0))
 
 
 class Curve(NamedTuple):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
 from itertools import combinations
 
 import attrs
@@ -11,10 +12,11 @@ import numpy as np
 from afcec._arrays import Array, centred, covariance_root
 from afcec.density import Component
 from afcec.density.frame import Frame
-from afcec.engine.candidates.base import Candidate, Fit, Members, best_of
+from afcec.engine.candidates.base import Candidate, Fit, Members, Table, best_of
 from afcec.engine.candidates.bent import Bent
 from afcec.family import FittedFunction, least_squares
 
+_FROZEN_FRAMES = 8
 _MOST_STEPS = 20
 _LEAST_GAIN = 1e-6
 _LARGEST_TURN = 0.5  # radians
@@ -34,6 +36,31 @@ class Tilted(Candidate):
     @property
     def n_parameters(self) -> int:
         return self.upright[0].n_parameters + self.d - 1
+
+    def stand_ins(self, table: Table) -> Sequence[Candidate]:
+        upright = [bent for bent in self.upright if isinstance(bent, Bent) and bent.family.is_linear]
+        if len(upright) < len(self.upright) or self.d > 3:
+            return []
+        found: list[Candidate] = []
+        # Each frame serves every choice of axes, so a quarter turn covers the plane.
+        for step in range(_FROZEN_FRAMES):
+            angles = np.pi / 2 * (step * np.array([1, 3, 5]) % _FROZEN_FRAMES) / _FROZEN_FRAMES
+            turns = [
+                _rotation(self.d, [p], 2 * np.tan([a / 2]))
+                for p, a in zip(combinations(range(self.d), 2), angles, strict=False)
+            ]
+            first = table.add_turned(reduce(np.matmul, turns))
+            for bent in upright:
+                axes = (
+                    tuple(first + axis for axis in own)
+                    for own in (bent.explanatory_axes, bent.dependent_axes)
+                )
+                found += Bent(bent.family, *axes, bent.n_coefficients, self.d - 1).stand_ins(table)  # type: ignore[call-arg, arg-type]
+        return found
+
+    @property
+    def sketchers(self) -> Sequence[Candidate]:
+        return [sketcher for candidate in self.upright for sketcher in candidate.sketchers]
 
     def fit(self, members: Members, earlier: Component | None) -> Fit | None:
         starts = [] if earlier is None else [_in_frame(members, earlier.frame, earlier)]

@@ -47,7 +47,7 @@ def optimise_blocks(
         with suppress(UnliftableError):
             start = LiftedPartition(lifted, found.slots if found else np.asarray(strategy.starts))
             if solution := _by_moments(BlockPartition(start, source, weighing, centres), strategy):
-                return solution
+                return attrs.evolve(solution, blocked=found.blocked) if found else solution
     return _by_census(found or optimise(sample, strategy, seed), sample, source, weighing)
 
 
@@ -75,4 +75,11 @@ def _by_census(found: Solution, sample: Problem, source: Source, weighing: Weigh
         raise undefined_error()
     kept[: sample.n_background] = True
     mixture = Mixture(shares[kept], tuple(compress(found.mixture.components, kept)))
-    return Solution(mixture, [*found.history, float(cost)], found.n_iter + 1, found.converged, "general")
+    return Solution(
+        mixture,
+        [*found.history, float(cost)],
+        found.n_iter + 1,
+        found.converged,
+        "general",
+        blocked=found.blocked,
+    )

@@ -16,7 +16,8 @@ from afcec.engine import settings
 from afcec.engine.problem import Problem, undefined_error
 from afcec.engine.search.rounds import search
 from afcec.engine.search.seeding import nearest_centre, starting_slots
-from afcec.engine.steps.descent import Descent, Strategy
+from afcec.engine.search.stand_ins import stand_in_for
+from afcec.engine.steps.descent import Blocked, Descent, Observer, Strategy
 from afcec.engine.steps.lloyd import too_small
 from afcec.engine.storage.labelled import L
 from afcec.engine.storage.lift import Lift
@@ -41,6 +42,7 @@ class Solution:
     # Both are empty after a fit over blocks, which keeps no labels.
     positions: Indices = attrs.Factory(lambda: np.zeros(0, np.intp))  # of each point's component
     slots: Labels = attrs.Factory(lambda: np.zeros(0, np.int32))
+    blocked: Blocked = attrs.Factory(Blocked)
 
 
 def optimise(problem: Problem, strategy: Strategy, seed: int) -> Solution:
@@ -49,9 +51,15 @@ def optimise(problem: Problem, strategy: Strategy, seed: int) -> Solution:
     sample, on_sample = _sample(problem, strategy, seed)
     if solution := _by_moments(problem, sample, on_sample, seed):
         return solution
-    descent = explore(sample, partial(PointPartition, sample), on_sample, seed)
+    if (labels := _by_stand_ins(sample, on_sample, seed)) is None:
+        descent = explore(sample, partial(PointPartition, sample), on_sample, seed)
+    else:
+        started = attrs.evolve(
+            on_sample, starts=labels, effort=settings.EFFORT_AFTER_STAND_INS[problem.counts_clusters]
+        )
+        descent = explore(sample, partial(PointPartition, sample), started, seed)
     if sample is not problem:
-        descent = on_all_rows(descent, problem, strategy)
+        descent = on_all_rows(descent, problem, strategy, seed)
     return finish(descent, strategy, "general")
 
 
@@ -64,8 +72,8 @@ def _by_moments(problem: Problem, sample: Problem, strategy: Strategy, seed: int
         return None
     fast = explore(sample, partial(LiftedPartition, lifted_sample), strategy, seed)
     if sample is not problem:
-        fast = on_all_rows(fast, lifted, strategy)
-    found, history, n_iter, converged = attrs.astuple(fast, recurse=False)
+        fast = on_all_rows(fast, lifted, strategy, seed)
+    found, history, n_iter, converged, blocked = attrs.astuple(fast, recurse=False)
     labels, responsibilities, candidates = (
         found.labels.copy(),
         found.responsibilities,
@@ -81,17 +89,36 @@ def _by_moments(problem: Problem, sample: Problem, strategy: Strategy, seed: int
     if not error <= USABLE:
         return None
     descent = Descent(
-        exact, [exact.cost if cost == history[-1] else cost for cost in history], n_iter, converged
+        exact, [exact.cost if cost == history[-1] else cost for cost in history], n_iter, converged, blocked
     )
     if error > _AGREES and converged:
         return finish(descent.run(strategy), strategy, "moments")
     return finish(descent, strategy, "moments", suspects)
 
 
-def on_all_rows(descent: Descent[Any], whole: Problem | LiftedProblem, strategy: Strategy) -> Descent[Any]:
-    """Carry a sample's clusters over to all the rows, and converge there."""
+def _by_stand_ins(problem: Problem, strategy: Strategy, seed: int) -> Labels | None:
+    """A start for the general path, from a whole search on the moments path."""
+    if strategy.n_moves == 0 or strategy.max_clusters == 1 or not isinstance(strategy.starts, tuple):
+        return None
+    if all(c.layout for c in problem.candidates) or not (
+        like := stand_in_for(problem, np.random.default_rng([seed, 4]))
+    ):
+        return None
+    if not (lifted := LiftedProblem.of(like, Lift.plan(like))):
+        return None
+    quiet = attrs.evolve(strategy, observer=Observer(), method="auto")
+    return explore(like, partial(LiftedPartition, lifted), quiet, seed).partition.labels
+
+
+def on_all_rows(
+    descent: Descent[Any], whole: Problem | LiftedProblem, strategy: Strategy, seed: int
+) -> Descent[Any]:
+    """Carry a sample's clusters over to all the rows, converge there, and look again at what fits badly."""
     strategy.observer.begin("all rows")
-    return Descent(descent.partition.extended_to(whole)).run(strategy)
+    wider = Descent(descent.partition.extended_to(whole), blocked=descent.blocked).run(strategy)
+    if strategy.n_moves != 0:
+        search(wider, strategy, np.random.default_rng([seed, 3]), is_glance=True)
+    return wider
 
 
 def _sample(problem: Problem, strategy: Strategy, seed: int) -> tuple[Problem, Strategy]:
@@ -111,15 +138,19 @@ def _sample(problem: Problem, strategy: Strategy, seed: int) -> tuple[Problem, S
 def explore(problem: Problem, start: Callable[[Labels], L], strategy: Strategy, seed: int) -> Descent[L]:
     """The best of the starts, improved by the search."""
     rng = np.random.default_rng(seed)
-    rough = (
-        attrs.evolve(strategy, tol=max(strategy.tol, settings.ROUGH_EM_TOL)) if problem.is_soft else strategy
-    )
+    is_rough = problem.is_soft or strategy.n_moves != 0
+    rough = attrs.evolve(strategy, tol=max(strategy.tol, settings.ROUGH_TOL)) if is_rough else strategy
 
     def descents() -> Iterator[Descent[L]]:
         for number, labels in enumerate(_starting_labels(problem, strategy, rng), 1):
             strategy.observer.begin(f"start {number}")
             descent = Descent(start(labels))
             strategy.observer.improved(descent.partition)
+            if (
+                strategy.n_moves != 0 and not descent.partition.has_moments
+            ):  # Weighing every candidate can wait.
+                descent.partition.approximate = True
+                descent.run(rough).partition.refit_exactly()
             yield descent.run(rough)
 
     best = min(descents(), key=lambda descent: descent.partition.criterion())
@@ -167,4 +198,5 @@ def finish(descent: Descent[Any], strategy: Strategy, path: str, suspects: Indic
         path,
         exact.positions(),
         exact.labels,
+        descent.blocked,
     )

@@ -29,7 +29,7 @@ def best_among(problems: Sequence[Problem], strategy: Strategy, seed: int) -> tu
     descent = _best_law(samples, strategy, seed)
     problem = problems[samples.index(descent.partition.problem)]
     if samples is not problems:
-        descent = memory.on_all_rows(descent, problem, strategy)
+        descent = memory.on_all_rows(descent, problem, strategy, seed)
     return problem, memory.finish(descent, strategy, "general")
 
 

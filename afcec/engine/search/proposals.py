@@ -11,29 +11,84 @@ import numpy as np
 
 from afcec._arrays import Array, Indices, Mask
 from afcec.engine import settings
-from afcec.engine.search.seeding import draw, nearest_centre, spread_centres, squared_distances
-from afcec.engine.search.sketches import plant_sketch
+from afcec.engine.search.humps import best_parting, stretches
+from afcec.engine.search.seeding import nearest_centre, spread_centres, squared_distances
+from afcec.engine.search.sketches import sketched_rows
 from afcec.engine.steps.lloyd import lloyd
 from afcec.engine.storage.labelled import L
 
+Move = Callable[[Any, Any, int], bool]
+
 
 class Proposer(Generic[L]):
-    """Makes random variations on one partition. Each step edits `trial`, and says whether it could."""
+    """Makes random variations on one partition.
 
-    def __init__(self, partition: L, rng: np.random.Generator) -> None:
-        self.partition, self.rng, self.problem = partition, rng, partition.problem
-        self.clusters = partition.clusters()
-        self.sizes = partition.sizes()[self.clusters]
+    Each move edits `trial` about the cluster in one slot, and says whether it could.
+    """
 
-    def propose(self, move: Move) -> L | None:
-        """A fitted copy of the partition with these steps applied, or None if one does not apply."""
+    def __init__(self, partition: L, max_clusters: int, rng: np.random.Generator) -> None:
+        self.partition, self.max_clusters, self.rng = partition, max_clusters, rng
+        self.problem, self.clusters = partition.problem, partition.clusters()
+
+    def moves(self, slot: int) -> dict[Move, float]:
+        """The moves that apply about a slot, and how promising each is before any has been tried."""
+        problem, k, room = self.problem, len(self.clusters), self.max_clusters - len(self.clusters)
+        if slot < problem.n_background:
+            return {Proposer.sketch if problem.sketchers else Proposer.seed: 1}
+        is_spatial, has_moments = not problem.is_conditional, self.partition.has_moments
+        has_company, pays_for_clusters = (
+            k + problem.n_background > 1,
+            problem.counts_clusters or problem.n_background,
+        )
+        hopes: dict[Move, Any] = {
+            Proposer.sketch: bool(problem.sketchers and (room or has_company)),
+            Proposer.split: room > 0,
+            Proposer.seed: room > 0 and is_spatial and not problem.counts_clusters,
+            Proposer.shatter: room > 1,
+            Proposer.merge: k > 1 and (1 if pays_for_clusters else settings.FREE_MERGE_HOPE),
+            Proposer.dissolve: bool(has_company and pays_for_clusters),
+            Proposer.release: problem.n_background,
+            Proposer.extend: has_company and is_spatial and (problem.n_background or not has_moments),
+            Proposer.swap_tails: k > 1 and (1 if is_spatial else settings.CURVE_SWAP_HOPE),
+            Proposer.resplit: k > 1,
+            Proposer.regroup: k > 1
+            and is_spatial
+            and (settings.REGROUP_HOPE[not room] if has_moments else 1),
+            Proposer.exchange: k > 1 and not problem.has_free_slots,
+        }
+        return {move: hope for move, hope in hopes.items() if hope}
+
+    def propose(self, move: Move, slot: int) -> L | None:
+        """A fitted copy of the partition after a move, or None if that does not apply."""
         trial = self.partition.copy()
         trial.approximate = not trial.has_moments or len(self.problem.candidates) > settings.FEW_CANDIDATES
-        self._merged: int | None = None
-        if not all(step(self, trial) for step in move):
+        if not move(self, trial, slot):
             return None
         trial.refit()
-        return trial if self.problem.has_free_slots or self._return_to_tied_slots(trial) else None
+        return trial
+
+    def within_limits(self, trial: L) -> bool:
+        """Bring a trial down to the clusters that are allowed. Returns whether that could be done."""
+        if len(trial.clusters()) > self.max_clusters and not self._shrink(trial, self.max_clusters):
+            return False
+        return self.problem.has_free_slots or self._return_to_tied_slots(trial)
+
+    def _shrink(self, trial: L, count: int) -> bool:
+        """Let new clusters settle, and then make room for them by the cheapest merges."""
+        for _ in islice(lloyd(trial, 0), settings.SETTLING_ITERATIONS):
+            pass
+        while (excess := len(trial.clusters()) - count) > 0:
+            pairs, merged = trial.merge_order()[: 2 * count + excess].tolist(), set[int]()
+            # Pairs that share no cluster do not change one another's price.
+            while pairs and len(merged) < 2 * excess:
+                kept, other = pairs.pop(self._early(len(pairs)))
+                trial.move(trial.members(other), kept)
+                merged |= {kept, other}
+                pairs = [pair for pair in pairs if merged.isdisjoint(pair)]
+            trial.refit()
+            if len(trial.clusters()) >= count + excess:
+                return False
+        return True
 
     def _return_to_tied_slots(self, trial: L) -> bool:
         """Move any cluster that lies beyond the tied slots into an empty one of those."""
@@ -44,192 +99,172 @@ class Proposer(Generic[L]):
         trial.refit()
         return len(extra) <= len(free)
 
-    def exchange(self, trial: L) -> bool:
-        """Swap the points of two clusters, and so the candidates that they are tied to."""
-        a, b = self.rng.permutation(self.clusters)[:2].tolist()
-        trial.move(self.partition.members(a), b)
-        trial.move(self.partition.members(b), a)
+    def sketch(self, trial: L, slot: int) -> bool:
+        """Start a cluster along a shape through some of the points that are explained worst."""
+        if (rows := sketched_rows(self.problem, self._worst, self._surprise, self.rng)) is None:
+            return False
+        trial.plant(rows)
         return True
 
-    def merge(self, trial: L) -> bool:
-        """Join two clusters, most often a pair that costs little to join."""
-        if len(self.clusters) < 2:
-            return False
-        self._merged = self._join(trial, self._pairs, settings.MERGE_RANK * len(self.clusters))
-        return True
+    def seed(self, trial: L, slot: int) -> bool:
+        """Start a cluster on a neighbourhood, whose size is drawn on a logarithmic scale."""
+        n, least = len(self._points), self.problem.min_size / self.problem.total_weight
+        most = max(0.5 / (len(self.clusters) + 1), least)
+        count = int(n * least * (most / least) ** self.rng.random()) + 2
+        return _set_apart(trial, np.arange(n), self._distances_from(slot), count)
 
-    def dissolve(self, trial: L) -> bool:
-        """Hand a cluster's points to the others, most often a small cluster's."""
-        if not trial.can_dissolve(cluster := self._pick(1 / self.sizes)):
+    def part_humps(self, trial: L, slot: int) -> bool:
+        """Split a cluster between the humps of its residuals or, if there is room, at every gap along it."""
+        rows, least = trial.members(slot), 2 * self.problem.simplest.min_size
+        if len(rows) < 2 * least or self.max_clusters == 1:
             return False
-        trial.dissolve(cluster)
-        return True
+        gain, side = best_parting(self._residuals(slot, rows), least)
+        parts = [rows[side]] if gain > 0 and not side.all() else []
+        if not parts and len(self.clusters) < self.max_clusters and not self.problem.is_conditional:
+            columns = self._points.T.take(rows, axis=1)
+            parts = [rows[part] for part in stretches(columns[np.ptp(columns, axis=1).argmax()], least)[1:]]
+        for part in parts:
+            trial.move(part)
+        return bool(parts)
 
-    def split(self, trial: L) -> bool:
-        """Cut a cluster in two, most often a large one."""
-        return self._cut(trial, self._pick(self.sizes))
-
-    def shatter(self, trial: L) -> bool:
-        """Cut a cluster into several. A row of separate blobs gains nothing from being halved."""
-        rows = trial.members(self._pick(self.sizes))
-        count = min(int(self.rng.integers(*settings.SHATTER_PIECES)), len(rows))
-        if count < 2:
+    def split(self, trial: L, slot: int) -> bool:
+        """Cut a cluster in two, across its curve or along it."""
+        if not self.problem.is_conditional and self.rng.random() > settings.ALONG_CHANCE:
+            return self._cut_across(trial, slot)
+        if len(rows := trial.members(slot)) < 2:
             return False
+        residuals = self._residuals(slot, rows)
+        order = residuals @ self.rng.standard_normal(residuals.shape[1])
+        if (choice := self.rng.random()) < 1 / 3:  # A sharp core, and what lies about it.
+            order = np.abs(order)
+        elif choice < 2 / 3:  # Two curves that cross change sides there.
+            order *= np.where(self._beyond(rows, rows[self._rank(len(rows))]), -1, 1)
+        return _set_apart(trial, rows, order, self._part_of(rows))
+
+    def _cut_across(self, trial: L, slot: int) -> bool:
+        if len(rows := trial.members(slot)) < 2:
+            return False
+        columns = self._points.T.take(rows, axis=1)
+        way = columns[:, self._rank(len(rows))] - columns[:, self._rank(len(rows))]
+        return _set_apart(trial, rows, way @ columns, self._part_of(rows))
+
+    def shatter(self, trial: L, slot: int) -> bool:
+        """Cut a cluster into several, by place or in layers. Halving a row of like things gains nothing."""
+        rows, room = trial.members(slot), self.max_clusters - len(self.clusters) + 1
+        if (most := min(settings.MOST_PIECES, len(rows) // (2 * self.problem.min_points), room)) < 3:
+            return False
+        count = int(3 * ((most + 1) / 3) ** self.rng.random())
         points = self._points[rows]
+        if self.problem.is_conditional or self.rng.random() < settings.ALONG_CHANCE:
+            points = self._residuals(slot, rows)
         parts = nearest_centre(points, spread_centres(points, self.problem.weights[rows], count, self.rng))
         for part in np.unique(parts)[1:]:
             trial.move(rows[parts == part])
         return True
 
-    def cleave(self, trial: L) -> bool:
-        """Part a cluster's points by their residuals, as if it lay between two curves."""
-        rows = trial.members(cluster := self._pick(self.sizes) if self._merged is None else self._merged)
-        if len(rows) < 2:
-            return False
-        residuals = np.nan_to_num(self.partition.residuals(cluster, rows)).clip(-1e9, 1e9)
-        if self.rng.random() < 0.4:  # Curves that cross change sides there.
-            residuals *= np.where(self._beyond(rows[self.rng.integers(len(rows))])[rows], -1, 1)
-        count = _widest_gap(residuals) if self.rng.random() < 0.5 else int(np.sum(residuals < 0))
-        return _set_apart(trial, rows, residuals, count)
-
-    def slice(self, trial: L) -> bool:
-        """Part a cluster's points into several layers, as if it lay across a sheaf of curves."""
-        rows = trial.members(cluster := self._pick(self.sizes))
-        order = rows[self.partition.residuals(cluster, rows).argsort()]
-        for layer in np.array_split(order, self.rng.integers(*settings.SHATTER_PIECES))[1:]:
-            trial.move(layer)
+    def merge(self, trial: L, slot: int) -> bool:
+        """Join a cluster with a close rival, or several. A blob in four pieces gains little from one join."""
+        kept, *others = self._pair_of(slot)
+        for _ in range(min(self.rng.geometric(1 / settings.MEAN_JOINS), len(self.clusters) - 1) - 1):
+            is_in = np.isin(self._pairs, [kept, *others])
+            others += self._pairs[~is_in & is_in[:, ::-1]][:1].tolist()
+        for other in others:
+            trial.move(trial.members(other), kept)
         return True
 
-    def swap_tails(self, trial: L) -> bool:
-        """Let two curves exchange their points beyond a place where they come close."""
-        a, b = self._pairs[int(self.rng.exponential(len(self.clusters))) % len(self._pairs)].tolist()
-        ours, theirs = trial.members(a), trial.members(b)
-        if not len(rows := np.append(ours, theirs)):
-            return False
-        distances = np.abs(self.partition.residuals(a, rows)) + np.abs(self.partition.residuals(b, rows))
-        is_beyond = self._beyond(rows[distances.argsort()[int(len(rows) * self.rng.random() ** 4)]])
-        trial.move(ours[is_beyond[ours]], b)
-        trial.move(theirs[is_beyond[theirs]], a)
+    def dissolve(self, trial: L, slot: int) -> bool:
+        """Hand a cluster's points to the others."""
+        if can := trial.can_dissolve(slot):
+            trial.dissolve(slot)
+        return can
+
+    def release(self, trial: L, slot: int) -> bool:
+        """Give the background every point that it would explain nearly as well, if it had them all."""
+        entropy = self.problem.empty_backgrounds()[0].entropy
+        trial.move(np.flatnonzero(self._surprise > entropy - self.rng.exponential()), 0)
         return True
 
-    def sketch(self, trial: Any) -> bool:
-        """Start a cluster along a curve through some of the points that are explained worst."""
-        return plant_sketch(trial, self.rng)
-
-    def _beyond(self, row: int) -> Mask:
-        """Which points lie past a given one, along some explanatory column."""
-        U = self.problem.X[:, :-1]
-        column = U[:, self.rng.integers(U.shape[1])]
-        return column > column[row]  # type: ignore[no-any-return]
-
-    def recut(self, trial: L) -> bool:
-        """Cut the cluster that was just merged, in a new place."""
-        return self._merged is not None and self._cut(trial, self._merged)
-
-    def seed(self, trial: L) -> bool:
-        """Start a cluster on the neighbourhood of a random point."""
-        # Its size is drawn on a logarithmic scale, between the least and half of an average cluster.
-        n = len(self._points)
-        least = settings.LEAST_SEED * self.problem.min_size * n / self.problem.total_weight
-        most = max(n / max(len(self.clusters), 1) / 2, least)
-        count = int(least * (most / least) ** self.rng.random()) + 1
-        return _set_apart(trial, np.arange(n), self._distances_from_a_point(), count)
-
-    def extend(self, trial: L) -> bool:
+    def extend(self, trial: L, slot: int) -> bool:
         """Give a cluster the points along its curve, however far beyond its own they lie."""
-        cluster = self._pick(np.ones(len(self.clusters)))
-        across = np.abs(self.partition.residuals(cluster, np.arange(len(self._points))))
-        own = np.nan_to_num(across[trial.members(cluster)])
-        trial.move(np.flatnonzero(across * len(own) < settings.EXTEND_REACH * own.sum()), cluster)
+        across = np.abs(self._residuals(slot, np.arange(len(self._points)))).sum(axis=1)
+        own = across[trial.members(slot)]
+        trial.move(np.flatnonzero(across * len(own) < settings.EXTEND_REACH * own.sum()), slot)
         return True
 
-    def release(self, trial: L) -> bool:
-        """Give the background a cluster's furthest points, or all of its points, or every point."""
-        cluster, choice = self._pick(self.sizes), self.rng.random()
-        rows = (
-            trial.members(cluster) if choice > settings.RELEASE_CHANCES[0] else np.arange(len(self._points))
-        )
-        if choice > settings.RELEASE_CHANCES[1]:
-            rows = rows[np.abs(self.partition.residuals(cluster, rows)).argsort()[self._part_of(rows) :]]
-        trial.move(rows, 0)
-        return True
-
-    def regroup(self, trial: L) -> bool:
-        """Cut a few neighbouring clusters, let the pieces settle, and join them up in the best way."""
-        for cluster in self._neighbours():
-            self._cut_across(trial, trial.members(cluster))
-        trial.refit()
-        for _ in islice(lloyd(trial, 0), settings.SETTLING_ITERATIONS):
-            pass
-        for _ in range(len(trial.clusters()) - len(self.clusters)):
-            if len(trial.clusters()) <= len(self.clusters):
-                break
-            self._join(trial, trial.merge_order(), settings.REGROUP_RANK)
-            trial.refit()
-        return True
-
-    def retrace(self, trial: L) -> bool:
-        """Pool a few neighbouring clusters, and pull curves out of the pool one by one.
-
-        Each is fitted to a random handful, and then again and again to the points nearest to it.
-        This finds curves that cross one another all along their length.
-        """
-        pool, *others = self._neighbours()
-        for cluster in others:
-            trial.move(trial.members(cluster), pool)
-        share = len(trial.members(pool)) // (len(others) + 1)
-        handful = min(share, settings.RETRACE_POINTS * self.problem.min_points)
-        if not share:
+    def swap_tails(self, trial: L, slot: int) -> bool:
+        """Let two curves exchange their points beyond a place where they come close."""
+        a, b = self._pair_of(slot)
+        if not len(rows := np.append(trial.members(a), trial.members(b))):
             return False
-        for _ in others:
-            rows = trial.members(pool)
-            curve = trial.move(self.rng.permutation(rows)[:handful])
-            for _ in range(settings.SETTLING_ITERATIONS):
-                trial.refit()
-                if curve not in trial.clusters():
-                    return False
-                order = np.abs(trial.residuals(curve, rows)).argpartition(share)
-                trial.move(rows[order[share:]], pool)
-                trial.move(rows[order[:share]], curve)
-        trial.move(trial.members(pool))  # A new cluster, so that nothing is warm-started from the pool.
+        order = (
+            np.abs(self._residuals(a, rows)).sum(axis=1) + np.abs(self._residuals(b, rows)).sum(axis=1)
+        ).argsort()
+        rows = rows[self._beyond(rows, rows[order[int(len(rows) * self.rng.random() ** 4)]])]
+        is_ours = trial.labels[rows] == a
+        trial.move(rows[is_ours], b)
+        trial.move(rows[~is_ours], a)
+        if self.problem.counts_clusters and len(self.clusters) > 2 and self.rng.random() < 1 / 3:
+            trial.refit()  # A third cluster may have been patching the wrong turn.
+            return self._shrink(trial, len(self.clusters) - 1)
         return True
 
-    def _neighbours(self) -> list[int]:
-        """Three or four clusters near a random point."""
+    def resplit(self, trial: L, slot: int) -> bool:
+        """Join two clusters, and part them anew."""
+        kept, other = self._pair_of(slot)
+        trial.move(trial.members(other), kept)
+        return self.split(trial, kept)
+
+    def regroup(self, trial: L, slot: int) -> bool:
+        """Cut a few neighbouring clusters, let the pieces settle, and join them up in the best way."""
+        for cluster in self._neighbours(slot):
+            self._cut_across(trial, cluster)
+        trial.refit()
+        return self._shrink(trial, len(self.clusters))
+
+    def exchange(self, trial: L, slot: int) -> bool:
+        """Swap the points of two clusters, and so the candidates that they are tied to."""
+        other = int(self.rng.choice(self.clusters[self.clusters != slot]))
+        trial.move(self.partition.members(slot), other)
+        trial.move(self.partition.members(other), slot)
+        return True
+
+    def _neighbours(self, slot: int) -> list[int]:
+        """A few clusters near one of a cluster's points."""
         nearest = np.full(max(self.partition.labels.max(), self.clusters.max()) + 1, np.inf)
-        np.minimum.at(nearest, self.partition.labels, self._distances_from_a_point())
+        np.minimum.at(nearest, self.partition.labels, self._distances_from(slot))
         count = min(self.rng.integers(*settings.NEIGHBOURS), len(self.clusters))
         return self.clusters[nearest[self.clusters].argsort()[:count]].tolist()  # type: ignore[no-any-return]
 
-    def _join(self, trial: L, pairs: Indices, typical_rank: float) -> int:
-        kept, other = pairs[int(self.rng.exponential(typical_rank)) % len(pairs)].tolist()
-        trial.move(trial.members(other), kept)
-        return int(kept)
+    def _pair_of(self, slot: int) -> list[int]:
+        """A cluster and a close rival, with the one to keep first."""
+        own = self._pairs[(self._pairs == slot).any(axis=1)]
+        pairs = own if len(own) else self._pairs
+        return pairs[self._early(len(pairs))].tolist()  # type: ignore[no-any-return]
 
-    def _cut(self, trial: L, cluster: int) -> bool:
-        rows, choice = trial.members(cluster), self.rng.random()
-        if choice > settings.CUT_CHANCES[1] or not len(rows):
-            return self._cut_across(trial, rows)
-        # One side of the curve from the other, or else the points on it from those off it.
-        residuals = self.partition.residuals(cluster, rows)
-        order = residuals if choice < settings.CUT_CHANCES[0] else np.abs(residuals)
-        return _set_apart(trial, rows, order, self._part_of(rows))
+    def _rank(self, count: int) -> int:
+        return int(self.rng.random() * count)  # Several times quicker than `integers`.
 
-    def _cut_across(self, trial: L, rows: Indices) -> bool:
-        if len(rows) < 2:
-            return False
-        points = self._points[rows]
-        a, b = points[self.rng.integers(len(rows))], points[self.rng.integers(len(rows))]
-        return _set_apart(trial, rows, (points - a) @ (b - a), self._part_of(rows))
+    def _early(self, count: int) -> int:
+        """One of the first few of so many ranks."""
+        return int(self.rng.exponential(settings.MERGE_RANK)) % count
+
+    def _residuals(self, slot: int, rows: Indices) -> Array:
+        """A point where the cluster is undefined counts as far out."""
+        return np.fmax(np.fmin(self.partition.residuals(slot, rows), 1e9), -1e9)
+
+    def _beyond(self, rows: Indices, row: int) -> Mask:
+        """Which of some points lie past one of them, along a random column."""
+        column = self._points[:, self.rng.integers(self._points.shape[1])]
+        return column[rows] > column[row]  # type: ignore[no-any-return]
 
     def _part_of(self, rows: Indices) -> int:
-        return int(len(rows) * self.rng.uniform(*settings.CUT_SHARES))
+        return int(len(rows) * (settings.LEAST_PART + self.rng.random() * (1 - 2 * settings.LEAST_PART)))
 
-    def _distances_from_a_point(self) -> Array:
-        return squared_distances(self._points, self._points[self.rng.integers(len(self._points))])
-
-    def _pick(self, odds: Array) -> int:
-        return int(self.clusters[draw(odds, self.rng)])
+    def _distances_from(self, slot: int) -> Array:
+        """The squared distance of every point from a random one in a slot."""
+        rows = self.partition.members(slot)
+        row = rows[self._rank(len(rows))] if len(rows) else self._rank(len(self._points))
+        return squared_distances(self._points, self._points[row])
 
     @property
     def _points(self) -> Array:
@@ -239,6 +274,16 @@ class Proposer(Generic[L]):
     def _pairs(self) -> Indices:
         return self.partition.merge_order()
 
+    @cached_property
+    def _surprise(self) -> Array:
+        return self.partition.surprise()
+
+    @cached_property
+    def _worst(self) -> Indices:
+        """Every row, or of a large input those that are explained worst."""
+        count = min(len(self._surprise), settings.MOST_POOL)
+        return (-self._surprise).argpartition(count - 1)[:count]
+
 
 def _set_apart(trial: L, rows: Indices, order: Array, count: int) -> bool:
     """Make a new cluster of the `count` rows that come first."""
@@ -246,47 +291,3 @@ def _set_apart(trial: L, rows: Indices, order: Array, count: int) -> bool:
         return False
     trial.move(rows[order.argpartition(count)[:count]])
     return True
-
-
-def _widest_gap(values: Array) -> int:
-    """How many of the lowest values to set apart, so that the two parts' means differ most tellingly."""
-    below = np.arange(1, len(values))
-    sums = np.sort(values - values.mean()).cumsum()[:-1]
-    return int((sums**2 / (below * below[::-1])).argmax()) + 1
-
-
-Move = tuple[Callable[[Any, Any], bool], ...]
-
-SEED: Move = (Proposer.seed,)
-SHATTER: Move = (Proposer.shatter,)
-RELEASE: Move = (Proposer.release,)
-GROW: tuple[Move, ...] = ((Proposer.split,), SEED)
-SHRINK: tuple[Move, ...] = ((Proposer.merge,), (Proposer.dissolve,))
-SWAP: tuple[Move, ...] = (
-    *(a + b for a in SHRINK for b in GROW),
-    (Proposer.merge, Proposer.recut),
-    (Proposer.extend,),
-)
-REGROUP: Move = (Proposer.regroup,)
-EXCHANGE: Move = (Proposer.exchange,)
-RETRACE: Move = (Proposer.retrace,)
-
-
-def for_curves(k: int, can_grow: bool, has_background: bool) -> list[Move]:
-    """The moves that apply to k regressions, each as often as it should be drawn."""
-    P = Proposer
-    moves: list[Move] = []
-    moves += [(P.sketch,)] * 2 * can_grow
-    if k and can_grow:
-        moves += [(P.cleave,)] * 3 + [(P.slice,)]
-    if k and has_background:
-        moves += [(P.release,), (P.dissolve,)]
-    if k > 1:
-        moves += [
-            (P.merge,),
-            (P.dissolve,),
-            (P.merge, P.cleave),
-            (P.dissolve, P.sketch),
-            *[(P.swap_tails,)] * 2,
-        ]
-    return moves

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import islice
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import attrs
 
@@ -46,6 +46,7 @@ class Strategy:
     max_iter: int
     tol: float
     observer: Observer = attrs.field(factory=Observer)
+    effort: float = 1.0  # the share of its budget that a search starts with
 
     def iterations(self, partition: Partition, spent: int = 0) -> Iterator[bool]:
         """Improve a partition in place. After each iteration, yield whether it has converged."""
@@ -59,6 +60,13 @@ class Strategy:
         return partition.problem.total_weight < settings.HARTIGAN_POINTS_PER_PARAMETER * n_parameters
 
 
+class Blocked(NamedTuple):
+    """What a cluster below the least size would have gained, in nats a point, and its share of the data."""
+
+    gain: float = 0.0
+    share: float = 0.0
+
+
 @attrs.define(eq=False)
 class Descent(Generic[P]):
     """A partition, and the costs that it has passed."""
@@ -67,6 +75,7 @@ class Descent(Generic[P]):
     history: list[float] = attrs.Factory(lambda self: [self.partition.cost], takes_self=True)
     n_iter: int = 0
     converged: bool = False
+    blocked: Blocked = attrs.Factory(Blocked)
 
     def run(self, strategy: Strategy) -> Descent[P]:
         """Iterate until convergence, or until the iterations are used up."""

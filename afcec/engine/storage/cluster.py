@@ -6,7 +6,10 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import attrs
+import numpy as np
 
+from afcec._arrays import Array
+from afcec.density import Mixture
 from afcec.engine.candidates import Fit, Members
 from afcec.engine.problem import Problem
 
@@ -18,6 +21,13 @@ class Cluster:
     fit: Fit
     candidate: int
     components: Mapping[int, Any]
+    _scored: list[Array] = attrs.field(factory=list, init=False)  # some points, and their log-densities
+
+    def log_density(self, X: Array) -> Array:
+        """The log-density of each point, which is kept for the next call with the same array."""
+        if not self._scored or self._scored[0] is not X:
+            self._scored[:] = X, Mixture(np.ones(1), (self.fit.component,)).log_joint(X)[0]
+        return self._scored[1]
 
 
 def fit_cluster(

@@ -82,17 +82,21 @@ class CurvePartition(LabelledPartition):
     def _weights(self) -> Array:
         return self._weights_of(list(self._slots_in_use()) or [0])
 
+    def _entropies(self) -> Array:
+        return np.array(
+            [*(b.log_volume for b in self._backgrounds), *(c.entropy for c in self._clusters.values())]
+        )
+
     def _close(self, slot: int) -> None:
         del self._clusters[slot]
 
     def move(self, rows: Indices, cluster: int | None = None) -> int:
         return super().move(self.problem.whole_groups(rows), cluster)
 
-    def plant(self, rows: Indices, fitter: Fitter, curve: Curve) -> None:
-        """Make a new cluster of some points, which starts from a given curve."""
+    def plant(self, rows: Indices) -> int:
         if (slot := self.move(rows)) in self._clusters:
-            number = self.fitters.index(fitter)
-            self._clusters[slot] = Rivals(self._clusters[slot].curves | {number: curve}, number)
+            self._clusters[slot] = Rivals({})
+        return slot
 
     def _relabel(self, rows: Indices, slot: int) -> None:
         if not len(rows):
@@ -178,10 +182,9 @@ class CurvePartition(LabelledPartition):
         points also pays the correction of AICc.
         """
         problem, rivals = self.problem, list(self._clusters.values())
-        entropies = np.array([each.entropy for each in rivals])
-        widest = max([*entropies, *(box.log_volume for box in self._backgrounds)])
+        entropies = self._entropies()
         counts = np.array([each.best.functions[0].n_parameters for each in rivals])
-        surcharge = counts @ (widest - entropies)
+        surcharge = counts @ (entropies.max() - entropies[problem.n_background :])
         if problem.counts_clusters:
             spare = self._weights()[list(self._clusters)] / problem.repetition - counts - 2
             surcharge += np.sum((counts + 1) * (counts + 2) / np.maximum(spare, 1))
@@ -205,7 +208,7 @@ class CurvePartition(LabelledPartition):
         fitter, curve = self.curve(cluster)
         values = curve.values[None, :, rows]
         with np.errstate(all="ignore"):
-            return fitter.law.standardised(curve.scatter[None], fitter.y[:, rows] - values, values)[0, -1]  # type: ignore[no-any-return]
+            return fitter.law.standardised(curve.scatter[None], fitter.y[:, rows] - values, values)[0].T  # type: ignore[no-any-return]
 
     def mixture(self) -> Mixture:
         components = [*self._backgrounds, *map(self._component, sorted(self._clusters))]

@@ -42,7 +42,15 @@ class LabelledPartition(Partition):
 
     @abstractmethod
     def residuals(self, cluster: int, rows: Indices) -> Array:
-        """How far these points lie across a cluster, in any unit."""
+        """How far these points lie across a cluster, of shape (len(rows), any), in any unit."""
+
+    def surprise(self) -> Array:
+        """The cost of each point under its likeliest cluster."""
+        return -self._log_joint()[1].max(axis=0)  # type: ignore[no-any-return]
+
+    def plant(self, rows: Indices) -> int:
+        """Make a new cluster of some points, which owes nothing to their earlier fits. Returns its slot."""
+        return self.move(rows)
 
     def members(self, cluster: int) -> Indices:
         """The rows that are labelled with a cluster."""

@@ -117,7 +117,9 @@ def _signatures(columns: Array) -> list[object]:
 
 
 def _tabulate(problem: Problem, layouts: list[tuple[Layout, list[int], list[int], bool]]) -> Candidates:
-    width = problem.X.shape[1] + max(len(basis) for _, basis, *_ in layouts)
+    width = max(
+        len([*layout.explanatory_axes, *basis, *dependent]) for layout, basis, dependent, _ in layouts
+    )
     columns, floor = np.zeros((len(layouts), width), np.intp), np.ones((len(layouts), width))
     ends = np.zeros((len(layouts), 3), np.intp)
     for i, (layout, basis, dependent, _) in enumerate(layouts):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import Self
 
 import attrs
@@ -53,6 +54,11 @@ def log_joint(points: Points, n: int, candidates: Candidates, fits: Fits) -> tup
     fill_log_joint(points.tiles, candidates, fits, slots, joint)
     joint -= np.log(fits.facts[slots, SIZE].sum())
     return slots, joint
+
+
+@cache
+def _pairs_among(count: int) -> Indices:
+    return np.column_stack(np.triu_indices(count, 1))
 
 
 class LiftedPartition(SummedPartition, LabelledPartition):
@@ -131,6 +137,12 @@ class LiftedPartition(SummedPartition, LabelledPartition):
     def _log_joint(self) -> tuple[Indices, Array]:
         return log_joint(self._points, len(self.labels), self._candidates, self._fits)
 
+    def surprise(self) -> Array:
+        tiles = blocks(len(self._points.tiles), _LEAST_CHUNK_TILES)
+        parts = (self._points.part(chunk) for chunk in tiles)
+        joints = (log_joint(part, len(part.labels), self._candidates, self._fits)[1] for part in parts)
+        return -np.concatenate([joint.max(axis=0) for joint in joints])[: len(self.labels)]
+
     def _by_chunks(self, update: Callable[[Points, SumTable, slice], int], table: SumTable) -> int:
         """Run a kernel that adds some rows to a table on every core, and add up its counts."""
         if len(self._lifted.chunks) == 1:
@@ -167,7 +179,7 @@ class LiftedPartition(SummedPartition, LabelledPartition):
 
     def merge_order(self) -> Indices:
         clusters = self.clusters()
-        pairs = clusters[np.argwhere(clusters[:, None] < clusters)].copy()
+        pairs = clusters.take(_pairs_among(len(clusters)))
         union = SumTable.empty(1, self._lift.n_columns), Fits.empty(1, self._candidates.columns.shape[1])
         prices = np.empty(len(pairs))
         price_merges(self._candidates, self._table, self._fits, self._scratch, *union, pairs, prices)
@@ -175,10 +187,12 @@ class LiftedPartition(SummedPartition, LabelledPartition):
 
     def residuals(self, cluster: int, rows: Indices) -> Array:
         candidate = self._fits.candidate[cluster]
-        q, _, p = self._candidates.ends[candidate]
-        used = slice(q if q < p else 0, p)
-        row, columns = self._fits.whitener[cluster, p - 1], self._candidates.columns[candidate, used]
-        return self._points.at(rows)[:, columns] @ row[used] + row[-1]  # type: ignore[no-any-return]
+        q, b, p = self._candidates.ends[candidate].tolist()
+        used, across = (slice(q, p), slice(b, p)) if q < p else (slice(p), slice(p))
+        whitener, columns = self._fits.whitener[cluster, across], self._candidates.columns[candidate, used]
+        # The kernels leave rubbish above the diagonal.
+        lower = whitener[:, used] * (np.arange(p)[used] <= np.arange(p)[across, None])
+        return self._points.at(rows)[:, columns] @ lower.T + whitener[:, -1]
 
     def mixture(self) -> Mixture:
         return PointPartition(

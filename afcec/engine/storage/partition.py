@@ -68,6 +68,10 @@ class Partition(ABC):
     def _fit_clusters(self) -> tuple[float, float]:
         """Fit the clusters that have changed. Returns the sums of n (H - ln n) and of the penalties."""
 
+    @abstractmethod
+    def _entropies(self) -> Array:
+        """The cross-entropy of each fit."""
+
     def _assign(self, source: int | None = None) -> bool:
         """On a hard problem, give each point, or each of a slot's, to its likeliest cluster.
 
@@ -112,7 +116,7 @@ class Partition(ABC):
 
     def clusters(self) -> Indices:
         """The slots that hold clusters."""
-        return np.flatnonzero(self.sizes() < math.inf)
+        return (self.sizes() < math.inf).nonzero()[0]
 
     def can_dissolve(self, cluster: int) -> bool:
         """Whether any other slot could take a cluster's points."""
@@ -128,13 +132,17 @@ class Partition(ABC):
     def criterion(self) -> float:
         """The objective, corrected for small clusters. Starts and proposals are compared by it.
 
-        Among many points a few always happen to lie on one curve, and BIC's price is too low to
-        stop a search from finding them. So a cluster of n distinct points and c coefficients pays
-        n / (n - c) times that price.
+        Among many points a few always happen to lie on one curve, and BIC's price is too low to stop a
+        search from finding them. So a cluster of n distinct points and c coefficients pays n / (n - c) times
+        that price, or the correction of AICc if that is more. Unless there is a background, each coefficient
+        also pays for being stated more precisely than those of the widest cluster.
         """
         problem = self.problem
-        if not (price := problem.penalty(problem.simplest.n_parameters)):
+        if not (price := problem.penalty(p := problem.simplest.n_parameters) / problem.repetition):
             return self.objective
-        c = problem.simplest.min_size - 1
-        spare_points = np.maximum(self.sizes() / problem.repetition - c, 1)
-        return self.objective + price * float(np.sum(c / spare_points)) / problem.total_weight
+        c, n = problem.simplest.min_size - 1, self.sizes() / problem.repetition
+        surcharge = np.maximum(price * c / np.maximum(n - c, 1), p * (p + 1) / np.maximum(n - p - 1, 1)).sum()
+        if not problem.n_background:
+            entropies = self._entropies()
+            surcharge += c * np.sum(entropies.max() - entropies)
+        return self.objective + float(surcharge) * problem.repetition / problem.total_weight

@@ -10,9 +10,11 @@ from typing import Self
 import attrs
 import numpy as np
 
-from afcec._arrays import BLOCK, Array, Indices, Labels, blocks
+from afcec._arrays import BLOCK, Array, Indices, Labels, blocks, spread_evenly
 from afcec.density import Mixture
 from afcec.density.base import across
+from afcec.density.mixture import normalised
+from afcec.engine import settings
 from afcec.engine.candidates import Fit, Members
 from afcec.engine.problem import Problem, undefined_error
 from afcec.engine.settings import has_changed_little
@@ -51,6 +53,9 @@ class PointPartition(LabelledPartition):
 
     def _weights(self) -> Array:
         return self._weights_of(list(self._clusters))
+
+    def _entropies(self) -> Array:
+        return np.array([cluster.fit.entropy for cluster in self._clusters.values()])
 
     def _slots_in_use(self) -> set[int]:
         return self._clusters.keys() | self._changed
@@ -125,16 +130,34 @@ class PointPartition(LabelledPartition):
         slots, mixture = np.array(list(self._clusters), np.int32), self.mixture()
 
         def assign(part: slice) -> bool:
-            old, new = self.labels[rows[part]], slots[mixture.labels(self.problem.X[rows[part]])]
-            self._changed.update(np.unique([old[new != old], new[new != old]]).tolist())
+            old, new = (
+                self.labels[rows[part]],
+                slots[mixture.mended(self._joint(mixture, rows[part])).argmax(axis=0)],
+            )
+            has_moved = new != old
+            self._changed.update(old[has_moved].tolist(), new[has_moved].tolist())
             self.labels[rows[part]] = new
-            return bool((new != old).any())
+            return bool(has_moved.any())
 
         return any(list(self.problem.workers.map(assign, blocks(len(rows), BLOCK))))
 
+    def _joint(self, mixture: Mixture, rows: Indices | slice) -> Array:
+        """ln(share * density) of some rows. On a small problem a cluster is scored only when it changes."""
+        X = self.problem.X
+        if len(X) > 2 * settings.SAMPLE_ROWS:
+            return mixture.log_joint(X[rows])
+        return (
+            np.array([cluster.log_density(X) for cluster in self._clusters.values()])[:, rows]
+            + mixture.log_weights[:, None]
+        )
+
+    def surprise(self) -> Array:
+        mixture, parts = self.mixture(), blocks(len(self.labels), BLOCK)
+        return -np.concatenate([self._joint(mixture, rows).max(axis=0) for rows in parts])
+
     def _log_joint(self) -> tuple[Indices, Array]:
         mixture, X = self.mixture(), self.problem.X
-        parts = self.problem.workers.map(lambda rows: mixture.log_joint(X[rows]), blocks(len(X), BLOCK))
+        parts = self.problem.workers.map(lambda rows: self._joint(mixture, rows), blocks(len(X), BLOCK))
         return np.array(list(self._clusters)), np.hstack(list(parts))
 
     def _adopt(self, shares: Array) -> None:
@@ -146,16 +169,26 @@ class PointPartition(LabelledPartition):
         self.labels[rows] = slot
 
     def merge_order(self) -> Indices:
-        # Fitting every union would be slow, so only the pairs that compete most for points are tried.
-        claims = np.sqrt(self.mixture().probabilities(self.problem.X)[:, self.problem.n_background :])
-        overlap = claims.T @ claims
+        # Fitting every union would be slow. Tried are the pairs that compete most for points, and those in
+        # which one's manifold, if it were longer, would pass closest to the other's points.
+        mixture, rows, slots = self.mixture(), spread_evenly(len(self.labels), BLOCK), self.clusters()
+        claims = np.sqrt(normalised(mixture.mended(self._joint(mixture, rows)))[self.problem.n_background :])
+        overlap = claims @ claims.T
         overlap /= np.sqrt(np.outer(overlap.diagonal(), overlap.diagonal())) + 1e-300
-        a, b = np.triu_indices(len(overlap), 1)
-        rivals = (-overlap[a, b]).argsort(kind="stable")[: 2 * len(overlap)]
-        pairs = sorted(
-            self._merge_price(*pair) for pair in self.clusters()[np.column_stack([a, b])[rivals]].tolist()
+        members = self.labels[rows] == slots[:, None]
+        misses = np.log(
+            np.fmin([np.abs(self.residuals(slot, rows)).sum(axis=1) for slot in slots], 1e100) + 1e-100
         )
-        return np.array([pair for _, *pair in pairs], np.intp)
+        misses = misses @ (members / np.maximum(members.sum(axis=1, keepdims=True), 1)).T
+        misses -= misses.diagonal()[:, None]
+        a, b = np.triu_indices(len(slots), 1)
+        rankings = (
+            (-overlap[a, b]).argsort(kind="stable"),
+            np.minimum(misses, misses.T)[a, b].argsort(kind="stable"),
+        )
+        rivals = np.union1d(*(ranking[: len(slots) // 2 + 2] for ranking in rankings))
+        pairs = sorted(self._merge_price(*pair) for pair in slots[np.column_stack([a, b])[rivals]].tolist())
+        return np.array([pair for _, *pair in pairs], np.intp).reshape(-1, 2)
 
     def _merge_price(self, a: int, b: int) -> tuple[float, int, int]:
         """What a merge adds to the objective, and the two slots, with the one to keep first."""

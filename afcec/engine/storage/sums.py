@@ -48,7 +48,12 @@ class SummedPartition(Partition):
         self._fits.candidate[slot] = -1
 
     def _weights(self) -> Array:
-        return np.where(self._fits.candidate < 0, np.inf, self._table.sums[:, -2, -1])
+        weights = self._table.sums[:, -2, -1].copy()
+        weights[self._fits.candidate < 0] = np.inf
+        return weights
+
+    def _entropies(self) -> Array:
+        return self._fits.facts[self._fits.candidate >= 0, ENTROPY]
 
     def _forget_fits(self) -> None:
         self._fits.facts[:, TURNOVER] = -1

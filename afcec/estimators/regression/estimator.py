@@ -196,6 +196,7 @@ class RegressionMixture(FittedRegressions):
         self.notes_ = tuple(self._doubts(data))
         for note in self.notes_:
             warnings.warn(note, stacklevel=2)
+        self._warn_if_blocked(found.blocked, problem, data.total_weight)
         if not self.converged_:
             message = "The fit did not converge, as happens when curves nearly coincide. Try fewer clusters."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
