@@ -5,8 +5,17 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from afcec.cli.notices import compiling_notice, notice
-from afcec.cli.options import File, Json, LabelsOutput, ModelOutput, Quiet, Reading, Seed, option
-from afcec.cli.outputs import PICTURES, TABLES, check_outputs, print_model, write_animation, write_picture
+from afcec.cli.options import File, Json, LabelsOutput, ModelOutput, Project, Quiet, Reading, Seed, option
+from afcec.cli.outputs import (
+    PICTURES,
+    TABLES,
+    check_outputs,
+    print_model,
+    projection,
+    require_projection,
+    write_animation,
+    write_picture,
+)
 from afcec.cli.scheduler import SchedulerOption, on_scheduler
 from afcec.cli.settings import Settings
 
@@ -17,6 +26,7 @@ def fit(
     settings: Settings,
     seed: Seed = None,
     labels: LabelsOutput = None,
+    project: Project = False,
     plot: Annotated[Path | None, option("Draw the clusters.", "OUT.png")] = None,
     animation: Annotated[Path | None, option("Film the convergence.", "OUT.gif")] = None,
     model: ModelOutput = None,
@@ -50,6 +60,9 @@ def fit(
     data = Dataset(file, reading, quiet)
     # The film is of a second fit, so the seed is fixed for both.
     estimator = settings.build(data.names, data.has_names, as_seed(seed), not quiet)
+    if project and not labels:
+        raise ValueError("--project adds columns to the labels file, so it needs --labels.")
+    require_projection(estimator, project)
     if animation and (data.weights is not None or "callback" not in estimator.get_params(deep=False)):
         raise ValueError("--animation cannot be combined with --weights, --join or --estimator acagmm.")
     if settings.expr:
@@ -61,8 +74,12 @@ def fit(
         if model:
             afcec.save(estimator, model)
         if labels:
+            measures = projection(estimator, data.X) if project else {}
             write_table(
-                labels, data.with_columns(label=estimator.predict(data.X) if scheduler else estimator.labels_)
+                labels,
+                data.with_columns(
+                    **measures, label=estimator.predict(data.X) if scheduler else estimator.labels_
+                ),
             )
     if plot:
         write_picture(plot, afcec.plot(estimator, data.to_draw))

@@ -28,6 +28,10 @@ def option(text: str, metavar: str | None = None, *names: str) -> Any:
 
 
 Groups = Annotated[str | None, option("Rows with one value here stay in one cluster.", "COLUMN")]
+Project = Annotated[
+    bool,
+    option("Add each row's position along its curve, its distance and its nearest point.", None, "--project"),
+]
 LabelsOutput = Annotated[Path | None, option("Write the input's rows with a last column, label.", "OUT.csv")]
 ModelOutput = Annotated[Path | None, option("Save the model.", "OUT.json", "--model", "-m")]
 

@@ -77,6 +77,18 @@ def write_animation(path: Path, animation: Any) -> None:
         file.write(draft.read_bytes())
 
 
+def require_projection(model: Any, is_wanted: bool) -> None:
+    """Refuse --project for a model whose clusters are not manifolds."""
+    if is_wanted and not hasattr(model, "project"):
+        raise ValueError(f"--project does not apply to a {type(model).__name__}.")
+
+
+def projection(model: Any, X: Any) -> dict[str, Any]:
+    """The columns that --project adds."""
+    table = model.project(X).drop(columns="cluster")
+    return {name if i < 2 else f"nearest_{name}": table[name].to_numpy() for i, name in enumerate(table)}
+
+
 def print_model(model: Any, as_json: bool, **facts: Any) -> None:
     """Print a model's table, or else one JSON object with these facts too."""
     if not as_json:

@@ -8,8 +8,16 @@ from typing import Annotated, Any
 
 import typer
 
-from afcec.cli.options import File, Groups, Json, ModelFile, Quiet, Reading, Seed, option
-from afcec.cli.outputs import PICTURES, TABLES, check_outputs, print_model, write_picture
+from afcec.cli.options import File, Groups, Json, ModelFile, Project, Quiet, Reading, Seed, option
+from afcec.cli.outputs import (
+    PICTURES,
+    TABLES,
+    check_outputs,
+    print_model,
+    projection,
+    require_projection,
+    write_picture,
+)
 
 ModelArgument = Annotated[
     Path | None, typer.Argument(metavar="[MODEL]", help="A saved model; or use --model.")
@@ -37,6 +45,7 @@ def predict(
     *,
     model: ModelFile,
     output: TableOutput = None,
+    project: Project = False,
     groups: Groups = None,
     quiet: Quiet = False,
     reading: Reading,
@@ -52,7 +61,9 @@ def predict(
     check_outputs([file, model], output=(output, TABLES))
     estimator, data, X = _model_and_points(model, file, reading, quiet, groups)
     estimator.set_params(**_verbosity(estimator, not quiet))
-    _emit(output, data.with_columns(**estimator._predictions(X(data.X), data.groups)))
+    require_projection(estimator, project)
+    measures = projection(estimator, X(data.X)) if project else {}
+    _emit(output, data.with_columns(**measures, **estimator._predictions(X(data.X), data.groups)))
 
 
 def sample(

@@ -26,6 +26,17 @@ def undefined_error() -> ValueError:
     )
 
 
+def units_of(X: Array) -> Array:
+    """The length that counts as one in each column, when points are compared by distance.
+
+    The user's units stand, unless a column is so much wider that it would hide the others.
+    """
+    ordered = np.sort(X[spread_evenly(len(X), _PILOT)], axis=0)
+    spread = ordered[len(ordered) * 9 // 10] - ordered[len(ordered) // 10]
+    aspect = spread / spread[spread > 0].min(initial=np.inf)
+    return np.where(aspect > settings.MOST_ASPECT, aspect, 1.0)
+
+
 @attrs.frozen(eq=False)
 class Problem:
     """Weighted points to be partitioned.
@@ -131,14 +142,8 @@ class Problem:
 
     @cached_property
     def units(self) -> Array:
-        """The length that counts as one in each column, when points are compared by distance.
-
-        The user's units stand, unless a column is so much wider that it would hide the others.
-        """
-        ordered = np.sort(self.X[spread_evenly(len(self.X), _PILOT)], axis=0)
-        spread = ordered[len(ordered) * 9 // 10] - ordered[len(ordered) // 10]
-        aspect = spread / spread[spread > 0].min(initial=np.inf)
-        return np.where(aspect > settings.MOST_ASPECT, aspect, 1.0)
+        """See `units_of`."""
+        return units_of(self.X)
 
     @cached_property
     def scaled_points(self) -> Array:

@@ -13,11 +13,12 @@ from afcec.engine.candidates.listing import list_candidates
 from afcec.estimators import parameters
 from afcec.estimators.cross_entropy import CrossEntropyEstimator
 from afcec.estimators.inputs import feature_names
+from afcec.estimators.measuring import MeasuringEstimator
 from afcec.family import Family, FunctionFamily
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class AfCEC(CrossEntropyEstimator):
+class AfCEC(CrossEntropyEstimator, MeasuringEstimator):
     """Active Function Cross-Entropy Clustering: each cluster is a Gaussian bent along a function.
 
     Parameters

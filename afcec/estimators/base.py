@@ -27,6 +27,7 @@ from afcec.estimators import large, noise, parameters
 from afcec.estimators.inputs import check_weights, feature_names
 from afcec.estimators.progress import Reporter
 from afcec.estimators.summary import Summary
+from afcec.geometry.lines import Line
 
 
 class FittedMixture(BaseEstimator):  # type: ignore[misc]
@@ -167,9 +168,17 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
         listed = [*zip(range(len(self.weights_)), self.weights_, self.components_, strict=True)]
         listed += [(noise.NOISE, self.noise_weight_, self.noise_)] * (self.noise_ is not None)
         return [
-            {"cluster": label, "share": float(share), **self._describe(component)}
+            {"cluster": label, "share": float(share), **self._measures(label), **self._describe(component)}
             for label, share, component in listed
         ]
+
+    def _measures(self, cluster: int) -> dict[str, Any]:
+        """The cells of a summary that describe a whole cluster."""
+        return {}
+
+    def _line(self, cluster: int) -> Line | None:
+        """A cluster's centre line, if it has one."""
+        return None
 
     def _describe(self, component: Density) -> dict[str, Any]:
         return component.describe()

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,30 +12,31 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 from scipy.special import entr
 from sklearn.base import clone
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from afcec._arrays import Array, Indices, spread_evenly
 from afcec.density import ManifoldFamily, Mixture
 from afcec.density.mixture import normalised
-from afcec.engine.settings import ROUGH_TOL
-from afcec.estimators import parameters
+from afcec.engine.problem import units_of
+from afcec.estimators import noise, parameters
 from afcec.estimators.afcec import AfCEC
 from afcec.estimators.clusterer import MixtureEstimator
 from afcec.estimators.inputs import check_points, check_weights
+from afcec.estimators.measuring import MeasuringEstimator
 from afcec.estimators.noise import NOISE
 from afcec.estimators.summary import Summary
-from afcec.geometry.links import join
+from afcec.geometry.atoms import STRAY
+from afcec.geometry.centre import centre_line
+from afcec.geometry.lines import Line
+from afcec.geometry.manifolds import manifolds_of
 from afcec.geometry.pieces import Piece
 
-_MOST_ROWS = 15_000
+_MOST_ROWS = 6000
 _MOST_LANDMARKS = 150
-# A stretch with fewer points is not a piece of its own.
-_FEWEST_ROWS = 5
-# The owner of a point that is in no such stretch.
+# The owner of a point that is in no piece, and is not noise either.
 _STRAY = -2
-# Pieces overlap if their labels are this uncertain, in nats a point. EM then gets this many moves for each.
-_LEAST_OVERLAP, _MOVES_FOR_EACH_PIECE = 0.03, 16
+# A piece is clutter if it gains less over the background than this many nats a column, and half the best gain.
+_LEAST_GAIN = 0.8
 
 
 def _of_the_pieces(name: str) -> Any:
@@ -44,16 +44,16 @@ def _of_the_pieces(name: str) -> Any:
 
 
 @dataclass(eq=False, repr=False)
-class ManifoldClustering(MixtureEstimator):
-    """Find whole curves and surfaces, by joining the pieces that an `AfCEC` cuts them into.
+class ManifoldClustering(MeasuringEstimator):
+    """Find whole curves, surfaces and filled shapes, by joining the pieces that an `AfCEC` cuts them into.
 
-    Two pieces are joined if they touch, and their tangents and thicknesses agree. So a curve is
-    followed through a crossing. Distances are Euclidean: give the columns a common unit.
+    Thin pieces are joined if their directions agree, or one function explains them, and a curve is followed
+    through a crossing. Thick ones are joined unless the density dips between them.
 
     Parameters
     ----------
     n_clusters : int, optional
-        The number of manifolds. Joining then stops early, or goes on to poorer joins, to reach it.
+        The number of manifolds. The ranked joins are cut to reach it, and specks do not count.
     estimator : AfCEC, optional
         Fits the pieces. By default, `default_pieces`.
     random_state : int, numpy generator or None
@@ -65,7 +65,7 @@ class ManifoldClustering(MixtureEstimator):
         The largest manifold is 0. Noise, if the estimator models it, is -1.
     n_clusters_ : int
     pieces_ : AfCEC
-        The fitted pieces, with any that had a break in it cut in two.
+        The final pieces. A manifold that one function explains is one piece.
     piece_labels_ : ndarray of shape (n_pieces,)
         The manifold of each piece.
     joins_ : ndarray of shape (n_joins, 2)
@@ -73,7 +73,9 @@ class ManifoldClustering(MixtureEstimator):
     landmarks_ : tuple of ndarray
         Some of each piece's points. `predict` gives a piece only points that are near them.
     reach_ : ndarray of shape (n_pieces,)
-        How near that is.
+        How near that is, in `units_`. At 0, it gets the points whose nearest landmark is its own.
+    units_ : ndarray of shape (n_features,)
+        What each column is divided by to measure distance: 1, unless it is over 30 times wider than another.
     components_, noise_, noise_weight_, cost_, cost_history_, n_iter_, converged_, n_parameters_, path_
         Those of the pieces, which are also what `score`, `bic` and `sample` use.
     weights_ : ndarray of shape (n_clusters_,)
@@ -136,25 +138,37 @@ class ManifoldClustering(MixtureEstimator):
         if self.random_state is not None:
             template.set_params(random_state=parameters.seed(self.random_state))
 
+        # More points would only give more pieces.
         rows = np.flatnonzero(weights)[spread_evenly(int(np.count_nonzero(weights)), _MOST_ROWS)]
-        rough, sample = (
-            template.fit(X, sample_weight=weights),
+        sample, points, weights = (
             X.iloc[rows] if hasattr(X, "iloc") else points[rows],
+            points[rows],
+            weights[rows],
         )
-        labels = _untangled(rough, sample, np.asarray(rough.labels_)[rows], weights[rows])
-        owners = _unbroken(_refitted(rough, sample, labels, weights[rows]), points[rows], labels)
-        self.pieces_ = _refitted(rough, sample, owners, weights[rows])
+        labels = _without_clutter(template.fit(sample, sample_weight=weights), points)
+        doubts, kept = entr(template.predict_proba(sample)).sum(axis=1), labels != NOISE
+        self.units_ = units = units_of(points)
 
-        members = [points[rows][owners == index] for index in range(self.pieces_.n_clusters_)]
-        pieces = list(map(Piece.of, self.pieces_.components_, members))
-        self.piece_labels_, links = join(pieces, points[rows][owners != NOISE], self.pieces_.weights_, count)
-        self.joins_ = np.unique(
-            np.array([(link.a, link.b) for link in links], np.intp).reshape(-1, 2), axis=0
+        def refitted(owners: Indices) -> AfCEC:
+            every = np.full(len(points), NOISE)
+            every[kept] = np.where(owners == STRAY, _STRAY, owners)
+            return _refitted(template, sample, every, weights)
+
+        with np.errstate(all="ignore"):  # A piece that is one repeated point has no length.
+            parts = points[kept], weights[kept], labels[kept], doubts[kept], template.components_, units
+            found = manifolds_of(*parts, lambda owners: refitted(owners).components_, count)
+        self.pieces_, self.piece_labels_, self.joins_ = refitted(found.owners), found.labels, found.joins
+        members = [points[kept][found.owners == piece] for piece in range(len(found.labels))]
+        self.landmarks_ = tuple(
+            own[spread_evenly(len(own), _MOST_LANDMARKS)] if reach else own
+            for own, reach in zip(members, found.reaches, strict=True)
         )
-        self.landmarks_ = tuple(own[spread_evenly(len(own), _MOST_LANDMARKS)] for own in members)
-        self.reach_ = np.array([_reach(*pair) for pair in zip(members, self.landmarks_, strict=True)]) + [
-            p.reach / 2 for p in pieces
+        gaps = [
+            KDTree(few / units).query(own / units)[0].max()
+            for own, few in zip(members, self.landmarks_, strict=True)
         ]
+        self.reach_ = found.reaches + gaps
+        self.__dict__.pop("_lines", None)
         self.n_clusters_ = int(self.piece_labels_.max(initial=-1)) + 1
         self.labels_ = self.predict(X)
         return self
@@ -199,8 +213,27 @@ class ManifoldClustering(MixtureEstimator):
         labels, rows = self._component_labels, self.pieces_._rows()
         rows = [{"cluster": int(labels[piece := row.pop("cluster")]), "piece": piece, **row} for row in rows]
         title = f"{self.n_clusters_} manifold(s), from {self.pieces_.n_clusters_} piece(s)"
+        for row in rows:  # A length is the whole manifold's.
+            row.pop("length", None)
+        rows = [{"cluster": row["cluster"], **self._measures(row["cluster"]), **row} for row in rows]
         rows.sort(key=lambda row: (row["cluster"] < 0, row["cluster"]))
         return Summary(title, rows, [self._parameters()[row["piece"]] for row in rows if row["piece"] >= 0])
+
+    @cached_property
+    def _lines(self) -> dict[int, Line | None]:
+        return {}
+
+    def _line(self, cluster: int) -> Line | None:
+        if cluster not in self._lines:
+            with np.errstate(all="ignore"):
+                own = np.flatnonzero(self.piece_labels_ == cluster)
+                pieces = [Piece.of(self.components_[i], self.landmarks_[i], self.units_) for i in own]
+                self._lines[cluster] = centre_line(pieces, self.units_)
+        return self._lines[cluster]
+
+    @property
+    def _units(self) -> Array:
+        return self.units_
 
     def _owners(self, X: ArrayLike) -> Indices:
         return self._by_blocks(  # type: ignore[no-any-return]
@@ -220,63 +253,57 @@ class ManifoldClustering(MixtureEstimator):
     @property
     def _nearby(self) -> Callable[[Mixture, Array], Array]:
         check_is_fitted(self, "n_clusters_")
-        return partial(_nearby_log_odds, self.landmarks_, self.reach_)
+        return partial(
+            _nearby_log_odds, [KDTree(own / self.units_) for own in self.landmarks_], self.reach_, self.units_
+        )
 
     @property
     def _runner(self) -> MixtureEstimator:
         return self.pieces_
 
 
-def _untangled(rough: AfCEC, X: Any, labels: Indices, weights: Array) -> Indices:
-    """Labels under which curves run through their crossings.
-
-    A hard partition pays for every overlap, so it would rather give a busy crossing to one fat cluster.
-    The likelihood does not. Without moments, a second search would take too long.
-    """
-    overlap = np.average(entr(rough.predict_proba(X)).sum(axis=1), weights=weights)
-    if overlap < _LEAST_OVERLAP or rough.path_ != "moments" or not rough.max_iter or rough.n_moves == 0:
-        return labels
-    n_moves = _MOVES_FOR_EACH_PIECE * rough.n_clusters_ if rough.n_moves == "auto" else rough.n_moves
-    soft = clone(rough).set_params(method="em", init=labels, n_moves=n_moves, tol=max(rough.tol, ROUGH_TOL))
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        return soft.set_params(verbose=False, callback=None).fit_predict(X, sample_weight=weights)  # type: ignore[no-any-return]
-
-
-def _unbroken(model: AfCEC, X: Array, labels: Indices) -> Indices:
-    """Relabel the points by unbroken stretches of the pieces. The odd point beyond them is a stray."""
-    owners = np.where(labels < 0, NOISE, _STRAY)
-    for label, component in zip(np.unique(labels[labels >= 0]), model.components_, strict=False):
-        rows = np.flatnonzero(labels == label)
-        fragments = Piece.of(component, X[rows]).fragments()
-        sizes = np.bincount(fragments)
-        for fragment in np.flatnonzero(sizes >= min(max(_FEWEST_ROWS, X.shape[1] + 3), sizes.max())):
-            owners[rows[fragments == fragment]] = max(owners.max(), NOISE) + 1
-    return owners
+def _without_clutter(model: AfCEC, X: Array) -> Indices:
+    """The model's labels. Clutter is seldom quite even, so a fat cluster may have taken some, and gives it back."""
+    labels = model._by_blocks(noise.labels, X)
+    if model.noise_ is None:
+        return labels  # type: ignore[no-any-return]
+    scores = [
+        np.sum(c.log_density(X[labels == i])) / max(np.sum(labels == i), 1)
+        for i, c in enumerate(model.components_)
+    ]
+    gains = np.array(scores) + model.noise_.log_volume
+    return np.where(
+        np.append(gains < min(_LEAST_GAIN * X.shape[1], gains.max(initial=0) / 2), True)[labels],
+        NOISE,
+        labels,
+    )
 
 
 def _refitted(model: AfCEC, X: Any, owners: Indices, weights: Array) -> AfCEC:
-    """The same kind of model, with one cluster for each stretch."""
+    """The same kind of model, with one cluster for each owner."""
     start = np.where(owners == _STRAY, owners.max(), owners)
     settings = {"n_clusters": "auto", "max_clusters": None, "verbose": False, "callback": None}
     refitted = clone(model).set_params(init=start, max_iter=0, **settings)
     return refitted.fit(X, sample_weight=weights * (owners != _STRAY))  # type: ignore[no-any-return]
 
 
-def _reach(own: Array, landmarks: Array) -> float:
-    return float(KDTree(landmarks).query(own)[0].max())
-
-
-def _nearby_log_odds(landmarks: tuple[Array, ...], reach: Array, mixture: Mixture, X: Array) -> Array:
-    """The log-odds (k, n) of the pieces, then of any noise. A piece has no claim far from itself."""
+def _nearby_log_odds(trees: list[KDTree], reach: Array, units: Array, mixture: Mixture, X: Array) -> Array:
+    """The log-odds (k, n) of the pieces, then of any noise. A piece has no claim far from its landmarks."""
     log_odds = np.roll(mixture.log_odds(X), -mixture.n_background, axis=0)
-    if landmarks:
-        distances, pieces = (
-            np.array([KDTree(points).query(X)[0] for points in landmarks]),
-            log_odds[: len(landmarks)],
+    if trees:
+        scaled, pieces = X / units, log_odds[: len(trees)]
+        near, owners = (
+            np.full(pieces.shape, -np.inf),
+            np.repeat(np.arange(len(trees)), [tree.n for tree in trees]),
         )
-        near = np.where(distances <= reach[:, None], pieces, -np.inf)
-        is_remote = near.max(axis=0) == -np.inf
-        near[distances.argmin(axis=0)[is_remote], is_remote] = 0
+        for piece in np.flatnonzero(reach):
+            is_near = trees[piece].query(scaled, distance_upper_bound=reach[piece])[0] < np.inf
+            near[piece, is_near] = pieces[piece, is_near]
+        # Within a body, and far from everything, a point goes with the nearest landmark.
+        nearest = owners[KDTree(np.vstack([tree.data for tree in trees])).query(scaled)[1]]
+        rows = np.flatnonzero((reach[nearest] == 0) | (near.max(axis=0) == -np.inf))
+        near[:, rows] = -np.inf
+        near[nearest[rows], rows] = 0
         # The pieces keep their odds against the noise.
         pieces[:] = near - near.max(axis=0) + pieces.max(axis=0)
     return log_odds

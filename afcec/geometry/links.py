@@ -1,160 +1,144 @@
-"""How well two pieces continue one another, and which to join."""
+"""Every way to join two atoms, ranked in one hierarchy."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Sequence
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
-from afcec._arrays import Array, Indices, spread_evenly
+from afcec._arrays import spread_evenly
+from afcec.geometry.atoms import Atoms
+from afcec.geometry.bodies import Link
+from afcec.geometry.contacts import Contact, contacts, is_smooth
+from afcec.geometry.ends import End, Ends, continuations
 from afcec.geometry.pieces import Piece
 
-# Each of these, alone, is as much as a join can bear.
-_GAP = 14  # spacings
-_OFFSET = 3.0  # thicknesses, sideways
-_ANGLE = np.radians(60)
-_THICKNESS_RATIO = 4.0
-# A curve may wander sideways by this share of the distance that it covers.
-_WANDER = 0.25
-
-# A gap that other pieces' points fill may be this many times as long.
-_FILLED = 3
-# The last points of a curve stray the most, so its end is taken this share of them further in.
-_SKIP = 0.06
-# A group with less than this share of the points may be a scrap of another.
-_SCRAP = 0.06
-_TINY = 0.2  # of a typical piece
-_STOPS = np.linspace(0, 1, 9)[1:-1]
-_MOST_CONTACTS = 200
+_NEIGHBOURS = 10
+# A piece is tiny below this share of a typical one, and a group a scrap below this share of another.
+_TINY, _SCRAP = 0.2, 0.25
+# A contact is sound if the density there has this level, and its points this share of the groups' closeness.
+_LEVEL, _CLOSENESS = 0.35, 0.45
+# A contact in this share of a curve is at its end.
+_END = 0.25
 
 
-class Link(NamedTuple):
-    """A possible join. A mismatch below 1 is a continuation, and the lowest rank is the likeliest."""
-
-    rank: float
-    mismatch: float
-    a: int
-    b: int
-    ends: tuple[int, int] | None = None  # for curves that meet end to end: which end, 0 or 1, of each
-
-
-def _mismatch(a: Piece, i: Indices, b: Piece, j: Indices, data: KDTree) -> Array:
-    """For pairs of points: gap, offset, angle and thickness, each over its limit, in quadrature."""
-    step, ours, theirs = b.feet[j] - a.feet[i], a.tangents[i], b.tangents[j]
-    turns, cosines, returns = np.linalg.svd(np.einsum("ndp,ndq->npq", ours, theirs))
-    # On a circular arc the chord is parallel to the mean of the two tangents.
-    middle = np.linalg.qr(ours @ turns + theirs @ returns.swapaxes(1, 2))[0]
-    gap = np.linalg.norm(np.einsum("ndq,nd->nq", middle, step), axis=1)
-    offset = np.sqrt(np.maximum((step**2).sum(axis=1) - gap**2, 0))
-    # At a crossing another piece holds the points in between, so a gap counts for less where it is filled.
-    hole = 2 * data.query(a.feet[i] + _STOPS[:, None, None] * step)[0].max(axis=0)
-
-    spacing = np.maximum(a.spacing[i], b.spacing[j]) + 1e-300
-    # A curve with no noise has only the thickness of its misfit, which says nothing.
-    first, second = (np.hypot(t, 0.1 * spacing) for t in (a.thickness[i], b.thickness[j]))
-    thickness = np.sqrt((first**2 + second**2) / 2)
-    terms = [
-        np.minimum(gap, hole + gap / _FILLED) / (_GAP ** (1 / a.dim) * spacing + 3 * thickness),
-        offset / (_OFFSET * thickness + _WANDER * gap),
-        np.arccos(cosines[:, -1].clip(max=1)) / _ANGLE,
-        np.log(first / second) / np.log(_THICKNESS_RATIO),
-    ]
-    return np.linalg.norm(terms, axis=0)  # type: ignore[no-any-return]
+def hierarchy(pieces: Sequence[Piece], atoms: Atoms, misfit: Callable[[frozenset[int]], float]) -> list[Link]:
+    """Links that connect all the pieces, the strongest first. `misfit` is below 1 if one function fits some."""
+    joiner = _Joiner(pieces, atoms)
+    joiner.continue_curves()
+    joiner.join_contacts()
+    joiner.span_gaps(misfit)
+    return sorted(joiner.links, key=lambda link: -link.strength)
 
 
-class _Ends(NamedTuple):
-    rows: Indices  # a little inside each end, where the curve is still well supported
-    outward: Array
-    curvature: Array  # vectors that point to the inside of the bend
-    length: float
+class _Joiner:
+    """Gathers links, the surest kinds first, since what is joined already bears on the next."""
 
-    @classmethod
-    def of(cls, piece: Piece) -> _Ends:
-        order = piece.along[:, 0].argsort()
-        skipped, third = int(len(order) * _SKIP), len(order) // 2
-        rows, inner = order[[skipped, -1 - skipped]], order[[third, -1 - third]]
-        chords = piece.feet[rows] - piece.feet[inner]
-        lengths = np.linalg.norm(chords, axis=1, keepdims=True) + 1e-300
-        outward = piece.tangents[rows, :, 0]
-        outward = outward * np.where((outward * chords).sum(axis=1, keepdims=True) < 0, -1, 1)
-        return cls(rows, outward, 2 * (outward - chords / lengths) / lengths, float(lengths.min()))
+    def __init__(self, pieces: Sequence[Piece], atoms: Atoms) -> None:
+        self.pieces, self.atoms, self.strands = pieces, atoms, range(atoms.n_strands)
+        self.curves = {i: pieces[i] for i in self.strands if pieces[i].dim == 1}
+        self.sizes = np.array([len(piece.points) for piece in pieces])
+        self.is_tiny = self.sizes < _TINY * (self.sizes @ self.sizes) / self.sizes.sum()
+        self.data = KDTree(np.vstack([piece.points for piece in pieces]))
+        radii, neighbours = self.data.query(self.data.data, np.arange(min(_NEIGHBOURS + 1, self.data.n)) + 1)
+        self.spacings = [np.median(own) + 1e-300 for own in np.split(radii[:, -1], self.sizes.cumsum()[:-1])]
+        self.contacts = list(contacts(pieces, neighbours, self.strands))
+        self.groups, self.links, self.taken = DisjointSet(range(len(pieces))), list[Link](), set[End]()
+        for strength, a, b in atoms.links:
+            self._add(strength, a, b)
+            if a in self.curves and b in self.curves:
+                tips = [self.curves[i].feet[Ends.of(self.curves[i]).rows] for i in (a, b)]
+                self.taken |= set(zip((a, b), divmod(int(cdist(*tips).argmin()), 2), strict=True))
 
+    def _add(self, strength: float, a: int, b: int) -> None:
+        self.links.append(Link(strength, a, b))
+        if strength >= 1:
+            self.groups.merge(a, b)
 
-def links(pieces: Sequence[Piece], X: Array) -> Iterator[Link]:
-    """Every way to join two pieces of one dimension: curves end to end, and anything where it touches."""
-    data, trees, ends = KDTree(X), [KDTree(piece.feet) for piece in pieces], list(map(_Ends.of, pieces))
-    for a, b in combinations(range(len(pieces)), 2):
-        first, second = pieces[a], pieces[b]
-        if first.dim != second.dim:
-            continue
-        rows = spread_evenly(len(first.feet), _MOST_CONTACTS * first.dim**2)
-        distances, nearest = trees[b].query(first.feet[rows])
-        contact = distances.argsort()[: max(1, len(rows) // 25)]
-        mismatch = float(np.median(_mismatch(first, rows[contact], second, nearest[contact], data)))
-        yield Link(mismatch, mismatch, a, b)
-        if first.dim > 1:
-            continue
-        ours, theirs, (x, y) = ends[a], ends[b], np.indices((2, 2)).reshape(2, 4)
-        mismatches = _mismatch(first, ours.rows[x], second, theirs.rows[y], data)
-        # Curvature may change along a curve, so it only ranks the rivals, as where two rings graze.
-        bends = np.linalg.norm(ours.curvature[x] - theirs.curvature[y], axis=1) * min(
-            ours.length, theirs.length
-        )
-        for k in np.flatnonzero((ours.outward[x] * theirs.outward[y]).sum(axis=1) < 0):
-            yield Link(
-                float(np.hypot(mismatches[k], bends[k])), float(mismatches[k]), a, b, (int(x[k]), int(y[k]))
+    def continue_curves(self) -> None:
+        """The end of a curve continues into one other at most: that is what carries it through a crossing."""
+        # A tiny piece has no reliable direction, so it gets only the ends that are left over.
+        found = continuations(self.curves, self.data)
+        for rank, p, q in sorted(found, key=lambda c: (self.is_tiny[c[1][0]] or self.is_tiny[c[2][0]], c[0])):
+            if not self.taken & {p, q}:
+                self.taken |= {p, q}
+                self._add(1 + 1.5 / (1 + rank), p[0], q[0])
+
+    def join_contacts(self) -> None:
+        """Join what touches without a dip, from the densest down, so that sparse things bridge nothing."""
+
+        def spacing(contact: Contact) -> float:
+            return float(max(self.spacings[contact.a], self.spacings[contact.b]))
+
+        for contact in sorted(self.contacts, key=lambda c: spacing(c) / (c.level + 1e-9)):
+            sides = self.groups.subset(contact.a), self.groups.subset(contact.b)
+            core = max(
+                min(self.spacings[i] for i in side if not self.is_tiny[i] or i in contact[:2])
+                for side in sides
+            )
+            strength = min(contact.level / _LEVEL, core / spacing(contact) / _CLOSENESS, 2)
+            self._add(
+                strength if self._agree(contact, *sides) else min(strength, 1) / 2, contact.a, contact.b
             )
 
+    def _agree(self, contact: Contact, ours: set[int], theirs: set[int]) -> bool:
+        """Whether two pieces that touch are not just crossing, or meeting at a ridge. The first is a strand."""
+        a, b = contact[:2]
+        if b < self.atoms.n_traced:
+            return False
+        if self._is_scrap(ours, theirs) or self._is_scrap(theirs, ours):
+            return True
+        if a not in self.curves or (b in self.strands and b not in self.curves):
+            return self.pieces[a].dim == self.pieces[b].dim and is_smooth(
+                self.pieces[a], self.pieces[b], contact
+            )
+        first = self._end_at(contact, 0)
+        if b in self.curves:  # A corner, or a T.
+            second = self._end_at(contact, 1)
+            return bool(first and second) or self._stops(first, b) or self._stops(second, a)
+        # A small body among several arms is the middle of a crossing.
+        body = list(theirs - set(self.strands))
+        arms = list({other.a for other in self.contacts if other.b in body})
+        return bool(first) and (len(arms) < 3 or self.sizes[body].sum() > 2 * self.sizes[arms].max())
 
-def join(
-    pieces: Sequence[Piece], X: Array, shares: Array, n_groups: int | None
-) -> tuple[Indices, list[Link]]:
-    """Group the pieces. Returns each piece's group, the largest first, and the links that were used."""
-    groups, used = DisjointSet(range(len(pieces))), []
-    with np.errstate(all="ignore"):  # A piece that is one repeated point has no length.
-        candidates = (
-            sorted(links(pieces, X), key=lambda link: np.nan_to_num(link.rank, nan=np.inf)) if pieces else []
+    def _is_scrap(self, group: set[int], other: set[int]) -> bool:
+        has_direction = any(i in self.strands and not self.is_tiny[i] for i in group)
+        return not has_direction and self.sizes[list(group)].sum() < _SCRAP * self.sizes[list(other)].sum()
+
+    def _end_at(self, contact: Contact, side: int) -> End | None:
+        """The free end with which a curve meets the other piece, if it does."""
+        number = (contact.a, contact.b)[side]
+        place = (
+            np.median(self.curves[number].along[:, 0].argsort().argsort()[contact.rows[side]])
+            / self.sizes[number]
         )
-    sound = [link for link in candidates if link.mismatch < 1]
+        end = number, int(place > 0.5)
+        return end if min(place, 1 - place) < _END and end not in self.taken else None
 
-    def accept(link: Link) -> None:
-        if groups.connected(link.a, link.b) or groups.n_subsets > (n_groups or 1):
-            groups.merge(link.a, link.b)
-            used.append(link)
+    def _stops(self, end: End | None, obstacle: int) -> bool:
+        """Whether there is an end, and nothing goes on beyond the piece that it runs into."""
+        if end is None:
+            return False
+        curve, ends = self.curves[end[0]], Ends.of(self.curves[end[0]])
+        tip, row = curve.feet[curve.along[:, 0].argsort()[-end[1]]], ends.rows[end[1]]
+        near = 1.5 * curve.thickness[row] + curve.spacing[row]
+        beyond = tip + (4 * np.median(self.pieces[obstacle].thickness) + 2 * near) * ends.outward[end[1]]
+        return bool(self.data.query(beyond)[0] > near)
 
-    def share(piece: int) -> float:
-        return float(shares[list(groups.subset(piece))].sum())
-
-    # The end of a curve continues into one other at most: that is what carries it through a crossing.
-    taken: set[tuple[int, int]] = set()
-    # A tiny piece has no reliable direction, so it gets only the ends that are left over.
-    is_tiny = shares < _TINY * (shares @ shares) / max(shares.sum(), 1e-300)
-    for link in sorted(sound, key=lambda link: is_tiny[link.a] or is_tiny[link.b]):
-        ends = set(zip((link.a, link.b), link.ends, strict=True)) if link.ends else set()
-        if pieces[link.a].dim > 1 or (ends and not ends & taken):
-            taken |= ends
-            accept(link)
-    # A scrap that lies on a larger curve belongs to it.
-    for link in sound:
-        smaller, larger = sorted([share(link.a), share(link.b)])
-        if smaller < min(larger / 4, _SCRAP):
-            accept(link)
-    for link in [*candidates, *_by_distance(pieces)] if n_groups else []:
-        if not groups.connected(link.a, link.b):
-            accept(link)
-
-    labels = np.zeros(len(pieces), np.intp)
-    for label, members in enumerate(sorted(groups.subsets(), key=lambda members: -share(min(members)))):
-        labels[list(members)] = label
-    return labels, used
-
-
-def _by_distance(pieces: Sequence[Piece]) -> list[Link]:
-    """The last resort, for pieces of different dimensions: the nearest first."""
-    pairs = [(a, b) for a, b in combinations(range(len(pieces)), 2) if pieces[a].dim != pieces[b].dim]
-    pairs.sort(key=lambda pair: KDTree(pieces[pair[0]].feet).query(pieces[pair[1]].feet)[0].min())
-    return [Link(np.inf, np.inf, a, b) for a, b in pairs]
+    def span_gaps(self, misfit: Callable[[frozenset[int]], float]) -> None:
+        """Join groups that one function explains. Then rank all other pairs, by the gap between them."""
+        few = [piece.points[spread_evenly(len(piece.points), 100)] for piece in self.pieces]
+        every, starts = np.vstack(few), np.cumsum([0, *map(len, few[:-1])])
+        table = [np.minimum.reduceat(cdist(own, every).min(axis=0), starts) for own in few]
+        for gap, a, b in sorted((float(table[a][b]), a, b) for a, b in combinations(range(len(few)), 2)):
+            if b in self.strands and not self.groups.connected(a, b):
+                sides = self.groups.subset(a), self.groups.subset(b)
+                extent = max(math.hypot(*np.ptp(np.vstack([few[i] for i in side]), axis=0)) for side in sides)
+                if gap < extent and (loss := misfit(frozenset(sides[0] | sides[1]))) < 1:
+                    self._add(2 - max(loss, 0), a, b)
+            self._add(0.1 * min(max(self.spacings[a], self.spacings[b]) / (gap + 1e-300), 1), a, b)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -17,9 +17,12 @@ from scipy.spatial import KDTree
 from afcec._arrays import Array, Indices
 from afcec.density.base import MappedNormal
 
+# The slenderness from which a curve, and a surface, has a direction to speak of.
+_THIN = 8, 5
 _NEIGHBOURS = 6
 # A gap is a break if this many points would be expected in it.
 _BREAK = 12
+# A further dimension must leave the points this many times thinner.
 _THINNER = 2.5
 _MOST_DIMS = 4
 
@@ -28,6 +31,7 @@ _MOST_DIMS = 4
 class Piece:
     """For each of a piece's points: its foot on the manifold, the tangents there, and the scales nearby."""
 
+    points: Array  # (n, d)
     along: Array  # (n, q) coordinates on the manifold
     feet: Array  # (n, d)
     tangents: Array  # (n, d, q), orthonormal
@@ -35,21 +39,39 @@ class Piece:
     spacing: Array  # (n,) the side of the patch of manifold that holds one point
 
     @classmethod
-    def of(cls, component: MappedNormal, X: Array) -> Piece:
-        """Measure the points of a component."""
-        along, feet, tangents, _ = _best_shape(component, X)
+    def of(cls, component: MappedNormal, X: Array, units: Array) -> Piece:
+        """Measure the points of a component, with each column divided by its unit."""
+        X = X / units
+        along, feet, tangents, _ = _best_shape(component, X, units)
         squares = ((X - feet) ** 2).sum(axis=1) / max(X.shape[1] - along.shape[1], 1)
         k = min(3 * _NEIGHBOURS, len(X) - 1)
         distances, near = KDTree(feet).query(feet, np.arange(1, k + 2))
         # The k nearest lie on both sides of a typical point, so the ball is two radii across.
         spacing = 2 * distances[:, min(_NEIGHBOURS, k)] / max(min(_NEIGHBOURS, k), 1) ** (1 / along.shape[1])
         thickness = np.sqrt((squares[near].mean(axis=1) + squares.mean()) / 2)
-        return cls(along, feet, tangents, thickness, spacing)
+        return cls(X, along, feet, tangents, thickness, spacing)
 
     @property
     def dim(self) -> int:
         """1 for a curve, 2 for a surface."""
         return int(self.along.shape[1])
+
+    @cached_property
+    def slenderness(self) -> float:
+        """Its deviation along the manifold, over its thickness."""
+        spreads = np.linalg.svd(self.feet - self.feet.mean(axis=0), compute_uv=False)[: self.dim]
+        spread = np.prod(spreads) ** (1 / self.dim) / math.sqrt(len(self.feet))
+        if self.dim == 1:  # An arc is longer than it looks from afar.
+            stops = self.feet[
+                self.along[:, 0].argsort()[(np.linspace(0.05, 0.95, 5) * len(self.feet)).astype(int)]
+            ]
+            spread = np.linalg.norm(np.diff(stops, axis=0), axis=1).sum() / (0.9 * math.sqrt(12))
+        return float(spread / (np.sqrt(np.mean(self.thickness**2)) + 1e-300))
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether it has a direction to speak of, unlike a blob or a patch of a filled shape."""
+        return self.slenderness > _THIN[self.dim > 1]
 
     @property
     def reach(self) -> float:
@@ -73,7 +95,7 @@ class _Shape(NamedTuple):
     width: float  # the largest deviation across
 
 
-def _best_shape(component: MappedNormal, X: Array) -> _Shape:
+def _best_shape(component: MappedNormal, X: Array, units: Array) -> _Shape:
     """The manifold that the points follow.
 
     The component's own may mislead. A straight stroke can be fitted as a hairpin whose residuals run
@@ -86,7 +108,7 @@ def _best_shape(component: MappedNormal, X: Array) -> _Shape:
     for q in dims:
         shape = _over_principal_axes(X, q)
         if q == component.manifold_dim:
-            along, own = component.to_standard(X)[:, :q], partial(_on_component, component)
+            along, own = component.to_standard(X * units)[:, :q], partial(_on_component, component, units)
             # Judged by its residuals as they are: on a steep hairpin, every point seems close to the curve.
             if np.linalg.norm(np.nan_to_num(X - own(along), nan=1e100), 2) < shape.width * math.sqrt(len(X)):
                 shape = _shape(X, along, own)
@@ -95,9 +117,10 @@ def _best_shape(component: MappedNormal, X: Array) -> _Shape:
     return next(shape for shape in shapes if shape.width <= _THINNER * thinnest)
 
 
-def _on_component(component: MappedNormal, along: Array) -> Array:
-    return component.from_standard(
-        np.pad(along, [(0, 0), (0, len(component.feature_names) - along.shape[1])])
+def _on_component(component: MappedNormal, units: Array, along: Array) -> Array:
+    return (
+        component.from_standard(np.pad(along, [(0, 0), (0, len(component.feature_names) - along.shape[1])]))
+        / units
     )
 
 
@@ -106,13 +129,14 @@ def _over_principal_axes(X: Array, q: int) -> _Shape:
     along = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -q:]
     along /= along.std(axis=0) + 1e-300
     degree = next((p for p in (3, 2) if len(X) >= 5 * math.comb(q + p, p)), 1)
-    monomials = [m for p in range(degree + 1) for m in combinations_with_replacement(range(q), p)]
+    coefficients = np.linalg.lstsq(monomials_of(along, degree), centred)[0]
+    return _shape(X, along, lambda t: X.mean(axis=0) + monomials_of(t, degree) @ coefficients)
 
-    def basis(t: Array) -> Array:
-        return np.column_stack([t[:, m].prod(axis=1) for m in monomials])
 
-    coefficients = np.linalg.lstsq(basis(along), centred)[0]
-    return _shape(X, along, lambda t: X.mean(axis=0) + basis(t) @ coefficients)
+def monomials_of(t: Array, degree: int) -> Array:
+    """Every product of some columns, up to a degree, the constant included."""
+    powers = (m for p in range(degree + 1) for m in combinations_with_replacement(range(t.shape[1]), p))
+    return np.column_stack([t[:, m].prod(axis=1) for m in powers])
 
 
 def _shape(X: Array, along: Array, manifold: Callable[[Array], Array]) -> _Shape:

@@ -14,7 +14,7 @@ from afcec.density import Mixture
 from afcec.estimators import RegressionMixture, parameters
 from afcec.plotting.curves import draw_curves
 from afcec.plotting.scene import MOST_POINTS, Scene
-from afcec.plotting.shapes import contours, manifold
+from afcec.plotting.shapes import contours
 from afcec.plotting.style import Colour, colour, darker, name_axes, new_axes
 
 _MOST_POINTS_IN_SPACE = 20_000
@@ -138,7 +138,8 @@ def draw_plane(ax: Any, scene: Scene, view: Sequence[int], level: float | None) 
     for component, own, shade in scene.clusters():
         if level is not None and len(scene.names) == 2:
             _draw_outlines(ax, [outline[:, view] for outline in contours(component, own, level)], shade)
-        if (curve := manifold(component, own)) is not None and curve.ndim == 2:
+    for curve, shade in scene.shapes():
+        if curve.ndim == 2:
             ax.plot(*curve[:, view].T, color=darker(shade), linewidth=1.6, solid_capstyle="round")
     if _are_comparable(scene.X[:, view]):
         ax.set_aspect("equal")
@@ -188,8 +189,8 @@ def _draw_space(ax: Any, scene: Scene, view: Sequence[int]) -> None:
         raise ValueError("Three columns need axes with projection='3d'. Or pass two columns.")
     scene.scatter(ax, view, _MOST_POINTS_IN_SPACE)
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim(), zlim=ax.get_zlim())
-    for component, own, shade in scene.clusters():
-        if (grid := manifold(component, own)) is None or not np.isfinite(grid).any():
+    for grid, shade in scene.shapes():
+        if not np.isfinite(grid).any():
             continue
         if grid.ndim == 2:
             ax.plot(*grid[:, view].T, color=darker(shade), linewidth=1.8, zorder=1000)

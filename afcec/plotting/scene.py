@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -13,6 +13,7 @@ from afcec.density import Density
 from afcec.estimators import RegressionMixture
 from afcec.estimators.base import FittedMixture
 from afcec.estimators.regression.inputs import loaded
+from afcec.plotting.shapes import manifold
 from afcec.plotting.style import NOISE_COLOUR, Colour, colour
 
 # More points than these only overprint one another.
@@ -28,6 +29,7 @@ class Scene:
     components: Sequence[Density]
     labels: Sequence[int]
     names: tuple[str, ...]
+    lines: Mapping[int, Array] = attrs.Factory(dict)  # the centre line of each label that has one
 
     @classmethod
     def of(cls, model: Any, X: Any, y: Any = None, groups: Any = None) -> Scene:
@@ -40,12 +42,24 @@ class Scene:
             raise ValueError("y and groups apply only to a RegressionMixture.")
         else:
             owners, points = model._owners(X), np.asarray(X, dtype=np.float64)
-        return cls(points, owners, model.components_, model._component_labels[:-1].tolist(), model._columns)
+        lines = {label: line.vertices for label in range(model.n_clusters_) if (line := model._line(label))}
+        return cls(
+            points, owners, model.components_, model._component_labels[:-1].tolist(), model._columns, lines
+        )
 
     def clusters(self) -> Iterator[tuple[Density, Array, Colour]]:
         """Each component, with its points and its colour."""
         for index, (component, label) in enumerate(zip(self.components, self.labels, strict=True)):
             yield component, self.X[self.owners == index], colour(label)
+
+    def shapes(self) -> Iterator[tuple[Array, Colour]]:
+        """Each centre line (m, d). A cluster without one may have a curve of its own, or a surface (m, n, d)."""
+        yield from ((line, colour(label)) for label, line in self.lines.items())
+        for label, (component, own, shade) in zip(self.labels, self.clusters(), strict=True):
+            grid = None if label in self.lines else manifold(component, own)
+            # The curves of a filled shape's pieces mean nothing.
+            if grid is not None and (grid.ndim == 3 or list(self.labels).count(label) == 1):
+                yield grid, shade
 
     def scatter(self, ax: Any, columns: Sequence[int], most: int) -> None:
         """Draw up to `most` of the points."""

@@ -3,9 +3,10 @@
 from typing import Any
 
 import attrs
+import numpy as np
 
 from afcec.density import Component
-from afcec.estimators import AcaGMM
+from afcec.estimators import AcaGMM, ManifoldClustering
 from afcec.family.contract import constant_offset
 
 
@@ -13,6 +14,8 @@ def migrate(model: Any, version: int) -> None:
     """Update, in place, a model that has been built from a file of this version."""
     if version == 1 and isinstance(model, AcaGMM):
         model.path_ = "general"
+    if version == 1 and isinstance(model, ManifoldClustering):
+        model.units_ = np.ones(model.n_features_in_)
     if version == 1 and hasattr(model, "stream_"):
         pairs = zip(model.stream_.tallies, model._mixture.components, strict=False)
         model.stream_ = attrs.evolve(model.stream_, tallies=tuple(_less_offset(*pair) for pair in pairs))

@@ -209,6 +209,7 @@ def _check_joins(model: ManifoldClustering) -> None:
         labels.dtype.kind == "i" and set(labels) == set(range(min(model.n_clusters_, k + 1))),
         "the manifolds are miscounted",
     )
+    _require(model.units_.shape == (model.n_features_in_,) and (model.units_ >= 1).all(), "a unit is invalid")
     for points in model.landmarks_:
         _require(len(points) and points.shape[1:] == (model.n_features_in_,), "a piece has no place")
         _require(np.abs(points).max() < 1e100, "a number is not finite")

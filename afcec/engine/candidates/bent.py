@@ -30,6 +30,8 @@ from afcec.family import Constant, FitError, FittedFunction, FunctionFamily, lea
 from afcec.family.frozen import frozen_forms
 from afcec.family.precision import OriginError
 
+FLAT_FAMILY = FunctionFamily.from_basis(np.asarray, "flat")
+_FEW_POINTS = 5
 _PILOT = 1024
 # A cluster's final function is searched for on this many points, and then refitted to all.
 _FINAL_ROWS = 20_000
@@ -96,6 +98,13 @@ class Bent(Candidate):
             )
             for form in frozen_forms(self.family, u, y, table.regions)
         ]
+
+    @property
+    def sketchers(self) -> Sequence[Candidate]:
+        # Many points are seldom all from one shape, so a rich family also starts from flat patches.
+        q = len(self.explanatory_axes)
+        flat = attrs.evolve(self, family=FLAT_FAMILY, n_coefficients=q + 1)
+        return [self, flat][: bool(q) + (self.n_coefficients > max(q + 1, _FEW_POINTS))] if q else []
 
     @property
     def sketch_sizes(self) -> range:

@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 
 import attrs
-import numpy as np
 
 from afcec.density.covariance import CovarianceModel, Full, GaussianComponent
 from afcec.engine.candidates.base import Candidate, Fit, Layout, Members, Pricing
-from afcec.engine.candidates.bent import Bent
+from afcec.engine.candidates.bent import FLAT_FAMILY, Bent
 from afcec.engine.moments import Moments
-from afcec.family import Constant, FunctionFamily
+from afcec.family import Constant
 
 
 @attrs.frozen
@@ -35,10 +34,10 @@ class Plain(Candidate):
 
     @property
     def sketchers(self) -> Sequence[Candidate]:
-        flat, axes = FunctionFamily.from_basis(np.asarray), tuple(range(self.d))
+        axes = tuple(range(self.d))
         # A thin Gaussian lies about a hyperplane, if its model lets it.
         return [
-            Bent(flat, axes[:i] + axes[i + 1 :], (i,), self.d)
+            Bent(FLAT_FAMILY, axes[:i] + axes[i + 1 :], (i,), self.d)
             for i in axes
             if self.d > 1 and self.model == Full()
         ]

@@ -1,0 +1,97 @@
+"""Blobs and filled shapes: the basins of the density, and how deep the dips between them are."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
+from scipy.spatial import KDTree
+
+from afcec._arrays import Array, Indices, Mask
+from afcec.geometry.dips import Dip
+
+_NEIGHBOURS = 8
+# A dip is real from this many times the noise of the density's estimate, and this much in its logarithm.
+_DEPTH, _LEAST_DEPTH = 4.8, 0.16
+# A shallower one will do if a wider count finds the density there below this share of the peaks'.
+_LEVEL = 0.42
+# A basin with a smaller share of the points is no thing of its own.
+_LEAST_SHARE = 0.005
+# The strength of a link where there is surely no dip.
+SURE = 2.25
+
+
+class Link(NamedTuple):
+    """A join of two things. Those of strength 1 or more are made, unless a number of groups is given."""
+
+    strength: float
+    a: int
+    b: int
+
+
+def grouped(count: int, links: list[Link], least: float = 1) -> Indices:
+    """Number the groups that the links of some strength make of so many things."""
+    groups = DisjointSet(range(count))
+    for link in links:
+        if link.strength >= least:
+            groups.merge(link.a, link.b)
+    return np.unique([groups[i] for i in range(count)], return_inverse=True)[1]
+
+
+def cells_of(X: Array) -> tuple[Indices, list[Link]]:
+    """The cell of each point, within which there is surely no dip, and the links between the cells."""
+    # Copies of a point would each be a peak of their own.
+    X, copies = np.unique(X, axis=0, return_inverse=True)
+    if len(X) <= 2 * _NEIGHBOURS:
+        return np.zeros(copies.size, np.intp), []
+    distances, near = KDTree(X).query(X, np.arange(2, _NEIGHBOURS + 2))
+    # How far an edge reaches beyond the neighbourhood of its other end, as one across a gap does.
+    overreach = np.maximum(np.log(distances / distances[near, -1]), 0)
+    is_mutual, rough = overreach == 0, np.log(distances.mean(axis=1))
+    sparsity = (rough + (rough[near] * is_mutual).sum(axis=1)) / (1 + is_mutual.sum(axis=1))
+    chance = max(_DEPTH * 1.48 * np.median(np.abs(rough - sparsity)), _LEAST_DEPTH)
+
+    basins = _climbed(sparsity, near, is_mutual)
+    first, second = np.repeat(np.arange(len(X)), _NEIGHBOURS), near.ravel()
+    passes = np.maximum(sparsity[first], sparsity[second]) + 2 * overreach.ravel()
+    edges = np.flatnonzero(basins[first] != basins[second])
+    edges = edges[passes[edges].argsort()]
+    pairs = np.sort([basins[first[edges]], basins[second[edges]]], axis=0)
+    edges = edges[np.sort(np.unique(pairs[0] * len(X) + pairs[1], return_index=True)[1])]
+
+    members = np.split(basins.argsort(), np.bincount(basins).cumsum()[:-1])
+    groups, links, refused = DisjointSet(range(len(members))), [], set()
+    for i, j, height in zip(first[edges], second[edges], passes[edges], strict=True):
+        a, b = groups[basins[i]], groups[basins[j]]
+        if a == b or frozenset((a, b)) in refused:
+            continue
+        sides = members[a], members[b]
+        core = max(np.partition(sparsity[rows], len(rows) // 4)[len(rows) // 4] for rows in sides)
+        strength = min(math.sqrt(chance / max(height - core, 1e-300)), SURE)
+        if min(map(len, sides)) < max(_NEIGHBOURS, _LEAST_SHARE * len(X)):
+            strength = SURE
+        elif strength**2 < 2:
+            dip = Dip.between(X[sides[0]], X[sides[1]], (X[i] + X[j]) / 2)
+            strength *= math.sqrt(min(dip.level / _LEVEL, 1) * dip.allowance)
+        links.append(Link(float(strength), int(basins[i]), int(basins[j])))
+        if strength >= 1:
+            groups.merge(a, b)
+            members[groups[a]] = np.concatenate(sides)
+        else:
+            refused.add(frozenset((a, b)))
+    cells = grouped(len(members), links, SURE)
+    between = [
+        Link(strength, int(cells[a]), int(cells[b])) for strength, a, b in links if cells[a] != cells[b]
+    ]
+    return cells[basins][copies.ravel()], between
+
+
+def _climbed(sparsity: Array, near: Indices, is_mutual: Mask) -> Indices:
+    """Number the peaks that points reach by stepping to their densest mutual neighbour."""
+    options, own = np.where(is_mutual, sparsity[near], np.inf), np.arange(len(near))
+    steps = np.where(options.min(axis=1) < sparsity, near[own, options.argmin(axis=1)], own)
+    while (steps != (further := steps[steps])).any():
+        steps = further
+    return np.unique(steps, return_inverse=True)[1]

@@ -1,0 +1,98 @@
+"""From a model's pieces to whole manifolds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from afcec._arrays import Array, Indices
+from afcec.density import Component
+from afcec.geometry.atoms import STRAY, atoms_of
+from afcec.geometry.bodies import Link
+from afcec.geometry.cutting import cut
+from afcec.geometry.functions import Test, by_pieces, by_slices, misfit
+from afcec.geometry.links import hierarchy
+from afcec.geometry.pieces import Piece
+
+# A part of a body with fewer points for each column goes to its neighbour.
+_FEWEST_PER_COLUMN = 8
+
+
+class Manifolds(NamedTuple):
+    """The final pieces, and how they are joined."""
+
+    owners: Indices  # the piece of each point; a few are `STRAY`
+    labels: Indices  # the manifold of each piece
+    joins: Indices  # (any, 2)
+    reaches: Array  # how far beyond its points each piece may claim others: not at all, within a body
+
+
+def manifolds_of(
+    X: Array,
+    weights: Array,
+    labels: Indices,
+    doubts: Array,
+    components: Sequence[Component],
+    units: Array,
+    refitted: Callable[[Indices], Sequence[Component]],
+    count: int | None,
+) -> Manifolds:
+    """Join a model's pieces, to `count` manifolds if that is given. `refitted` fits a component to each label."""
+    if not len(X):
+        return Manifolds(labels, labels, np.zeros((0, 2), np.intp), np.zeros(0))
+    atoms = atoms_of(X, labels, doubts, components, units)
+    fits, is_owned = refitted(atoms.owners), atoms.owners != STRAY
+    pieces = [Piece.of(fit, X[atoms.owners == atom], units) for atom, fit in enumerate(fits)]
+
+    @cache
+    def loss(chosen: frozenset[int], test: Test = by_pieces) -> float:
+        return misfit(test, [fits[i] for i in sorted(chosen)], [pieces[i] for i in sorted(chosen)], units)
+
+    def is_one_function(own: frozenset[int]) -> bool:
+        return len(own) > 1 and (loss(own, by_slices) < 1 or loss(own) < 1)
+
+    shares = np.bincount(atoms.owners[is_owned], weights[is_owned]).astype(np.float64)
+    groups, links = cut(hierarchy(pieces, atoms, loss), shares, count)
+
+    owners, piece_labels, reaches = np.full(len(X), STRAY), list[int](), list[float]()
+    for group in range(groups.max() + 1):
+        own = np.flatnonzero(groups == group)
+        strands, cells = own[own < atoms.n_strands].tolist(), own[own >= atoms.n_strands]
+        if is_one_function(frozenset(own.tolist())):
+            reach = max((pieces[i].reach for i in strands), default=0)
+            parts = [(np.flatnonzero(np.isin(atoms.owners, own)), reach)]
+        else:
+            in_body = np.flatnonzero(np.isin(atoms.owners, cells))
+            parts = [(np.flatnonzero(atoms.owners == i), pieces[i].reach) for i in strands]
+            parts += [(rows, 0) for rows in _by_label(X / units, labels, in_body)]
+        for rows, reach in parts:
+            owners[rows] = len(reaches)
+            piece_labels.append(group)
+            reaches.append(reach / 2)
+    return Manifolds(owners, np.array(piece_labels), _joins(links, atoms.owners, owners), np.array(reaches))
+
+
+def _by_label(X: Array, labels: Indices, rows: Indices) -> list[Indices]:
+    """Part the rows of a body as the model did, since its pieces are a better density than the cells."""
+    if not len(rows):
+        return []
+    sizes = np.bincount(labels[rows])
+    kept = rows[sizes[labels[rows]] >= min(_FEWEST_PER_COLUMN * X.shape[1], sizes.max())]
+    parts = labels[kept][KDTree(X[kept]).query(X[rows])[1]]
+    return [rows[parts == part] for part in np.unique(parts)]
+
+
+def _joins(links: Sequence[Link], atoms: Indices, owners: Indices) -> Indices:
+    """The links between atoms, as pairs of pieces. Pieces that share an atom are joined too."""
+    shared = np.unique(np.column_stack([atoms, owners])[atoms != STRAY], axis=0)
+    first = dict(shared[::-1].tolist())
+    pairs = [(first[atom], piece) for atom, piece in shared.tolist()] + [
+        (first[a], first[b]) for _, a, b in links
+    ]
+    return np.array(
+        sorted({(min(pair), max(pair)) for pair in pairs if pair[0] != pair[1]}), np.intp
+    ).reshape(-1, 2)
