@@ -49,14 +49,18 @@ def rings(rng: Rng, n: int = 1500) -> Scene:
 
 
 def _grid(rng: Rng, count: int, n: int, spread: float) -> Scene:
-    return labelled(*(rng.normal(divmod(i, 4) + rng.uniform(-0.1, 0.1, 2), spread, (n, 2)) for i in range(count)))
+    return labelled(
+        *(rng.normal(divmod(i, 4) + rng.uniform(-0.1, 0.1, 2), spread, (n, 2)) for i in range(count))
+    )
 
 
 SCENES: dict[str, Callable[[Rng], Scene]] = {
     "parabolas": parabolas,
     "rings": rings,
     "crossing rings": lambda r: labelled(*(arc(r, 600, (1.3 * i, 0), 1, 0.03) for i in range(3))),
-    "moons": lambda r: labelled(arc(r, 400, (0, 0), 1, 0.08, (0, 0.5)), arc(r, 400, (1, 0.5), 1, 0.08, (0.5, 1))),
+    "moons": lambda r: labelled(
+        arc(r, 400, (0, 0), 1, 0.08, (0, 0.5)), arc(r, 400, (1, 0.5), 1, 0.08, (0.5, 1))
+    ),
     "uneven moons": lambda r: labelled(
         arc(r, 110, (0, 0), 10, 1.1, (0, 0.5)), arc(r, 320, (10, 4), 10, 0.8, (0.5, 1))
     ),
@@ -65,7 +69,9 @@ SCENES: dict[str, Callable[[Rng], Scene]] = {
     "waves": lambda r: labelled(
         *(graph(r, 500, lambda x, i=i: 40 * np.sin(x / 50) + 70 * i, 0, 700, 4) for i in range(3))
     ),
-    "crossing lines": lambda r: labelled(*(graph(r, 400, lambda x, s=s: s * x, -5, 5, 0.1) for s in (0.8, -0.6))),
+    "crossing lines": lambda r: labelled(
+        *(graph(r, 400, lambda x, s=s: s * x, -5, 5, 0.1) for s in (0.8, -0.6))
+    ),
     "shells": lambda r: labelled(shell(r, 500, 1, 0.03), shell(r, 1000, 2, 0.03)),
     "ring and core": lambda r: labelled(arc(r, 600, (0, 0), 5, 0.3), r.normal(0, 0.8, (300, 2))),
     "four blobs": lambda r: _grid(r, 4, 250, 0.17),
@@ -76,7 +82,9 @@ SCENES: dict[str, Callable[[Rng], Scene]] = {
     "blobs in 6-D": lambda r: labelled(*(r.normal(6 * axis, 1, (200, 6)) for axis in np.eye(6)[:5])),
     "blobs in 3-D": lambda r: labelled(*(r.normal(4 * axis, 1, (300, 3)) for axis in np.eye(3))),
     "bars": lambda r: labelled(*(r.uniform((0, 1.4 * i), (8, 1.4 * i + 1), (900, 2)) for i in range(3))),
-    "tiles": lambda r: labelled(*(r.uniform(0, 1, (700, 2)) + 1.2 * np.array(divmod(i, 2)) for i in range(4))),
+    "tiles": lambda r: labelled(
+        *(r.uniform(0, 1, (700, 2)) + 1.2 * np.array(divmod(i, 2)) for i in range(4))
+    ),
     "one square": lambda r: labelled(r.uniform(0, 100, (2000, 2))),
     "one blob": lambda r: labelled(r.normal(0, (3, 1), (1000, 2))),
     "one thick ring": lambda r: labelled(arc(r, 500, (0, 0), 1, 0.15)),

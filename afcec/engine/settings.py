@@ -34,6 +34,9 @@ ROUGH_TOL = 1e-4
 # On trial, a cluster keeps its candidate unless its size changes by this share, or moments price few others.
 SMALL_CHANGE, FEW_CANDIDATES = 0.3, 4
 
+# A cluster with only this many points beyond its coefficients is taken for luck.
+SPARE_POINTS = 5
+
 # A regression whose points are new to it takes this many steps, in each of these rounds of reweighting.
 NEW_STEPS, NEW_ROUNDS = 4, 2
 # One that is fitted from nothing sees this many points, and none whose claim is below this share.

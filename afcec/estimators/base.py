@@ -27,7 +27,6 @@ from afcec.estimators import large, noise, parameters
 from afcec.estimators.inputs import check_weights, feature_names
 from afcec.estimators.progress import Reporter
 from afcec.estimators.summary import Summary
-from afcec.geometry.lines import Line
 
 
 class FittedMixture(BaseEstimator):  # type: ignore[misc]
@@ -175,10 +174,6 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
     def _measures(self, cluster: int) -> dict[str, Any]:
         """The cells of a summary that describe a whole cluster."""
         return {}
-
-    def _line(self, cluster: int) -> Line | None:
-        """A cluster's centre line, if it has one."""
-        return None
 
     def _describe(self, component: Density) -> dict[str, Any]:
         return component.describe()

@@ -27,16 +27,16 @@ from afcec.estimators.noise import NOISE
 from afcec.estimators.summary import Summary
 from afcec.geometry.atoms import STRAY
 from afcec.geometry.centre import centre_line
+from afcec.geometry.claims import Claims, landmarks_of
 from afcec.geometry.lines import Line
 from afcec.geometry.manifolds import manifolds_of
 from afcec.geometry.pieces import Piece
 
 _MOST_ROWS = 6000
-_MOST_LANDMARKS = 150
 # The owner of a point that is in no piece, and is not noise either.
 _STRAY = -2
-# A piece is clutter if it gains less over the background than this many nats a column, and half the best gain.
-_LEAST_GAIN = 0.8
+# A piece is clutter if it beats the background by less than this many nats a column, and half the best gain.
+_LEAST_GAIN = 1.0
 
 
 def _of_the_pieces(name: str) -> Any:
@@ -123,11 +123,9 @@ class ManifoldClustering(MeasuringEstimator):
         """
         points = check_points(self, X, reset=True)
         weights = check_weights(sample_weight, len(points))
-        count = (
-            None
-            if self.n_clusters is None
-            else parameters.whole("n_clusters", self.n_clusters, 1, ", or None")
-        )
+        count = None
+        if self.n_clusters is not None:
+            count = parameters.whole("n_clusters", self.n_clusters, 1, ", or None")
         if not isinstance(self.estimator, AfCEC | None):
             raise ValueError(f"estimator must be an AfCEC, or None; got {self.estimator!r}.")
         template = self.default_pieces() if self.estimator is None else clone(self.estimator)
@@ -140,11 +138,8 @@ class ManifoldClustering(MeasuringEstimator):
 
         # More points would only give more pieces.
         rows = np.flatnonzero(weights)[spread_evenly(int(np.count_nonzero(weights)), _MOST_ROWS)]
-        sample, points, weights = (
-            X.iloc[rows] if hasattr(X, "iloc") else points[rows],
-            points[rows],
-            weights[rows],
-        )
+        points, weights = points[rows], weights[rows]
+        sample = X.iloc[rows] if hasattr(X, "iloc") else points
         labels = _without_clutter(template.fit(sample, sample_weight=weights), points)
         doubts, kept = entr(template.predict_proba(sample)).sum(axis=1), labels != NOISE
         self.units_ = units = units_of(points)
@@ -159,15 +154,7 @@ class ManifoldClustering(MeasuringEstimator):
             found = manifolds_of(*parts, lambda owners: refitted(owners).components_, count)
         self.pieces_, self.piece_labels_, self.joins_ = refitted(found.owners), found.labels, found.joins
         members = [points[kept][found.owners == piece] for piece in range(len(found.labels))]
-        self.landmarks_ = tuple(
-            own[spread_evenly(len(own), _MOST_LANDMARKS)] if reach else own
-            for own, reach in zip(members, found.reaches, strict=True)
-        )
-        gaps = [
-            KDTree(few / units).query(own / units)[0].max()
-            for own, few in zip(members, self.landmarks_, strict=True)
-        ]
-        self.reach_ = found.reaches + gaps
+        self.landmarks_, self.reach_ = landmarks_of(members, found.reaches, units)
         self.__dict__.pop("_lines", None)
         self.n_clusters_ = int(self.piece_labels_.max(initial=-1)) + 1
         self.labels_ = self.predict(X)
@@ -253,9 +240,7 @@ class ManifoldClustering(MeasuringEstimator):
     @property
     def _nearby(self) -> Callable[[Mixture, Array], Array]:
         check_is_fitted(self, "n_clusters_")
-        return partial(
-            _nearby_log_odds, [KDTree(own / self.units_) for own in self.landmarks_], self.reach_, self.units_
-        )
+        return Claims([KDTree(own / self.units_) for own in self.landmarks_], self.reach_, self.units_)
 
     @property
     def _runner(self) -> MixtureEstimator:
@@ -263,20 +248,16 @@ class ManifoldClustering(MeasuringEstimator):
 
 
 def _without_clutter(model: AfCEC, X: Array) -> Indices:
-    """The model's labels. Clutter is seldom quite even, so a fat cluster may have taken some, and gives it back."""
-    labels = model._by_blocks(noise.labels, X)
+    """The model's labels. Clutter is seldom even, so a fat cluster may have taken some, and gives it back."""
+    labels: Indices = model._by_blocks(noise.labels, X)
     if model.noise_ is None:
-        return labels  # type: ignore[no-any-return]
-    scores = [
-        np.sum(c.log_density(X[labels == i])) / max(np.sum(labels == i), 1)
-        for i, c in enumerate(model.components_)
-    ]
-    gains = np.array(scores) + model.noise_.log_volume
-    return np.where(
-        np.append(gains < min(_LEAST_GAIN * X.shape[1], gains.max(initial=0) / 2), True)[labels],
-        NOISE,
-        labels,
+        return labels
+    parts = [(component, X[labels == i]) for i, component in enumerate(model.components_)]
+    gains = (
+        np.array([c.log_density(own).sum() / max(len(own), 1) for c, own in parts]) + model.noise_.log_volume
     )
+    is_clutter = gains < min(_LEAST_GAIN * X.shape[1], gains.max(initial=0) / 2)
+    return np.where(np.append(is_clutter, True)[labels], NOISE, labels)
 
 
 def _refitted(model: AfCEC, X: Any, owners: Indices, weights: Array) -> AfCEC:
@@ -285,28 +266,6 @@ def _refitted(model: AfCEC, X: Any, owners: Indices, weights: Array) -> AfCEC:
     settings = {"n_clusters": "auto", "max_clusters": None, "verbose": False, "callback": None}
     refitted = clone(model).set_params(init=start, max_iter=0, **settings)
     return refitted.fit(X, sample_weight=weights * (owners != _STRAY))  # type: ignore[no-any-return]
-
-
-def _nearby_log_odds(trees: list[KDTree], reach: Array, units: Array, mixture: Mixture, X: Array) -> Array:
-    """The log-odds (k, n) of the pieces, then of any noise. A piece has no claim far from its landmarks."""
-    log_odds = np.roll(mixture.log_odds(X), -mixture.n_background, axis=0)
-    if trees:
-        scaled, pieces = X / units, log_odds[: len(trees)]
-        near, owners = (
-            np.full(pieces.shape, -np.inf),
-            np.repeat(np.arange(len(trees)), [tree.n for tree in trees]),
-        )
-        for piece in np.flatnonzero(reach):
-            is_near = trees[piece].query(scaled, distance_upper_bound=reach[piece])[0] < np.inf
-            near[piece, is_near] = pieces[piece, is_near]
-        # Within a body, and far from everything, a point goes with the nearest landmark.
-        nearest = owners[KDTree(np.vstack([tree.data for tree in trees])).query(scaled)[1]]
-        rows = np.flatnonzero((reach[nearest] == 0) | (near.max(axis=0) == -np.inf))
-        near[:, rows] = -np.inf
-        near[nearest[rows], rows] = 0
-        # The pieces keep their odds against the noise.
-        pieces[:] = near - near.max(axis=0) + pieces.max(axis=0)
-    return log_odds
 
 
 def _look_up(

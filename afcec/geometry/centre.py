@@ -1,92 +1,72 @@
-"""One smooth line through the pieces of a whole curve."""
+"""One smooth line through the points of a whole curve."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from itertools import combinations
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
 from scipy.interpolate import BSpline
 from scipy.spatial import KDTree
 
 from afcec._arrays import Array, spread_evenly
+from afcec.geometry import paths
 from afcec.geometry.lines import VERTICES, Line
 from afcec.geometry.pieces import Piece
 
-_MOST_POINTS, _MOST_BINS = 4000, 12
+_MOST_POINTS = 4000
 # A line is at least this many times as long as its points are far from it.
-_LEAST_ASPECT = 10
+_LEAST_ASPECT = 12
+# Points beyond this many widths do not pull it, and it seldom comes back as close to itself.
+_CLEARANCE = 5
+# The share of it that may be bare of points, or crowded by another part of itself.
+_MOST_FLAWS = 0.15
+# In nats a point: a closed line is preferred by this much, as an open one can always be a little shorter.
+_CLOSING = 0.1
 
 
 def centre_line(pieces: Sequence[Piece], units: Array) -> Line | None:
     """The line in the data's own units, or None if the pieces are a surface, a blob or a branched shape."""
-    X = np.vstack([piece.points for piece in pieces])
-    curves = sorted((piece for piece in pieces if piece.dim == 1), key=lambda piece: -piece.slenderness)
+    X, curves = np.vstack([piece.points for piece in pieces]), [p for p in pieces if p.dim == 1]
     if X.shape[1] < 2 or 2 * sum(len(piece.points) for piece in curves) < len(X):
         return None
-    X, ones = X[spread_evenly(len(X), _MOST_POINTS)], np.ones(X.shape[1])
-    path, is_closed = _stitched(_segments(curves))
-    if len(path) < 2 or not (line := Line(path)).length:
-        return None
-    for _ in range(3):
-        line = _smoothed(line if is_closed else _extended(line), X, is_closed)
-    width = math.sqrt(np.mean(np.sum((X - line.at(line.nearest(X, ones))) ** 2, axis=1)))
-    # A path through the branches of a shape must leap from one to the next.
-    holes = KDTree(X).query(line.vertices)[0] > 3 * width + 10 * line.length / len(X)
-    is_curve = line.length > _LEAST_ASPECT * width and (len(pieces) == 1 or holes.mean() < 0.15)
-    return Line(line.vertices * units) if is_curve else None
-
-
-def _segments(curves: Sequence[Piece]) -> list[Array]:
-    """A few vertices along each piece, unless it lies on better ones. A blob has no direction, and gets one."""
-    segments, known = [], list[tuple[KDTree, float]]()
-    for piece in curves:
-        is_covered = [tree.query(piece.points)[0] < reach for tree, reach in known]
-        if known and np.any(is_covered, axis=0).mean() > 0.7:
-            continue
-        count = max(int(min(piece.slenderness, len(piece.points) / 4, _MOST_BINS)), 1)
-        bins = np.array_split(piece.points[piece.along[:, 0].argsort()], count)
-        segments.append(np.array([points.mean(axis=0) for points in bins]))
-        known.append(
-            (KDTree(piece.feet), 3 * float(np.median(piece.thickness)) + float(np.median(piece.spacing)))
+    X = X[spread_evenly(len(X), _MOST_POINTS)]
+    best: tuple[float, Line | None] = math.inf, None
+    guesses = [paths.by_pieces(curves), paths.by_neighbours(X)]
+    for line, is_closed in (guess for guess in guesses if guess.line.length):
+        for _ in range(3):
+            line = line if is_closed else _extended(line)
+            distances = _distances(line, X)
+            line = _smoothed(line, X[distances <= 1.5 * _CLEARANCE * np.median(distances)], is_closed)
+        distances = _distances(line, X)
+        width = math.sqrt(np.mean(np.minimum(distances, 2 * _CLEARANCE * np.median(distances)) ** 2))
+        # The entropy of points that are spread evenly along it.
+        cost = (
+            np.log(line.length) + (X.shape[1] - 1) * np.log(np.mean(distances**2)) / 2 - _CLOSING * is_closed
         )
-    return segments
+        if cost < best[0] and line.length > _LEAST_ASPECT * width and _is_sound(line, X, width, len(pieces)):
+            best = cost, Line(line.vertices * units)
+    return best[1]
 
 
-def _stitched(segments: list[Array]) -> tuple[Array, bool]:
-    """Join the nearest ends first, into one path. Also says whether its own two ends are as near."""
+def _distances(line: Line, X: Array) -> Array:
+    return np.linalg.norm(X - line.at(line.nearest(X, np.ones(X.shape[1]))), axis=1)  # type: ignore[no-any-return]
 
-    def cost(a: int, b: int) -> float:
-        """Ends are numbered two to a segment. One that must turn back to reach the other is the further."""
-        (p, q), step = ([segments[i // 2][::-1] if i % 2 == 0 else segments[i // 2] for i in (a, b)]), 0.0
-        gap = q[-1] - p[-1]
-        for own, way in (p, gap), (q, -gap):
-            heading = own[-1] - own[-2:][0]
-            step += 2 - heading @ way / (np.linalg.norm(heading) * np.linalg.norm(way) + 1e-300)
-        return float(step * np.linalg.norm(gap))
 
-    groups, partners, gaps = DisjointSet(range(len(segments))), dict[int, int](), [0.0]
-    for price, a, b in sorted((cost(a, b), a, b) for a, b in combinations(range(2 * len(segments)), 2)):
-        if a not in partners and b not in partners and groups.merge(a // 2, b // 2):
-            partners[a], partners[b] = b, a
-            gaps.append(price)
-    first, last = (end for end in range(2 * len(segments)) if end not in partners)
-    end, ordered = first, []
-    while end >= 0:
-        ordered.append(segments[end // 2][:: -1 if end % 2 else 1])
-        end = partners.get(end ^ 1, -1)
-    path = np.vstack(ordered)
-    is_closed = len(path) > 4 and cost(first, last) < min(2 * max(gaps), 0.7 * Line(path).length)
-    return np.vstack([path, path[:1]]) if is_closed else path, is_closed
+def _is_sound(line: Line, X: Array, width: float, n_pieces: int) -> bool:
+    """A path through a branched or filled shape must leap between the branches, or double back."""
+    places = np.linspace(0, line.length, VERTICES)
+    stops, reach = line.at(places), max(_CLEARANCE * width, 5 * places[1])
+    is_crowded = KDTree(stops).query_ball_point(stops, reach, return_length=True) * places[1] > 2.7 * reach
+    is_bare = KDTree(X).query(stops)[0] > 3 * width + 10 * line.length / len(X)
+    # One function may span a long gap.
+    return bool(np.mean(is_crowded | (is_bare & (n_pieces > 1))) < _MOST_FLAWS)
 
 
 def _extended(line: Line) -> Line:
     """Run on straight at both ends, so that the last points have a place of their own."""
-    reach = line.length / 50
-    ends, inner = line.vertices[[0, -1]], line.at(np.array([reach, line.length - reach]))
-    outer = ends + (ends - inner) * (15 if len(line.vertices) < VERTICES else 0.5)
+    reach = np.maximum(np.diff(line.positions)[[0, -1]], line.length / 100)
+    outer = 2 * line.vertices[[0, -1]] - line.at(np.array([reach[0], line.length - reach[1]]))
     return Line(np.vstack([outer[:1], line.vertices, outer[1:]]))
 
 

@@ -10,8 +10,9 @@ import numpy as np
 from afcec._arrays import Array
 
 # The points of each set that count, and the standard errors that a dip is given the benefit of.
-_NEAREST, _DOUBT = 100, 1.3
-_MOST_ALLOWANCE = 2.5
+_NEAREST, _DOUBT = (100, 40), 1.3
+# The elongation from which sets are in line, and the most that it counts for.
+_IN_LINE, _MOST_ALLOWANCE = 1.3, 2.5
 
 
 class Dip(NamedTuple):
@@ -27,20 +28,31 @@ class Dip(NamedTuple):
 
     @classmethod
     def between(cls, ours: Array, theirs: Array, place: Array) -> Dip:
-        """Measure it near a place."""
-        sides = [own[np.linalg.norm(own - place, axis=1).argsort()[:_NEAREST]] for own in (ours, theirs)]
-        offsets = [own - own.mean(axis=0) for own in sides]
-        scatter, step = sum(own.T @ own for own in offsets), sides[1].mean(axis=0) - sides[0].mean(axis=0)
-        # Fisher's direction, which runs across two wires however they are offset along their length.
-        ridge = 1e-6 * np.trace(scatter) + 1e-12 * step @ step + 1e-300
-        across = np.linalg.solve(scatter + ridge * np.eye(len(step)), step)
-        elongation = min(_elongation(own, step / (np.linalg.norm(step) + 1e-300)) for own in offsets)
-        return cls(_level([np.sort(own @ across) for own in sides]), min(max(elongation, 1), _MOST_ALLOWANCE))
+        """Measure it near a place. From afar a bend looks like a dip, so a curve is seen from close."""
+        sides = [own[np.linalg.norm(own - place, axis=1).argsort()[: _NEAREST[0]]] for own in (ours, theirs)]
+        views = [[own[:count] for own in sides] for count in _NEAREST]
+        allowances = [min(_elongation(*view), _MOST_ALLOWANCE) for view in views]
+        best = int(np.argmax(allowances)) if max(allowances) > _IN_LINE else 0
+        return cls(_level(_across(*views[best])), max(allowances[best], 1))
 
 
-def _elongation(offsets: Array, direction: Array) -> float:
-    along = np.sum((offsets @ direction) ** 2)
-    return math.sqrt(along / (max(np.sum(offsets**2) - along, 0) + 1e-300))
+def _elongation(ours: Array, theirs: Array) -> float:
+    """How many times longer than wide both sets are, along the line between them, if they do not overlap."""
+    step, ratios = theirs.mean(axis=0) - ours.mean(axis=0), []
+    for offsets in (own - own.mean(axis=0) for own in (ours, theirs)):
+        along = np.mean((offsets @ step) ** 2) / (step @ step + 1e-300)
+        across = max(np.sum(offsets**2) / len(offsets) - along, 0) + 1e-300
+        ratios.append(along / across * (4 * along < step @ step))
+    return math.sqrt(min(ratios))
+
+
+def _across(ours: Array, theirs: Array) -> list[Array]:
+    """Both sets, sorted along Fisher's direction. That runs across two wires however they are staggered."""
+    offsets = np.vstack([own - own.mean(axis=0) for own in (ours, theirs)])
+    scatter, step = offsets.T @ offsets, theirs.mean(axis=0) - ours.mean(axis=0)
+    ridge = 1e-6 * scatter.trace() + 1e-12 * step @ step + 1e-300
+    direction = np.linalg.solve(scatter + ridge * np.eye(len(step)), step)
+    return [np.sort(own @ direction) for own in (ours, theirs)]
 
 
 def _level(sides: list[Array]) -> float:

@@ -29,7 +29,7 @@ _STOPS = np.linspace(0, 1, 9)[1:-1]
 End = tuple[int, int]  # a piece, and 0 or 1
 
 
-def _mismatch(a: Piece, i: Indices, b: Piece, j: Indices, data: KDTree) -> Array:
+def _mismatch(a: Piece, i: Indices, b: Piece, j: Indices, curvature: Array, data: KDTree) -> Array:
     """For pairs of points: gap, offset, angle and thickness, each over its limit, in quadrature."""
     step, ours, theirs = b.feet[j] - a.feet[i], a.tangents[i], b.tangents[j]
     turns, cosines, returns = np.linalg.svd(np.einsum("ndp,ndq->npq", ours, theirs))
@@ -40,20 +40,22 @@ def _mismatch(a: Piece, i: Indices, b: Piece, j: Indices, data: KDTree) -> Array
     # At a crossing another piece holds the points in between, so a gap counts for less where it is filled.
     hole = 2 * data.query(a.feet[i] + _STOPS[:, None, None] * step)[0].max(axis=0)
 
-    spacing = np.maximum(a.spacing[i], b.spacing[j]) + 1e-300
+    spacing = np.maximum(a.spacing[i], b.spacing[j]).clip(min(a.spacing.mean(), b.spacing.mean())) + 1e-300
     # A curve with no noise has only the thickness of its misfit, which says nothing.
     first, second = (np.hypot(t, 0.1 * spacing) for t in (a.thickness[i], b.thickness[j]))
     thickness = np.sqrt((first**2 + second**2) / 2)
     terms = [
         np.minimum(gap, hole + gap / _FILLED) / (_GAP ** (1 / a.dim) * spacing + 3 * thickness),
         offset / (_OFFSET * thickness + _WANDER * gap),
-        np.arccos(cosines[:, -1].clip(max=1)) / _ANGLE,
+        np.maximum(np.arccos(cosines[:, -1].clip(max=1)) - curvature * gap, 0) / _ANGLE,
         np.log(first / second) / np.log(_THICKNESS_RATIO),
     ]
     return np.linalg.norm(terms, axis=0)  # type: ignore[no-any-return]
 
 
 class Ends(NamedTuple):
+    """The two ends of a piece of a curve."""
+
     rows: Indices  # a little inside each end, where the curve is still well supported
     outward: Array
     curvature: Array  # vectors that point to the inside of the bend
@@ -61,9 +63,10 @@ class Ends(NamedTuple):
 
     @classmethod
     def of(cls, piece: Piece) -> Ends:
+        """Measure them."""
         order = piece.along[:, 0].argsort()
-        skipped, third = int(len(order) * _SKIP), len(order) // 2
-        rows, inner = order[[skipped, -1 - skipped]], order[[third, -1 - third]]
+        skipped, half = int(len(order) * _SKIP), len(order) // 2
+        rows, inner = order[[skipped, -1 - skipped]], order[[half, -1 - half]]
         chords = piece.feet[rows] - piece.feet[inner]
         lengths = np.linalg.norm(chords, axis=1, keepdims=True) + 1e-300
         outward = piece.tangents[rows, :, 0]
@@ -73,10 +76,8 @@ class Ends(NamedTuple):
 
 def continuations(curves: Mapping[int, Piece], data: KDTree) -> Iterator[tuple[float, End, End]]:
     """Each pair of ends that match, after a rank that is lower for a likelier one."""
-    ends, (x, y) = (
-        {number: Ends.of(piece) for number, piece in curves.items()},
-        np.indices((2, 2)).reshape(2, 4),
-    )
+    ends = {number: Ends.of(piece) for number, piece in curves.items()}
+    x, y = np.indices((2, 2)).reshape(2, 4)  # Every pair of one end from each.
     reach = {
         n: _FILLED * (_GAP * p.spacing[ends[n].rows].max() + 3 * p.thickness.max()) for n, p in curves.items()
     }
@@ -86,10 +87,11 @@ def continuations(curves: Mapping[int, Piece], data: KDTree) -> Iterator[tuple[f
         is_facing = (ours.outward[x] * theirs.outward[y]).sum(axis=1) < 0
         if not (is_facing & (np.linalg.norm(steps, axis=1) < max(reach[a], reach[b]))).any():
             continue
-        mismatches = _mismatch(curves[a], ours.rows[x], curves[b], theirs.rows[y], data)
+        # Both may go on bending as they do, if that is the same way.
+        common = np.sqrt(np.sum(ours.curvature[x] * theirs.curvature[y], axis=1).clip(0))
+        mismatches = _mismatch(curves[a], ours.rows[x], curves[b], theirs.rows[y], common, data)
         # Curvature may change along a curve, so it only ranks the rivals, as where two rings graze.
-        bends = np.linalg.norm(ours.curvature[x] - theirs.curvature[y], axis=1) * min(
-            ours.length, theirs.length
-        )
+        length = min(ours.length, theirs.length)
+        bends = length * np.linalg.norm(ours.curvature[x] - theirs.curvature[y], axis=1)
         for k in np.flatnonzero(is_facing & (mismatches < 1)):
             yield float(np.hypot(mismatches[k], bends[k])), (a, int(x[k])), (b, int(y[k]))

@@ -28,13 +28,17 @@ def misfit(test: Test, components: Sequence[Component], pieces: Sequence[Piece],
     """What one function loses by a test, as a share of what it may lose, with the axes that suit it best."""
     largest = sorted(range(len(pieces)), key=lambda i: -len(pieces[i].points))[:3]
     losses = [math.inf]
-    for like in {(components[i].dependent_axes, components[i].family.name): components[i] for i in largest}.values():
+    for like in {
+        (components[i].dependent_axes, components[i].family.name): components[i] for i in largest
+    }.values():
         with suppress(FitError, np.linalg.LinAlgError), np.errstate(all="ignore"):
             losses.append(float(np.nan_to_num(test(like, components, pieces, units), nan=np.inf)))
     return min(losses)
 
 
-def by_pieces(like: Component, components: Sequence[Component], pieces: Sequence[Piece], units: Array) -> float:
+def by_pieces(
+    like: Component, components: Sequence[Component], pieces: Sequence[Piece], units: Array
+) -> float:
     """The test for pieces that lie apart: against a function for each, which keeps its own thickness."""
     pairs = [_pair(like, piece.points * units) for piece in pieces]
     sizes, own = np.array([len(u) for u, _ in pairs]), []
@@ -72,7 +76,7 @@ def by_slices(like: Component, _: Sequence[Component], pieces: Sequence[Piece], 
         return math.inf
     centred = (u - u.mean(axis=0)) / units[list(like.explanatory_axes)]
     order = (centred @ np.linalg.svd(centred, full_matrices=False)[2][0]).argsort()
-    count = min(len(pieces), max(len(u) // (_SLICE * function.n_parameters), 2))
+    count = min(len(pieces), max(int(len(u) / (_SLICE * function.n_parameters)), 2))
     gain = sum(
         len(own[0]) * (_loss(like, function, *own) - _loss(like, _fitted(like, *own), *own))
         for own in ((u[rows], y[rows]) for rows in np.array_split(order, count))

@@ -28,7 +28,7 @@ _END = 0.25
 
 
 def hierarchy(pieces: Sequence[Piece], atoms: Atoms, misfit: Callable[[frozenset[int]], float]) -> list[Link]:
-    """Links that connect all the pieces, the strongest first. `misfit` is below 1 if one function fits some."""
+    """Links that connect all the pieces, the strongest first. `misfit` is below 1 for one function."""
     joiner = _Joiner(pieces, atoms)
     joiner.continue_curves()
     joiner.join_contacts()
@@ -87,7 +87,7 @@ class _Joiner:
             )
 
     def _agree(self, contact: Contact, ours: set[int], theirs: set[int]) -> bool:
-        """Whether two pieces that touch are not just crossing, or meeting at a ridge. The first is a strand."""
+        """Whether a strand and the piece that it touches are not just crossing, or meeting at a ridge."""
         a, b = contact[:2]
         if b < self.atoms.n_traced:
             return False

@@ -28,7 +28,7 @@ class Manifolds(NamedTuple):
     owners: Indices  # the piece of each point; a few are `STRAY`
     labels: Indices  # the manifold of each piece
     joins: Indices  # (any, 2)
-    reaches: Array  # how far beyond its points each piece may claim others: not at all, within a body
+    reaches: Array  # how far beyond its points each piece may claim others; 0 within a body
 
 
 def manifolds_of(
@@ -41,7 +41,7 @@ def manifolds_of(
     refitted: Callable[[Indices], Sequence[Component]],
     count: int | None,
 ) -> Manifolds:
-    """Join a model's pieces, to `count` manifolds if that is given. `refitted` fits a component to each label."""
+    """Join a model's pieces, to `count` manifolds if given. `refitted` fits a component to each label."""
     if not len(X):
         return Manifolds(labels, labels, np.zeros((0, 2), np.intp), np.zeros(0))
     atoms = atoms_of(X, labels, doubts, components, units)
@@ -90,9 +90,7 @@ def _joins(links: Sequence[Link], atoms: Indices, owners: Indices) -> Indices:
     """The links between atoms, as pairs of pieces. Pieces that share an atom are joined too."""
     shared = np.unique(np.column_stack([atoms, owners])[atoms != STRAY], axis=0)
     first = dict(shared[::-1].tolist())
-    pairs = [(first[atom], piece) for atom, piece in shared.tolist()] + [
-        (first[a], first[b]) for _, a, b in links
-    ]
-    return np.array(
-        sorted({(min(pair), max(pair)) for pair in pairs if pair[0] != pair[1]}), np.intp
-    ).reshape(-1, 2)
+    pairs = [(first[atom], piece) for atom, piece in shared.tolist()]
+    pairs += [(first[a], first[b]) for _, a, b in links]
+    distinct = sorted({(min(a, b), max(a, b)) for a, b in pairs if a != b})
+    return np.array(distinct, np.intp).reshape(-1, 2)

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from afcec._arrays import Array
+from afcec.geometry.lines import Line
 from afcec.geometry.pieces import Piece
 
 _FEWEST_STEPS, _MOST_STEPS = 12, 2000
@@ -60,7 +61,7 @@ def crossing_curves(X: Array, seeds: Sequence[Piece]) -> list[Trace]:
 
 
 def _cross(a: Trace, b: Trace, data: KDTree) -> bool:
-    """Whether two curves meet and part again, and their points add up there, unlike those of a filled shape."""
+    """Whether two curves meet and part again, and their points add up there, unlike a filled shape's."""
     crowding = []
     for ours, theirs in (a, b), (b, a):
         distances = theirs.distances(ours.vertices)[0] * theirs.thickness
@@ -78,18 +79,14 @@ def _cross(a: Trace, b: Trace, data: KDTree) -> bool:
 
 def _traced(data: KDTree, seed: Piece) -> Trace | None:
     """Walk on from both ends of the middle of a piece, until the points end or the path meets itself."""
-    thickness = float(np.quantile(seed.thickness, 0.3))
-    step, feet = (
-        max(_STEP * thickness, _STEP_POINTS * float(np.median(seed.spacing))),
-        seed.feet[seed.along[:, 0].argsort()],
-    )
+    spacing = float(np.median(seed.spacing))
+    thickness = max(float(np.quantile(seed.thickness, 0.3)), spacing / 4)  # A curve may have no noise.
+    step = max(_STEP * thickness, _STEP_POINTS * spacing)
+    feet = seed.feet[seed.along[:, 0].argsort()]
     feet = feet[int(0.15 * len(feet)) : int(0.85 * len(feet)) : max(len(feet) // 40, 1)]
-    lengths = np.append(0, np.linalg.norm(np.diff(feet, axis=0), axis=1).cumsum())
-    if lengths[-1] < 3 * step:
+    if (middle := Line(feet)).length <= 3 * step or not step:
         return None
-    path = list(
-        np.column_stack([np.interp(np.arange(0, lengths[-1], step), lengths, column) for column in feet.T])
-    )
+    path = list(middle.at(np.arange(0, middle.length, step)))
     typical = np.median([_pull(data, b, (b - a) / step, thickness, step)[1] for a, b in pairwise(path)])
     for _ in range(2):
         faint = 0
@@ -113,22 +110,19 @@ def _foreseen(path: Array, thickness: float, step: float) -> tuple[Array, Array]
         centre = path[-memory:].mean(axis=0)
         plane = np.linalg.svd(path[-memory:] - centre, full_matrices=False)[2][:2]
         flat = (path[-memory:] - centre) @ plane.T
-        # Taubin's form a |p|² + b·p + c = 0, whose value is the distance from the arc even if that is straight.
+        # Taubin's form a |p|² + b·p + c = 0, whose value is the distance even from a straight arc.
         squares = np.sum(flat**2, axis=1)
         size = np.sqrt(squares.mean())
         table = np.column_stack([(squares - size**2) / (2 * size), flat])
         variances, forms = np.linalg.eigh(table.T @ table / memory)
-        if (
-            variances[0] + np.mean(np.sum((path[-memory:] - centre) ** 2, axis=1) - squares)
-            < (_FIT * thickness) ** 2
-        ):
+        off_plane = np.mean(np.sum((path[-memory:] - centre) ** 2, axis=1) - squares)
+        if variances[0] + off_plane < (_FIT * thickness) ** 2:
             break
     (bend, *normal), point = forms[:, 0], flat[-1]
     for stride in step, 0.0, 0.0:
         slope = bend * point / size + normal
-        point = point - (bend * (point @ point - size**2) / (2 * size) + point @ normal) * slope / (
-            slope @ slope
-        )
+        distance = bend * (point @ point - size**2) / (2 * size) + point @ normal
+        point = point - distance * slope / (slope @ slope)
         heading = np.array([-slope[1], slope[0]]) / np.linalg.norm(slope)
         heading *= np.sign(heading @ (flat[-1] - flat[-3]))
         point = point + stride * heading

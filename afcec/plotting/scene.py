@@ -10,7 +10,7 @@ import numpy as np
 
 from afcec._arrays import Array, Indices, spread_evenly
 from afcec.density import Density
-from afcec.estimators import RegressionMixture
+from afcec.estimators import ManifoldClustering, RegressionMixture
 from afcec.estimators.base import FittedMixture
 from afcec.estimators.regression.inputs import loaded
 from afcec.plotting.shapes import manifold
@@ -30,6 +30,7 @@ class Scene:
     labels: Sequence[int]
     names: tuple[str, ...]
     lines: Mapping[int, Array] = attrs.Factory(dict)  # the centre line of each label that has one
+    has_own_curves: bool = True  # the pieces of a manifold do not: in a filled shape they mean nothing
 
     @classmethod
     def of(cls, model: Any, X: Any, y: Any = None, groups: Any = None) -> Scene:
@@ -42,10 +43,9 @@ class Scene:
             raise ValueError("y and groups apply only to a RegressionMixture.")
         else:
             owners, points = model._owners(X), np.asarray(X, dtype=np.float64)
-        lines = {label: line.vertices for label in range(model.n_clusters_) if (line := model._line(label))}
-        return cls(
-            points, owners, model.components_, model._component_labels[:-1].tolist(), model._columns, lines
-        )
+        labels, is_joined = model._component_labels[:-1].tolist(), isinstance(model, ManifoldClustering)
+        lines = {label: line.vertices for label in set(labels) if is_joined and (line := model._line(label))}
+        return cls(points, owners, model.components_, labels, model._columns, lines, not is_joined)
 
     def clusters(self) -> Iterator[tuple[Density, Array, Colour]]:
         """Each component, with its points and its colour."""
@@ -53,12 +53,11 @@ class Scene:
             yield component, self.X[self.owners == index], colour(label)
 
     def shapes(self) -> Iterator[tuple[Array, Colour]]:
-        """Each centre line (m, d). A cluster without one may have a curve of its own, or a surface (m, n, d)."""
+        """Each centre line (m, d). Other clusters may have a curve of their own, or a surface (m, n, d)."""
         yield from ((line, colour(label)) for label, line in self.lines.items())
         for label, (component, own, shade) in zip(self.labels, self.clusters(), strict=True):
             grid = None if label in self.lines else manifold(component, own)
-            # The curves of a filled shape's pieces mean nothing.
-            if grid is not None and (grid.ndim == 3 or list(self.labels).count(label) == 1):
+            if grid is not None and (grid.ndim == 3 or self.has_own_curves):
                 yield grid, shade
 
     def scatter(self, ax: Any, columns: Sequence[int], most: int) -> None:

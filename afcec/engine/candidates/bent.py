@@ -102,9 +102,11 @@ class Bent(Candidate):
     @property
     def sketchers(self) -> Sequence[Candidate]:
         # Many points are seldom all from one shape, so a rich family also starts from flat patches.
-        q = len(self.explanatory_axes)
-        flat = attrs.evolve(self, family=FLAT_FAMILY, n_coefficients=q + 1)
-        return [self, flat][: bool(q) + (self.n_coefficients > max(q + 1, _FEW_POINTS))] if q else []
+        if not (q := len(self.explanatory_axes)):
+            return []
+        if self.n_coefficients <= max(q + 1, _FEW_POINTS):
+            return [self]
+        return [self, attrs.evolve(self, family=FLAT_FAMILY, n_coefficients=q + 1)]
 
     @property
     def sketch_sizes(self) -> range:

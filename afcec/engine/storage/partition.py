@@ -10,6 +10,7 @@ import numpy as np
 
 from afcec._arrays import Array, Indices
 from afcec.density import Mixture
+from afcec.engine import settings
 from afcec.engine.problem import Problem
 from afcec.engine.steps.expectation import Expectation
 
@@ -141,7 +142,9 @@ class Partition(ABC):
         if not (price := problem.penalty(p := problem.simplest.n_parameters) / problem.repetition):
             return self.objective
         c, n = problem.simplest.min_size - 1, self.sizes() / problem.repetition
-        surcharge = np.maximum(price * c / np.maximum(n - c, 1), p * (p + 1) / np.maximum(n - p - 1, 1)).sum()
+        # A point informs several parameters at once, so AICc's pole lies near the coefficients, not at p.
+        pole = min(p + 1, c + settings.SPARE_POINTS)
+        surcharge = np.maximum(price * c / np.maximum(n - c, 1), p * pole / np.maximum(n - pole, 1)).sum()
         if not problem.n_background:
             entropies = self._entropies()
             surcharge += c * np.sum(entropies.max() - entropies)
