@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property, partial
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 from scipy.special import entr
 from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from afcec._arrays import Array, Indices, spread_evenly
@@ -157,6 +159,9 @@ class ManifoldClustering(MeasuringEstimator):
         self.landmarks_, self.reach_ = landmarks_of(members, found.reaches, units)
         self.__dict__.pop("_lines", None)
         self.n_clusters_ = int(self.piece_labels_.max(initial=-1)) + 1
+        if count is not None and self.n_clusters_ < count:
+            message = f"Only {self.n_clusters_} manifold(s) could be told apart, and n_clusters is {count}."
+            warnings.warn(f"{message} AfCEC cuts the data into any number.", ConvergenceWarning, stacklevel=2)
         self.labels_ = self.predict(X)
         return self
 
@@ -265,7 +270,9 @@ def _refitted(model: AfCEC, X: Any, owners: Indices, weights: Array) -> AfCEC:
     start = np.where(owners == _STRAY, owners.max(), owners)
     settings = {"n_clusters": "auto", "max_clusters": None, "verbose": False, "callback": None}
     refitted = clone(model).set_params(init=start, max_iter=0, **settings)
-    return refitted.fit(X, sample_weight=weights * (owners != _STRAY))  # type: ignore[no-any-return]
+    with warnings.catch_warnings():  # The first fit has said what there is to say about the data.
+        warnings.simplefilter("ignore", UserWarning)
+        return refitted.fit(X, sample_weight=weights * (owners != _STRAY))  # type: ignore[no-any-return]
 
 
 def _look_up(

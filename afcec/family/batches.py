@@ -106,7 +106,9 @@ class _FixedBasis(Batch):
             self._frame = _orthonormal_frame(table[1:], weights.sum(axis=0))
         columns, m = self._frame @ table[1:], len(self._frame)
         if len(weights) > m:  # Whichever has the smaller temporary.
-            gram = (weights @ (columns[:, None] * columns).reshape(m * m, -1).T).reshape(-1, m, m)
+            gram = (weights @ (columns[:, None] * columns).reshape(m * m, len(self.X)).T).reshape(
+                len(weights), m, m
+            )
         else:
             gram = (weights[:, None] * columns) @ columns.T
         pull = (weights * targets) @ columns.T

@@ -45,7 +45,11 @@ def atoms_of(
         for pair in _stretches(component, X, np.flatnonzero(labels == label), units, fewest)
     ]
     stretches.sort(key=lambda pair: doubts[pair[0]].mean())
-    seeds = [piece for _, piece in stretches if piece.dim == 1 and piece.slenderness > _LEAST_SLENDERNESS]
+    seeds = [
+        piece
+        for _, piece in stretches
+        if piece.dim == 1 < X.shape[1] and piece.slenderness > _LEAST_SLENDERNESS
+    ]
     traces = crossing_curves(scaled, seeds) if seeds and doubts.mean() > _LEAST_DOUBT else []
     arcs, links = _arcs(traces, scaled, labels, fewest)
 

@@ -17,6 +17,8 @@ _NEIGHBOURS = 8
 _DEPTH, _LEAST_DEPTH = 4.8, 0.16
 # A shallower one will do if a wider count finds the density there below this share of the peaks'.
 _LEVEL = 0.42
+# Below this share it needs no depth at all: the sides meet at a neck. That takes so many points to see.
+_NECK, _FEWEST_AT_NECK = 0.2, 60
 # A basin with a smaller share of the points is no thing of its own.
 _LEAST_SHARE = 0.005
 # The strength of a link where there is surely no dip.
@@ -69,12 +71,11 @@ def cells_of(X: Array) -> tuple[Indices, list[Link]]:
             continue
         sides = members[a], members[b]
         core = max(np.partition(sparsity[rows], len(rows) // 4)[len(rows) // 4] for rows in sides)
-        strength = min(math.sqrt(chance / max(height - core, 1e-300)), SURE)
-        if min(map(len, sides)) < max(_NEIGHBOURS, _LEAST_SHARE * len(X)):
+        strength, fewest = min(math.sqrt(chance / max(height - core, 1e-300)), SURE), min(map(len, sides))
+        if fewest < max(_NEIGHBOURS, _LEAST_SHARE * len(X)):
             strength = SURE
-        elif strength**2 < 2:
-            dip = Dip.between(X[sides[0]], X[sides[1]], (X[i] + X[j]) / 2)
-            strength *= math.sqrt(min(dip.level / _LEVEL, 1) * dip.allowance)
+        elif strength**2 < 2 or fewest >= _FEWEST_AT_NECK:
+            strength = _reviewed(strength, Dip.between(X[sides[0]], X[sides[1]], (X[i] + X[j]) / 2))
         links.append(Link(float(strength), int(basins[i]), int(basins[j])))
         if strength >= 1:
             groups.merge(a, b)
@@ -86,6 +87,13 @@ def cells_of(X: Array) -> tuple[Indices, list[Link]]:
         Link(strength, int(cells[a]), int(cells[b])) for strength, a, b in links if cells[a] != cells[b]
     ]
     return cells[basins][copies.ravel()], between
+
+
+def _reviewed(strength: float, dip: Dip) -> float:
+    """The strength of a link, given a count of the points across the whole width of both sides."""
+    if dip.level * dip.allowance < _NECK:
+        strength = min(strength, dip.level * dip.allowance / _NECK)
+    return strength * math.sqrt(min(dip.level / _LEVEL, 1) * dip.allowance) if strength**2 < 2 else strength
 
 
 def _climbed(sparsity: Array, near: Indices, is_mutual: Mask) -> Indices:

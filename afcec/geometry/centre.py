@@ -74,6 +74,8 @@ def _smoothed(line: Line, X: Array, is_closed: bool) -> Line:
     """The cubic spline of the points against their places on a line, with as many knots as BIC allows."""
     t, (n, d), origin = line.nearest(X, np.ones(X.shape[1])), X.shape, X.mean(axis=0)
     low, high = (0, line.length) if is_closed else (t.min(), t.max() + 1e-12 * line.length)
+    if not low < high:
+        return line
     best = math.inf, line
     for count in np.unique(np.geomspace(4 if is_closed else 1, max(n / 12, 4), 12).astype(int)).tolist():
         inner = np.unique(np.quantile(t, np.arange(1, count) / count).clip(low, high))
@@ -91,7 +93,7 @@ def _smoothed(line: Line, X: Array, is_closed: bool) -> Line:
         coefficients = wrap @ np.linalg.solve(
             gram + 1e-9 * np.eye(len(gram)), wrap.T @ (design.T @ (X - origin))
         )
-        error = np.sum((X - origin - design @ coefficients) ** 2) + 1e-12 * line.length**2
+        error = np.sum((X - origin - design @ coefficients) ** 2) + 1e-12 * line.length**2 + 1e-300
         if (bic := n * (d - 1) * math.log(error) + len(gram) * d * math.log(n)) < best[0]:
             best = bic, Line(BSpline(knots, coefficients, 3)(np.linspace(low, high, VERTICES)) + origin)
     return best[1]

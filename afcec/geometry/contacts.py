@@ -15,6 +15,7 @@ from afcec.geometry.functions import TOLERANCE
 from afcec.geometry.pieces import Piece, monomials_of
 
 _FEWEST = 25
+_CHANCE_GAP = 10  # spacings
 # On a smooth surface, a polynomial misses by less than this share of its own bend.
 _BEND = 0.12
 
@@ -41,7 +42,17 @@ def contacts(pieces: Sequence[Piece], neighbours: Indices, strands: Container[in
         ours, theirs = pieces[a].points, pieces[b].points
         if a in strands or b in strands:
             dip = Dip.between(ours, theirs, _middle((ours[i] + theirs[j]) / 2))
-            yield Contact(a, b, (i, j), min(dip.level * dip.allowance, 1))
+            runs_on = b not in strands and _runs_into(pieces[a], i, theirs[j])
+            yield Contact(a, b, (i, j), 1.0 if runs_on else min(dip.level * dip.allowance, 1))
+
+
+def _runs_into(curve: Piece, rows: Indices, others: Array) -> bool:
+    """Whether some points lie straight ahead of a curve's, after a gap that chance could have left."""
+    steps = others - curve.feet[rows]
+    along = np.abs(np.sum(steps * curve.tangents[rows, :, 0], axis=1))
+    across = np.sqrt(np.maximum(np.sum(steps**2, axis=1) - along**2, 0))
+    is_ahead = (along < _CHANCE_GAP * curve.spacing.mean()) & (across < curve.thickness[rows] + along / 2)
+    return curve.dim == 1 and bool(is_ahead.any())
 
 
 def _middle(points: Array) -> Array:
@@ -96,6 +107,6 @@ def _misfit(X: Array, q: int, degree: int) -> tuple[float, float]:
     """The squared error of a polynomial over the principal axes, and its degrees of freedom."""
     centred = X - X.mean(axis=0)
     turned = centred @ np.linalg.eigh(centred.T @ centred)[1]
-    basis = monomials_of(turned[:, -q:] / (turned[:, -q:].std(axis=0) + 1e-300), degree)
+    basis = monomials_of(turned[:, -q:] / (np.abs(turned[:, -q:]).max(axis=0) + 1e-300), degree)
     errors = turned[:, :-q] - basis @ np.linalg.lstsq(basis, turned[:, :-q])[0]
     return float(np.sum(errors**2)), max(len(X) - basis.shape[1], 0)

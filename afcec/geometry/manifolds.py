@@ -53,7 +53,7 @@ def manifolds_of(
         return misfit(test, [fits[i] for i in sorted(chosen)], [pieces[i] for i in sorted(chosen)], units)
 
     def is_one_function(own: frozenset[int]) -> bool:
-        return len(own) > 1 and (loss(own, by_slices) < 1 or loss(own) < 1)
+        return len(own) > 1 and X.shape[1] > 1 and (loss(own, by_slices) < 1 or loss(own) < 1)
 
     shares = np.bincount(atoms.owners[is_owned], weights[is_owned]).astype(np.float64)
     groups, links = cut(hierarchy(pieces, atoms, loss), shares, count)

@@ -71,7 +71,7 @@ class Piece:
     @property
     def is_thin(self) -> bool:
         """Whether it has a direction to speak of, unlike a blob or a patch of a filled shape."""
-        return self.slenderness > _THIN[self.dim > 1]
+        return self.dim < self.points.shape[1] and self.slenderness > _THIN[self.dim > 1]
 
     @property
     def reach(self) -> float:
@@ -127,7 +127,7 @@ def _on_component(component: MappedNormal, units: Array, along: Array) -> Array:
 def _over_principal_axes(X: Array, q: int) -> _Shape:
     centred = X - X.mean(axis=0)
     along = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -q:]
-    along /= along.std(axis=0) + 1e-300
+    along /= np.abs(along).max(axis=0) + 1e-300
     degree = next((p for p in (3, 2) if len(X) >= 5 * math.comb(q + p, p)), 1)
     coefficients = np.linalg.lstsq(monomials_of(along, degree), centred)[0]
     return _shape(X, along, lambda t: X.mean(axis=0) + monomials_of(t, degree) @ coefficients)
