@@ -75,9 +75,10 @@ def covariance_root(errors: Array, weights: Array) -> Array:
 
 def log_sum(logs: Array) -> Array:
     """Ln Σ exp down each column, without overflow."""
-    peak = np.nan_to_num(logs.max(axis=0), neginf=0.0)
-    with np.errstate(divide="ignore"):
-        return np.log(np.exp(logs - peak).sum(axis=0)) + peak  # type: ignore[no-any-return]
+    peak = logs.max(axis=0)
+    shifted = logs - np.where(np.isfinite(peak), peak, 0)
+    # The limit keeps exp away from underflow, where it is many times slower.
+    return np.log(np.exp(np.maximum(shifted, -100, out=shifted), out=shifted).sum(axis=0)) + peak  # type: ignore[no-any-return]
 
 
 def sum_by_group(table: Array, groups: Indices) -> Array:

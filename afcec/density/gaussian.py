@@ -8,7 +8,7 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, by_value, frozen_array
+from afcec._arrays import Array, by_value, frozen_array, triangular_factor
 
 _LOG_2PI = math.log(2 * math.pi)
 
@@ -60,6 +60,11 @@ class Gaussian:
     def whitening(self) -> Array:
         """The matrix that maps x - mean to a standard normal."""
         return self.axes / self.units / self.deviations[:, None]
+
+    @cached_property
+    def lower_whitening(self) -> Array:
+        """Another such matrix, which is lower triangular: QR with both orders reversed."""
+        return triangular_factor(self.whitening[:, ::-1])[::-1, ::-1]
 
     @property
     def _root(self) -> Array:

@@ -15,8 +15,10 @@ BACKGROUND_STRIDE = 7
 MOST_ASPECT = 30
 
 # The sample that a large input is searched on: this many rows, or more for many large clusters.
-SAMPLE_ROWS, SAMPLE_ROWS_PER_COEFFICIENT = 8000, 20
-# The same for regressions, which model less. With groups it holds at least this many of them.
+SAMPLE_ROWS, SAMPLE_ROWS_PER_COEFFICIENT = 8000, 10
+# A proposal costs the square of the coefficients, so past this many a sample's search gets less credit.
+AFFORDABLE_COEFFICIENTS = 26
+# The rows for regressions, which model less. With groups it holds at least this many of them.
 CURVE_SAMPLE_ROWS, SAMPLE_GROUPS = 2500, 400
 
 # Stand-ins freeze a nonlinear family at the shapes that suit this many regions, which hold from this share of

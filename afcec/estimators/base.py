@@ -20,6 +20,7 @@ from afcec.density import Density, Mixture
 from afcec.density.along import AlongFunction
 from afcec.engine.blockwise.sources import Pass, is_lazy
 from afcec.engine.problem import Problem
+from afcec.engine.scoring import compiled
 from afcec.engine.settings import BLOCKED_GAIN
 from afcec.engine.steps.descent import Blocked
 from afcec.engine.workers import Workers
@@ -27,6 +28,10 @@ from afcec.estimators import large, noise, parameters
 from afcec.estimators.inputs import check_weights, feature_names
 from afcec.estimators.progress import Reporter
 from afcec.estimators.summary import Summary
+
+# From so many rows the kernels repay their tables.
+_MANY_ROWS = 50_000
+_BLOCK_COLUMNS = 8
 
 
 class FittedMixture(BaseEstimator):  # type: ignore[misc]
@@ -100,12 +105,14 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
 
     def _by_blocks(self, method: Callable[[Mixture, Array], NDArray[Any]], points: Any) -> Any:
         """Apply a method to every row. A Dask input gives a lazy result, and a mapped one a mapped one."""
-        function, is_big = partial(_checked, method, self._mixture), large.is_large(points)
+        is_big = large.is_large(points)
+        function = partial(_checked, method, self._scorer(is_big or len(points) > _MANY_ROWS))
         if is_lazy(points):
             return large.lazily(function, points)
-        first = function(points[:BLOCK])
+        size = _block_size(points)
+        first = function(points[:size])
         result = (large.on_disk if is_big else np.empty)((len(points), *first.shape[1:]), first.dtype)
-        result[:BLOCK], rest = first, blocks(len(points), BLOCK)[1:]
+        result[:size], rest = first, blocks(len(points), size)[1:]
         with (
             Workers(parameters.n_threads(self._runner.n_jobs)) as workers,
             Reporter(bool(self._runner.verbose) and is_big, None) as bar,
@@ -115,6 +122,9 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
             for _ in workers.map(lambda rows: result.__setitem__(rows, function(points[rows])), rest):
                 bar.tick()
         return result
+
+    def _scorer(self, has_many_rows: bool) -> Mixture:
+        return compiled(self._mixture) if has_many_rows else self._mixture
 
     @property
     def _component_labels(self) -> Indices:
@@ -127,9 +137,9 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
                 source = large.as_source(points, sample_weight, workers, lambda: None)
                 whole, weighing = large.measure(source)
                 return source.total(
-                    Pass(partial(_weighted_score, self._mixture), np.add)
+                    Pass(partial(_weighted_score, self._scorer(True)), np.add)
                 ) * weighing.scale, whole.weight
-        scores = self._by_blocks(Mixture.log_density, points)
+        scores = self._by_blocks(log_density, points)
         weights = check_weights(sample_weight, len(scores))
         return float(weights[weights > 0] @ scores[weights > 0]), float(weights.sum())
 
@@ -189,14 +199,24 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
         return self._repr_mimebundle_().get("text/html") or f"<pre>{html.escape(repr(self))}</pre>"
 
 
+def log_density(mixture: Mixture, X: Array) -> Array:
+    """The method of that name, of whichever kind of mixture it is."""
+    return mixture.log_density(X)
+
+
 def _checked(method: Callable[[Mixture, Array], NDArray[Any]], mixture: Mixture, X: Any) -> NDArray[Any]:
     """The blocks of a large input are checked only when their turn comes."""
     if not np.isfinite(X).all():
         raise ValueError("X contains NaN or infinity. Drop those rows, or fill the values in.")
     return np.concatenate(
-        [method(mixture, np.asarray(X[rows], np.float64)) for rows in blocks(len(X), BLOCK)]
+        [method(mixture, np.asarray(X[rows], np.float64)) for rows in blocks(len(X), _block_size(X))]
     )
 
 
+def _block_size(X: Any) -> int:
+    """Threads gain only if each call to numpy is long, so a narrow table goes in taller blocks."""
+    return BLOCK * max(_BLOCK_COLUMNS // int(X.shape[1]), 1)
+
+
 def _weighted_score(mixture: Mixture, X: Array, weights: Array, start: int) -> float:
-    return float(weights[weights > 0] @ _checked(Mixture.log_density, mixture, X)[weights > 0])
+    return float(weights[weights > 0] @ _checked(log_density, mixture, X)[weights > 0])

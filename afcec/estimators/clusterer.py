@@ -11,9 +11,8 @@ from sklearn.base import ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
 from afcec._arrays import Array, Indices
-from afcec.density import Mixture
 from afcec.estimators import large, noise, parameters
-from afcec.estimators.base import FittedMixture
+from afcec.estimators.base import FittedMixture, log_density
 from afcec.estimators.inputs import check_points
 
 
@@ -65,7 +64,7 @@ class MixtureEstimator(ClusterMixin, FittedMixture):  # type: ignore[misc]
         -------
         ndarray of shape (n_samples,)
         """
-        return self._by_blocks(Mixture.log_density, self._table(X))  # type: ignore[no-any-return]
+        return self._by_blocks(log_density, self._table(X))  # type: ignore[no-any-return]
 
     def score(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> float:
         """Compute the mean log-likelihood. Higher is better.

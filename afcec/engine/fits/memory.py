@@ -132,7 +132,11 @@ def _sample(problem: Problem, strategy: Strategy, seed: int) -> tuple[Problem, S
     if len(problem.X) <= 2 * size or is_plain:
         return problem, strategy
     sample, rows = problem.sample(size, np.random.default_rng([seed, 1]))
-    return sample, attrs.evolve(strategy, starts=np.asarray(strategy.starts)[rows]) if is_given else strategy
+    starts = np.asarray(strategy.starts)[rows] if is_given else strategy.starts
+    # Hartigan's moves would only suit the clusters to the sample's own noise.
+    method = "lloyd" if strategy.method == "auto" else strategy.method
+    scale = min(settings.AFFORDABLE_COEFFICIENTS / problem.min_points, 1) ** 2
+    return sample, attrs.evolve(strategy, starts=starts, method=method, scale=scale)
 
 
 def explore(problem: Problem, start: Callable[[Labels], L], strategy: Strategy, seed: int) -> Descent[L]:

@@ -7,11 +7,12 @@ import numpy as np
 
 from afcec._arrays import Array, Indices
 from afcec.engine.kernels.jit import inline, kernel
-from afcec.engine.kernels.lanes import WIDTH, lane, load, lowest_lane, splat, where
+from afcec.engine.kernels.lanes import WIDTH, lane, load, lowest_lane, splat, store, where
 from afcec.engine.kernels.sums import move_point
 from afcec.engine.kernels.tables import LEAST_SCORE, PADDING, Candidates, Fits, Points, SumTable
 
 EVERY_CLUSTER = -1
+_TIE = 1e-7
 
 
 @inline
@@ -39,12 +40,44 @@ def _score(tile: Array, candidates: Candidates, fits: Fits, cluster: int) -> Any
 
 @kernel
 def fill_log_joint(tiles: Array, candidates: Candidates, fits: Fits, slots: Indices, joint: Array) -> None:
-    """Write ln(size * density) of each point under each of the slots into `joint` (k, n)."""
-    for i in range(len(slots)):
-        for t in range(len(tiles)):
+    """Write ln(size * density) of every point of the tiles under each of the slots into `joint` (k, n)."""
+    for t in range(len(tiles)):
+        for i in range(len(slots)):
             score = _score(tiles[t], candidates, fits, slots[i])
-            for at in range(min(WIDTH, joint.shape[1] - t * WIDTH)):
-                joint[i, t * WIDTH + at] = -lane(score, at)
+            store(joint, i * len(tiles) + t, where(score < math.inf, 0 - score, -math.inf))
+
+
+@inline
+def _decay(x: Any) -> Any:
+    """exp(-x) for positive lanes, as the 256th power of a short series."""
+    t, total = where(x < 40, x, 40) * (-1 / 256), splat(1.0)
+    for order in range(9, 0, -1):
+        total = 1 + total * (t * (1 / order))
+    for _ in range(8):
+        total = total * total
+    return total
+
+
+@kernel
+def summarise(tiles: Array, candidates: Candidates, fits: Fits, is_summed: bool, summary: Array) -> None:
+    """Write three rows: each point's best cluster, its score, and the density in multiples of that cluster's.
+
+    The best is -1 if rounding could make another one the best. The last row is right only if `is_summed`.
+    """
+    for t in range(len(tiles)):
+        best, least, second, total = splat(-1.0), splat(math.inf), splat(math.inf), splat(1.0)
+        for cluster in range(len(fits.candidate)):
+            score = _score(tiles[t], candidates, fits, cluster)
+            is_best = score < least
+            if is_summed:
+                ratio = _decay(where(is_best, least - score, score - least))
+                total = where(is_best, 1 + total * ratio, total + ratio)
+            second = where(is_best, least, where(score < second, score, second))
+            best, least = where(is_best, cluster, best), where(is_best, score, least)
+        lead = second - least
+        store(summary, t, where(lead * lead > _TIE**2 * (1 + least * least), best, -1))
+        store(summary, len(tiles) + t, least)
+        store(summary, 2 * len(tiles) + t, total)
 
 
 @kernel

@@ -2,13 +2,15 @@
 
 import math
 
+import numpy as np
+
 from afcec._arrays import Array
-from afcec.engine.kernels.jit import inline, inner
+from afcec.engine.kernels.jit import inline, inner, reordered
 
 _JACOBI_SWEEPS = 30
 
 
-@inline
+@reordered
 def regress(matrix: Array, inverse: Array, row: int, start: int, end: int) -> float:
     """Regress one column of a covariance matrix on the columns `start` to `end`.
 
@@ -16,16 +18,18 @@ def regress(matrix: Array, inverse: Array, row: int, start: int, end: int) -> fl
     factor L, and those of `inverse` its inverse, where a row of zeros takes a column out. The row
     `row` of each is filled in, up to a scale, and the variance left over is returned.
     """
-    variance = matrix[row, row]
-    for i in range(start, end):
-        total = matrix[row, i]
-        for j in range(start, i):
-            total -= matrix[row, j] * matrix[i, j]
-        matrix[row, i] = total * inverse[i, i]
-        variance -= matrix[row, i] ** 2
-        inverse[row, i] = 0.0
-        for j in range(start, i + 1):
-            inverse[row, j] -= matrix[row, i] * inverse[i, j]
+    # Unsigned indices spare numba's check for negative ones, and let the loops be vectorised.
+    at, first, one = np.uintp(row), np.uintp(start), np.uintp(1)
+    variance = matrix[at, at]
+    for i in range(first, np.uintp(end)):
+        total = matrix[at, i]
+        for j in range(first, i):
+            total -= matrix[at, j] * matrix[i, j]
+        matrix[at, i] = entry = total * inverse[i, i]
+        variance -= entry * entry
+        inverse[at, i] = 0.0
+        for j in range(first, i + one):
+            inverse[at, j] -= entry * inverse[i, j]
     inverse[row, row] = 1.0
     return variance  # type: ignore[no-any-return]
 

@@ -21,7 +21,7 @@ def kernel(function: Function) -> Function:
 
 
 def _helper(function: Function, **options: Any) -> Function:
-    dispatcher = numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
+    dispatcher = numba.njit(no_cpython_wrapper=True, **_OPTIONS | options)(function)
     # numba would compile a separate copy for a literal argument such as 0, at a second apiece.
     resolve = dispatcher.get_call_template
     dispatcher.get_call_template = lambda args, kws: resolve(tuple(map(numba.types.unliteral, args)), kws)
@@ -36,6 +36,11 @@ def inner(function: Function) -> Function:
 def inline(function: Function) -> Function:
     """The same for a small function in a hot loop, which is copied into its callers."""
     return _helper(function, forceinline=True)
+
+
+def reordered(function: Function) -> Function:
+    """The same, but its sums may be added in any order, which lets them be vectorised."""
+    return _helper(function, forceinline=True, fastmath={"contract", "reassoc"})
 
 
 def pasted(function: Function) -> Function:

@@ -103,6 +103,16 @@ def load(typer: Any, array: Any, row: Any) -> Any:
 
 
 @_operation
+def store(typer: Any, array: Any, row: Any, lanes: Any) -> Any:
+    """The reverse of `load`, for an array of floats."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address(context, builder, signature, values), align=4)
+
+    return types.void(array, types.intp, lanes), generate
+
+
+@_operation
 def splat(typer: Any, number: Any) -> Any:
     """The number in every lane."""
     return _lanes(number), lambda context, builder, _, values: _vector(context, builder, values[0], number)

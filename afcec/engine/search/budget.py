@@ -25,6 +25,7 @@ class Budget:
         self, partition: LabelledPartition, rng: np.random.Generator, strategy: Strategy, is_glance: bool
     ) -> None:
         self._rng, self._is_glance, self._max_clusters = rng, is_glance, strategy.max_clusters
+        self._scale = strategy.scale
         self._wins, self._tries = defaultdict[Move, float](float), defaultdict[Move, float](float)
         self._credit: dict[int, float] = {}
         self._fewest = len(partition.clusters())
@@ -86,7 +87,7 @@ class Budget:
         if self._is_glance:
             shared, own = settings.GLANCE_CREDIT, 0
         full = dict.fromkeys(backgrounds, settings.BACKGROUND_CREDIT) | {
-            slot: own + shared / len(clusters) for slot in clusters
+            slot: self._scale * (own + shared / len(clusters)) for slot in clusters
         }
         self._credit = {
             slot: min(

@@ -9,6 +9,7 @@ from afcec.engine import settings
 
 _SAMPLE = 20_000
 _BLOCK = 16_384
+_COLUMNS_PER_DRAW = 6
 
 
 Seeder = Callable[[Array, Array, int, np.random.Generator], Array]
@@ -26,13 +27,20 @@ def random_centres(X: Array, weights: Array, n_clusters: int, rng: np.random.Gen
 
 
 def spread_centres(X: Array, weights: Array, n_clusters: int, rng: np.random.Generator) -> Array:
-    """k-means++: each row is drawn by its squared distance from the centres so far."""
+    """k-means++: each row is drawn by its squared distance from the centres so far.
+
+    In many dimensions distances differ little, so the best of several draws is taken.
+    """
     rows = spread_evenly(len(X), max(_SAMPLE, n_clusters))
     X, weights = np.asfortranarray(X[rows]), weights[rows]
-    centres, nearest = [X[draw(weights, rng)]], np.full(len(X), np.inf)
+    centres = [X[draw(weights, rng)]]
+    nearest = squared_distances(X, centres[0])
     while len(centres) < n_clusters:
-        nearest = np.minimum(nearest, squared_distances(X, centres[-1]))
-        centres.append(X[draw(weights * nearest, rng)])
+        drawn = [X[draw(weights * nearest, rng)] for _ in range(1 + X.shape[1] // _COLUMNS_PER_DRAW)]
+        options = [np.minimum(nearest, squared_distances(X, centre)) for centre in drawn]
+        best = min(range(len(drawn)), key=lambda i: weights @ options[i])
+        centres.append(drawn[best])
+        nearest = options[best]
     return np.array(centres)
 
 

@@ -46,6 +46,7 @@ class Strategy:
     max_iter: int
     tol: float
     observer: Observer = attrs.field(factory=Observer)
+    scale: float = 1.0  # of the search's whole budget
     effort: float = 1.0  # the share of its budget that a search starts with
 
     def iterations(self, partition: Partition, spent: int = 0) -> Iterator[bool]:

@@ -50,10 +50,10 @@ class LiftedProblem:
 def log_joint(points: Points, n: int, candidates: Candidates, fits: Fits) -> tuple[Indices, Array]:
     """The slots that have a fit, and ln(share * density) of n lifted points under each of them."""
     slots = np.flatnonzero(fits.candidate >= 0)
-    joint = np.empty((len(slots), n))
+    joint = np.empty((len(slots), len(points.tiles) * WIDTH))
     fill_log_joint(points.tiles, candidates, fits, slots, joint)
     joint -= np.log(fits.facts[slots, SIZE].sum())
-    return slots, joint
+    return slots, joint[:, :n]
 
 
 @cache

@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from afcec._arrays import Array, Indices, triangular_factor
+from afcec._arrays import Array, Indices
 from afcec.engine.kernels.fit import refit, scratch_for
 from afcec.engine.kernels.sums import MOST_TURNOVER
 from afcec.engine.kernels.tables import ENTROPY, LEAST_SCORE, SIZE, TURNOVER, Fits, SumTable
@@ -94,8 +94,7 @@ class SummedPartition(Partition):
         )
         gaussian = layout.constrain(mean, root, problem.floor)
 
-        # The kernels want a lower triangle, which is QR with both orders reversed.
-        whitener = triangular_factor(gaussian.whitening[:, ::-1])[::-1, ::-1]
+        whitener = gaussian.lower_whitening
         fits.whitener[slot, :d, :d], fits.whitener[slot, :d, -1] = whitener, -whitener @ gaussian.mean
         facts[ENTROPY] = gaussian.cross_entropy(mean, root)
         facts[LEAST_SCORE] = gaussian.log_normaliser - math.log(facts[SIZE])

@@ -14,7 +14,7 @@ from afcec._arrays import Array, Indices
 from afcec.density import Mixture
 from afcec.engine.inference.information import responsibilities
 from afcec.estimators import noise, parameters
-from afcec.estimators.base import FittedMixture
+from afcec.estimators.base import FittedMixture, log_density
 from afcec.estimators.inputs import check_weights
 from afcec.estimators.regression import inputs, table
 from afcec.estimators.summary import Summary
@@ -158,7 +158,7 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
         -------
         ndarray of shape (n_samples,)
         """
-        return self._by_blocks(Mixture.log_density, self._table(X, y))  # type: ignore[no-any-return]
+        return self._by_blocks(log_density, self._table(X, y))  # type: ignore[no-any-return]
 
     def score(
         self,

@@ -1,0 +1,99 @@
+"""The columns that several regressions need between them, each held once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from afcec._arrays import Array
+from afcec.engine.candidates.base import Layout
+from afcec.engine.kernels.lanes import WIDTH
+from afcec.family.contract import linear_system
+from afcec.family.least_squares import spans_constant
+
+# Past this many columns a cluster's moments cost more than fitting it from its points.
+_MOST_COLUMNS = 600
+
+
+class Placed(NamedTuple):
+    """Where a layout's columns are. Those of its basis may be shifted and scaled."""
+
+    layout: Layout  # with its family adapted
+    basis: list[int]
+    dependent: list[int]
+    has_intercept: bool
+    picks: list[int]  # which of its basis, followed by its targets, it is the first to need
+
+
+@attrs.frozen(eq=False)
+class Columns:
+    """The map from a point x to z = (x, the distinct basis columns of every layout)."""
+
+    placed: tuple[Placed, ...]
+    count: int
+
+    @classmethod
+    def plan(cls, layouts: Sequence[Layout], pilot: Array) -> Columns | None:
+        """Compare the columns on some points. None if any is undefined there, or they are too many."""
+        count, placed = pilot.shape[1], []
+        seen = {signature: axis for axis, signature in enumerate(_signatures(pilot.T))}
+        for layout in layouts:
+            u, y = pilot[:, layout.explanatory_axes], pilot[:, layout.dependent_axes]
+            family = layout.family.adapt(u, np.ones(len(u)))
+            design, targets = linear_system(family, u, y)
+            if not np.isfinite(design).all():
+                return None
+            picks, basis, dependent = list[int](), [], list(layout.dependent_axes)
+            # The kernels fit a free constant more accurately than a column of ones.
+            has_intercept = family.has_intercept or spans_constant(design)
+            # Only a free constant can make up for a column that is shared up to a shift.
+            signatures = _signatures(design.T) if has_intercept else [object() for _ in design.T]
+            for pick, signature in enumerate(signatures):
+                if signature not in seen:
+                    seen[signature] = count + len(picks)
+                    picks.append(pick)
+                basis.append(seen[signature])
+            if targets is not y:  # The family has an offset, so its targets are new columns.
+                dependent = [count + len(picks) + i for i in range(len(dependent))]
+                picks += [len(basis) + i for i in range(len(dependent))]
+            placed.append(Placed(layout._replace(family=family), basis, dependent, has_intercept, picks))
+            if (count := count + len(picks)) > _MOST_COLUMNS:
+                return None
+        return cls(tuple(placed), count)
+
+    def of(self, X: Array) -> list[Array]:
+        """Each column of z."""
+        X = np.asfortranarray(X, dtype=np.float64)
+        columns = list(X.T)
+        for layout, *_, picks in self.placed:
+            if picks:
+                u, y = X[:, layout.explanatory_axes], X[:, layout.dependent_axes]
+                own = [column for part in linear_system(layout.family, u, y) for column in part.T]
+                columns += [own[pick] for pick in picks]
+        return columns
+
+    def fill(self, tiles: Array, X: Array, origin: Array | float = 0.0) -> Array:
+        """Write z less an origin into tiles, and return them. The last is padded with copies of a point."""
+        X = np.pad(X, [(0, -len(X) % WIDTH), (0, 0)], "edge") if len(X) % WIDTH else X
+        for tile_rows, column, zero in zip(
+            tiles.swapaxes(0, 1), self.of(X), np.broadcast_to(origin, self.count), strict=True
+        ):
+            tile_rows[:] = (column - zero).reshape(-1, WIDTH)
+        return tiles
+
+
+def _signatures(columns: Array) -> list[object]:
+    """A key for each column, shared by columns that are equal up to a shift and a scale."""
+    n = columns.shape[1]
+    ordered = np.sort(columns, axis=1)
+    # Quartiles and the arctangent keep an outlier from making all columns look alike.
+    low, middle, high = (ordered[:, n * quarter // 4, None] for quarter in (1, 2, 3))
+    spread = np.where(high > low, high - low, ordered[:, -1:] - ordered[:, :1])
+    standard = np.arctan((columns - middle) / np.where(spread > 0, spread, 1))
+    keys = (standard @ np.sin(np.arange(1.0, 2 * n + 1) ** 2).reshape(n, 2)).round(9).tolist()
+    # A column that the pilot shows too little of may differ from its like elsewhere.
+    is_varied = np.count_nonzero(np.diff(ordered), axis=1) >= 4
+    return [tuple(key) if varied else object() for key, varied in zip(keys, is_varied, strict=True)]
