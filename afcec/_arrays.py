@@ -12,6 +12,8 @@ Mask: TypeAlias = NDArray[np.bool_]
 
 # The rows that are scored at once, which stay in cache.
 BLOCK = 8192
+# More rows than these are fitted in blocks, or on a sample, so that memory does not grow with them.
+MANY_ROWS = 32_768
 _QR_ROWS = 2048
 
 

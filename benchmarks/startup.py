@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from afcec import AfCEC
-from harness import seconds, sheets
+from harness import beside, seconds, sheets
 
 command = str(Path(sys.executable).with_name("afcec"))
 times = [
@@ -24,16 +24,19 @@ print(f"afcec --help: {statistics.median(times):.2f} s  at most 0.3")
 with tempfile.TemporaryDirectory() as folder:
     file = Path(folder, "points.csv")
     np.savetxt(file, sheets(600, 2, 3), delimiter=",", header="x,y", comments="")
-    for name in "First fit", "Second fit":
-        start = time.perf_counter()
-        result = subprocess.run(
-            [command, "fit", file],
-            capture_output=True,
-            text=True,
-            check=True,
-            env=os.environ | {"NUMBA_CACHE_DIR": folder},
-        )
-        print(f"{name}: {time.perf_counter() - start:.1f} s, compiling: {'Compiling' in result.stderr}")
+    settings = {"capture_output": True, "check": True, "env": os.environ | {"NUMBA_CACHE_DIR": folder}}
+
+    def fit(_: int) -> float:
+        """The time of the whole command."""
+        return seconds(lambda: subprocess.run([command, "fit", file], **settings))
+
+    def imports(_: int) -> float:
+        """The time that Python takes to import the peers."""
+        return seconds(lambda: subprocess.run([sys.executable, "-c", "import sklearn.cluster, pandas"], **settings))
+
+    first, peer = fit(0), statistics.median(map(imports, range(3)))
+    print(f"First fit / imports: {first:.1f} s / {peer:.1f} s = {first / peer:.1f}  at most 3.8")
+    beside("A later fit / imports", fit, imports, "at most 1.3")
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts with it ignored.
 X, delays = sheets(10_000_000), []

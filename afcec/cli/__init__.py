@@ -1,5 +1,6 @@
 """The ``afcec`` command. Heavy imports wait inside each command, so that ``--help`` is quick."""
 
+import gc
 import os
 import sys
 import warnings
@@ -9,6 +10,8 @@ import typer
 from afcec.cli import compare, families, fit, regress, use
 from afcec.cli.notices import notice
 from afcec.cli.options import with_groups
+
+_COLLECTION_INTERVAL = 500_000
 
 app = typer.Typer(
     help="Cluster points that lie along curves and surfaces.\n\n"
@@ -31,6 +34,15 @@ for command in (
     families.new_family,
 ):
     app.command(short_help=(command.__doc__ or "").partition("\n")[0])(with_groups(command))
+
+
+def run() -> None:
+    """The program. Imports make a million objects that never die, so the collector is kept away from them."""
+    gc.set_threshold(_COLLECTION_INTERVAL)
+    try:
+        main()
+    finally:
+        gc.freeze()
 
 
 def main() -> None:

@@ -36,6 +36,8 @@ ROUGH_TOL = 1e-4
 # On trial, a cluster keeps its candidate unless its size changes by this share, or moments price few others.
 SMALL_CHANGE, FEW_CANDIDATES = 0.3, 4
 
+# With more rows, the general path fits one cluster at a time.
+PARALLEL_ROWS = 250_000
 # A cluster with only this many points beyond its coefficients is taken for luck.
 SPARE_POINTS = 5
 

@@ -15,7 +15,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from afcec._arrays import BLOCK, Array, Indices, blocks
+from afcec._arrays import BLOCK, MANY_ROWS, Array, Indices, blocks
 from afcec.density import Density, Mixture
 from afcec.density.along import AlongFunction
 from afcec.engine.blockwise.sources import Pass, is_lazy
@@ -29,8 +29,6 @@ from afcec.estimators.inputs import check_weights, feature_names
 from afcec.estimators.progress import Reporter
 from afcec.estimators.summary import Summary
 
-# From so many rows the kernels repay their tables.
-_MANY_ROWS = 50_000
 _BLOCK_COLUMNS = 8
 
 
@@ -106,7 +104,7 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
     def _by_blocks(self, method: Callable[[Mixture, Array], NDArray[Any]], points: Any) -> Any:
         """Apply a method to every row. A Dask input gives a lazy result, and a mapped one a mapped one."""
         is_big = large.is_large(points)
-        function = partial(_checked, method, self._scorer(is_big or len(points) > _MANY_ROWS))
+        function = partial(_checked, method, self._scorer(is_big or len(points) > MANY_ROWS))
         if is_lazy(points):
             return large.lazily(function, points)
         size = _block_size(points)
@@ -124,6 +122,7 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
         return result
 
     def _scorer(self, has_many_rows: bool) -> Mixture:
+        """Only many rows repay the kernels' tables."""
         return compiled(self._mixture) if has_many_rows else self._mixture
 
     @property
@@ -215,7 +214,7 @@ def _checked(method: Callable[[Mixture, Array], NDArray[Any]], mixture: Mixture,
 
 def _block_size(X: Any) -> int:
     """Threads gain only if each call to numpy is long, so a narrow table goes in taller blocks."""
-    return BLOCK * max(_BLOCK_COLUMNS // int(X.shape[1]), 1)
+    return BLOCK * max(_BLOCK_COLUMNS // int(X[:1].shape[1]), 1)
 
 
 def _weighted_score(mixture: Mixture, X: Array, weights: Array, start: int) -> float:

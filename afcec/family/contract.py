@@ -200,24 +200,20 @@ class FunctionFamily(Family):
             If the family is undefined at every point.
         """
         X, y, weights = fit_arguments(X, y, sample_weight)
-        family = self.adapt(X, weights)
-        design, targets = linear_system(family, X, y.reshape(len(y), -1))
-        if not (np.isfinite(design).all() and np.isfinite(targets).all()):
-            defined = np.isfinite(np.hstack([design, targets])).all(axis=1)
-            if not defined.any():
-                raise FitError(f"The family {self.name!r} is undefined at every point. Shift the data.")
-            design, targets, weights = design[defined], targets[defined], weights[defined]
-        coefficients, intercept, freedom = least_squares.solve(
-            design,
-            targets,
+        family, columns = self.adapt(X, weights), y.reshape(len(y), -1)
+        found = least_squares.solve_rows(
+            lambda rows: linear_system(family, X[rows], columns[rows]),
             weights,
             family.roughness(X.shape[1]),
             has_intercept=family.has_intercept,
             bounds=family.coefficient_bounds(),
         )
+        if found is None:
+            raise FitError(f"The family {self.name!r} is undefined at every point. Shift the data.")
+        coefficients, intercept, freedom = found
         if y.ndim == 1:
             coefficients, intercept = coefficients[:, 0], intercept[0]
-        return FittedFunction(family, coefficients, intercept, freedom * targets.shape[1], X.shape[1])
+        return FittedFunction(family, coefficients, intercept, freedom * columns.shape[1], X.shape[1])
 
     def rough_fit(self, X: Array, y: Array, sample_weight: Array | None = None) -> FittedFunction:
         """Fit a cluster that may soon be discarded. Override it if `fit` is slow.

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from afcec._arrays import Array, by_value, frozen_array
+from afcec._arrays import BLOCK, MANY_ROWS, Array, blocks, by_value, frozen_array
 
 if TYPE_CHECKING:
     from sympy import Expr
@@ -64,6 +64,8 @@ class FittedFunction:
                 f"This is a function of {self.n_axes} coordinate(s), so X must have shape "
                 f"(n, {self.n_axes}); got {given.shape}."
             )
+        if len(points) > MANY_ROWS:
+            return np.concatenate([self(points[rows]) for rows in blocks(len(points), BLOCK)])
         with np.errstate(all="ignore"):
             return self.family.evaluate(points, self.coefficients) + self.intercept
 

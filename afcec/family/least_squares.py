@@ -1,10 +1,12 @@
 """Stable weighted least squares, with or without a constant, and within bounds."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from afcec._arrays import Array, Indices, centred, triangular_factor
+from afcec._arrays import BLOCK, MANY_ROWS, Array, Indices, blocks, centred, triangular_factor
+from afcec.family.moments import Moments, pooled
 
 # A column is redundant when what the earlier ones leave of it is below these shares of it.
 _SHARE_OF_SPREAD = 1e-10
@@ -41,6 +43,30 @@ def solve(
     table *= np.sqrt(weights / weights.sum())[:, None]
     roughness = None if roughness is None else roughness / np.sqrt(weights.sum())
     return solve_moments(mean, table, targets.shape[1], roughness, has_intercept=has_intercept, bounds=bounds)
+
+
+def solve_rows(
+    system: Callable[[slice], tuple[Array, Array]],
+    weights: Array,
+    roughness: Array | None = None,
+    **options: Any,
+) -> Regression | None:
+    """The same for the design and the targets that `system` gives for any rows.
+
+    Rows that are not finite are left out. If there are no others, the result is None.
+    """
+    if len(weights) <= MANY_ROWS:
+        design, targets = system(slice(None))
+        if np.isfinite(design).all() and np.isfinite(targets).all():
+            return solve(design, targets, weights, roughness, **options)
+    total = None
+    for rows in blocks(len(weights), BLOCK):
+        design, targets = system(rows)
+        total = pooled(total, Moments.of(np.concatenate([design.T, targets.T]).T, weights[rows]))
+    if total is None:
+        return None
+    roughness = None if roughness is None else roughness / np.sqrt(total.size)
+    return solve_moments(total.mean, total.covariance_root, targets.shape[1], roughness, **options)
 
 
 def solve_moments(

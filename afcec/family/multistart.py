@@ -7,7 +7,7 @@ from itertools import islice
 
 import numpy as np
 
-from afcec._arrays import Array, Indices, spread_evenly
+from afcec._arrays import MANY_ROWS, Array, Indices, spread_evenly
 from afcec.family.projection import Projection, Trials
 
 # The points that a quick search sees, a thorough one, and the last look for jumps.
@@ -16,6 +16,8 @@ _QUICK_ROWS, _THOROUGH_ROWS, _POLL_ROWS = 128, 500, 50_000
 _QUICK_STARTS, _QUICK_STEPS = 6, 10
 _STARTS, _STEPS = 24, 30
 _FINAL_STEPS = 200
+# A warm start gets few steps, since the engine will come back for more.
+_WARM_STEPS, _WARM_TOL = 6, 1e-3
 # A thorough search ends after this many rounds in all, or this many without a gain.
 _MOST_ROUNDS, _IDLE_ROUNDS = 12, 3
 # If this share of a round's starts end at the best shape, there is no other basin to speak of.
@@ -28,7 +30,14 @@ def quick_search(problem: Projection) -> Array | None:
     """A good shape, from one round on a few points. None if every guess is undefined everywhere."""
     sample = _sample(problem, _QUICK_ROWS)
     starts = promising_guesses(sample, _QUICK_STARTS)
-    return _finished(problem, _best(sample.descend(starts, _QUICK_STEPS, 1e-4)), _STEPS, 1e-6)
+    best = _best(sample.descend(starts, _QUICK_STEPS, 1e-4))
+    return _finished(_sample(problem, MANY_ROWS), best, _STEPS, 1e-6)
+
+
+def warm_search(problem: Projection, start: Array) -> Array | None:
+    """The shape that a few steps lead to, or a fresh one if that is undefined anywhere."""
+    found = _sample(problem, MANY_ROWS).descend(start[None], _WARM_STEPS, _WARM_TOL)
+    return quick_search(problem) if found.missed[0] else found.shapes[0]
 
 
 def promising_guesses(problem: Projection, count: int) -> Array:

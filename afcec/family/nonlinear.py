@@ -14,11 +14,8 @@ from afcec.family import precision
 from afcec.family.base import FitError
 from afcec.family.contract import FunctionFamily, fit_arguments
 from afcec.family.function import FittedFunction, stacked
-from afcec.family.multistart import quick_search, thorough_search
+from afcec.family.multistart import quick_search, thorough_search, warm_search
 from afcec.family.projection import Projection, parts_table
-
-# A warm start gets few steps, since the engine will come back for more.
-_WARM_STEPS, _WARM_TOL = 6, 1e-3
 
 
 class NonlinearFamily(FunctionFamily):
@@ -188,13 +185,8 @@ class NonlinearFamily(FunctionFamily):
     ) -> FittedFunction:
         if self.is_linear:
             return self.rough_fit(X, y, sample_weight)
-        starts = (output.coefficients[None, : len(self.shape_names)] for output in previous.outputs)
-
-        def warm_search(problem: Projection) -> Array | None:
-            found = problem.descend(next(starts), _WARM_STEPS, _WARM_TOL)
-            return quick_search(problem) if found.missed[0] else found.shapes[0]
-
-        return self._search(*fit_arguments(X, y, sample_weight), warm_search)
+        starts = (output.coefficients[: len(self.shape_names)] for output in previous.outputs)
+        return self._search(*fit_arguments(X, y, sample_weight), lambda own: warm_search(own, next(starts)))
 
     def _search(
         self, X: Array, y: Array, weights: Array, search: Callable[[Projection], Array | None]

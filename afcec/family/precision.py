@@ -22,8 +22,9 @@ if TYPE_CHECKING:
 _EXTREME = 200
 # Coordinates are far from zero if they lie this many of their widths away.
 _FAR = 20
-# Nearer than that, the origin is blamed only if moving it gains this many residual variances.
-_CLEAR_GAIN = 25
+# Nearer than that, the origin is blamed only if moving it gains this many residual variances, besides what
+# a spike could gain on this many points.
+_CLEAR_GAIN, _SPIKE = 25, 3
 
 
 class OriginError(FitError):
@@ -47,15 +48,22 @@ def checked_fit(
         function = fit(X)
     except FitError:
         if is_far and _overflows(family, X):
-            _raise_if_better(family, fit, X, y, weights, np.inf)
+            _raise_if_better(
+                family, fit, X, lambda shifted, U: np.isfinite(_errors(shifted, U, y, weights).sum())
+            )
         raise
     sizes = np.abs(function.coefficients[function.coefficients != 0])
     has_lost_a_term = len(sizes) < function.coefficients.size
     if (np.abs(np.log10(sizes)) > _EXTREME).any() or (is_far and has_lost_a_term):
-        error = _squared_error(function, X, y, weights)
-        rounding = 1e-6 * error + 1e-20 * np.sum(weights @ y**2)
-        chance = 0 if is_far else error * _CLEAR_GAIN / (len(y) + _CLEAR_GAIN)
-        _raise_if_better(family, fit, X, y, weights, error - rounding - chance)
+        errors = _errors(function, X, y, weights)
+        margin = 1e-6 * errors.sum() + 1e-20 * np.sum(weights @ y**2)
+        margin += 0 if is_far else errors.sum() * _CLEAR_GAIN / (len(y) + _CLEAR_GAIN)
+
+        def is_better(shifted: FittedFunction, U: Array) -> bool:
+            gains = np.sort(errors - _errors(shifted, U, y, weights))
+            return bool(gains[: len(gains) - (0 if is_far else _SPIKE)].sum() > margin)
+
+        _raise_if_better(family, fit, X, is_better)
     return function
 
 
@@ -73,25 +81,24 @@ def _raise_if_better(
     family: NonlinearFamily,
     fit: Callable[[Array], FittedFunction],
     X: Array,
-    y: Array,
-    weights: Array,
-    to_beat: float,
+    is_better: Callable[[FittedFunction, Array], bool],
 ) -> None:
     origin = np.array([_round_origin(column) for column in X.T])
     try:
         shifted = fit(X - origin)
     except FitError:
         return
-    if _squared_error(shifted, X - origin, y, weights) < to_beat:
+    if is_better(shifted, X - origin):
         problem = (
             "The best curve is beyond floating point, because the explanatory values lie so far from zero."
         )
         raise OriginError(f"{problem} {family.how_to_shift(origin)}", shifted, origin) from None
 
 
-def _squared_error(function: FittedFunction, X: Array, y: Array, weights: Array) -> float:
+def _errors(function: FittedFunction, X: Array, y: Array, weights: Array) -> Array:
+    """Each point's weighted squared error."""
     with np.errstate(all="ignore"):
-        return float(np.sum(weights @ (y - function(X)) ** 2))
+        return weights * np.sum((y - function(X)).reshape(len(y), -1) ** 2, axis=1)  # type: ignore[no-any-return]
 
 
 def _round_origin(values: Array) -> float:

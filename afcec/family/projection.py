@@ -7,12 +7,14 @@ a shape on trial may well overflow.
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from afcec._arrays import Array, Indices, Mask, blocks
 from afcec.family import least_squares
+from afcec.family.base import FitError
 from afcec.family.function import FittedFunction
 
 if TYPE_CHECKING:
@@ -70,11 +72,14 @@ class Projection:
 
     def __init__(self, family: NonlinearFamily, X: Array, y: Array, weights: Array) -> None:
         self.family, self.X, self.y, self.weights = family, np.asfortranarray(X), y, weights
-        self._roots = np.sqrt(weights)
         self.low, self.high = (np.asarray(bound, np.float64) for bound in family.shape_bounds())
         self._linear_bounds = family.coefficient_bounds()
         # Errors below this are rounding, and no shape is better for lowering them.
-        self.least_error = 1e-28 * np.einsum("...n,...n->...", weights, y * y)
+        self.least_error = 1e-28 * np.einsum("...n,...n,...n->...", weights, y, y)
+
+    @cached_property
+    def _roots(self) -> Array:
+        return np.sqrt(self.weights)
 
     def on(self, rows: Indices) -> Projection:
         """The same problem on some of the points."""
@@ -168,16 +173,16 @@ class Projection:
         return slopes
 
     def function(self, shape: Array) -> FittedFunction:
-        """The best function with this shape, solved by QR. It must be defined somewhere."""
-        table = parts_table(self.family, self.X, shape)
-        rows = is_defined(table)
-        linear, intercept, freedom = least_squares.solve(
-            table[1:, rows].T,
-            (self.y - table[0])[rows, None],
-            self.weights[rows],
-            has_intercept=self.family.has_intercept,
-            bounds=self._linear_bounds,
-        )
+        """The best function with this shape, solved by QR."""
+
+        def system(rows: slice) -> tuple[Array, Array]:
+            table = parts_table(self.family, self.X[rows], shape)
+            return table[1:].T, np.where(is_defined(table), self.y[rows] - table[0], np.nan)[:, None]
+
+        options = {"has_intercept": self.family.has_intercept, "bounds": self._linear_bounds}
+        if (found := least_squares.solve_rows(system, self.weights, None, **options)) is None:
+            raise FitError(f"The family {self.family.name!r} is undefined at every point. Shift the data.")
+        linear, intercept, freedom = found
         coefficients = [*shape, *linear[:, 0]]
         return FittedFunction(self.family, coefficients, intercept[0], len(shape) + freedom, self.X.shape[1])
 

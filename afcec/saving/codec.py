@@ -18,9 +18,9 @@ from afcec.density.frame import Frame
 from afcec.density.regression import RegressionComponent, Uncertainty
 from afcec.density.uniform import Uniform, UniformResponse
 from afcec.engine.fits.stream import Reservoir, Stream
-from afcec.engine.moments import Moments
 from afcec.family import Family, FittedFunction, FunctionFamily
 from afcec.family.function import stacked
+from afcec.family.moments import Moments
 from afcec.saving import families
 
 # These names, and the names of these classes' fields, are part of the file format.

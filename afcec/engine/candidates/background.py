@@ -4,8 +4,8 @@ import attrs
 
 from afcec.density.uniform import Uniform
 from afcec.engine.candidates.base import Candidate, Fit, Layout, Members, Pricing
-from afcec.engine.moments import Moments
 from afcec.family import Constant
+from afcec.family.moments import Moments
 
 
 @attrs.frozen

@@ -11,12 +11,12 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, Indices, Mask, centred, covariance_root
+from afcec._arrays import Array, Indices, Mask, centred, covariance_root, spread_evenly
 from afcec.density import Density, Gaussian
 from afcec.engine.candidates.sketches import Sketches
-from afcec.engine.moments import Moments
 from afcec.family import FunctionFamily
 from afcec.family.contract import linear_system
+from afcec.family.moments import Moments
 
 # Fits whose costs differ by less than this are equal, and the earlier one wins.
 TIE = 1e-10
@@ -69,6 +69,13 @@ class Members:
     def columns(self, *parts: tuple[int, ...]) -> list[Array]:
         """Several lists of their columns."""
         return [self.X[:, a[0] : a[0] + 1] if len(a) == 1 else self.X[:, a] for a in parts]
+
+    def thinned(self, most: int) -> Members:
+        """At most so many of them."""
+        if len(self.X) <= most:
+            return self
+        rows = spread_evenly(len(self.X), most)
+        return attrs.evolve(self, X=self.X[rows], weights=self.weights[rows])
 
     def spread(self, axes: tuple[int, ...]) -> Spread:
         """That of some of their columns, which every function of those shares."""

@@ -25,9 +25,9 @@ from afcec.engine.candidates.base import (
     best_of,
 )
 from afcec.engine.candidates.sketches import Sketches, along_functions
-from afcec.engine.moments import Moments
 from afcec.family import Constant, FitError, FittedFunction, FunctionFamily, least_squares
 from afcec.family.frozen import frozen_forms
+from afcec.family.moments import Moments
 from afcec.family.precision import OriginError
 
 FLAT_FAMILY = FunctionFamily.from_basis(np.asarray, "flat")
@@ -147,13 +147,15 @@ class Bent(Candidate):
 
     def _functions(self, members: Members, earlier: Component | None) -> Iterator[FittedFunction]:
         u, y = self._split(members)
+        is_fitted = False
         with suppress(FitError, np.linalg.LinAlgError):
             if earlier is None:
                 yield self.family.rough_fit(u, y, members.weights)
             else:
                 yield self.family.refit(earlier.function, u, y, members.weights)
-        # A fit that is not an exact minimiser may be worse than the last one.
-        if earlier is not None and not self.family.has_fixed_span:
+            is_fitted = True
+        # A fit that is not an exact minimiser may be worse than the last one. A trial can take that risk.
+        if earlier is not None and not self.family.has_fixed_span and not (members.approximate and is_fitted):
             yield earlier.function
 
     @property

@@ -7,8 +7,8 @@ import attrs
 from afcec.density.covariance import CovarianceModel, Full, GaussianComponent
 from afcec.engine.candidates.base import Candidate, Fit, Layout, Members, Pricing
 from afcec.engine.candidates.bent import FLAT_FAMILY, Bent
-from afcec.engine.moments import Moments
 from afcec.family import Constant
+from afcec.family.moments import Moments
 
 
 @attrs.frozen

@@ -9,16 +9,17 @@ from itertools import combinations
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, centred, covariance_root
+from afcec._arrays import MANY_ROWS, Array, centred, covariance_root
 from afcec.density import Component
 from afcec.density.frame import Frame
+from afcec.engine import settings
 from afcec.engine.candidates.base import Candidate, Fit, Members, Table, best_of
 from afcec.engine.candidates.bent import Bent
 from afcec.family import FittedFunction, least_squares
 
 _FROZEN_FRAMES = 8
 _MOST_STEPS = 20
-_LEAST_GAIN = 1e-6
+_LEAST_GAIN = 1e-8
 _LARGEST_TURN = 0.5  # radians
 
 
@@ -63,6 +64,10 @@ class Tilted(Candidate):
         return [sketcher for candidate in self.upright for sketcher in candidate.sketchers]
 
     def fit(self, members: Members, earlier: Component | None) -> Fit | None:
+        if len(members.X) > MANY_ROWS:  # A sample chooses the frame, and all the points judge it.
+            found = self.fit(members.thinned(MANY_ROWS), earlier)
+            models = [model for model in (found and found.component, earlier) if model]
+            return best_of(_in_frame(members, model.frame, model) for model in models)
         starts = [] if earlier is None else [_in_frame(members, earlier.frame, earlier)]
         if earlier is None or not members.approximate:
             starts += self._fresh_starts(members)
@@ -70,14 +75,20 @@ class Tilted(Candidate):
         ranked = sorted(
             filter(None, starts), key=lambda fit: (fit.uncovered, fit.entropy + fit.penalty / fit.size)
         )
-        return best_of(_turned(members, fit) for fit in ranked[: 1 if earlier else 2])
+        if members.approximate and earlier:
+            return best_of(ranked)
+        return best_of(_turned(members, fit, settings.ROUGH_TOL) for fit in ranked[: 1 if earlier else 2])
 
     @property
     def is_rough(self) -> bool:
-        return self.upright[0].is_rough
+        return True
 
     def final_fit(self, members: Members, earlier: Component) -> Fit | None:
-        return _in_frame(members, earlier.frame, earlier, Bent.final_fit)
+        if fit := _in_frame(few := members.thinned(MANY_ROWS), earlier.frame, earlier):
+            earlier = _turned(few, fit, _LEAST_GAIN).component
+        return _in_frame(
+            members, earlier.frame, earlier, Bent.final_fit if self.upright[0].is_rough else Bent.fit
+        )
 
     def _fresh_starts(self, members: Members) -> Iterator[Fit | None]:
         plain = best_of(
@@ -127,12 +138,12 @@ def _rotation(d: int, planes: list[tuple[int, int]], angles: Array) -> Array:
     return np.linalg.solve(np.eye(d) - half, np.eye(d) + half).astype(np.float64)
 
 
-def _turned(members: Members, fit: Fit) -> Fit:
-    for _ in range(1 if members.approximate else _MOST_STEPS):
+def _turned(members: Members, fit: Fit, tol: float) -> Fit:
+    for _ in range(_MOST_STEPS):
         if (better := _turn(members, fit)) is None:
             break
         fit, gain = better, fit.entropy - better.entropy
-        if gain < _LEAST_GAIN:
+        if gain < tol:
             break
     return fit
 

@@ -117,7 +117,10 @@ def on_all_rows(
     strategy.observer.begin("all rows")
     wider = Descent(descent.partition.extended_to(whole), blocked=descent.blocked).run(strategy)
     if strategy.n_moves != 0:
-        search(wider, strategy, np.random.default_rng([seed, 3]), is_glance=True)
+        before, rough = wider.partition, attrs.evolve(strategy, tol=max(strategy.tol, settings.ROUGH_TOL))
+        search(wider, rough, np.random.default_rng([seed, 3]), is_glance=True)
+        if wider.partition is not before:
+            wider.run(strategy)
     return wider
 
 

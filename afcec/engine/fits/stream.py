@@ -15,10 +15,10 @@ from afcec._arrays import Array, by_value, frozen_array
 from afcec.density import Density, Mixture
 from afcec.engine.candidates import Candidate, Layout
 from afcec.engine.fits.memory import optimise
-from afcec.engine.moments import Moments, pooled
 from afcec.engine.problem import Problem
 from afcec.engine.steps.descent import Strategy
 from afcec.engine.steps.expectation import Expectation, claimed, shared_out
+from afcec.family.moments import Moments, pooled
 
 RESERVOIR = 8000
 # In nats a point. A smaller change in the cost on the sample may be chance.

@@ -25,7 +25,7 @@ class Budget:
         self, partition: LabelledPartition, rng: np.random.Generator, strategy: Strategy, is_glance: bool
     ) -> None:
         self._rng, self._is_glance, self._max_clusters = rng, is_glance, strategy.max_clusters
-        self._scale = strategy.scale
+        self._scale, self._is_sequel = strategy.scale, strategy.effort < 1
         self._wins, self._tries = defaultdict[Move, float](float), defaultdict[Move, float](float)
         self._credit: dict[int, float] = {}
         self._fewest = len(partition.clusters())
@@ -46,6 +46,8 @@ class Budget:
         hopes = {
             m: hope for m, hope in proposer.moves(slot).items() if m is Proposer.sketch or not self._is_glance
         }
+        if self._is_sequel:  # The search before this one has regrouped the clusters, at far less expense.
+            hopes.pop(Proposer.regroup, None)
         # Beside a descent, a sketch is dear with moments. Without them, pricing a regroup's merges is.
         moves, dear = list(hopes), Proposer.sketch if proposer.partition.has_moments else Proposer.regroup
         odds = [

@@ -121,7 +121,7 @@ class Proposer(Generic[L]):
         gain, side = best_parting(self._residuals(slot, rows), least)
         parts = [rows[side]] if gain > 0 and not side.all() else []
         if not parts and len(self.clusters) < self.max_clusters and not self.problem.is_conditional:
-            columns = self._points.T.take(rows, axis=1)
+            columns = (self.problem.X[rows] / self.problem.units).T
             parts = [rows[part] for part in stretches(columns[np.ptp(columns, axis=1).argmax()], least)[1:]]
         for part in parts:
             trial.move(part)

@@ -13,12 +13,12 @@ from afcec.engine.blockwise.sources import Pass, Source
 from afcec.engine.blockwise.survey import Weighing
 from afcec.engine.candidates import Fit
 from afcec.engine.kernels.tables import Fits
-from afcec.engine.moments import Moments, pooled
 from afcec.engine.steps.expectation import Expectation
 from afcec.engine.storage.lifted import LiftedPartition
 from afcec.engine.storage.passes import Assignment
 from afcec.engine.storage.points import mixture_of
 from afcec.engine.storage.sums import SummedPartition
+from afcec.family.moments import Moments, pooled
 
 
 class BlockPartition(SummedPartition):

@@ -12,12 +12,12 @@ from afcec.engine.candidates import Layout
 from afcec.engine.kernels.assign import EVERY_CLUSTER, assign
 from afcec.engine.kernels.sums import add_points, add_shares
 from afcec.engine.kernels.tables import Fits, Points, SumTable
-from afcec.engine.moments import Moments
 from afcec.engine.search.seeding import nearest_centre
 from afcec.engine.steps.expectation import Expectation, claimed, shared_out
 from afcec.engine.storage.lift import Lift
 from afcec.engine.storage.lifted import log_joint
 from afcec.engine.workers import Workers
+from afcec.family.moments import Moments
 
 
 class UnliftableError(Exception):

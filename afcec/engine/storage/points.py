@@ -10,7 +10,7 @@ from typing import Self
 import attrs
 import numpy as np
 
-from afcec._arrays import BLOCK, Array, Indices, Labels, blocks, spread_evenly
+from afcec._arrays import BLOCK, MANY_ROWS, Array, Indices, Labels, blocks, spread_evenly
 from afcec.density import Mixture
 from afcec.density.base import across
 from afcec.density.mixture import normalised
@@ -68,7 +68,9 @@ class PointPartition(LabelledPartition):
             weights = problem.weights[rows]
         else:
             rows, weights = claimed(self.responsibilities[list(slots)].sum(axis=0), problem.weights)
-        X = np.asfortranarray(problem.X.take(rows, axis=0))
+        X = np.empty((len(rows), problem.X.shape[1]), order="F")
+        for part in blocks(len(rows), MANY_ROWS):
+            X[part] = problem.X.take(rows[part], axis=0)
         return Members(X, weights, problem.floor, problem.feature_names, problem.penalty, approximate)
 
     def _fit_clusters(self, known: Mapping[int, int] = {}) -> tuple[float, float]:
@@ -82,13 +84,11 @@ class PointPartition(LabelledPartition):
             cluster = fit_cluster(self.problem, members, among, previous)
             return cluster, cluster is None
 
+        # Each thread holds a cluster's copy and its temporaries, so huge clusters take turns.
         slots = sorted(self._changed)
+        is_parallel = len(self.labels) > BLOCK and (bool(known) or len(self.labels) < settings.PARALLEL_ROWS)
         results = dict(
-            zip(
-                slots,
-                (self.problem.workers.map if len(self.labels) > BLOCK else map)(fit, slots),
-                strict=True,
-            )
+            zip(slots, (self.problem.workers.map if is_parallel else map)(fit, slots), strict=True)
         )
         fitted = self._clusters | {slot: cluster for slot, (cluster, _) in results.items()}
         self._clusters = {slot: cluster for slot, cluster in sorted(fitted.items()) if cluster}
@@ -123,23 +123,21 @@ class PointPartition(LabelledPartition):
         del self._clusters[slot]
 
     def _assign(self, source: int | None = None) -> bool:
-        rows = np.arange(len(self.labels)) if source is None else self.members(source)
-        return self._assign_rows(rows)
+        return self._assign_rows(None if source is None else self.members(source))
 
-    def _assign_rows(self, rows: Indices) -> bool:
+    def _assign_rows(self, rows: Indices | None) -> bool:
+        """Give some rows, or by default all, to their likeliest clusters."""
         slots, mixture = np.array(list(self._clusters), np.int32), self.mixture()
 
         def assign(part: slice) -> bool:
-            old, new = (
-                self.labels[rows[part]],
-                slots[mixture.mended(self._joint(mixture, rows[part])).argmax(axis=0)],
-            )
+            own = part if rows is None else rows[part]
+            old, new = self.labels[own], slots[mixture.mended(self._joint(mixture, own)).argmax(axis=0)]
             has_moved = new != old
             self._changed.update(old[has_moved].tolist(), new[has_moved].tolist())
-            self.labels[rows[part]] = new
+            self.labels[own] = new
             return bool(has_moved.any())
 
-        return any(list(self.problem.workers.map(assign, blocks(len(rows), BLOCK))))
+        return any(list(self.problem.workers.map(assign, blocks(len(self.labels if rows is None else rows), BLOCK))))
 
     def _joint(self, mixture: Mixture, rows: Indices | slice) -> Array:
         """ln(share * density) of some rows. On a small problem a cluster is scored only when it changes."""
