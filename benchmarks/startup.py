@@ -32,7 +32,9 @@ with tempfile.TemporaryDirectory() as folder:
 
     def imports(_: int) -> float:
         """The time that Python takes to import the peers."""
-        return seconds(lambda: subprocess.run([sys.executable, "-c", "import sklearn.cluster, pandas"], **settings))
+        return seconds(
+            lambda: subprocess.run([sys.executable, "-c", "import sklearn.cluster, pandas"], **settings)
+        )
 
     first, peer = fit(0), statistics.median(map(imports, range(3)))
     print(f"First fit / imports: {first:.1f} s / {peer:.1f} s = {first / peer:.1f}  at most 3.8")

@@ -50,7 +50,9 @@ def test_many_rows_get_the_same_answers_as_few(name, shift):
 def test_a_function_is_followed_where_its_clusters_never_were(family):
     rng = np.random.default_rng(1)
     x = rng.uniform(50, 60, 400)
-    model = AfCEC(2, family=family, random_state=0).fit(np.column_stack([x, rng.normal(x + 9 * (x > 55), 0.1)]))
+    model = AfCEC(2, family=family, random_state=0).fit(
+        np.column_stack([x, rng.normal(x + 9 * (x > 55), 0.1)])
+    )
     X = rng.uniform(-80, 80, (40_000, 2))
     np.testing.assert_allclose(model.score_samples(X), in_small_parts(model.score_samples, X), 1e-8)
     np.testing.assert_array_equal(model.predict(X), in_small_parts(model.predict, X))

@@ -43,7 +43,9 @@ def kernel(function: Function) -> Function:
 
 
 def _helper(function: Function, **options: Any) -> Function:
-    dispatcher = numba.njit(no_cpython_wrapper=True, pipeline_class=_HelperCompiler, **_OPTIONS | options)(function)
+    dispatcher = numba.njit(no_cpython_wrapper=True, pipeline_class=_HelperCompiler, **_OPTIONS | options)(
+        function
+    )
     # numba would compile a separate copy for a literal argument such as 0, at a second apiece.
     resolve = dispatcher.get_call_template
     dispatcher.get_call_template = lambda args, kws: resolve(tuple(map(numba.types.unliteral, args)), kws)

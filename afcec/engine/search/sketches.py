@@ -27,6 +27,7 @@ def sketched_rows(
     if n <= least:
         return None
     inliers = _minimal_samples(problem, pool[:n], sketcher, rng)
+    is_large = len(problem.X) > 2 * settings.SAMPLE_ROWS
     shapes: Sequence[Any] = ()
     # The best few are refitted to their own points, and shown the whole pool.
     for keep, rows in (settings.REFINED_SKETCHES, pool[:n]), (1, pool):
@@ -40,7 +41,7 @@ def sketched_rows(
         except (FitError, np.linalg.LinAlgError):
             return None
         best, r = (-gains).argsort()[:keep], len(found.shapes) // len(gains)
-        if not gains[best[0]] > 0:
+        if not gains[best[0]] > (settings.WORTH_A_LARGE_TRIAL if is_large and keep == 1 else 0):
             return None
         inliers, shapes = inliers[best], [found.shapes[i * r + j] for i in best for j in range(r)]
     return pool[inliers[0]]  # type: ignore[no-any-return]

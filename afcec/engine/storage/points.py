@@ -137,7 +137,9 @@ class PointPartition(LabelledPartition):
             self.labels[own] = new
             return bool(has_moved.any())
 
-        return any(list(self.problem.workers.map(assign, blocks(len(self.labels if rows is None else rows), BLOCK))))
+        return any(
+            list(self.problem.workers.map(assign, blocks(len(self.labels if rows is None else rows), BLOCK)))
+        )
 
     def _joint(self, mixture: Mixture, rows: Indices | slice) -> Array:
         """ln(share * density) of some rows. On a small problem a cluster is scored only when it changes."""
