@@ -29,10 +29,8 @@ def best_among(problems: Sequence[Problem], strategy: Strategy, seed: int) -> tu
     descent = _best_law(samples, strategy, seed)
     problem = problems[samples.index(descent.partition.problem)]
     if samples is not problems:
-        if all(
-            _is_least_squares(curve)
-            for curve in descent.partition.mixture().components[problem.n_background :]
-        ):  # type: ignore[arg-type]
+        curves: Sequence[Any] = descent.partition.mixture().components[problem.n_background :]
+        if all(map(_is_least_squares, curves)):
             # Newton's steps will finish the fit, in far fewer passes.
             strategy = attrs.evolve(strategy, tol=max(strategy.tol, settings.ROUGH_TOL))
         descent = memory.on_all_rows(descent, problem, strategy, seed)
