@@ -4,11 +4,12 @@ import gc
 import os
 import sys
 import warnings
+from contextlib import redirect_stderr
 
 import typer
 
 from afcec.cli import compare, families, fit, regress, use
-from afcec.cli.notices import notice
+from afcec.cli.notices import Unbreakable, notice
 from afcec.cli.options import with_groups
 
 _COLLECTION_INTERVAL = 500_000
@@ -48,12 +49,11 @@ def run() -> None:
 def main() -> None:
     """Run the command, and turn a user's mistake into one message."""
     os.environ.setdefault("MPLBACKEND", "Agg")
-    if hasattr(
-        sys.stdout, "reconfigure"
-    ):  # A column's name must not fail on a terminal that lacks its letters.
-        sys.stdout.reconfigure(errors="backslashreplace")
+    if hasattr(sys.stdout, "reconfigure"):
+        # A file or a pipe gets UTF-8 everywhere. A terminal may lack some letters, and must not fail on them.
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), redirect_stderr(Unbreakable(sys.stderr)):
             warnings.showwarning = lambda message, *_, **__: notice(message)
             app()
     except (ValueError, OSError, ImportError, MemoryError) as error:

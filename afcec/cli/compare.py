@@ -57,7 +57,6 @@ def compare(
     for name, error in failed[["model", "error"]].drop_duplicates().itertuples(index=False):
         notice(f"{name} failed: {error}")
     markdown = as_markdown(table if len(failed) else table.drop(columns="error"))
-    print(markdown)
     if output and output.suffix.lower() == ".md":
         with atomic(output) as stream:
             stream.write(f"{markdown}\n".encode())
@@ -65,6 +64,7 @@ def compare(
         write_table(output, [table])
     if plot:
         write_picture(plot, afcec.plotting.plot_comparison(table))
+    print(markdown)
     if len(failed) == len(table):
         raise ValueError("Every model failed.")
 

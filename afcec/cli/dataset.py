@@ -10,7 +10,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import attrs
 import numpy as np
@@ -18,11 +18,15 @@ import pandas as pd
 from tqdm import tqdm
 
 from afcec._arrays import Array, spread_evenly
+from afcec.cli.notices import notice
 from afcec.cli.options import Reading
+from afcec.estimators.large import needing_room
 from afcec.io.block import distinct_names
-from afcec.io.formats import Source
 from afcec.io.options import ReadingNotice, ReadOptions
 from afcec.io.reading import Part, read_parts
+from afcec.io.scans import ENDINGS, Scan
+from afcec.io.sources import Source
+from afcec.io.writing import write_table
 
 # A longer input is kept on disk, and read a second time for the labels.
 MOST_ROWS_IN_MEMORY = 500_000
@@ -46,7 +50,7 @@ class Dataset:
         )
         self._parts: list[Part] | None = []
         points, weights = _Spool(), _Spool()
-        groups = []
+        groups, kept = [], []
         for part in self._read("reading"):
             self.names, self.has_names = list(part.names), part.has_names
             points.add(part.points)
@@ -54,10 +58,12 @@ class Dataset:
                 weights.add(part.weights)
             if part.groups is not None:
                 groups.append(part.groups)
-            self._parts = (
-                None if self._parts is None or points.n_rows > MOST_ROWS_IN_MEMORY else [*self._parts, part]
-            )
-        self.X = pd.DataFrame(points.finish(), columns=self.names, copy=False)
+            kept.append(part.is_kept)
+            is_too_long = sum(map(len, kept)) > MOST_ROWS_IN_MEMORY
+            self._parts = None if self._parts is None or is_too_long else [*self._parts, part]
+        self.X, self._is_kept = part.as_frame(points.finish()), np.concatenate(kept)
+        among = f" of {len(self._is_kept):,}" * (len(self.X) < len(self._is_kept))
+        notice(f"Read {len(self.X):,}{among} rows, with the columns {', '.join(map(repr, self.names))}.")
         self.weights = weights.finish() if weights.n_rows else None
         self.groups = np.concatenate(groups) if groups else None
 
@@ -78,6 +84,18 @@ class Dataset:
                 yield part
                 bar.update(len(part.cells))
 
+    def write(self, path: Path, **added: Any) -> None:
+        """Write every input row with more columns, in the format that the name says."""
+        if path.suffix.lower() not in ENDINGS:
+            return write_table(path, self.with_columns(**added))
+        is_one_file = isinstance(self._source, bytes) or Path(self._source).is_file()
+        return Scan(self._open if is_one_file else None, self.with_columns, self.names).write(
+            path, added, self._is_kept
+        )
+
+    def _open(self) -> IO[bytes]:
+        return io.BytesIO(self._source) if isinstance(self._source, bytes) else open(self._source, "rb")
+
     def with_columns(self, **added: Any) -> Iterator[pd.DataFrame]:
         """Every input row with more columns, which are empty for a row that was dropped."""
         done = 0
@@ -86,7 +104,9 @@ class Dataset:
                 rows, done = slice(done, done + len(part.points)), done + len(part.points)
                 source = np.where(part.is_kept, part.is_kept.cumsum() - 1, -1)
                 # An input column that has the name of a new one gives way, but is kept.
-                cells = part.cells.set_axis(distinct_names([*added, *part.cells])[len(added) :], axis=1)
+                cells = part.cells_to_write().set_axis(
+                    distinct_names([*added, *part.cells])[len(added) :], axis=1
+                )
                 yield cells.assign(
                     **{
                         n: pd.array(np.asarray(v[rows])).take(source, allow_fill=True)
@@ -108,13 +128,14 @@ class _Spool:
         self._pending.append(rows)
         self.n_rows, self._row_shape = self.n_rows + len(rows), rows.shape[1:]
         if self.n_rows > MOST_ROWS_IN_MEMORY:
-            self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
-            self._file.writelines(array.tobytes() for array in self._pending)
+            with needing_room():
+                self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
+                self._file.writelines(array.tobytes() for array in self._pending)
+                self._file.flush()
             self._pending.clear()
 
     def finish(self) -> Array:
         if self._file is None:
             return np.concatenate(self._pending)
         with self._file:
-            self._file.flush()
             return np.memmap(self._file, np.float64, "r", shape=(self.n_rows, *self._row_shape))

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 from afcec.cli.notices import compiling_notice, notice
 from afcec.cli.options import File, Json, LabelsOutput, ModelOutput, Project, Quiet, Reading, Seed, option
 from afcec.cli.outputs import (
+    LABELS,
     PICTURES,
-    TABLES,
     check_outputs,
     print_model,
     projection,
@@ -43,11 +43,11 @@ def fit(
       afcec fit points.csv -k 10 --family cubic --seed 0 --labels out.csv --plot out.png
       afcec fit waves.xlsx --columns time,height --expr "a*sin(w*x + p)"
       afcec fit letter.png --plot strokes.png
-      afcec fit scan.las --manifold-dim 1 --noise --model cables.json
+      afcec fit scan.laz --where classification=14 --manifold-dim 1 --join --labels wires.laz
     """
     check_outputs(
         [file],
-        labels=(labels, TABLES),
+        labels=(labels, LABELS),
         plot=(plot, PICTURES),
         animation=(animation, [".gif"]),
         model=(model, None),
@@ -55,7 +55,6 @@ def fit(
     import afcec
     from afcec.cli.dataset import Dataset
     from afcec.estimators.parameters import seed as as_seed
-    from afcec.io.writing import write_table
 
     data = Dataset(file, reading, quiet)
     # The film is of a second fit, so the seed is fixed for both.
@@ -70,21 +69,19 @@ def fit(
     with compiling_notice(), on_scheduler(scheduler, data) as (X, weights):
         estimator.fit(X, sample_weight=weights)
         facts = _likelihood(estimator, X, weights) if as_json else {}
-        print_model(estimator, as_json, **facts, n_samples=len(data.X))
+        # Files come first, so that a closed pipe cannot lose them.
         if model:
             afcec.save(estimator, model)
         if labels:
             measures = projection(estimator, data.X) if project else {}
-            write_table(
-                labels,
-                data.with_columns(
-                    **measures, label=estimator.predict(data.X) if scheduler else estimator.labels_
-                ),
+            data.write(
+                labels, **measures, label=estimator.predict(data.X) if scheduler else estimator.labels_
             )
     if plot:
         write_picture(plot, afcec.plot(estimator, data.to_draw))
     if animation:
         write_animation(animation, afcec.plotting.animate(estimator, data.X))
+    print_model(estimator, as_json, **facts, n_samples=len(data.X))
 
 
 def _likelihood(estimator: Any, X: Any, weights: Any) -> dict[str, float]:

@@ -13,7 +13,7 @@ File = Annotated[
     str,
     typer.Argument(
         metavar="FILE",
-        help="Text, xlsx, Parquet, npy, XYZ, PLY, LAS or an image; a folder; or - for standard input.",
+        help="A table, an array, a point cloud, a mesh or an image; a folder; or - for standard input.",
     ),
 ]
 ModelFile = Annotated[Path, typer.Option("--model", "-m", help="A model that `fit` or `regress` saved.")]
@@ -32,7 +32,9 @@ Project = Annotated[
     bool,
     option("Add each row's position along its curve, its distance and its nearest point.", None, "--project"),
 ]
-LabelsOutput = Annotated[Path | None, option("Write the input's rows with a last column, label.", "OUT.csv")]
+LabelsOutput = Annotated[
+    Path | None, option("Write the input's rows and their labels: CSV, Parquet, LAS, LAZ or PLY.", "OUT.csv")
+]
 ModelOutput = Annotated[Path | None, option("Save the model.", "OUT.json", "--model", "-m")]
 
 
@@ -61,7 +63,15 @@ class Reading:
     decimal: Annotated[str | None, option("The decimal mark, . or ,", "CHAR")] = None
     encoding: Annotated[str | None, option("The text encoding, such as cp1250.", "NAME")] = None
     header: Annotated[int | None, option("The line that holds the names, or 0 for none.", "LINE")] = None
-    sheet: Annotated[str | None, option("The sheet of a workbook.", "NAME")] = None
+    footer: Annotated[int | None, option("The number of rows to skip at the end.", "N")] = None
+    quote: Annotated[str | None, option("The character that encloses a cell, or none.", "CHAR")] = None
+    date_format: Annotated[str | None, option("The form of dates, such as %d/%m/%Y.", "FORM")] = None
+    sheet: Annotated[str | None, option("The sheet of a workbook, or the array of an npz file.", "NAME")] = (
+        None
+    )
+    where: Annotated[
+        list[str] | None, option("Use only the rows that meet this, such as classification=14.", "TEST")
+    ] = None
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

@@ -10,9 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from afcec._optional import require
+from afcec.io.writing import atomic, is_device
 
 PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff", ".webp")
-TABLES = (".csv", ".tsv", ".txt", ".gz", "")
+TABLES = (".csv", ".tsv", ".txt", ".gz", ".parquet", "")
+LABELS = (*TABLES, ".las", ".laz", ".ply")
+_WRITERS = {".parquet": ["pyarrow"], ".las": ["laspy"], ".laz": ["laspy", "lazrs"], ".ply": ["plyfile"]}
 
 
 def check_outputs(
@@ -28,6 +31,8 @@ def check_outputs(
             raise ValueError(f"Cannot write --{name} {path}: {problem}")
         if endings is PICTURES or path.suffix.lower() == ".gif":
             require("matplotlib", "plot", f"--{name}")
+        for package in _WRITERS.get(path.suffix.lower(), ()) if endings else ():
+            require(package, "formats", f"Writing {path.name}")
         taken[f"--{name}"] = path
 
 
@@ -36,7 +41,7 @@ def _problem_with(path: Path, endings: Collection[str] | None, taken: dict[str, 
     for name, other in taken.items():
         if target == other.resolve() or (target.exists() and other.exists() and target.samefile(other)):
             return f"it is the same file as {name}. Choose another name."
-        if other.is_dir() and target.parent == other.resolve():
+        if other.is_dir() and target.is_relative_to(other.resolve()):
             return f"it is in the folder that is {name}. Choose another folder."
     if target.is_dir():
         return "it is a folder. Give a file name."
@@ -44,7 +49,7 @@ def _problem_with(path: Path, endings: Collection[str] | None, taken: dict[str, 
         return f"the folder {path.parent} does not exist."
     if endings is not None and path.suffix.lower() not in endings:
         return f"its name must end in one of {', '.join(filter(None, endings))}."
-    is_replaced = not path.exists() or path.is_file()
+    is_replaced = not is_device(path)
     if (is_replaced and not os.access(target.parent, os.W_OK)) or (
         path.exists() and not os.access(path, os.W_OK)
     ):
@@ -57,8 +62,6 @@ def write_picture(path: Path, axes: Any) -> None:
     import numpy as np
     from matplotlib import pyplot
 
-    from afcec.io.writing import atomic
-
     figure = np.ravel(axes)[0].figure
     with atomic(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=200, bbox_inches="tight", pad_inches=0.25)
@@ -68,8 +71,6 @@ def write_picture(path: Path, axes: Any) -> None:
 def write_animation(path: Path, animation: Any) -> None:
     """Save an animation as a GIF."""
     import tempfile
-
-    from afcec.io.writing import atomic
 
     with tempfile.TemporaryDirectory() as folder, atomic(path) as file:
         draft = Path(folder, "fit.gif")  # matplotlib writes only to a name.

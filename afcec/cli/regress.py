@@ -24,7 +24,7 @@ from afcec.cli.options import (
     as_number,
     option,
 )
-from afcec.cli.outputs import PICTURES, TABLES, check_outputs, print_model, write_picture
+from afcec.cli.outputs import LABELS, PICTURES, TABLES, check_outputs, print_model, write_picture
 
 Formula = Annotated[
     str | None,
@@ -87,7 +87,7 @@ def regress(
     """
     check_outputs(
         [file],
-        labels=(labels, TABLES),
+        labels=(labels, LABELS),
         parameters=(parameters, TABLES),
         plot=(plot, PICTURES),
         model=(model, None),
@@ -101,7 +101,7 @@ def regress(
     )
     data = Dataset(file, reading, quiet, groups=groups, expected=partial(_named_by, formula or ""))
     used, response = _roles(formula or "", data.names, data.has_names, is_chosen=bool(reading.columns))
-    notice(f"Fitting {response!r} against {', '.join(map(repr, used))}, on {len(data.X)} rows.")
+    notice(f"Fitting {response!r} against {', '.join(map(repr, used))}.")
 
     def split(rows: Any) -> tuple[Any, Any]:
         return (
@@ -116,15 +116,15 @@ def regress(
         if as_json or message not in estimator.notes_:  # The summary ends with those.
             notice(message)
     bic = -2 * estimator.log_likelihood_ + estimator.n_parameters_ * math.log(estimator.n_samples_seen_)
-    print_model(estimator, as_json, bic=bic, n_samples=len(data.X))
     if model:
         afcec.save(estimator, model)
     if labels:
-        write_table(labels, data.with_columns(label=estimator.labels_))
+        data.write(labels, label=estimator.labels_)
     if parameters:
         write_table(parameters, [estimator.parameters_])
     if plot:
         write_picture(plot, afcec.plot(estimator, *split(data.to_draw), groups=data.groups_to_draw))
+    print_model(estimator, as_json, bic=bic, n_samples=len(data.X))
 
 
 def _named_by(formula: str, columns: Sequence[str]) -> list[str] | None:

@@ -43,7 +43,7 @@ class Settings:
         """The estimator, for data with these columns."""
         import afcec
         from afcec.estimators.parameters import one_of
-        from afcec.io.reading import find_column
+        from afcec.io.columns import find_column
 
         kinds = {"afcec": afcec.AfCEC, "cec": afcec.CEC, "acagmm": afcec.AcaGMM}
         model = kinds[one_of("--estimator", self.estimator.lower(), kinds)](

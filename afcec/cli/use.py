@@ -10,6 +10,7 @@ import typer
 
 from afcec.cli.options import File, Groups, Json, ModelFile, Project, Quiet, Reading, Seed, option
 from afcec.cli.outputs import (
+    LABELS,
     PICTURES,
     TABLES,
     check_outputs,
@@ -58,12 +59,16 @@ def predict(
     Example:
       afcec predict new.csv --model model.json --labels labelled.csv
     """
-    check_outputs([file, model], output=(output, TABLES))
+    check_outputs([file, model], output=(output, LABELS))
     estimator, data, X = _model_and_points(model, file, reading, quiet, groups)
     estimator.set_params(**_verbosity(estimator, not quiet))
     require_projection(estimator, project)
     measures = projection(estimator, X(data.X)) if project else {}
-    _emit(output, data.with_columns(**measures, **estimator._predictions(X(data.X), data.groups)))
+    added = measures | estimator._predictions(X(data.X), data.groups)
+    if output:
+        data.write(output, **added)
+    else:
+        _emit(None, data.with_columns(**added))
 
 
 def sample(
@@ -124,7 +129,7 @@ def plot(
     """
     check_outputs([file, model], output=(output, PICTURES))
     from afcec import plotting
-    from afcec.io.reading import find_column
+    from afcec.io.columns import find_column
 
     estimator, data, X = _model_and_points(model, file, reading, quiet, groups)
     if kind is Kind.HISTORY:
@@ -189,8 +194,7 @@ def _model_and_points(
             f"The model takes {len(names)} columns ({', '.join(names)}), but the file gives "
             f"{len(data.names)} ({', '.join(data.names)}). Choose them with --columns."
         )
-    # Columns that bear the model's names go by name, and any others by their order.
-    order = names if has_names and set(data.names) == set(names) else data.names
+    order = _matched(data.names, names) if has_names and data.has_names else data.names
     return (
         estimator,
         data,
@@ -200,6 +204,22 @@ def _model_and_points(
             else frame.to_numpy()
         ),
     )
+
+
+def _matched(given: list[str], wanted: list[str]) -> list[str]:
+    """Columns that bear the model's names, in any case, go by name, and any others by their order."""
+    if set(given) == set(wanted):
+        return wanted
+    ours, theirs = ([name.casefold() for name in names] for names in (wanted, given))
+    if set(ours) == set(theirs) and len(set(ours)) == len(ours):
+        return [given[theirs.index(name)] for name in ours]
+    for name, own, place in zip(given, theirs, ours, strict=True):
+        if own in ours and own != place:
+            raise ValueError(
+                f"The model takes {', '.join(wanted)}, in that order, so {name!r} is in another column's "
+                "place. Reorder --columns."
+            )
+    return given
 
 
 def _emit(output: Path | None, frames: Iterable[Any]) -> None:

@@ -12,6 +12,7 @@ from afcec._arrays import Array, Indices
 from afcec.density import Component, Gaussian, Mixture
 from afcec.density.covariance import GaussianComponent
 from afcec.engine.candidates.base import Layout
+from afcec.engine.kernels import jit
 from afcec.engine.kernels.assign import fill_log_joint, summarise
 from afcec.engine.kernels.lanes import WIDTH
 from afcec.engine.kernels.tables import LEAST_SCORE, Candidates, Fits
@@ -63,7 +64,9 @@ def compiled(mixture: Mixture) -> Mixture:
     """A mixture that scores faster, or else the same one."""
     clusters: Sequence[Any] = mixture.components[mixture.n_background :]
     bent = [c for c in clusters if type(c) is Component and c.family.has_fixed_span and not c.frame]
-    if not clusters or len(bent) + sum(type(c) is GaussianComponent for c in clusters) < len(clusters):
+    if not (jit.IS_ENABLED and clusters) or len(bent) + sum(
+        type(c) is GaussianComponent for c in clusters
+    ) < len(clusters):
         return mixture
     d, rng = len(clusters[0].feature_names), np.random.default_rng(0)
     most = max((len(c.function.coefficients) for c in bent), default=0)

@@ -105,7 +105,7 @@ SKETCHES, SLOW_SKETCHES, REFINED_SKETCHES = 128, 48, 6
 POOL_MARGIN, LEAST_POOL, MOST_POOL = 1.5, 100, 8000
 # They are first judged on this many of those, by slabs whose counts grow by this factor.
 SKETCH_ROWS, SLAB_GROWTH = 256, 1.7
-# In nats: what a sketch must promise before it is tried on all the rows of a large input.
+# In nats: what a proposal must promise before it is tried on all the rows of a large input.
 WORTH_A_LARGE_TRIAL = 30
 # A sample of neighbours is the nearest one in about this many random points.
 NEAR_DRAWS = 12

@@ -16,6 +16,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from afcec._arrays import BLOCK, MANY_ROWS, Array, Indices, blocks
+from afcec._times import statement
 from afcec.density import Density, Mixture
 from afcec.density.along import AlongFunction
 from afcec.engine.blockwise.sources import Pass, is_lazy
@@ -153,7 +154,17 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self, "n_clusters_")
         rows, k = self._rows(), self.n_clusters_
         figures = f"{self.n_parameters_:g} parameters, cost {self.cost_:.6f} nats a point"
-        return Summary(f"{k} cluster{'s' * (k != 1)}, {figures}", rows, self._parameters())
+        return Summary(
+            f"{k} cluster{'s' * (k != 1)}, {figures}", rows, self._parameters(), notes=self._unit_notes()
+        )
+
+    @property
+    def _time_units(self) -> dict[str, str]:
+        """The unit of each column that held dates or durations."""
+        return getattr(self, "time_units_", {})
+
+    def _unit_notes(self) -> list[str]:
+        return [statement(self._time_units)] if self._time_units else []
 
     def _facts(self) -> dict[str, Any]:
         """The model in plain values, for JSON."""
@@ -166,7 +177,7 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
             "path": self.path_,
             "columns": self._columns,
             "clusters": self.summary()._rows,
-        }
+        } | ({"time_units": self._time_units} if self._time_units else {})
 
     def _parameters(self) -> list[dict[str, float]]:
         """The parameters of each row of the summary."""

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import validate_data
 
 from afcec._arrays import Array, Mask, default_names
+from afcec._times import as_numbers, statement, unit_of, units_in
 from afcec.engine.floor import variance_floor
 from afcec.engine.outliers import FAR, reach, within
 
@@ -19,12 +20,15 @@ LARGEST, SMALLEST = 1e60, 1e-60
 
 def check_points(estimator: Any, X: ArrayLike, *, reset: bool) -> Array:
     """`X` as finite C-ordered floats. With `reset`, the estimator learns its columns."""
+    given, X = X, as_numbers(X)
     _refuse_text(X)
     if np.ma.is_masked(X):
         raise ValueError("X has masked values. Drop those rows, or fill the values in.")
     points: Array = validate_data(
         estimator, X, reset=reset, dtype=np.float64, order="C", ensure_all_finite=False
     )
+    if reset:
+        learn_times(estimator, given)
     largest = max(points.max(), -points.min())
     if not np.isfinite(largest):
         row, column = np.argwhere(~np.isfinite(points))[0]
@@ -43,6 +47,17 @@ def check_points(estimator: Any, X: ArrayLike, *, reset: bool) -> Array:
             f"X has the shape {points.shape}, and each row is one point. Is it transposed?", stacklevel=4
         )
     return points
+
+
+def learn_times(estimator: Any, X: Any) -> None:
+    """Keep the unit of each column of dates or durations as `time_units_`, if there are any, and say it."""
+    vars(estimator).pop("time_units_", None)
+    if unit := unit_of(getattr(X, "dtype", None)):
+        estimator.time_units_ = dict.fromkeys(feature_names(estimator), unit)
+    elif units := units_in(X):
+        estimator.time_units_ = units
+    if unit or any(map(unit_of, getattr(X, "dtypes", ()))):
+        warnings.warn(statement(estimator.time_units_), stacklevel=5)
 
 
 def warn_if_meant_as_response(X: Any, y: Any) -> None:

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import math
+import os
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, Indices, spread_evenly
+from afcec._arrays import Array, Indices, blocks, spread_evenly
+from afcec._times import as_numbers
 from afcec.engine.blockwise.sources import DaskSource, DiskSource, Parcel, Source, is_lazy, is_mapped
 from afcec.engine.blockwise.survey import Survey, Weighing, survey, take
 from afcec.engine.floor import SAMPLE
 from afcec.engine.workers import Workers
-from afcec.estimators.inputs import check_points, stray_box, warn_of_strays
+from afcec.estimators.inputs import check_points, learn_times, stray_box, warn_of_strays
 
 # A smaller mapped array is simply read.
 MOST_ROWS_LOADED = 500_000
@@ -50,12 +54,15 @@ def as_array(estimator: Any, X: Any, *, reset: bool) -> Any:
     if X.ndim != 2:
         raise ValueError(f"X must have one row for each point, and so two dimensions; it has {X.ndim}.")
     if hasattr(X, "columns"):
+        given, X = X._meta if is_lazy(X) else X, as_numbers(X)
         empty = X._meta if is_lazy(X) else X.iloc[:0]
         if others := list(empty.select_dtypes(exclude=["number", "bool"]).columns):
             raise ValueError(f"X must be numeric, but these columns are not: {others}. Drop or convert them.")
         check_points(
             estimator, type(empty)(np.zeros((len(X.columns), len(X.columns))), columns=X.columns), reset=reset
         )
+        if reset:
+            learn_times(estimator, given)
         return X.astype(np.float64).to_dask_array() if is_lazy(X) else X.to_numpy()
     check_points(estimator, np.zeros((X.shape[1], X.shape[1]), X.dtype), reset=reset)
     return X
@@ -132,7 +139,25 @@ def _apply(X: Any, parcel: Parcel, like: Any) -> Any:
     return parcel.open()(X) if len(X) else like
 
 
+@contextmanager
+def needing_room() -> Iterator[None]:
+    """Say what to do if a temporary file cannot grow."""
+    try:
+        yield
+    except OSError as error:
+        advice = "Make room there, or set TMPDIR to another folder."
+        raise OSError(error.errno, f"{error.strerror}. {advice}", tempfile.gettempdir()) from None
+
+
 def on_disk(shape: tuple[int, ...], dtype: Any) -> Any:
     """An array in a temporary file, which goes when the array does."""
     with tempfile.TemporaryFile() as file:
+        # A mapped page for which the disk has no room would kill the process, so the room is taken now.
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        with needing_room():
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), 0, max(size, 1))
+            else:
+                file.writelines(bytes(part.stop - part.start) for part in blocks(size, 2**20))
+                file.flush()
         return np.memmap(file, dtype, "w+", shape=shape)

@@ -17,6 +17,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from afcec._arrays import Array, Indices, spread_evenly
+from afcec._times import as_numbers
 from afcec.density import ManifoldFamily, Mixture
 from afcec.density.mixture import normalised
 from afcec.engine.problem import units_of
@@ -141,7 +142,7 @@ class ManifoldClustering(MeasuringEstimator):
         # More points would only give more pieces.
         rows = np.flatnonzero(weights)[spread_evenly(int(np.count_nonzero(weights)), _MOST_ROWS)]
         points, weights = points[rows], weights[rows]
-        sample = X.iloc[rows] if hasattr(X, "iloc") else points
+        sample = as_numbers(X.iloc[rows]) if hasattr(X, "iloc") else points
         labels = _without_clutter(template.fit(sample, sample_weight=weights), points)
         doubts, kept = entr(template.predict_proba(sample)).sum(axis=1), labels != NOISE
         self.units_ = units = units_of(points)
@@ -209,7 +210,8 @@ class ManifoldClustering(MeasuringEstimator):
             row.pop("length", None)
         rows = [{"cluster": row["cluster"], **self._measures(row["cluster"]), **row} for row in rows]
         rows.sort(key=lambda row: (row["cluster"] < 0, row["cluster"]))
-        return Summary(title, rows, [self._parameters()[row["piece"]] for row in rows if row["piece"] >= 0])
+        own = [self._parameters()[row["piece"]] for row in rows if row["piece"] >= 0]
+        return Summary(title, rows, own, notes=self._unit_notes())
 
     @cached_property
     def _lines(self) -> dict[int, Line | None]:

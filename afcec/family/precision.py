@@ -28,22 +28,24 @@ _CLEAR_GAIN, _SPIKE = 25, 3
 
 
 class OriginError(FitError):
-    """The best function is beyond floating point. `function` is the one that fits ``X - origin``."""
+    """The best function is beyond floating point. `function` is the one that fits ``X - origin``.
 
-    def __init__(self, message: str, function: FittedFunction, origin: Array) -> None:
+    Unless the points are `is_far` from zero, it is beyond floating point only for being very steep.
+    """
+
+    def __init__(self, message: str, function: FittedFunction, origin: Array, is_far: bool) -> None:
         super().__init__(message)
-        self.function, self.origin = function, origin
+        self.function, self.origin, self.is_far = function, origin, is_far
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return type(self), (*self.args, self.function, self.origin)
+        return type(self), (*self.args, self.function, self.origin, self.is_far)
 
 
 def checked_fit(
     family: NonlinearFamily, fit: Callable[[Array], FittedFunction], X: Array, y: Array, weights: Array
 ) -> FittedFunction:
     """Return ``fit(X)``, or raise OriginError if only the origin keeps it from a better function."""
-    width = np.ptp(X, axis=0)
-    is_far = bool(((np.abs(X).min(axis=0) > _FAR * width) & (width > 0)).any())
+    is_far = _is_far(X)
     try:
         function = fit(X)
     except FitError:
@@ -65,6 +67,11 @@ def checked_fit(
 
         _raise_if_better(family, fit, X, is_better)
     return function
+
+
+def _is_far(X: Array) -> bool:
+    width = np.ptp(X, axis=0)
+    return bool(((np.abs(X).min(axis=0) > _FAR * width) & (width > 0)).any())
 
 
 def _overflows(family: NonlinearFamily, X: Array) -> bool:
@@ -92,7 +99,7 @@ def _raise_if_better(
         problem = (
             "The best curve is beyond floating point, because the explanatory values lie so far from zero."
         )
-        raise OriginError(f"{problem} {family.how_to_shift(origin)}", shifted, origin) from None
+        raise OriginError(f"{problem} {family.how_to_shift(origin)}", shifted, origin, _is_far(X)) from None
 
 
 def _errors(function: FittedFunction, X: Array, y: Array, weights: Array) -> Array:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from afcec._arrays import Array, Indices, Mask
+from afcec._arrays import Array, Indices
 from afcec.io import numbers
 
 ROWS = 100_000
@@ -18,49 +18,59 @@ ROWS = 100_000
 
 @attrs.frozen(eq=False)
 class Block:
-    """A table of cells, in which any number that is text has been written the plain way."""
+    """A table of cells, just as the file has them: text stays text, and typed cells stay typed."""
 
     cells: pd.DataFrame
     positions: Indices  # of each row in the file, from 1
     unit: str = "row"  # what a position counts
     preferred: Sequence[str] | None = None  # the columns that the format means as coordinates
     has_names: bool = True  # False if we made them up
+    delimiter: str | None = None  # None unless people laid it out, as text or as a worksheet
+    keys: Sequence[str] = ()  # columns that come from the names of folders
+    _plain: dict[str, Array | None] = attrs.field(factory=dict, init=False)
 
     def place(self, row: int, name: str) -> str:
         """Where a cell is, for a message."""
         return f"{self.unit} {self.positions[row]}, column {name!r}"
 
-    def numbers(self, name: str) -> tuple[Array, Mask]:
-        """A column as floats, with NaN for a missing value, and which cells are neither."""
+    def values(self, name: str) -> list[Any]:
+        """A column's cells, with None for those that the format marks as missing."""
+        column = self.cells[name]
+        return column.astype(object).where(column.notna(), None).tolist()  # type: ignore[no-any-return]
+
+    def numbers(self, name: str, decimal: str | None = None) -> Array:
+        """A column as floats: NaN where it has no value, and infinity where that is no number."""
         column = self.cells[name]
         if column.dtype.kind in "iuf":
-            values = column.to_numpy(np.float64, na_value=np.nan)
-            return values, np.isinf(values)
-        cells = column.astype(str).where(column.notna(), "").tolist()
-        if (quick := plain_floats(cells)) is not None:
-            return quick, np.zeros(len(cells), bool)
-        values = np.array([_float(cell.strip()) for cell in cells], np.float64)
-        return values, np.isinf(values)
+            return column.to_numpy(np.float64, na_value=np.nan)  # type: ignore[no-any-return]
+        if decimal != "," and (plain := self.plain(name)) is not None:
+            return plain
+        return np.array([numbers.value_of(cell, decimal) for cell in self.values(name)], np.float64)
+
+    def plain(self, name: str) -> Array | None:
+        """A column as floats, if it is all text that Python itself reads as finite numbers."""
+        if name not in self._plain:
+            self._plain[name] = plain_floats(self.values(name))
+        return self._plain[name]
 
 
-def _float(cell: str) -> float:
-    if numbers.is_missing(cell):
-        return np.nan
-    # Any separators that are left were not the file's own.
-    return float(written) if (written := numbers.plain(cell, ".")) and "," not in cell else np.inf
+def numbered(frames: Iterable[pd.DataFrame], **facts: Any) -> Iterator[Block]:
+    """Blocks of a format whose rows are simply counted."""
+    done = 0
+    for frame in frames:
+        yield Block(
+            frame.set_axis(distinct_names(frame.columns), axis=1), np.arange(len(frame)) + done + 1, **facts
+        )
+        done += len(frame)
 
 
-def plain_floats(cells: Sequence[str]) -> Array | None:
-    """The cells as floats if they are all plain, finite numbers: the usual case, done quickly."""
+def plain_floats(cells: Sequence[Any]) -> Array | None:
+    """The cells as floats if they are all plain, finite numbers in text: the usual case, done quickly."""
     try:
-        values = np.fromiter(map(float, cells), np.float64, len(cells))
-    except ValueError:
+        text, values = "".join(cells), np.fromiter(map(float, cells), np.float64, len(cells))
+    except (TypeError, ValueError):
         return None
-    return (
-        values
-        if np.isfinite(values).all() and "_" not in (text := "".join(cells)) and text.isascii()
-        else None
-    )
+    return values if np.isfinite(values).all() and "_" not in text and text.isascii() else None
 
 
 def distinct_names(names: Sequence[Any]) -> list[str]:

@@ -1,64 +1,125 @@
-"""From rows of text cells, as a CSV file or a worksheet holds them, to a table."""
+"""From rows of cells, as a CSV file or a worksheet holds them, to a table. Every row is accounted for."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import re
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator
 from itertools import chain, islice, starmap
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from afcec.io import numbers
-from afcec.io.block import ROWS, Block, plain_floats
+from afcec.io.block import ROWS, Block
 from afcec.io.header import Row, Shape
-from afcec.io.options import ReadOptions
+from afcec.io.options import ReadOptions, notify
 
-# The rows from which a file's layout is judged.
-HEAD = 1000
+# The rows from which a file's layout is judged, and the most that a footer can have.
+HEAD, _FOOT = 1000, 200
+_LINES_LISTED = 8
+# A word in this share of the rows is a category.
+_CATEGORY = 0.3
+
+_TOTAL = re.compile(
+    r"((grand|sub)[ -]?)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt|razem|итого|合計|合计|总计)\W*",
+    re.IGNORECASE,
+)
+_STATISTIC = re.compile(r"(mean|average|avg|median|st\.? ?dev|count|mittelwert|moyenne)\W*", re.IGNORECASE)
+# These can be names too, so they count only beside one of the others.
+_MAYBE_STATISTIC = re.compile(r"(min|max)(imum)?\W*|n|sd|std|\d\d%", re.IGNORECASE)
 
 
-def blocks_of(rows: Iterator[Row], options: ReadOptions, unit: str, delimiter: str = ",") -> Iterator[Block]:
-    """Find the header and the data among the rows, and yield the data."""
-    rows = (row for row in rows if "".join(row[1]).strip())
+def _as_text(cells: list[Any]) -> list[str]:
+    return ["" if cell is None else str(cell).strip() for cell in cells]
+
+
+def _is_filled(cell: Any) -> bool:
+    return cell is not None and bool(str(cell).strip())
+
+
+def blocks_of(rows: Iterable[Row], options: ReadOptions, unit: str, delimiter: str) -> Iterator[Block]:
+    """Find the header, the data and any footer among the rows, and yield the data."""
+    rows = (row for row in rows if row[1] and (_is_filled(row[1][0]) or any(map(_is_filled, row[1]))))
     head = list(islice(rows, HEAD + (options.header or 0)))
-    shape = Shape([(line, [cell.strip() for cell in cells]) for line, cells in head], options.header)
-    data, decimal = chain(head[shape.start :], rows), options.decimal
+    is_whole = len(head) < HEAD and options.footer
+    judged = head[: -(options.footer or 0)] if is_whole else head
+    shape = Shape([(line, _as_text(cells)) for line, cells in judged], options.header, delimiter == " ")
+    skipped = list(shape.skipped)
+    data = _without_footer(
+        _without_remarks(chain(head[shape.start :], rows), shape, skipped), shape, options, skipped
+    )
     while chunk := list(islice(data, ROWS)):
-        if not (chunk := [row for row in chunk if not shape.is_comment(row[1])]):
-            continue
-        lines = np.array([line for line, _ in chunk])
-        columns = list(zip(*starmap(shape.fitted, chunk), strict=True))
-        decimal = decimal or _decimal_mark(columns, lines, unit, delimiter)
-        cells = {
-            name: _written_plainly(column, decimal or ".")
-            for name, column in zip(shape.names, columns, strict=True)
-        }
-        yield Block(pd.DataFrame(cells, dtype=object), lines, unit, has_names=shape.has_names)
-
-
-def _decimal_mark(columns: list[tuple[str, ...]], lines: np.ndarray, unit: str, delimiter: str) -> str | None:
-    mark, doubtful = numbers.decimal_mark(cell.strip() for column in columns for cell in column[:HEAD])
-    if mark is None:
-        mark, doubtful = numbers.decimal_mark(cell.strip() for column in columns for cell in column)
-    # A lone point is a decimal point, except in a file whose semicolons hint at the other habit.
-    if mark is None and doubtful and ("," in doubtful or delimiter == ";"):
-        row = min(i for column in columns for i, cell in enumerate(column) if cell.strip() == doubtful)
-        raise ValueError(
-            f"{doubtful!r} on {unit} {lines[row]} could have a decimal mark or a thousands separator. "
-            "Pass --decimal '.' or --decimal ',' to say which is the decimal mark."
+        columns = zip(*starmap(shape.fitted, chunk), strict=True)
+        cells = pd.DataFrame(dict(zip(shape.names, columns, strict=True)), dtype=object)
+        block = Block(cells, np.array([line for line, _ in chunk]), unit, None, shape.has_names, delimiter)
+        if options.footer is None:
+            _refuse_subtotals(block, shape)
+        yield block
+    if skipped:
+        listed = ", ".join(map(str, sorted(skipped)[:_LINES_LISTED])) + ", ..." * (
+            len(skipped) > _LINES_LISTED
         )
-    return mark or (doubtful and ".")
+        notify(f"Skipped {len(skipped)} {unit}(s) that are not data: {listed}. See --header and --footer.")
 
 
-def _written_plainly(column: Sequence[str], decimal: str) -> Sequence[str]:
-    if decimal == "." and plain_floats(column) is not None:
-        return column
-    cells = [cell.strip() for cell in column]
-    written = [numbers.plain(cell, decimal) for cell in cells]
-    if 2 * sum(map(bool, written)) < len(cells) - sum(map(numbers.is_missing, cells)):
-        return column
-    # A number with the other decimal mark must not pass for one of the file's own.
-    flaw = f" (the file's decimal mark is {decimal})"
-    return [
-        number or cell + flaw * numbers.is_number(cell) for number, cell in zip(written, cells, strict=True)
-    ]
+def _without_remarks(rows: Iterable[Row], shape: Shape, skipped: list[int]) -> Iterator[Row]:
+    for row in rows:
+        if (
+            isinstance(first := row[1][0], str)
+            and first.lstrip()[:1] in "#%/`"
+            and shape.is_comment(_as_text(row[1]))
+        ):
+            skipped.append(row[0])
+        else:
+            yield row
+
+
+def _without_footer(
+    rows: Iterable[Row], shape: Shape, options: ReadOptions, skipped: list[int]
+) -> Iterator[Row]:
+    """The last rows wait until the end shows which of them are words, or totals."""
+    last, most = deque[Row](), options.footer or _FOOT
+    for row in rows:
+        last.append(row)
+        if len(last) > most:
+            yield last.popleft()
+    count = (
+        _footer_length([_as_text(cells) for _, cells in last], shape)
+        if options.footer is None
+        else options.footer
+    )
+    kept = max(len(last) - count, 0)
+    skipped += [line for line, _ in islice(last, kept, None)]
+    yield from islice(last, kept)
+
+
+def _footer_length(rows: list[list[str]], shape: Shape) -> int:
+    """How many of some last rows are words, or statistics of the rest."""
+    count, has_statistic, uses = 0, False, Counter(word for row in rows for word in shape.words(row)[:2])
+    for number, row in enumerate(reversed(rows), 1):
+        # A word that several rows have is a category, and no statistic.
+        words = [word for word in shape.words(row)[:2] if uses[word] == 1]
+        starts = [*words, *(word.split(" ")[0] for word in words)]
+        if any(map(_TOTAL.fullmatch, starts)) or any(map(_STATISTIC.fullmatch, words)):
+            count, has_statistic = number, True
+        elif shape.is_text(row):
+            count = number if has_statistic or count == number - 1 else count
+        elif any(map(_MAYBE_STATISTIC.fullmatch, words[:1])):
+            count = number if has_statistic else count
+        else:
+            return count
+    return count if len(rows) == _FOOT else 0
+
+
+def _refuse_subtotals(block: Block, shape: Shape) -> None:
+    """A row called Total among the data may be the sum of some others."""
+    for name in shape.names[:2]:
+        if block.plain(name) is None:
+            for word, share in block.cells[name].value_counts(normalize=True).items():
+                if share < _CATEGORY and isinstance(word, str) and _TOTAL.fullmatch(word.strip()):
+                    place = block.place(block.values(name).index(word), name)
+                    raise ValueError(
+                        f"{place} says {word!r}, so that row may be a sum of others. Pass --footer 0 to take "
+                        f"every row, and --where '{name}!={word}' to leave such rows out."
+                    )

@@ -5,16 +5,18 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Sequence
-from typing import TypeAlias
+from itertools import pairwise
+from typing import Any, TypeAlias
 
 from afcec._arrays import default_names
 from afcec.io.block import distinct_names
 from afcec.io.numbers import is_missing, is_number
 from afcec.io.options import notify
 
-Row: TypeAlias = tuple[int, list[str]]  # a line number, and that line's cells
+Row: TypeAlias = tuple[int, list[Any]]  # a line number, and that line's cells
 
 _REMARK = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|```)")  # but not a spreadsheet's #N/A or #DIV/0!
+_YEARS = range(1800, 2200)
 _UNIT = re.compile(r"[(\[].*[)\]]|[kcmµun]?[mgs]([/^²³].*)?|°.?|%|deg|rad|px|units?|-|")
 
 
@@ -23,14 +25,35 @@ def is_remark(cells: Sequence[str]) -> bool:
     return bool(_REMARK.match(cells[0]))
 
 
-def _used_width(cells: Sequence[str]) -> int:
-    return max((i + 1 for i, cell in enumerate(cells) if cell.strip()), default=0)
+def _used_width(cells: Sequence[Any]) -> int:
+    return max((i + 1 for i, cell in enumerate(cells) if cell is not None and str(cell).strip()), default=0)
+
+
+def _is_word(cell: str) -> bool:
+    return not is_missing(cell) and not any(map(str.isdigit, cell)) and "inf" not in cell.lower()[:4]
+
+
+def _are_headings(values: list[str], has_text: bool) -> bool:
+    """Whether some numbers run as years do, or as evenly as wavelengths."""
+    if not all(value.isascii() and value.isdigit() and len(value) < 10 for value in values):
+        return False
+    steps = {int(b) - int(a) for a, b in pairwise(values)}
+    if all(int(value) in _YEARS for value in values):
+        return len(values) + has_text > 1 and (
+            all(step > 0 for step in steps) or all(step < 0 for step in steps)
+        )
+    is_even = len(values) > 2 and len(steps) == 1 and steps != {0}
+    return is_even and (has_text or int(values[0]) >= 100)
 
 
 class Shape:
-    """A table's layout, judged from its first rows. `start` counts the rows above the data."""
+    """A table's layout, judged from its first rows.
 
-    def __init__(self, head: list[Row], header_line: int | None) -> None:
+    `start` counts the rows above the data, and `skipped` lists those lines which are not the header either.
+    """
+
+    def __init__(self, head: list[Row], header_line: int | None, is_spaced: bool) -> None:
+        self._is_spaced = is_spaced  # If so, any title falls into cells as well.
         self._lines, self._rows = [line for line, _ in head], [cells for _, cells in head]
         below = [cells for line, cells in head if line > (header_line or 0)]
         rows = [cells for cells in below if any(map(is_number, cells))]
@@ -44,18 +67,44 @@ class Shape:
         self._numeric = [i for i, count in enumerate(counts) if 2 * count >= len(self._typical)]
 
         if header_line is None:
-            self.start, header = self._find_header()
+            self.start, header, used = self._find_header()
         else:
+            used = [self._lines.index(header_line)] if header_line in self._lines else []
             self.start, header = len(head) - len(below), dict(head).get(header_line)
             if header_line and header is None:
                 raise ValueError(f"--header says line {header_line}, but that line is empty.")
+        self.skipped = [line for i, line in enumerate(self._lines[: self.start]) if i not in used]
         self.names, self.has_names = self._names(header), header is not None
 
     def is_comment(self, cells: list[str]) -> bool:
         """A full row whose first column holds text anyway is data, even if it starts with #."""
         return is_remark(cells) and not self._is_sound(cells)
 
-    def fitted(self, line: int, cells: list[str]) -> list[str]:
+    def is_text(self, cells: list[str]) -> bool:
+        """Whether a row is words, as a title or a footer is, and not data with a flaw."""
+        values = self._values(cells)
+        if len(cells) == self.width and all(
+            map(is_missing, values)
+        ):  # A spreadsheet pads a footer with commas.
+            return not any(values) and any(" " in cell or ":" in cell for cell in cells)
+        if not any(map(is_number, values)):
+            return not all(map(is_missing, cells))
+        if len(cells) < self.width and _is_word(cells[0]) and " " in cells[0]:
+            return True
+        starts_with_word = _is_word(values[0]) and (
+            self._is_spaced or all(map(str.isdigit, filter(is_number, values)))
+        )
+        return starts_with_word or (
+            len(cells) != self.width and self._is_spaced and any(map(_is_word, values))
+        )
+
+    def words(self, cells: list[str]) -> list[str]:
+        """The cells of a row that are outside the numeric columns, or are words within them."""
+        return [
+            cell.strip() for i, cell in enumerate(cells) if i not in self._numeric or _is_word(cell.strip())
+        ]
+
+    def fitted(self, line: int, cells: list[Any]) -> list[Any]:
         """A row at the table's width: padded with missing values, or rid of empty cells."""
         if len(cells) == self.width:
             return cells
@@ -66,14 +115,15 @@ class Shape:
             )
         return [*cells, *[""] * self.width][: self.width]
 
-    def _find_header(self) -> tuple[int, list[str] | None]:
+    def _find_header(self) -> tuple[int, list[str] | None, Sequence[int]]:
+        """The first row of data, the names, and the rows that gave them."""
         rows, last = self._rows, self._typical[-1]
         start = rows.index(next(filter(self._is_sound, rows), self._typical[0]))
         first, line = [cell for cell in rows[start] if cell], self._lines[start]
         is_counting = len(first) > 1 and first == [str(i) for i in range(len(first))]
         if is_counting and any("." in cell or "," in cell for cell in last):  # pandas writes such a header.
             notify(f"Line {line} was taken for column numbers. If it is data, pass --header 0.")
-            return start + 1, [""] * (len(rows[start]) - len(first)) + default_names(len(first))
+            return start + 1, [""] * (len(rows[start]) - len(first)) + default_names(len(first)), [start]
 
         above = [i for i in range(start) if not self.is_comment(rows[i])]
         while above and self._is_flawed_data(rows[above[-1]]):
@@ -81,11 +131,20 @@ class Shape:
         # The header is the last row of text or, as numpy writes it, a comment just above the data.
         options = filter(None, map(self._header_at, [*above[-1:], *range(start)[-1:]]))
         header, used = next(options, (None, ()))
-        if skipped := [self._lines[i] for i in above if i not in used]:
-            notify(f"Skipped {len(skipped)} line(s) above the data, from line {skipped[0]}.")
+        if header is None:
+            has_text = len(self._numeric) < _used_width(last)
+            alike = [_are_headings(self._values(cells), has_text) for cells in [rows[start], *self._typical]]
+            if alike[0] and sum(alike) <= 2 < len(alike):
+                raise ValueError(
+                    f"line {line} could be the header or data. Pass --header {line}, or --header 0."
+                )
         if header is None and all(map(str.isdigit, first)) and not any(map(str.isdigit, last)):
             notify(f"Line {line} was read as data. If it is the header, say so with --header.")
-        return start, header
+        if header is not None and any(map(is_number, self._values(header))):
+            notify(
+                f"Line {self._lines[used[0]]} was taken for the header. If it is not, say so with --header."
+            )
+        return start, header, used
 
     def _header_at(self, index: int) -> tuple[list[str], tuple[int, ...]] | None:
         """The names that a row gives, and the rows used. A row of units gives way to the one above."""
@@ -100,11 +159,20 @@ class Shape:
     def _as_names(self, cells: list[str]) -> list[str] | None:
         if is_remark(cells) and cells != ["#"]:
             bare = cells[0].lstrip("#%/ ")
-            cells = [bare, *cells[1:]] if bare else cells[1:] if len(cells) > self.width else cells
+            cells = (
+                [bare, *cells[1:]]
+                if bare
+                else cells[1:]
+                if self._is_spaced or len(cells) > self.width
+                else cells
+            )
         if _used_width(cells) > max(self._numeric, default=0):
-            return cells
-        # R leaves out the name of its row names. Anything shorter is a title.
-        return ["", *cells] if len(cells) == self.width - 1 > 1 and all(cells) else None
+            is_title = self._is_spaced and (len(cells) > self.width or any(map(is_number, cells)))
+            return None if is_title else cells
+        # R leaves out the name of its row names, which are words or count up. Anything else is a title.
+        firsts = [row[0] for row in self._typical]
+        has_row_names = 0 not in self._numeric or (firsts[0] == "1" and all(map(str.isdigit, firsts)))
+        return ["", *cells] if has_row_names and len(cells) == self.width - 1 > 1 and all(cells) else None
 
     def _names(self, header: list[str] | None) -> list[str]:
         if header is None:
@@ -127,4 +195,6 @@ class Shape:
         values = self._values(cells)
         if len(cells) != self.width:
             return all(map(is_number, cells)) and not (len(cells) == 1 and cells[0].isdigit())
-        return any(map(is_number, values)) or (all(map(is_missing, values)) and not self._is_units(cells))
+        if any(map(is_number, values)):
+            return not self.is_text(cells)
+        return all(map(is_missing, values)) and not self._is_units(cells)

@@ -12,9 +12,10 @@ import pandas as pd
 
 from afcec._optional import require
 from afcec.io.block import Block
-from afcec.io.options import ReadOptions
+from afcec.io.options import ReadOptions, notify
 
 MAX_PIXELS = 64_000_000
+_WIDEST_FRAME = 12
 
 
 def read_image(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]:
@@ -28,11 +29,35 @@ def read_image(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Bloc
         raise ValueError(too_large) from None
     if image.width * image.height > MAX_PIXELS:
         raise ValueError(too_large)
-    contrast = _contrast(require("PIL.ImageOps", "formats", "Reading an image").exif_transpose(image))
-    if not contrast.any():
+    image = require("PIL.ImageOps", "formats", "Reading an image").exif_transpose(image)
+    if not (is_ink := _ink(image)).any():
         raise ValueError("the image is blank.")
-    rows, columns = np.nonzero(contrast > _threshold(contrast))
-    yield Block(pd.DataFrame({"x": columns, "y": len(contrast) - 1 - rows}), np.arange(len(rows)) + 1)
+    margin = 0
+    if is_ink.mean() > 0.5:
+        margin = _frame_width(is_ink)
+        inside = _ink(image.crop((margin, margin, image.width - margin, image.height - margin)))
+        if margin and 0 < inside.mean() < 0.5:
+            notify(f"A frame of {margin} pixel(s) was left out. The background is the colour inside it.")
+            is_ink = inside
+        else:
+            margin = 0
+            notify("Most pixels count as ink, as they differ from the border. If that is a frame, crop it.")
+    rows, columns = np.add(np.nonzero(is_ink), margin)
+    yield Block(pd.DataFrame({"x": columns, "y": image.height - 1 - rows}), np.arange(len(rows)) + 1)
+
+
+def _ink(image: Any) -> np.ndarray:
+    contrast = _contrast(image)
+    return contrast > (_threshold(contrast) if contrast.any() else 0)
+
+
+def _frame_width(is_ink: np.ndarray) -> int:
+    """The depth of the first ring of pixels that is nearly all ink, or 0 if none is near the edge."""
+    for depth in range(1, min(_WIDEST_FRAME + 1, min(is_ink.shape) // 2)):
+        inner = is_ink[depth:-depth, depth:-depth]
+        if np.concatenate([inner[0], inner[-1], inner[:, 0], inner[:, -1]]).mean() > 0.8:
+            return depth
+    return 0
 
 
 def _contrast(image: Any) -> np.ndarray:

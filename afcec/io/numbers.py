@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import re
+from collections import Counter
 from collections.abc import Iterable
+from numbers import Number
+from typing import Any
 
 MISSING = frozenset({"", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "<na>", "?", "-", ".", "–", "—"})
 
@@ -53,14 +57,26 @@ def plain(cell: str, decimal: str) -> str | None:
     return cell.translate(_PLAIN[decimal]) if _PATTERNS[decimal].fullmatch(cell) else None
 
 
-def decimal_mark(cells: Iterable[str]) -> tuple[str | None, str | None]:
-    """The mark that most cells show to be the decimal one, and a cell that could be read either way."""
-    votes, doubtful = {".": 0, ",": 0}, None
+def value_of(cell: Any, decimal: str | None) -> float:
+    """A cell as a float: NaN if it is missing, and infinity if it is no number. None allows either mark."""
+    if not isinstance(cell, str):
+        return math.nan if cell is None else float(cell) if _is_typed_number(cell) else math.inf
+    if is_missing(cell := cell.strip()):
+        return math.nan
+    written = plain(cell, decimal or ".") or (None if decimal else plain(cell, ","))
+    return math.inf if written is None else float(written)
+
+
+def _is_typed_number(cell: Any) -> bool:
+    return isinstance(cell, Number) and not isinstance(cell, bool | complex)
+
+
+def evidence(cells: Iterable[Any]) -> tuple[Counter[str], list[str]]:
+    """How many cells of text can only have each decimal mark, and the cells that could have either."""
+    votes, doubtful = Counter[str](), []
     for cell in cells:
-        if "." in cell or "," in cell:
-            fits = _marks_that_fit(cell)
-            if len(fits) == 1:
-                votes[fits[0]] += 1
-            elif fits:
-                doubtful = doubtful or cell
-    return max(votes, key=votes.__getitem__) if any(votes.values()) else None, doubtful
+        if isinstance(cell, str) and ("." in cell or "," in cell):
+            fits = _marks_that_fit(cell.strip())
+            votes.update(fits[: len(fits) == 1])
+            doubtful += [cell] * (len(fits) == 2)
+    return votes, doubtful

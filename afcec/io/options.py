@@ -40,6 +40,10 @@ class ReadOptions:
     header: int | None = None
     sheet: str | None = None
     groups: str | None = None
+    where: Sequence[str] | None = None
+    footer: int | None = None
+    quote: str | None = None
+    date_format: str | None = None
     # Unless columns are chosen: those that a model or a formula takes from a file with these names, if any.
     expected: Callable[[Sequence[str]], Sequence[str] | None] = lambda names: None
 
@@ -50,6 +54,10 @@ class ReadOptions:
             raise ValueError(
                 f"--header must be the header's line number, or 0 for none; got {self.header!r}."
             )
+        if self.footer is not None and (type(self.footer) is not int or self.footer < 0):
+            raise ValueError(f"--footer must be the number of rows to skip at the end; got {self.footer!r}.")
+        if self.quote not in (None, "none", '"', "'"):
+            raise ValueError(f"--quote must be a single or a double quote, or none; got {self.quote!r}.")
         try:
             "".encode(codecs.lookup(self.encoding or "utf-8").name)
         except LookupError:

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import os
-import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import attrs
@@ -15,11 +13,17 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from afcec._arrays import Array, Mask
-from afcec.io.block import Block
-from afcec.io.formats import Source, read_blocks
+from afcec._times import UNITS, statement
+from afcec.io import numbers
+from afcec.io.block import Block, plain_floats
+from afcec.io.columns import find_column, numeric_columns
 from afcec.io.options import ReadOptions, notify
+from afcec.io.sources import Source, files_of, read_blocks
+from afcec.io.values import Converter
+from afcec.io.where import Condition
 
-_MAYBE_INDEX = re.compile(r"index|level_0|id|row|rownames|row\.names|\.\.\.1|#|no\.?", re.IGNORECASE)
+# A last row is taken for sums if it is this close to those of at least this many cells.
+_SUM_TOLERANCE, _FEWEST_SUMMED = 2e-3, 6
 
 
 def read_points(
@@ -32,8 +36,12 @@ def read_points(
     encoding: str | None = None,
     header: int | None = None,
     sheet: str | None = None,
+    where: str | Sequence[str] | None = None,
+    footer: int | None = None,
+    quote: str | None = None,
+    date_format: str | None = None,
 ) -> pd.DataFrame:
-    """Read points from text, a workbook, Parquet, npy, XYZ, PLY, LAS or an image.
+    """Read points from text, a workbook, an array, Parquet, a point cloud, a mesh or an image.
 
     The format, and how text is laid out, are worked out from the content. What is set aside is
     reported as a warning, and what is truly ambiguous is an error that names the option to pass.
@@ -41,15 +49,25 @@ def read_points(
     Parameters
     ----------
     source : path or file object
-        It may be gzipped. A folder gives the rows of all its files, and "-" is standard input.
+        It may be packed. A folder gives the rows of all its files, and "-" is standard input.
     columns : sequence of str or int, optional
         Names, in any letter case, or positions from 0. By default, every numeric column but a row index.
+        A column that is named here may hold dates or durations.
     drop_missing : bool, default=False
         Whether to leave out rows with a missing value. Otherwise they are an error.
     delimiter, decimal, encoding : str, optional
     header : int, optional
         The number of the line that holds the names, from 1, or 0 for none.
     sheet : str, optional
+        The sheet of a workbook, or the array of an npz file.
+    where : str or sequence of str, optional
+        Conditions that a row must meet, such as ``"classification=13,14"`` or ``"z>20"``.
+    footer : int, optional
+        The number of rows to skip at the end. By default, those that are words or totals.
+    quote : str, optional
+        The character that encloses a cell, or "none".
+    date_format : str, optional
+        Such as ``"%d/%m/%Y"``.
 
     Returns
     -------
@@ -65,10 +83,14 @@ def read_points(
         encoding,
         header,
         sheet,
+        where=[where] if isinstance(where, str) else where,
+        footer=footer,
+        quote=quote,
+        date_format=date_format,
     )
     parts = list(read_parts(source, options))
     index = np.flatnonzero(np.concatenate([part.is_kept for part in parts]))
-    return pd.DataFrame(np.concatenate([part.points for part in parts]), index, list(parts[0].names))
+    return parts[0].as_frame(np.concatenate([part.points for part in parts]), index)
 
 
 @attrs.frozen(eq=False)
@@ -82,32 +104,39 @@ class Part:
     weights: Array | None
     groups: NDArray[Any] | None
     has_names: bool  # False if the names are made up
+    time_units: dict[str, str]
+    decimal: str | None
 
+    def as_frame(self, points: Array, index: Any = None) -> pd.DataFrame:
+        """Points with these columns, in a table that remembers which of them were times."""
+        frame = pd.DataFrame(points, index, list(self.names), copy=False)
+        frame.attrs = {UNITS: self.time_units} if self.time_units else {}
+        return frame
 
-def files_of(source: Source) -> Sequence[Source]:
-    """A source itself, or the files of a folder in the order of their names."""
-    if not (isinstance(source, str | os.PathLike) and Path(source).is_dir()):
-        return [source]
-    # Spark and Dask leave their bookkeeping beside the data, under such names.
-    files = [
-        path for path in Path(source).iterdir() if path.is_file() and not path.name.startswith((".", "_"))
-    ]
-    if not files:
-        raise ValueError(f"The folder {os.fspath(source)} holds no files.")
-    return sorted(files, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name))
+    def cells_to_write(self) -> pd.DataFrame:
+        """The cells just as they came, except that the coordinates are written with a decimal point."""
+        cells, mark = self.cells.copy(deep=False), self.decimal or "."
+        for name in self.names:
+            is_text = cells[name].dtype == object and name not in self.time_units
+            if is_text and (mark == "," or plain_floats(cells[name].tolist()) is None):
+                written = [(isinstance(c, str) and numbers.plain(c.strip(), mark)) or c for c in cells[name]]
+                cells[name] = pd.Series(written, cells.index, object)
+        return cells
 
 
 def read_parts(source: Source, options: ReadOptions) -> Iterator[Part]:
     """The points of a source, a block at a time. The first block decides the columns."""
-    chosen, n_kept, n_dropped = None, 0, 0
+    chosen, n_kept = None, 0
     for file in files_of(source):
         where = os.fspath(file) if isinstance(file, str | os.PathLike) and file != "-" else "the input"
         try:
-            for block in read_blocks(file, options):
+            for block in read_blocks(file, source, options):
                 chosen = chosen or _Choice(block, options)
                 part = chosen.apply(block)
-                n_kept, n_dropped = n_kept + len(part.points), n_dropped + len(part.cells) - len(part.points)
+                n_kept += len(part.points)
                 yield part
+            if chosen:
+                chosen.end_file()
         except (ImportError, FileNotFoundError, PermissionError, MemoryError, Warning):
             raise
         except ValueError as error:
@@ -117,51 +146,26 @@ def read_parts(source: Source, options: ReadOptions) -> Iterator[Part]:
                 f"Cannot read {where}: it seems damaged ({type(error).__name__}: {error})."
             ) from error
     if not n_kept:
-        raise ValueError(f"Cannot read {where}: it has no complete row of numbers.")
-    if n_dropped and chosen:
-        notify(f"Dropped {n_dropped} row(s) with missing values, most of them in {chosen.emptiest!r}.")
-
-
-def find_column(wanted: str | int, names: Sequence[str]) -> str:
-    """A column by name in any case, by an int that counts from 0, or by digits that count from 1."""
-    if isinstance(wanted, str):
-        for matches in (
-            [n for n in names if n == wanted],
-            [n for n in names if n.casefold() == wanted.strip().casefold()],
-        ):
-            if len(matches) == 1:
-                return matches[0]
-            if matches:
-                raise ValueError(
-                    f"{wanted!r} could be {' or '.join(map(repr, matches))}. Match the letter case."
-                )
-        if wanted.strip().isdecimal() and 1 <= int(wanted) <= len(names):
-            return names[int(wanted) - 1]
-    elif -len(names) <= wanted < len(names):
-        return names[wanted]
-    listing = ", ".join(f"{i} {name!r}" for i, name in enumerate(names[:40], isinstance(wanted, str)))
-    raise ValueError(f"there is no column {wanted!r}. The columns are: {listing}.")
-
-
-def _is_index(name: str, values: Array, is_first: bool) -> bool:
-    """Whether a column is the row index that pandas, R or a database leaves."""
-    if name.startswith(("__index_level_", "Unnamed: 0")) or (is_first and name.startswith("Unnamed: ")):
-        return True
-    return bool(_MAYBE_INDEX.fullmatch(name) and (np.diff(values[:1000]) == 1).all())
+        problem = "no row meets --where" if options.where and chosen else "it has no complete row of numbers"
+        raise ValueError(f"Cannot read {where}: {problem}.")
+    if chosen and chosen.n_dropped:
+        notify(f"Dropped {chosen.n_dropped} row(s) with missing values, most of them in {chosen.emptiest!r}.")
 
 
 class _Choice:
-    """The columns that hold the coordinates, the weights and the groups."""
+    """The columns that hold the coordinates, the weights and the groups, and the rows that are wanted."""
 
     def __init__(self, block: Block, options: ReadOptions) -> None:
-        self._n_missing: Counter[str] = Counter()
-        self.every_name, self.drop_missing = list(block.cells), options.drop_missing
+        self.options, self.every_name, self.converter = options, list(block.cells), Converter(options)
+        self.n_dropped, self._n_missing = 0, Counter[str]()
         self.weights = None if options.weights is None else find_column(options.weights, self.every_name)
         self.groups = None if options.groups is None else find_column(options.groups, self.every_name)
+        self.conditions = [Condition.parse(text, self.every_name) for text in options.where or ()]
         # A file without names can give a saved model its columns only by their order.
         wanted = options.columns or (options.expected(self.every_name) if block.has_names else None)
         if wanted is None:
-            self.names = self._numeric_columns(block)
+            selectors = [condition.column for condition in self.conditions if not condition.is_order]
+            self.names = numeric_columns(block, (self.weights, self.groups), selectors)
         else:
             self.names = [find_column(column, self.every_name) for column in wanted]
             if len(set(self.names)) < len(self.names):
@@ -170,73 +174,92 @@ class _Choice:
             raise ValueError(
                 "it has no numeric column. If it should, pass --delimiter, --decimal or --header."
             )
+        compared = [condition.column for condition in self.conditions if condition.is_order]
+        self.converter.notice_times(block, [*(self.names if wanted else ()), *compared])
+        self.time_units = {
+            name: unit for name, unit in self.converter.time_units.items() if name in self.names
+        }
+        if self.time_units:
+            notify(statement(self.time_units))
+        self._start_file()
 
     @property
     def emptiest(self) -> str:
         return self._n_missing.most_common(1)[0][0]
 
-    def _numeric_columns(self, block: Block) -> list[str]:
-        names: list[str] = []
-        aside = []
-        for name in self.every_name:
-            values, is_bad = block.numbers(name)
-            n_numbers = np.isfinite(values).sum()
-            if name in (self.weights, self.groups) or (
-                not n_numbers and not is_bad.any() and name.startswith(("Unnamed: ", "column "))
-            ):
-                continue
-            if block.preferred is not None and name not in block.preferred:
-                aside.append(repr(name))
-            elif _is_index(name, values, is_first=not (names or aside)):
-                aside.append(f"{name!r} (a row index)")
-            elif name == "label" == self.every_name[-1] and names and not is_bad.any():
-                aside.append("'label' (earlier labels)")
-            elif n_numbers < max(is_bad.sum(), 1):
-                aside.append(f"{name!r} ({'text' if is_bad.any() else 'empty'})")
-            else:
-                names.append(name)
-        if aside and names:
-            notify(f"Set aside: {', '.join(aside)}. Use --columns to choose otherwise.")
-        return names
+    def _start_file(self) -> None:
+        self._count, self._sums, self._last = 0, np.zeros(len(self.names)), (np.zeros(0), "")
+
+    def end_file(self) -> None:
+        """Refuse a last row that is the sum of the others. No word need say so."""
+        last, place = self._last
+        if (
+            (self._count - 1) * len(last) >= _FEWEST_SUMMED
+            and self._count > 3
+            and last.any()
+            and np.allclose(self._sums - last, last, _SUM_TOLERANCE, 0)
+        ):
+            raise ValueError(
+                f"{place} holds the sums of the rows above it. "
+                "Pass --footer 1 to skip it, or --footer 0 to keep it."
+            )
+        self._start_file()
 
     def apply(self, block: Block) -> Part:
         if sorted(block.cells) != sorted(self.every_name):
             raise ValueError(f"its columns {list(block.cells)} are not the first file's, {self.every_name}.")
         used = self.names + ([] if self.weights is None else [self.weights])
-        table = np.empty((len(block.cells), len(used)))
-        for i, name in enumerate(used):
-            table[:, i], is_bad = block.numbers(name)
-            if is_bad.any():
-                row = int(is_bad.argmax())
-                cell = str(block.cells[name].iloc[row])[:80]
-                raise ValueError(
-                    f"{block.place(row, name)}: {cell!r} is not a finite number. Mend it, leave the column "
-                    "out with --columns, or say which line is the header with --header."
-                )
+        table, is_wanted = self.converter.table(block, used), np.ones(len(block.cells), bool)
+        for condition in self.conditions:
+            is_wanted &= condition.holds(block, self.converter)
+        table[~is_wanted] = 0
+        self._refuse_bad_cells(block, table, used)
+
         is_missing, groups = np.isnan(table), None
         if self.groups is not None:
-            cells = block.cells[self.groups]
-            groups = cells.astype(str).str.strip().where(cells.notna(), "").to_numpy(object)
-            used, is_missing = [*used, self.groups], np.column_stack([is_missing, groups == ""])
+            cells = block.values(self.groups)
+            groups = np.array(["" if cell is None else str(cell).strip() for cell in cells], object)
+            used, is_missing = [*used, self.groups], np.column_stack([is_missing, is_wanted & (groups == "")])
         self._n_missing.update(dict(zip(used, is_missing.sum(axis=0).tolist(), strict=True)))
-        is_kept: Any = ~is_missing.any(axis=1)
-        if not self.drop_missing and not is_kept.all():
+        self.n_dropped += int(is_missing.any(axis=1).sum())
+        if self.n_dropped and not self.options.drop_missing:
             row, column = np.argwhere(is_missing)[0]
             raise ValueError(
                 f"{block.place(row, used[column])} has no value. Fill it in, or pass --drop-missing."
             )
-        if self.weights is not None and (table[:, -1] < 0).any():
-            raise ValueError(
-                f"{block.place(int((table[:, -1] < 0).argmax()), self.weights)}: a weight cannot be negative."
-            )
-        table = table[is_kept]
-        weights = None if self.weights is None else table[:, -1]
+
+        is_kept = is_wanted & ~is_missing.any(axis=1)
+        points, weights = (
+            table[is_kept, : len(self.names)],
+            None if self.weights is None else table[is_kept, -1],
+        )
+        if block.delimiter is not None and self.options.footer is None and len(points):
+            self._count, self._sums = self._count + len(points), self._sums + points.sum(axis=0)
+            self._last = points[-1], f"{block.unit} {block.positions[is_kept][-1]}"
         return Part(
             block.cells[self.every_name],
             is_kept,
             self.names,
-            table[:, : len(self.names)],
+            points,
             weights,
             None if groups is None else groups[is_kept],
             block.has_names,
+            self.time_units,
+            self.converter.decimal,
         )
+
+    def _refuse_bad_cells(self, block: Block, table: Array, used: list[str]) -> None:
+        for row, column in np.argwhere(np.isinf(table))[:1].tolist():
+            name = used[column]
+            cell = str(block.cells[name].iloc[row]).strip()[:80]
+            kind = "a time like the others" if name in self.time_units else "a finite number"
+            if numbers.is_number(cell) and name not in self.time_units:
+                kind += f", as the file's decimal mark is {self.converter.decimal or '.'}"
+            raise ValueError(
+                f"{block.place(row, name)}: {cell!r} is not {kind}. Mend it, leave the column out with "
+                "--columns, or say where the data is with --header and --footer."
+            )
+        if self.weights is not None and (is_negative := table[:, -1] < 0).any():
+            raise ValueError(
+                f"{block.place(int(is_negative.argmax()), self.weights)}: a weight cannot be negative."
+            )

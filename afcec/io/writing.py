@@ -9,24 +9,43 @@ import os
 import re
 import secrets
 import shutil
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
+
+from afcec._optional import require
+from afcec.io.numbers import is_number
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
-_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", re.ASCII)
 _MARKUP = re.compile(r"[\\`*\[\]<>|$&~]|(?<![^\W_])_|_(?![^\W_])")
+
+
+def _descriptor(path: str | os.PathLike[str]) -> int | None:
+    """The number of the open file that a name such as /dev/stdout stands for."""
+    name = os.path.abspath(path)
+    found = re.fullmatch(r"/(?:dev|proc/self)/fd/(\d+)", name)
+    return int(found[1]) if found else {"/dev/stdout": 1, "/dev/stderr": 2}.get(name)
+
+
+def is_device(path: str | os.PathLike[str]) -> bool:
+    """Whether a path is written to as it is, and not replaced."""
+    return _descriptor(path) is not None or (Path(path).exists() and not Path(path).is_file())
 
 
 @contextmanager
 def atomic(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` only once it is complete."""
-    if Path(path).exists() and not Path(path).is_file():  # A pipe or a device cannot be replaced.
-        with open(path, "wb") as device:
+    # A pipe or a device cannot be replaced. Nor can a file that the shell has opened, as for ``>> log``.
+    if is_device(path):
+        sys.stdout.flush()
+        number = _descriptor(path)
+        with open(path if number is None else os.dup(number), "wb") as device:
             yield device
         return
     target = Path(path).resolve()
@@ -49,9 +68,23 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
 
 def _as_text(cell: Any) -> Any:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
-    return (
-        f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) and not _NUMBER.fullmatch(cell) else cell
+    if isinstance(cell, bytes):
+        return cell.hex()
+    is_formula = (
+        isinstance(cell, str) and _FORMULA.match(cell) and not is_number(cell.strip(" ")) and cell != "-"
     )
+    return f"'{cell}" if is_formula else cell
+
+
+def _cells(column: pd.Series) -> Iterable[Any]:
+    if (
+        column.dtype.kind == "f" and column.dtype.itemsize == 4
+    ):  # Its own shortest digits, and not a double's.
+        return (
+            "" if text == "nan" else text for text in column.to_numpy("f4", na_value=float("nan")).astype(str)
+        )
+    cells = column.astype(object).where(column.notna(), "")
+    return cells if column.dtype.kind in "iuf" else map(_as_text, cells)
 
 
 def write_csv(stream: IO[str], frames: Iterable[pd.DataFrame], delimiter: str = ",") -> None:
@@ -60,25 +93,38 @@ def write_csv(stream: IO[str], frames: Iterable[pd.DataFrame], delimiter: str = 
     for number, frame in enumerate(frames):
         if not number:
             writer.writerow(map(_as_text, frame.columns))
-        columns = [column.astype(object).where(column.notna(), "") for _, column in frame.items()]
-        is_numeric = [dtype.kind in "iuf" for dtype in frame.dtypes]
-        writer.writerows(
-            zip(
-                *(c if plain else map(_as_text, c) for c, plain in zip(columns, is_numeric, strict=True)),
-                strict=True,
-            )
-        )
+        writer.writerows(zip(*(_cells(column) for _, column in frame.items()), strict=True))
+
+
+def write_parquet(file: IO[bytes], frames: Iterable[pd.DataFrame]) -> None:
+    """Write the frames as one table. A column of mixed cells becomes text."""
+    arrow, parquet = (require(name, "formats", "Writing Parquet") for name in ("pyarrow", "pyarrow.parquet"))
+
+    def array(column: pd.Series) -> Any:
+        try:
+            found = arrow.array(column)
+        except (arrow.ArrowException, OverflowError):
+            found = arrow.array(column.astype(str).where(column.notna(), None))
+        return found.cast(arrow.string()) if found.type == arrow.null() else found
+
+    tables = (arrow.table({name: array(column) for name, column in frame.items()}) for frame in frames)
+    with parquet.ParquetWriter(file, (first := next(tables)).schema) as writer:
+        for table in chain([first], tables):
+            writer.write_table(table.cast(first.schema))
 
 
 def write_table(path: Path, frames: Iterable[pd.DataFrame]) -> None:
-    """Write CSV, or TSV if the name says so, gzipped if it ends in .gz."""
+    """Write CSV, or TSV or Parquet if the name says so. Text is gzipped if the name ends in .gz."""
     suffixes = [suffix.lower() for suffix in path.suffixes]
     with atomic(path) as file:
+        if suffixes[-1:] == [".parquet"]:
+            return write_parquet(file, frames)
         packed: Any = gzip.GzipFile(path.name, "wb", 3, file) if suffixes[-1:] == [".gz"] else file
         text = io.TextIOWrapper(packed, "utf-8", newline="")
         write_csv(text, frames, "\t" if ".tsv" in suffixes else ",")
         if text.detach() is not file:
             packed.close()
+    return None
 
 
 def as_markdown(frame: pd.DataFrame) -> str:

@@ -11,6 +11,7 @@ from sklearn.base import clone
 
 from afcec._arrays import spread_evenly
 from afcec._optional import require
+from afcec._times import as_numbers
 from afcec.estimators import Progress
 from afcec.plotting.clusters import draw_plane
 from afcec.plotting.scene import Scene
@@ -49,7 +50,7 @@ def animate(model: Any, X: ArrayLike, *, ax: Any = None, interval: float = 300) 
     story = [step for stage in [winner, *stages[len(starts) :]] for step in stage]
     story = [story[i] for i in np.unique(np.linspace(0, len(story) - 1, _MOST_FRAMES).round().astype(int))]
 
-    points = np.asarray(X, dtype=np.float64)[spread_evenly(np.shape(X)[0], _MOST_POINTS)]
+    points = np.asarray(as_numbers(X), dtype=np.float64)[spread_evenly(np.shape(X)[0], _MOST_POINTS)]
     names = story[0]._partition.problem.feature_names
     ax = new_axes() if ax is None else ax
 

@@ -15,7 +15,7 @@ from afcec.estimators import RegressionMixture, parameters
 from afcec.plotting.curves import draw_curves
 from afcec.plotting.scene import MOST_POINTS, Scene
 from afcec.plotting.shapes import contours
-from afcec.plotting.style import Colour, colour, darker, name_axes, new_axes
+from afcec.plotting.style import Colour, colour, darker, name_axes, new_axes, with_times
 
 _MOST_POINTS_IN_SPACE = 20_000
 _MOST_COLUMNS_PAIRED = 4
@@ -69,7 +69,9 @@ def plot(
     if isinstance(model, RegressionMixture):
         if density or columns is not None:
             raise ValueError("A regression has no density to shade, and no views to choose among.")
-        return draw_curves(ax, scene, model.n_features_in_, level, has_legend=numbers)
+        return with_times(
+            draw_curves(ax, scene, model.n_features_in_, level, has_legend=numbers), model._time_units
+        )
     views = _views(columns, scene.names)
     if density and len(scene.names) > 2:
         raise ValueError(
@@ -91,7 +93,7 @@ def plot(
                 _number(axes, scene, view)
             if density:
                 _shade(axes, view, model._mixture.log_density)
-    return ax
+    return with_times(ax, model._time_units)
 
 
 def _views(columns: Sequence[Any] | None, names: tuple[str, ...]) -> list[list[int]]:

@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from afcec._arrays import Array, Indices, spread_evenly
+from afcec._times import as_numbers
 from afcec.density import Density
 from afcec.estimators import ManifoldClustering, RegressionMixture
 from afcec.estimators.base import FittedMixture
@@ -42,7 +43,7 @@ class Scene:
         elif y is not None or groups is not None:
             raise ValueError("y and groups apply only to a RegressionMixture.")
         else:
-            owners, points = model._owners(X), np.asarray(X, dtype=np.float64)
+            owners, points = model._owners(X), np.asarray(as_numbers(X), dtype=np.float64)
         labels, is_joined = model._component_labels[:-1].tolist(), isinstance(model, ManifoldClustering)
         lines = {label: line.vertices for label in set(labels) if is_joined and (line := model._line(label))}
         return cls(points, owners, model.components_, labels, model._columns, lines, not is_joined)

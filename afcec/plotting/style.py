@@ -5,7 +5,10 @@ from __future__ import annotations
 import colorsys
 from typing import Any
 
+import numpy as np
+
 from afcec._optional import require
+from afcec._times import DATE
 
 Colour = tuple[float, float, float]
 
@@ -43,3 +46,16 @@ def name_axes(ax: Any, *names: str) -> None:
         getattr(ax, f"set_{axis}label")(name, parse_math=False, usetex=False)
     if ax.name != "3d":
         ax.spines[["top", "right"]].set_visible(False)
+
+
+def with_times(axes: Any, units: dict[str, str]) -> Any:
+    """Show dates, or the unit of a duration, on each axis that is named after a column of times."""
+    dates = require("matplotlib.dates", "plot", "Drawing")
+    for ax in np.ravel(axes) if units else ():
+        for axis in (getattr(ax, f"{name}axis") for name in "xyz" if hasattr(ax, f"{name}axis")):
+            if (unit := units.get(name := axis.get_label_text())) == DATE:
+                axis.set_major_locator(locator := dates.AutoDateLocator(maxticks=8))
+                axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+            elif unit:
+                axis.set_label_text(f"{name} ({unit})")
+    return axes

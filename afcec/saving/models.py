@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 import re
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,7 @@ MAX_BYTES = 256 * 2**20
 MAX_DEPTH = 64
 MAX_LABELS = 20_000_000
 
+_CHUNK = 2**18
 _ESTIMATORS = {kind.__name__: kind for kind in (AfCEC, CEC, AcaGMM, ManifoldClustering, RegressionMixture)}
 _ATTRIBUTE = re.compile(r"[a-z][a-z_]*_")
 
@@ -69,7 +71,9 @@ def load(path: str | os.PathLike[str]) -> Any:
     with Path(path).open("rb") as file:
         if os.fstat(file.fileno()).st_size > MAX_BYTES:
             raise ValueError(f"Cannot load {os.fspath(path)}: it is past the limit of {MAX_BYTES >> 20} MB.")
-        return _parse(file.read(MAX_BYTES + 1), os.fspath(path))
+        # One read of the limit's size would reserve that much memory. A pipe has no size to go by.
+        chunks = islice(iter(lambda: file.read(_CHUNK), b""), MAX_BYTES // _CHUNK + 1)
+        return _parse(b"".join(chunks), os.fspath(path))
 
 
 def _describe(model: Any) -> dict[str, Any]:

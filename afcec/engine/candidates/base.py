@@ -17,6 +17,7 @@ from afcec.engine.candidates.sketches import Sketches
 from afcec.family import FunctionFamily
 from afcec.family.contract import linear_system
 from afcec.family.moments import Moments
+from afcec.family.precision import OriginError
 
 # Fits whose costs differ by less than this are equal, and the earlier one wins.
 TIE = 1e-10
@@ -111,7 +112,7 @@ class Fit:
     penalty: float
     uncovered: int = 0  # points where it is undefined; `entropy` leaves them out
     is_flat: bool = False  # whether it is a function of coordinates that do not vary
-    refusal: Exception | None = None  # to be raised if this fit is the best: it cannot be represented
+    refusal: OriginError | None = None  # why this fit cannot be represented
 
     @property
     def length(self) -> float:

@@ -15,6 +15,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_cfunc_wrapper": True}
 
 
+# With NUMBA_DISABLE_JIT=1 the kernels cannot run, so every fit takes the general path.
+IS_ENABLED = not numba.config.DISABLE_JIT
+
+
 class _QuickCache(FunctionCache):  # type: ignore[misc]
     """numba loads all its compilers before it looks in a cache, which takes longer than a small fit."""
 
@@ -36,6 +40,8 @@ class _HelperCompiler(Compiler):  # type: ignore[misc]
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
+    if not IS_ENABLED:
+        return function
     dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
     with suppress(RuntimeError):  # With nowhere to write a cache, every process compiles for itself.
         dispatcher._cache = _QuickCache(function)
@@ -43,6 +49,8 @@ def kernel(function: Function) -> Function:
 
 
 def _helper(function: Function, **options: Any) -> Function:
+    if not IS_ENABLED:
+        return function
     dispatcher = numba.njit(no_cpython_wrapper=True, pipeline_class=_HelperCompiler, **_OPTIONS | options)(
         function
     )

@@ -9,6 +9,7 @@ from afcec.engine import settings
 from afcec.engine.search.budget import Budget
 from afcec.engine.search.proposals import Proposer
 from afcec.engine.steps.descent import Blocked, Descent, Strategy
+from afcec.engine.steps.lloyd import too_small
 from afcec.engine.storage.labelled import L, LabelledPartition
 
 
@@ -28,6 +29,8 @@ def search(
         trial = proposer.propose(move, slot) if move else None
         if trial and trial.objective < to_beat and (small := _undersized(trial)):
             temptations.append((to_beat - trial.objective, small))
+        if is_glance and trial and not _is_worth_a_pass(trial, to_beat):
+            trial = None
         converged = _race(trial, to_beat, strategy) if trial and proposer.within_limits(trial) else None
         if move:
             budget.record(move, descent.partition, None if converged is None else trial)
@@ -46,6 +49,12 @@ def _undersized(trial: LabelledPartition) -> list[Indices]:
     sizes, problem = trial.sizes(), trial.problem
     slots = ((sizes >= 2 * problem.simplest.min_size) & (sizes < problem.requested_min_size)).nonzero()[0]
     return [trial.members(slot) for slot in slots.tolist()]
+
+
+def _is_worth_a_pass(trial: LabelledPartition, to_beat: float) -> bool:
+    """Whether a trial on many rows is well ahead before any descent, with clusters that may stay."""
+    gain = (to_beat - trial.objective) * trial.problem.total_weight / trial.problem.repetition
+    return gain > settings.WORTH_A_LARGE_TRIAL and too_small(trial) is None
 
 
 def _blocked(found: LabelledPartition, small: list[Indices]) -> Blocked:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from afcec._arrays import Array
 from afcec.density import Mixture
 from afcec.engine.candidates import Fit, Members
+from afcec.engine.candidates.base import best_of
 from afcec.engine.problem import Problem
 
 
@@ -45,14 +47,19 @@ def fit_cluster(
 
 def final_cluster(problem: Problem, members: Members, cluster: Cluster) -> Cluster:
     """Let each candidate take its last, careful look at one of the clusters that the search ended with."""
-    best = cluster
+    best, refused = cluster, list[Fit]()
     for index, component in cluster.components.items():
         candidate = problem.candidates[index]
         is_allowed = index == cluster.candidate or candidate.min_size <= members.size
         fit = candidate.final_fit(members, component) if is_allowed and candidate.is_rough else None
+        if fit and fit.refusal:
+            refused.append(fit)
         # In a tie with its own rough fit the careful one wins, as its parameters have converged.
-        if fit and (fit.beats(best.fit) or (index == best.candidate and not best.fit.beats(fit))):
+        elif fit and (fit.beats(best.fit) or (index == best.candidate and not best.fit.beats(fit))):
             best = Cluster(fit, index, {**cluster.components, index: fit.component})
-    if best.fit.refusal:
-        raise best.fit.refusal
+    if (fit := best_of(refused)) and fit.refusal and not best.fit.beats(fit):
+        if fit.refusal.is_far or members.size > problem.total_weight / 2:
+            raise fit.refusal
+        # One steep cluster among others is no reason to lose the whole fit.
+        warnings.warn(f"One cluster could fit better. {fit.refusal}", stacklevel=2)
     return best

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from afcec._arrays import Array, blocks, spread_evenly
+from afcec.engine.kernels import jit
 from afcec.engine.kernels.lanes import WIDTH
 from afcec.engine.kernels.tables import NOWHERE, PADDING, Candidates, Points
 from afcec.engine.problem import Problem
@@ -29,6 +30,8 @@ class Lift:
     @classmethod
     def plan(cls, problem: Problem) -> Lift | None:
         """Work out the columns, or return None if the families do not allow the moments path."""
+        if not jit.IS_ENABLED:
+            return None
         layouts = [layout for candidate in problem.candidates if (layout := candidate.layout)]
         pilot = np.asfortranarray(problem.X[spread_evenly(len(problem.X), _PILOT)])
         if len(layouts) < len(problem.candidates) or not (columns := Columns.plan(layouts, pilot)):

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
 from afcec._arrays import Array, Indices, spread_evenly
+from afcec._times import units_in
 from afcec.density import Mixture
 from afcec.density.errors import LAWS
 from afcec.engine.blockwise.sources import Pass
@@ -218,6 +219,8 @@ class RegressionMixture(FittedRegressions):
         q, self.y_ndim_ = self.n_features_in_, min(getattr(y, "ndim", None) or np.asarray(y).ndim, 2)
         own = getattr(self, "feature_names_in_", ["x"] if q == 1 else [f"x{i}" for i in range(1, q + 1)])
         self.column_names_ = (*own, *inputs.response_names(y, responses.shape[1], formula.response_of(text)))
+        if units := units_in(y.to_frame(self.column_names_[-1]) if hasattr(y, "iloc") and y.ndim == 1 else y):
+            self.time_units_ = self._time_units | units
         return inputs.side_by_side(U, responses)
 
     def _families(self) -> list[Family]:

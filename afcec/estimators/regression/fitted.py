@@ -280,9 +280,8 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
         k, chosen = self.n_clusters_, " (chosen from the data)" * parameters.is_auto(self.errors)
         title = f"{k} curve{'s' * (k != 1)}, {self.errors_} errors{chosen}"
         title += f", log-likelihood {self.log_likelihood_:.2f}"
-        return Summary(
-            title, self._rows(), self._parameters(), table.printed_rows(self.components_), self.notes_
-        )
+        notes = [*self._unit_notes(), *self.notes_]
+        return Summary(title, self._rows(), self._parameters(), table.printed_rows(self.components_), notes)
 
 
 def _curves(mixture: Mixture, U: Array) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from afcec._arrays import Array, Indices
+from afcec._times import as_numbers
 from afcec.engine.blockwise.sources import is_lazy, with_known_chunks
 from afcec.estimators import large
 from afcec.estimators.inputs import LARGEST, SMALLEST, check_points
@@ -58,7 +59,7 @@ def responses(y: Any) -> Any:
         raise ValueError(
             "RegressionMixture requires y to be passed, but the target y is None. Call fit(X, y)."
         )
-    y = y if hasattr(y, "ndim") else np.asarray(y)
+    y = as_numbers(y if hasattr(y, "ndim") else np.asarray(y))
     if is_lazy(y) or large.is_large(as_columns(y)):
         return as_columns(_values(y))
     if np.ma.is_masked(y):

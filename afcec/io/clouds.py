@@ -1,0 +1,99 @@
+"""Readers for point clouds and meshes. Their coordinates are x, y and z, and other fields can be named."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Iterator, Mapping
+from itertools import islice
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from afcec._optional import require
+from afcec.io.block import ROWS, Block, numbered
+from afcec.io.options import ReadOptions, notify
+from afcec.io.text import lines_of
+
+XYZ = ["x", "y", "z"]
+
+
+def _frame(fields: Mapping[str, Any]) -> pd.DataFrame:
+    """A field with several values for each point becomes several columns."""
+    columns: dict[str, Any] = {}
+    for name, field in fields.items():
+        values = np.asarray(field)
+        values = values.astype(values.dtype.newbyteorder("="))
+        columns |= {name: values} if values.ndim == 1 else {f"{name}[{i}]": v for i, v in enumerate(values.T)}
+    return pd.DataFrame(columns)
+
+
+def _axes_among(names: Any) -> list[str] | None:
+    """The columns that are called x, y and z in any case, if at least the first two are there."""
+    found = {name.lower().strip("/ "): name for name in reversed(list(names))}
+    return [found[axis] for axis in XYZ if axis in found] if {"x", "y"} <= found.keys() else None
+
+
+def load_ply(stream: Any) -> Any:
+    """A whole PLY file. Its comments should be ASCII, and often are not."""
+    content = stream.read()
+    end = content.find(b"end_header")
+    header = content[:end].decode("utf-8", "replace").encode("ascii", "replace")
+    return require("plyfile", "formats", "Reading PLY").PlyData.read(io.BytesIO(header + content[end:]))
+
+
+def read_ply(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]:
+    """Its vertices."""
+    if "vertex" not in (ply := load_ply(stream)):
+        raise ValueError("it has no vertices.")
+    frame = _frame({name: ply["vertex"][name] for name in ply["vertex"].data.dtype.names})
+    return numbered([frame], preferred=_axes_among(frame))
+
+
+def read_las(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]:
+    """LAS, or its compressed form LAZ."""
+    laspy = require("laspy", "formats", "Reading LAS")
+    if stream.peek(105)[104:105] >= b"\x80":  # The top bit of the point format marks compression.
+        require("lazrs", "formats", "Reading LAZ")
+    reader, n_read = laspy.open(stream, closefd=False), 0
+    # The capitals are the stored integers, and the small letters the coordinates.
+    names = XYZ + [name for name in reader.header.point_format.dimension_names if name not in ("X", "Y", "Z")]
+    frames = (_frame({name: chunk[name] for name in names}) for chunk in reader.chunk_iterator(ROWS))
+    for block in numbered(frames, preferred=XYZ):
+        n_read += len(block.cells)
+        yield block
+    if n_read != reader.header.point_count:
+        notify(f"The file promises {reader.header.point_count} points, but holds {n_read}.")
+
+
+def read_pcd(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]:
+    """The Point Cloud Library's format: text, binary or compressed."""
+    cloud = require("pypcd4", "formats", "Reading PCD").PointCloud.from_fileobj(stream)
+    if len(points := np.atleast_1d(cloud.pc_data)) != cloud.metadata.points:
+        raise ValueError(f"it promises {cloud.metadata.points} points, but holds {len(points)}.")
+    frame = _frame({name: points[name] for name in points.dtype.names or ()})
+    return numbered([frame], preferred=_axes_among(frame))
+
+
+def read_obj(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]:
+    """The vertices of a Wavefront mesh."""
+    every = enumerate(map(str.split, lines_of(stream, options.encoding)), 1)
+    vertices = ((number, [*words, "", ""][1:4]) for number, words in every if words[:1] == ["v"])
+    while chunk := list(islice(vertices, ROWS)):
+        cells = pd.DataFrame([words for _, words in chunk], columns=XYZ, dtype=object)
+        yield Block(cells, np.array([number for number, _ in chunk]), "line")
+
+
+def as_cloud(block: Block, options: ReadOptions) -> Block:
+    """In an XYZ file, whatever follows the coordinates is colour or intensity."""
+    if block.has_names and (axes := _axes_among(block.cells)):
+        return attrs.evolve(block, preferred=axes)
+    numeric = [name for name in block.cells if not np.isinf(block.numbers(name)).all()]
+    steps = (
+        np.diff(block.numbers(numeric[0])) if len(numeric) > 3 and options.columns is None else np.zeros(0)
+    )
+    if len(steps) > 2 and (steps == 1).all():
+        raise ValueError("its first column could be x or the point's number. Pass --columns 1,2,3 or 2,3,4.")
+    names = dict(zip(numeric[:3], numeric if block.has_names else XYZ, strict=False))
+    return attrs.evolve(block, cells=block.cells.rename(columns=names), preferred=list(names.values()))

@@ -1,0 +1,75 @@
+"""Which of a file's columns are the coordinates."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from afcec._arrays import Array
+from afcec.io.block import Block
+from afcec.io.options import notify
+
+_COUNTER = re.compile(r"index|level_0|row|rownames|row\.names|\.\.\.1|#|no\.?|nr\.?", re.IGNORECASE)
+_IDENTIFIER = re.compile(r"(?i:(object|point|record|row|[fogu]|.*[\W_])?id(_\d*)?)|.*[a-z]I[Dd]")
+
+
+def find_column(wanted: str | int, names: Sequence[str]) -> str:
+    """A column by name in any case, by an int that counts from 0, or by digits that count from 1."""
+    if isinstance(wanted, str):
+        for matches in (
+            [n for n in names if n == wanted],
+            [n for n in names if n.casefold() == wanted.strip().casefold()],
+        ):
+            if len(matches) == 1:
+                return matches[0]
+            if matches:
+                raise ValueError(
+                    f"{wanted!r} could be {' or '.join(map(repr, matches))}. Match the letter case."
+                )
+        if wanted.strip().isdecimal() and 1 <= int(wanted) <= len(names):
+            return names[int(wanted) - 1]
+    elif -len(names) <= wanted < len(names):
+        return names[wanted]
+    listing = ", ".join(f"{i} {name!r}" for i, name in enumerate(names[:40], isinstance(wanted, str)))
+    raise ValueError(f"there is no column {wanted!r}. The columns are: {listing}.")
+
+
+def _is_index(name: str, values: Array, is_first: bool) -> bool:
+    """Whether a column is the row index or the key that pandas, R or a database leaves."""
+    if name.startswith(("__index_level_", "Unnamed: 0")) or (is_first and name.startswith("Unnamed: ")):
+        return True
+    if _IDENTIFIER.fullmatch(name):
+        return bool((values[np.isfinite(values)] % 1 == 0).all())
+    return bool(
+        _COUNTER.fullmatch(name) and np.isfinite(values).all() and (np.diff(values[:1000]) == 1).all()
+    )
+
+
+def numeric_columns(block: Block, taken: Collection[str | None], selectors: Collection[str]) -> list[str]:
+    """Those that are coordinates by default. The others are named in a notice, unless they are `taken`."""
+    names, aside, every = list[str](), list[str](), list(block.cells)
+    for name in (name for name in every if name not in taken):
+        if block.preferred is not None and name not in block.preferred:
+            aside.append(repr(name))
+            continue
+        values = block.numbers(name)
+        n_numbers, n_others = np.isfinite(values).sum(), np.isinf(values).sum()
+        if not n_numbers and not n_others and name.startswith(("Unnamed: ", "column ")):
+            continue
+        if name in block.keys or (name in selectors and block.preferred is None):
+            aside.append(
+                f"{name!r} (it selects rows)" if name in selectors else f"{name!r} (a folder's name)"
+            )
+        elif n_numbers < max(n_others, 1):
+            aside.append(f"{name!r} ({'text' if n_others else 'empty'})")
+        elif _is_index(name, values, is_first=not (names or aside)):
+            aside.append(f"{name!r} (a row index)")
+        elif name == "label" == every[-1] and names and not n_others:
+            aside.append("'label' (earlier labels)")
+        else:
+            names.append(name)
+    if aside and names:
+        notify(f"Set aside: {', '.join(aside)}. Use --columns to choose otherwise.")
+    return names

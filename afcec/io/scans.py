@@ -1,0 +1,179 @@
+"""Writing a point cloud again with more fields, so that it goes straight back into its viewer."""
+
+from __future__ import annotations
+
+import copy
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from afcec._arrays import Array
+from afcec._optional import require
+from afcec.io.block import ROWS, Block, distinct_names
+from afcec.io.clouds import XYZ, load_ply
+from afcec.io.options import notify
+from afcec.io.writing import atomic
+
+ENDINGS = ".las", ".laz", ".ply"
+# These formats have no empty cell, so a row that took no part in the fit gets this label.
+LEFT_OUT = -2
+
+Fields = dict[str, Any]
+
+
+@attrs.frozen
+class Scan:
+    """An input as it came, and as a table."""
+
+    original: Callable[[], IO[bytes]] | None  # opens it, if it is one file
+    frames: Callable[[], Iterator[pd.DataFrame]]
+    coordinates: Sequence[str]
+
+    def write(self, path: Path, added: Mapping[str, Any], is_kept: Any) -> None:
+        """`added` has a value for each row that `is_kept`."""
+        fields = {name: _for_every_row(np.asarray(values), is_kept) for name, values in added.items()}
+        is_ply, is_compressed = path.suffix.lower() == ".ply", path.suffix.lower() == ".laz"
+        with atomic(path) as file:
+            if self.original:
+                with self.original() as source:
+                    start, _ = source.read(4), source.seek(0)
+                    if is_ply and start[:3] == b"ply":
+                        return _extended_ply(load_ply(source), fields).write(file)  # type: ignore[no-any-return]
+                    if not is_ply and start == b"LASF":
+                        return _copy_las(source, file, fields, is_compressed)
+            own = self._numbers(fields)
+            return _new_ply(own).write(file) if is_ply else _new_las(own).write(file, is_compressed)  # type: ignore[no-any-return]
+
+    def _numbers(self, added: Fields) -> Fields:
+        """The fields for another format than the input's: x, y and z, the other numbers, and the new ones."""
+        cells = pd.concat(self.frames(), ignore_index=True)
+        block, own, lost = Block(cells, np.arange(len(cells))), Fields(), list[str]()
+        for name, column in cells.items():
+            values = block.numbers(name, ".")
+            if np.isinf(values).any() or ((np.abs(values) > 2**53).any() and column.dtype.kind != "f"):
+                lost.append(name)
+            else:
+                own[name] = (
+                    column.to_numpy() if column.dtype.kind in "iuf" and column.notna().all() else values
+                )
+        axes = XYZ if own.keys() >= set(XYZ) else self.coordinates
+        if len(axes) > 3 or not all(axis in own and np.isfinite(own[axis]).all() for axis in axes):
+            raise ValueError(
+                "A point cloud needs up to three coordinates, with a number in every row. Write CSV instead."
+            )
+        if lost:
+            notify(
+                f"A point cloud cannot hold the column(s) {', '.join(map(repr, lost))}. CSV and Parquet can."
+            )
+        places = [own.pop(axis) for axis in axes] + [np.zeros(len(cells))] * (3 - len(axes))
+        plain = [re.sub(r"[^!-~]", "_", name)[:28] for name in own]
+        names = distinct_names([*XYZ, *added, *plain])[3 + len(added) :]
+        return dict(zip([*XYZ, *names], [*places, *own.values()], strict=True)) | added
+
+
+def _for_every_row(values: Array, is_kept: Any) -> Any:
+    is_label = values.dtype.kind in "iu"
+    every = np.full(len(is_kept), LEFT_OUT, np.int32) if is_label else np.full(len(is_kept), np.nan)
+    every[is_kept] = values
+    return every
+
+
+def _records(fields: Fields) -> Any:
+    records = np.empty(len(next(iter(fields.values()))), [(name, own.dtype) for name, own in fields.items()])
+    for name, values in fields.items():
+        records[name] = values
+    return records
+
+
+def _extended_ply(ply: Any, added: Fields) -> Any:
+    """An earlier field with the name of a new one gives way, but is kept."""
+    plyfile, old = require("plyfile", "formats", "Writing PLY"), ply["vertex"]
+    names = distinct_names([*added, *old.data.dtype.names])[len(added) :]
+    lists = [own for own in old.properties if isinstance(own, plyfile.PlyListProperty)]
+    vertex = plyfile.PlyElement.describe(
+        _records({name: old[own] for name, own in zip(names, old.data.dtype.names, strict=True)} | added),
+        "vertex",
+        {own.name: own.len_dtype for own in lists},
+        {own.name: own.val_dtype for own in lists},
+        old.comments,
+    )
+    ply.elements = [vertex if element is old else element for element in ply.elements]
+    return ply
+
+
+def _new_ply(fields: Fields) -> Any:
+    plyfile = require("plyfile", "formats", "Writing PLY")
+    fields = {name: own.astype(np.float64) if own.itemsize == 8 else own for name, own in fields.items()}
+    return plyfile.PlyData([plyfile.PlyElement.describe(_records(fields), "vertex")])
+
+
+def _copy_las(source: IO[bytes], file: IO[bytes], added: Fields, is_compressed: bool) -> None:
+    """The stored bytes of every field are copied, so nothing is rounded anew."""
+    laspy = require("laspy", "formats", "Writing LAS")
+    reader = laspy.open(source, closefd=False)
+    header, stored = copy.deepcopy(reader.header), reader.header.point_format.dtype().names
+    names = dict(zip(stored, distinct_names([*added, *stored])[len(added) :], strict=True))
+    # The index of a cloud-optimised file would no longer be true.
+    header.vlrs = [record for record in header.vlrs if record.user_id != "copc"]
+    for old in (own for own in reader.header.point_format.extra_dimensions if own.name in added):
+        header.remove_extra_dim(old.name)
+        header.add_extra_dim(
+            laspy.ExtraBytesParams(names[old.name], old.type_str(), old.description, old.offsets, old.scales)
+        )
+    header.add_extra_dims([laspy.ExtraBytesParams(name, values.dtype) for name, values in added.items()])
+    with laspy.open(file, "w", header=header, do_compress=is_compressed, closefd=False) as writer:
+        done = 0
+        for chunk in reader.chunk_iterator(ROWS):
+            points, rows = (
+                laspy.ScaleAwarePointRecord.zeros(len(chunk), header=header),
+                slice(done, done := done + len(chunk)),
+            )
+            for old, new in names.items():
+                points.array[new] = chunk.array[old]
+            for name, values in added.items():
+                points.array[name] = values[rows]
+            writer.write_points(points)
+        if extended := [record for record in reader.header.evlrs or () if record.user_id != "copc"]:
+            writer.write_evlrs(laspy.vlrs.vlrlist.VLRList(extended))
+
+
+def _new_las(fields: Fields) -> Any:
+    laspy = require("laspy", "formats", "Writing LAS")
+    header, places = (
+        laspy.LasHeader(point_format=7, version="1.4"),
+        np.array([fields.pop(axis) for axis in XYZ], float),
+    )
+    # LAS stores whole numbers below 2**31, so this is about the finest step that spans the points.
+    header.offsets = places.min(axis=1)
+    header.scales = 10 ** np.ceil(
+        np.log10(np.where(np.ptp(places, axis=1) > 0, np.ptp(places, axis=1), 1) / 2e9)
+    )
+    standard = {own.name: own for own in header.point_format.dimensions}
+    named = {
+        name if name not in standard or _fits(v, standard[name]) else f"{name}_": v
+        for name, v in fields.items()
+    }
+    header.add_extra_dims(
+        [laspy.ExtraBytesParams(name, v.dtype) for name, v in named.items() if name not in standard]
+    )
+    cloud = laspy.LasData(header)
+    cloud.x, cloud.y, cloud.z = places
+    for name, values in named.items():
+        cloud[name] = values.astype(np.int64) if name in standard and name != "gps_time" else values
+    return cloud
+
+
+def _fits(values: Array, field: Any) -> bool:
+    """Whether one of LAS's own fields can hold some values exactly."""
+    is_whole = field.name == "gps_time" or not (values % 1).any()
+    return (
+        field.name not in ("X", "Y", "Z")
+        and is_whole
+        and field.min <= values.min()
+        and values.max() <= field.max
+    )

@@ -1,0 +1,110 @@
+"""Opening a source: a file or a stream, packed or not, or a folder of them."""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import re
+import sys
+import zipfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path, PurePath
+from typing import IO, Any, TypeAlias
+from urllib.parse import unquote
+
+import attrs
+
+from afcec.io import tables
+from afcec.io.block import Block
+from afcec.io.clouds import as_cloud, read_obj
+from afcec.io.formats import Reader, reader_for
+from afcec.io.options import ReadOptions
+from afcec.io.text import read_text
+
+Source: TypeAlias = str | os.PathLike[str] | IO[bytes] | IO[str]
+
+_START = 8192
+_PACKERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
+_MOST_LAYERS = 3
+_CLOUD_TEXT = {".xyz", ".pts"}
+
+
+def files_of(source: Source) -> Sequence[Source]:
+    """A source itself, or the files in and below a folder, in the order of their names."""
+    if not (isinstance(source, str | os.PathLike) and Path(source).is_dir()):
+        return [source]
+    names = _data_files([path.relative_to(source) for path in Path(source).rglob("*") if path.is_file()])
+    if not names:
+        raise ValueError(f"The folder {os.fspath(source)} holds no files.")
+    return [Path(source, name) for name in names]
+
+
+def _data_files(paths: Sequence[PurePath]) -> list[PurePath]:
+    # Spark, Dask and macOS leave their bookkeeping beside the data, under such names.
+    kept = [path for path in paths if not any(part.startswith((".", "_")) for part in path.parts)]
+    return sorted(kept, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.as_posix()))
+
+
+def read_blocks(file: Source, source: Source, options: ReadOptions) -> Iterator[Block]:
+    """The rows of one of a source's files, a block at a time. A folder such as year=2024 adds a column."""
+    name = PurePath(file) if isinstance(file, str | os.PathLike) else PurePath()
+    folders = () if file is source else name.relative_to(source).parts[:-1]  # type: ignore[arg-type]
+    keys = dict(unquote(folder).split("=", 1) for folder in folders if "=" in folder)
+    with _open(file) as stream:
+        for block in _unpacked(stream, name, options, _MOST_LAYERS):
+            added = {key: value for key, value in keys.items() if key not in block.cells}
+            yield attrs.evolve(block, cells=block.cells.assign(**added), keys=list(added)) if added else block
+
+
+def _open(source: Source) -> io.BufferedReader:
+    if isinstance(source, str | os.PathLike) and os.fspath(source) != "-":
+        if Path(source).is_file() or not Path(source).exists():
+            return open(source, "rb")
+        with open(source, "rb") as pipe:
+            content: bytes | str = pipe.read()
+    else:
+        content = (sys.stdin.buffer if isinstance(source, str | os.PathLike) else source).read()
+    return io.BufferedReader(io.BytesIO(content.encode() if isinstance(content, str) else content))
+
+
+def _unpacked(
+    stream: io.BufferedReader, name: PurePath, options: ReadOptions, layers: int
+) -> Iterator[Block]:
+    start, endings = stream.peek(_START)[:_START], [suffix.lower() for suffix in name.suffixes]
+    if layers < 0:
+        raise ValueError("it is packed too many times over. Unpack it first.")
+    if packer := next((packer for magic, packer in _PACKERS.items() if re.match(magic, start)), None):
+        yield from _unpacked(io.BufferedReader(packer.open(stream)), name, options, layers - 1)
+        return
+    is_zip = start.startswith(b"PK\x03\x04")
+    reader = None if is_zip else reader_for(start, endings)
+    if reader not in (read_text, read_obj) and not isinstance(stream.raw, io.FileIO):
+        stream = io.BufferedReader(io.BytesIO(stream.read()))  # These readers need to seek.
+    if is_zip:
+        reader = _zipped_format(archive := zipfile.ZipFile(stream))
+        stream.seek(0)
+    if reader:
+        is_cloud = reader is read_text and _CLOUD_TEXT.intersection(endings)
+        yield from (as_cloud(block, options) if is_cloud else block for block in reader(stream, options))
+        return
+    for member in _data_files([PurePath(info.filename) for info in archive.infolist() if not info.is_dir()]):
+        try:
+            inner: Any = archive.open(member.as_posix())
+            yield from _unpacked(io.BufferedReader(inner), member, options, layers - 1)
+        except ValueError as error:
+            raise ValueError(f"in {member}, {error}") from None
+
+
+def _zipped_format(archive: zipfile.ZipFile) -> Reader | None:
+    """The reader of a format that is a zip file, or None for a mere archive."""
+    names = archive.namelist()
+    if "xl/workbook.xml" in names:
+        return tables.read_xlsx
+    if {"content.xml", "[Content_Types].xml"}.intersection(names):
+        raise ValueError(
+            "it is an OpenDocument or Office file that afcec does not read. Save it as xlsx or CSV."
+        )
+    return tables.read_npz if all(name.endswith(".npy") for name in names) else None

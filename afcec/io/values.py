@@ -1,0 +1,127 @@
+"""Turning the cells of the columns in use into numbers. No other column has a say in how."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from datetime import date, time, timedelta
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from afcec._arrays import Array
+from afcec._times import DATE, DURATION, in_units, unit_of
+from afcec.io import numbers
+from afcec.io.block import Block
+from afcec.io.options import ReadOptions
+
+# One cell may settle the decimal mark for this many that would then be a thousand times larger.
+_DOUBTS_PER_VOTE = 4
+_VOTERS = 2000
+_DAYS = "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y", "%m-%d-%Y", "%d %b %Y", "%d-%b-%Y", "%b %d, %Y"
+_DATE_FORMATS = ["ISO8601", *(day + hour for day in _DAYS for hour in ("", " %H:%M", " %H:%M:%S"))]
+_CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
+
+
+class Converter:
+    """It learns the decimal mark and the form of dates from the first cells that show them."""
+
+    def __init__(self, options: ReadOptions) -> None:
+        self.decimal, self._given_format = options.decimal, options.date_format
+        self.time_units: dict[str, str] = {}
+        self._formats: dict[str, str] = {}
+
+    def notice_times(self, block: Block, names: Sequence[str]) -> None:
+        """Note which of the columns that the user named hold dates or durations."""
+        for name in names:
+            unit, values = unit_of(block.cells[name].dtype), block.numbers(name)
+            if unit is None and np.isinf(values).sum() > np.isfinite(values).sum():
+                cells = [
+                    cell for cell, value in zip(block.values(name), values, strict=True) if np.isinf(value)
+                ]
+                unit = self._unit_of_cells(name, cells)
+            if unit:
+                self.time_units[name] = unit
+
+    def _unit_of_cells(self, name: str, cells: list[Any]) -> str | None:
+        if not isinstance(first := cells[0], str):
+            return (
+                DATE if isinstance(first, date) else DURATION if isinstance(first, time | timedelta) else None
+            )
+        if _CLOCK.fullmatch(first.strip()) and not self._given_format:
+            return DURATION
+        forms = [self._given_format] if self._given_format else _DATE_FORMATS
+        readings = {form: _dates(cells, form) for form in forms if np.isfinite(_dates(cells[:1], form))}
+        if not readings:
+            return None
+        best = max(readings, key=lambda form: np.isfinite(readings[form]).sum())
+        for form, days in readings.items():
+            is_rival = np.isfinite(days).sum() == np.isfinite(readings[best]).sum()
+            if is_rival and not np.array_equal(days, readings[best], equal_nan=True):
+                raise ValueError(
+                    f"the dates of {name!r} could start with the day or the month. "
+                    f"Pass --date-format '{best}' or --date-format '{form}'."
+                )
+        self._formats[name] = best
+        return DATE
+
+    def table(self, block: Block, names: Sequence[str]) -> Array:
+        """Some columns as floats: NaN where there is no value, and infinity where that is not valid."""
+        if self.decimal is None:
+            self.decimal = self._mark(block, [name for name in names if name not in self.time_units])
+        table = np.empty((len(block.cells), len(names)))
+        for column, name in zip(table.T, names, strict=True):
+            column[:] = (
+                self._times(block, name)
+                if name in self.time_units
+                else block.numbers(name, self.decimal or ".")
+            )
+        return table
+
+    def _mark(self, block: Block, names: Sequence[str]) -> str | None:
+        columns = {name: block.values(name) for name in names if block.cells[name].dtype.kind not in "iuf"}
+        for most in _VOTERS, None:
+            votes, doubtful = Counter[str](), list[tuple[str, str]]()
+            for name, cells in columns.items():
+                own, either = numbers.evidence(cells[:most])
+                votes, doubtful = votes + own, doubtful + [(name, cell) for cell in either]
+            if votes:
+                break
+        # A lone point is a decimal point, except in a file whose semicolons hint at the other habit.
+        mark = max(".,", key=votes.__getitem__) if votes or block.delimiter != ";" else None
+        grouped = [(name, cell) for name, cell in doubtful if mark is None or mark not in cell]
+        if len(grouped) > _DOUBTS_PER_VOTE * votes.total():
+            name, cell = grouped[0]
+            line = block.positions[columns[name].index(cell)]
+            raise ValueError(
+                f"{cell.strip()!r} on {block.unit} {line} could have a decimal mark or a thousands "
+                "separator. Pass --decimal '.' or --decimal ',' to say which is the decimal mark."
+            )
+        return mark if votes or doubtful else None
+
+    def _times(self, block: Block, name: str) -> Array:
+        if unit_of(block.cells[name].dtype):
+            return in_units(block.cells[name])
+        cells = block.values(name)
+        if self.time_units[name] == DATE:
+            values = _dates(cells, self._formats.get(name, "ISO8601"))
+        else:
+            values = np.array([_seconds(cell) for cell in cells])
+        return np.where(np.isnan(values) & ~np.isnan(block.numbers(name)), np.inf, values)
+
+
+def _dates(cells: list[Any], form: str) -> Array:
+    texts = [
+        cell.strip() if isinstance(cell, str) else cell if isinstance(cell, date) else None for cell in cells
+    ]
+    return in_units(pd.to_datetime(pd.Series(texts, dtype=object), format=form, errors="coerce", utc=True))
+
+
+def _seconds(cell: Any) -> float:
+    if isinstance(cell, timedelta):
+        return cell.total_seconds()
+    if not (found := _CLOCK.fullmatch(str(cell).strip())):
+        return np.nan
+    return 3600 * int(found[1]) + 60 * int(found[2]) + float((found[3] or "0").replace(",", "."))
