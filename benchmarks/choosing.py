@@ -6,7 +6,7 @@ from sklearn.model_selection import train_test_split
 
 from afcec import AfCEC
 from afcec.datasets import make_parabolas
-from harness import SHARED, public
+from harness import SHARED, public, skipped
 
 print("Draws, of 20, in which the true number is found")
 for k in range(2, 9):
@@ -18,6 +18,8 @@ for k, centres in (1, np.zeros((1, 2))), (30, 12.0 * np.argwhere(np.ones((5, 6))
     print(f"{k} Gaussian blobs:", sum(AfCEC(random_state=0).fit(X).n_clusters_ == k for X in draws))
 
 print("\nLog-likelihood on a held-out third, beside a GaussianMixture with at least as many parameters")
+if not SHARED.is_dir():
+    skipped("these")
 for name in ["dog", "fire", "cat", "airplane"] if SHARED.is_dir() else []:
     scores = []
     for split in range(5):

@@ -10,7 +10,7 @@ from sklearn.mixture import GaussianMixture
 
 from afcec import AfCEC
 from afcec_families import Symbolic
-from harness import SHARED, beside, public, seconds, sheets
+from harness import SHARED, beside, public, seconds, sheets, skipped
 
 # The options, and the cost on dog that is not to be exceeded.
 KINDS = {
@@ -34,7 +34,7 @@ def fits() -> None:
                 f"at most {2 if most else 0.4}" + f", cost at most {most}" * bool(most and name == "dog"),
             )
     if not SHARED.is_dir():
-        print("The fits are skipped: they need the public data.")
+        skipped("the fits")
 
 
 def prediction() -> None:

@@ -1,6 +1,7 @@
 """What the benchmarks share: data, timing beside a peer, and the table."""
 
 import json
+import os
 import statistics
 import time
 import warnings
@@ -11,11 +12,16 @@ import numpy as np
 
 warnings.simplefilter("ignore", UserWarning)
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
+SHARED = Path(os.environ.get("AFCEC_DATA") or Path(__file__).resolve().parents[2] / "shared").expanduser()
+
+
+def skipped(what: str) -> None:
+    """Say what was left out for want of the public data."""
+    print(f"Skipped {what}: no public data in {SHARED}. Set AFCEC_DATA, as docs/data.md describes.")
 
 
 def public(name: str) -> np.ndarray:
-    """A public data set from the folder beside the checkout."""
+    """A public data set from the folder that AFCEC_DATA names."""
     return np.loadtxt(SHARED / "data" / f"{name}.csv", delimiter=",", skiprows=1)
 
 

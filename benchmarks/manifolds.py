@@ -10,7 +10,7 @@ from sklearn.cluster import HDBSCAN
 from sklearn.metrics import adjusted_rand_score
 
 from afcec import AfCEC, ManifoldClustering
-from harness import SHARED, beside, public, reference, seconds
+from harness import SHARED, beside, public, reference, seconds, skipped
 from shapes import SCENES, parabolas, rings
 
 # The method was not tuned on these.
@@ -115,6 +115,8 @@ def speed() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", FutureWarning)
     parts = [generated, suite, scans, adelaide, speed] if SHARED.is_dir() else [generated]
+    if not SHARED.is_dir():
+        skipped("all but the generated shapes")
     for part in parts:
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

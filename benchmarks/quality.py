@@ -7,10 +7,10 @@ import numpy as np
 from sklearn.mixture import GaussianMixture
 
 from afcec import AfCEC
-from harness import SHARED, beside, public, reference, seconds
+from harness import SHARED, beside, public, reference, seconds, skipped
 
 if not SHARED.is_dir():
-    print("Skipped: the comparison with R needs the public data in ../shared.")
+    skipped("the comparison with R")
     sys.exit()
 
 score = runpy.run_path(str(SHARED / "score.py"))["cost"]

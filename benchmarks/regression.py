@@ -15,7 +15,7 @@ from sklearn.mixture import GaussianMixture
 
 from afcec import RegressionMixture
 from curve_scenes import TUNED, UNSEEN, Scene
-from harness import SHARED, seconds
+from harness import SHARED, seconds, skipped
 
 FLEXMIX = """
 suppressMessages(library(flexmix)); set.seed(0); d <- read.csv(commandArgs(TRUE)[1])
@@ -25,8 +25,10 @@ cat(took[["elapsed"]], sprintf("%.3f", logLik(m)))
 
 
 def public_scenes() -> dict:
-    """The scenes in the folder beside the checkout, if it is there."""
+    """The scenes beside the public data, if they are there."""
     path = SHARED / "scenes.py"
+    if not path.exists():
+        skipped("the public scenes")
     return runpy.run_path(str(path))["SCENES"] if path.exists() else {}
 
 

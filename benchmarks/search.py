@@ -11,7 +11,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
 from afcec import AfCEC
-from harness import SHARED, beside, public, seconds
+from harness import SHARED, beside, public, seconds, skipped
 from search_scenes import KINDS, SCENES, draw
 
 SCANS = {
@@ -64,5 +64,5 @@ def scans() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    scans() if SHARED.is_dir() else print("Skipped: the scans need the public data in ../shared.")
+    scans() if SHARED.is_dir() else skipped("the scans")
     scenes([int(seed) for seed in sys.argv[1:]] or [100, 101, 102])

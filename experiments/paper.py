@@ -1,5 +1,6 @@
 """Rerun the studies of the afCEC paper: ``paper.py FOLDER`` writes pictures, and the tables in results.md."""
 
+import os
 import sys
 import warnings
 from pathlib import Path
@@ -16,7 +17,8 @@ from afcec import CEC, AcaGMM, AfCEC, datasets, plotting
 from afcec.io.writing import as_markdown
 
 OUT = Path(sys.argv[1])
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+SHARED = Path(os.environ.get("AFCEC_DATA") or Path(__file__).resolve().parents[2] / "shared").expanduser()
+DATA = SHARED / "data"
 STARTS = 20
 
 # Each fit is one start of the published algorithm, as in the paper. The last row is our default fit.
@@ -149,6 +151,8 @@ def characters() -> None:
         if name and (DATA / f"{name}.csv").exists():
             X = afcec.read_points(DATA / f"{name}.csv").to_numpy()
             rows.append({"set": text, "points": "paper's", **side_by_side(X, curved, gaussian, None)})
+        elif name:
+            print(f"Skipped: no {name}.csv in {DATA}. Set AFCEC_DATA; see docs/data.md.", file=sys.stderr)
     tabulate("Characters: log-likelihood / BIC", pd.DataFrame(rows))
 
 

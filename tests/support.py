@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import runpy
 import sys
 from contextlib import redirect_stderr, redirect_stdout
@@ -19,25 +20,38 @@ from afcec.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
 MODELS = ROOT / "tests" / "models"
-SHARED = ROOT.parent / "shared"
+SHARED = Path(os.environ.get("AFCEC_DATA") or ROOT.parent / "shared").expanduser().resolve()
+MISSING = "{} is missing: set AFCEC_DATA, as docs/data.md describes"
 
-needs_public_data = pytest.mark.skipif(not (SHARED / "data").is_dir(), reason="../shared/data is missing")
+needs_public_data = pytest.mark.skipif(not (SHARED / "data").is_dir(), reason=MISSING.format(SHARED / "data"))
 seeds = st.integers(0, 2**20)
 
 
+def shared_file(name):
+    """A file in the folder of public data. Without it, the test that asks is skipped."""
+    if not (SHARED / name).is_file():
+        pytest.skip(MISSING.format(SHARED / name))
+    return SHARED / name
+
+
 def public(name):
-    return np.loadtxt(SHARED / "data" / f"{name}.csv", delimiter=",", skiprows=1)
+    return np.loadtxt(shared_file(f"data/{name}.csv"), delimiter=",", skiprows=1)
+
+
+class _NoScenes(dict):
+    def __getitem__(self, name):
+        pytest.skip(MISSING.format(SHARED / "scenes.py"))
 
 
 @cache
 def shared_scenes():
-    """The mixtures of curves in ../shared/scenes.py, or a stand-in that shows as one skipped test."""
+    """The mixtures of curves beside the public data, or a stand-in that shows as one skipped test."""
     path = SHARED / "scenes.py"
-    return runpy.run_path(str(path))["SCENES"] if path.exists() else {"missing": None}
+    return runpy.run_path(str(path))["SCENES"] if path.exists() else _NoScenes(missing=None)
 
 
 def reference():
-    return json.loads((SHARED / "reference.json").read_text())
+    return json.loads(shared_file("reference.json").read_text())
 
 
 def algorithm_1(n_clusters, **options):
