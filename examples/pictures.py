@@ -1,7 +1,9 @@
 """Draw the pictures in the README and the docs: ``pictures.py FOLDER``."""
 
+import re
 import sys
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 from matplotlib import pyplot
@@ -10,11 +12,12 @@ import afcec
 from afcec import AfCEC, ManifoldClustering, datasets, plotting
 from afcec_families import Symbolic
 
+ROOT = Path(__file__).resolve().parents[1]
 folder, rng = Path(sys.argv[1]), np.random.default_rng(0)
 folder.mkdir(parents=True, exist_ok=True)
 
 
-def figure(name: str, panels: dict[str, tuple], columns: int, bare: bool = False) -> None:
+def figure(name: str, panels: dict[str, tuple], columns: int) -> None:
     """Fit and draw each (model, points) under its title."""
     rows = -(-len(panels) // columns)
     sheet = pyplot.figure(figsize=(4 * columns, 3.8 * rows), layout="constrained")
@@ -28,9 +31,19 @@ def figure(name: str, panels: dict[str, tuple], columns: int, bare: bool = False
             level=None if "Manifold" in repr(model) else 0.95,
         )
         ax.set_title(title)
-        if bare:
-            ax.set_axis_off()
     sheet.savefig(folder / f"{name}.png", dpi=90)
+
+
+def as_shown(page: Path, dpi: int) -> None:
+    """Run a page's code, and save each figure under the name of the picture that follows it."""
+    sys.modules["page"] = module = ModuleType("page")  # So that its classes can be pickled.
+    parts = r"```python\n(.*?)```|!\[[^]]*\]\([\w./]*images/([\w-]+\.png)\)"
+    pyplot.close("all")
+    for code, picture in re.findall(parts, page.read_text("utf-8"), re.DOTALL):
+        exec(code, vars(module))
+        if picture and pyplot.get_fignums():
+            pyplot.savefig(folder / picture, dpi=dpi, bbox_inches="tight")
+            pyplot.close("all")
 
 
 def curves(*functions: object, span: float = 10, noise: float = 0.06) -> np.ndarray:
@@ -46,7 +59,6 @@ def turned(X: np.ndarray, angle: float) -> np.ndarray:
     return X @ [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
 
 
-spiral = datasets.make_spiral(2000, random_state=0)
 waves = curves(lambda x: 3 * np.sin(x), lambda x: 4 * np.sin(2.1 * x + 1), noise=0.12)
 rings = np.vstack(
     [
@@ -55,21 +67,21 @@ rings = np.vstack(
     ]
 )
 sine = Symbolic("a*sin(w*x + p)")
-lead = {"AfCEC()": (AfCEC(), spiral), 'Symbolic("a*sin(w*x + p)")': (AfCEC(2, family=sine), waves)}
-figure("lead", lead | {"ManifoldClustering()": (ManifoldClustering(), rings)}, 3, bare=True)
 
 cables = curves(lambda x: 4 * np.cosh((x - 5) / 4) - 4, lambda x: 7 * np.cosh((x - 2) / 7) - 6.5)
-gallery = {
+families = {
     "linear": (3, curves(lambda x: x, lambda x: 8 - x / 2, lambda x: x / 5 + 2, noise=0.15)),
     "quadratic": (3, datasets.make_parabolas(random_state=1)[0]),
     "cubic": (2, curves(lambda x: (x - 5) ** 3 / 12 - x, lambda x: x - 9 - (x - 5) ** 3 / 20, noise=0.15)),
     "polynomial": (1, rng.normal([(u, v, u * v) for u, v in rng.uniform(-1, 1, (1200, 2))], 0.02)),
     "spline": (2, curves(lambda x: np.sin(x * x / 7) + 3, lambda x: np.abs(x - 5) / 2 - 1)),
-    "fourier": (2, curves(lambda x: np.sin(x) + np.sin(3 * x) / 3, lambda x: 2 * np.cos(2 * x))),
+    "fourier": (2, curves(lambda x: np.sin(x) + np.sin(3 * x) / 3, lambda x: np.cos(2 * x) + 2.5)),
     "catenary": (2, cables),
 }
-panels = {name: (AfCEC(k, family=name), X) for name, (k, X) in gallery.items()}
-figure("gallery", panels | {"symbolic: a*sin(w*x + p)": (AfCEC(2, family=sine), waves)}, 4)
+panels = {name: (AfCEC(k, family=name), X) for name, (k, X) in families.items()}
+panels["symbolic: a*sin(w*x + p)"] = AfCEC(2, family=sine), waves
+panels["sphere"] = AfCEC(3, family="sphere"), rings
+figure("families", panels, 3)
 
 t = rng.normal(size=(3, 400)).clip(-2.2, 2.2)
 wires = np.vstack(
@@ -116,3 +128,7 @@ ax = afcec.plot(enzyme, conc, rate, groups=culture)
 ax.set(xlabel="Substrate (mM)", ylabel="Rate (µmol/min)")
 ax.figure.set_size_inches(4.5, 3.6)
 ax.figure.savefig(folder / "regression.png", dpi=130)
+
+as_shown(ROOT / "README.md", dpi=70)
+for example in sorted((ROOT / "docs" / "gallery").glob("*.md")):
+    as_shown(example, dpi=100)
