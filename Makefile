@@ -6,12 +6,20 @@ BENCHMARKS ?= iteration families quality choosing large startup scaling manifold
 
 export MPLBACKEND = Agg
 
-.PHONY: install test lint demo bench paper pictures
+.PHONY: install test lint demo docs bench paper pictures
 
 install: $(READY)
 
-$(READY): pyproject.toml
+$(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
+
+# The package with one extra. Each target adds to the venv only what it needs.
+$(READY)-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+# The development tools, and the example plugins.
+$(READY): pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	$(BIN)/python -m pip install --quiet --no-deps $(addprefix --editable ,$(wildcard plugins/afcec-*))
 	touch $@
@@ -26,10 +34,16 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-demo: $(READY)
+demo: $(READY)-plot
 	$(BIN)/python examples/demo.py out/demo.png
 
-paper: $(READY)
+# From scratch, since Sphinx does not repeat the warnings of a page that it has cached. Any warning fails.
+docs: $(READY)-docs
+	rm -rf out/site docs/reference
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir out/doctrees docs out/site
+	@echo "Open out/site/index.html"
+
+paper: $(READY)-plot
 	$(BIN)/python experiments/paper.py out/paper
 
 # Redraws the pictures in the docs that are not the paper's.

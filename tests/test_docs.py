@@ -1,4 +1,7 @@
 import re
+from importlib import import_module
+from inspect import ismodule
+from pkgutil import resolve_name
 
 import pytest
 from matplotlib import pyplot
@@ -6,7 +9,10 @@ from matplotlib import pyplot
 from afcec import registry
 from support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PUBLIC_MODULES = "afcec", "afcec.datasets", "afcec.plotting", "afcec.testing", "afcec_families"
+# How many clusters each worked example says that it finds.
+COUNTS = {"dose-response": 3, "power-lines": 7, "circles": 4, "ellipses": 3}
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -20,8 +26,18 @@ def test_every_snippet_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(registry, "_registered", {})
-    __import__(f"page_{page.stem}")
+    module = import_module(f"page_{page.stem}")
     pyplot.close("all")
+    if page.parent.name == "gallery":
+        assert module.model.n_clusters_ == COUNTS[page.stem]
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^   ~(\S+)$", (ROOT / "docs" / "api.rst").read_text("utf-8"), re.MULTILINE)
+    documented = [resolve_name(name) for name in listed]
+    for module in map(import_module, PUBLIC_MODULES):
+        for name in module.__all__:
+            assert ismodule(value := getattr(module, name)) or value in documented, name
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
