@@ -18,7 +18,6 @@ myst_heading_anchors = 3
 smartquotes = False  # They would turn the -- of an option into a dash.
 
 default_role = "py:obj"  # A `name` in a docstring links to its page, if it has one.
-autodoc_member_order = "groupwise"
 autodoc_typehints = "none"  # The docstrings give the types, with their shapes.
 numpydoc_show_class_members = False  # Each is on the page in full.
 numpydoc_class_members_toctree = False
