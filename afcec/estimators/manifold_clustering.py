@@ -103,6 +103,7 @@ class ManifoldClustering(MeasuringEstimator):
 
     @property
     def weights_(self) -> Array:  # type: ignore[override]
+        """Each manifold's share of the data."""
         return np.bincount(self.piece_labels_, self.pieces_.weights_).astype(np.float64)
 
     @staticmethod

@@ -103,7 +103,7 @@ class _Joiner:
             return bool(first and second) or self._stops(first, b) or self._stops(second, a)
         # A small body among several arms is the middle of a crossing.
         body = list(theirs - set(self.strands))
-        arms = list({other.a for other in self.contacts if other.b in body})
+        arms = list({other.a for other in self.contacts if other.b in body and other.level >= _LEVEL})
         return bool(first) and (len(arms) < 3 or self.sizes[body].sum() > 2 * self.sizes[arms].max())
 
     def _is_scrap(self, group: set[int], other: set[int]) -> bool:

@@ -55,7 +55,11 @@ def read_points(
         A column that is named here may hold dates or durations.
     drop_missing : bool, default=False
         Whether to leave out rows with a missing value. Otherwise they are an error.
-    delimiter, decimal, encoding : str, optional
+    delimiter : str, optional
+        One character, or "tab" or "space".
+    decimal : {".", ","}, optional
+    encoding : str, optional
+        Such as "cp1250".
     header : int, optional
         The number of the line that holds the names, from 1, or 0 for none.
     sheet : str, optional

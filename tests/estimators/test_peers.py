@@ -5,7 +5,7 @@ import runpy
 import pytest
 
 from afcec import AfCEC
-from support import SHARED, algorithm_1, needs_public_data, public, reference
+from support import algorithm_1, needs_public_data, public, reference, shared_file
 
 pytestmark = needs_public_data
 
@@ -34,5 +34,5 @@ def test_restarts_reach_the_papers_likelihood(name):
 @pytest.mark.parametrize("name", ["dog", "fire", "cat", "spiral", "parabolic", "chainlink", "airplane"])
 def test_a_default_fit_beats_r_afcec_by_the_independent_scorer(name):
     X, peer = public(name), reference()["afcec_r"]["sets"][name]
-    score = runpy.run_path(str(SHARED / "score.py"))["cost"]
+    score = runpy.run_path(str(shared_file("score.py")))["cost"]
     assert score(X, AfCEC(peer["n_clusters"], random_state=0).fit(X).labels_) < peer["cost"]
