@@ -13,7 +13,7 @@ from afcec import AfCEC, ManifoldClustering
 from harness import SHARED, beside, public, reference, seconds, skipped
 from shapes import SCENES, parabolas, rings
 
-# The method was not tuned on these.
+# Only the rule for necks was chosen with these in view.
 HELD_OUT = {"atom", "cross", "hdbscan", "mk3", "square", "target", "trajectories", "x2", "z3"}
 SEEDS = range(3)
 

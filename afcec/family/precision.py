@@ -28,24 +28,21 @@ _CLEAR_GAIN, _SPIKE = 25, 3
 
 
 class OriginError(FitError):
-    """The best function is beyond floating point. `function` is the one that fits ``X - origin``.
+    """The best function is beyond floating point. `function` is the one that fits ``X - origin``."""
 
-    Unless the points are `is_far` from zero, it is beyond floating point only for being very steep.
-    """
-
-    def __init__(self, message: str, function: FittedFunction, origin: Array, is_far: bool) -> None:
+    def __init__(self, message: str, function: FittedFunction, origin: Array) -> None:
         super().__init__(message)
-        self.function, self.origin, self.is_far = function, origin, is_far
+        self.function, self.origin = function, origin
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return type(self), (*self.args, self.function, self.origin, self.is_far)
+        return type(self), (*self.args, self.function, self.origin)
 
 
 def checked_fit(
     family: NonlinearFamily, fit: Callable[[Array], FittedFunction], X: Array, y: Array, weights: Array
 ) -> FittedFunction:
     """Return ``fit(X)``, or raise OriginError if only the origin keeps it from a better function."""
-    is_far = _is_far(X)
+    is_far = lie_far(X)
     try:
         function = fit(X)
     except FitError:
@@ -69,7 +66,8 @@ def checked_fit(
     return function
 
 
-def _is_far(X: Array) -> bool:
+def lie_far(X: Array) -> bool:
+    """Whether some points are far from zero for their width, in any column."""
     width = np.ptp(X, axis=0)
     return bool(((np.abs(X).min(axis=0) > _FAR * width) & (width > 0)).any())
 
@@ -99,7 +97,7 @@ def _raise_if_better(
         problem = (
             "The best curve is beyond floating point, because the explanatory values lie so far from zero."
         )
-        raise OriginError(f"{problem} {family.how_to_shift(origin)}", shifted, origin, _is_far(X)) from None
+        raise OriginError(f"{problem} {family.how_to_shift(origin)}", shifted, origin) from None
 
 
 def _errors(function: FittedFunction, X: Array, y: Array, weights: Array) -> Array:

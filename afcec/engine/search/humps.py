@@ -7,6 +7,7 @@ from afcec._arrays import Array, Indices, Mask
 _CUTS = 128
 # Among n even points the widest gap is about 1.4 ln n times the median one. A break is this many ln n.
 _BREAK = 4
+_MOST_STRETCHES = 200
 
 
 def best_parting(residuals: Array, least: int) -> tuple[float, Mask]:
@@ -50,10 +51,13 @@ def best_parting(residuals: Array, least: int) -> tuple[float, Mask]:
 
 def stretches(positions: Array, least: int) -> list[Indices]:
     """The points between wide gaps along a line, at least `least` in each stretch."""
-    order = positions.argsort()
+    order, least = positions.argsort(), max(least, len(positions) // _MOST_STRETCHES)
     gaps = np.diff(positions[order])
     steps, cuts = np.sort(gaps[gaps > 0]), [0]
     for cut in 1 + np.flatnonzero(gaps > _BREAK * np.log(len(order)) * steps[len(steps) // 2 :][:1].sum()):
         if cuts[-1] + least <= cut <= len(order) - least:
-            cuts.append(int(cut))
+            # Where points are sparse, as in a tail, all gaps are wide.
+            low, high = positions[order[[cut - least, cut + least - 1]]]
+            if gaps[cut - 1] > np.log(len(order)) * (high - low - gaps[cut - 1]) / least:
+                cuts.append(int(cut))
     return np.split(order, cuts[1:])

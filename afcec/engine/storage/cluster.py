@@ -14,6 +14,7 @@ from afcec.density import Mixture
 from afcec.engine.candidates import Fit, Members
 from afcec.engine.candidates.base import best_of
 from afcec.engine.problem import Problem
+from afcec.family.precision import lie_far
 
 
 @attrs.frozen(eq=False)
@@ -58,8 +59,8 @@ def final_cluster(problem: Problem, members: Members, cluster: Cluster) -> Clust
         elif fit and (fit.beats(best.fit) or (index == best.candidate and not best.fit.beats(fit))):
             best = Cluster(fit, index, {**cluster.components, index: fit.component})
     if (fit := best_of(refused)) and fit.refusal and not best.fit.beats(fit):
-        if fit.refusal.is_far or members.size > problem.total_weight / 2:
+        if lie_far(problem.X[:, fit.component.explanatory_axes]) or members.size > problem.total_weight / 2:
             raise fit.refusal
-        # One steep cluster among others is no reason to lose the whole fit.
+        # One steep or narrow cluster among others is no reason to lose the whole fit.
         warnings.warn(f"One cluster could fit better. {fit.refusal}", stacklevel=2)
     return best
