@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import attrs
@@ -62,6 +63,20 @@ class CompiledMixture(Mixture):
 
 def compiled(mixture: Mixture) -> Mixture:
     """A mixture that scores faster, or else the same one."""
+    return _compiled(_Same(mixture, (mixture.weights.tobytes(), *map(id, mixture.components))))
+
+
+@attrs.frozen
+class _Same:
+    """A mixture as a cache's key. Its components go by identity, since a plugin's may have no hash."""
+
+    mixture: Mixture = attrs.field(eq=False)
+    identity: tuple[object, ...]
+
+
+@lru_cache(maxsize=4)  # The tables cost as much as scoring 200,000 rows.
+def _compiled(key: _Same) -> Mixture:
+    mixture = key.mixture
     clusters: Sequence[Any] = mixture.components[mixture.n_background :]
     bent = [c for c in clusters if type(c) is Component and c.family.has_fixed_span and not c.frame]
     if not (jit.IS_ENABLED and clusters) or len(bent) + sum(
@@ -99,7 +114,8 @@ def _tabulated(mixture: Mixture, probes: Array) -> CompiledMixture:
     z = np.array(plan.of(probes))
     origin, p = z.mean(axis=1), d + max((len(own.basis) for own in plan.placed), default=0)
 
-    fits, columns, ends = Fits.empty(k, p), np.zeros((k, p), np.intp), np.zeros((k, 3), np.intp)
+    fits, candidates = Fits.empty(k, p), Candidates.empty(k, p)
+    columns, ends = candidates.columns, candidates.ends
     fits.candidate[:], fits.facts[:, LEAST_SCORE] = np.arange(k), -mixture.log_weights
     for i, c in enumerate(components):
         if i < mixture.n_background:
@@ -124,8 +140,6 @@ def _tabulated(mixture: Mixture, probes: Array) -> CompiledMixture:
             whitener[ends[i, 1] : len(used), [*range(q, len(used)), -1]] = rows
             fits.facts[i, LEAST_SCORE] += c._residual.log_normaliser
         columns[i, : len(used)] = used
-    unused = np.zeros(k)
-    candidates = Candidates(columns, ends, np.zeros((k, p)), unused, unused, unused, unused > 0, 0.0, 0.0)
     return CompiledMixture(mixture.weights, mixture.components, plan, origin, (candidates, fits))
 
 

@@ -61,13 +61,13 @@ def has_changed_little(size: float, earlier_size: float) -> bool:
 # The budget.
 
 # In proposals: what all clusters share, and what each has besides. Without moments they cost far more.
-CREDIT, CREDIT_WITHOUT_MOMENTS = (40, 1.5), (24, 4)
+CREDIT, CREDIT_WITHOUT_MOMENTS = (36, 2), (24, 4)
 # What each cluster has besides while their number is being found, as more kinds of move apply.
 COUNTING_CREDIT = 4
 # For each cluster that is allowed, free and unused. What optima remain then lie behind plateaus.
 SPARE_CREDIT = 40
 # What a background has, and what the clusters share for a second look at a large input.
-BACKGROUND_CREDIT, GLANCE_CREDIT = 24, 4
+BACKGROUND_CREDIT, GLANCE_CREDIT = 24, 6
 # A gain counts in full from this many nats, and this many a point. The clusters that it changed by this
 # share of their points then get this share of their credit back.
 FULL_GAIN, NOTABLE_CHANGE, RENEWAL = (10, 1e-3), 0.2, 0.7

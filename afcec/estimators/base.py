@@ -19,9 +19,9 @@ from afcec._arrays import BLOCK, MANY_ROWS, Array, Indices, blocks
 from afcec._times import statement
 from afcec.density import Density, Mixture
 from afcec.density.along import AlongFunction
-from afcec.engine.blockwise.sources import Pass, is_lazy
+from afcec.engine.blockwise.sources import Pass, is_lazy, is_mapped
 from afcec.engine.problem import Problem
-from afcec.engine.scoring import compiled
+from afcec.engine.scoring import CompiledMixture, compiled
 from afcec.engine.settings import BLOCKED_GAIN
 from afcec.engine.steps.descent import Blocked
 from afcec.engine.workers import Workers
@@ -30,7 +30,8 @@ from afcec.estimators.inputs import check_weights, feature_names
 from afcec.estimators.progress import Reporter
 from afcec.estimators.summary import Summary
 
-_BLOCK_COLUMNS = 8
+# A block holds `BLOCK` rows of this many numbers. The kernels take more, unless memory is to be spared.
+_BLOCK_COLUMNS, _TALL_BLOCK_COLUMNS = 8, 24
 
 
 class FittedMixture(BaseEstimator):  # type: ignore[misc]
@@ -105,13 +106,14 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
     def _by_blocks(self, method: Callable[[Mixture, Array], NDArray[Any]], points: Any) -> Any:
         """Apply a method to every row. A Dask input gives a lazy result, and a mapped one a mapped one."""
         is_big = large.is_large(points)
-        function = partial(_checked, method, self._scorer(is_big or len(points) > MANY_ROWS))
+        mixture = self._scorer(is_big or len(points) > MANY_ROWS)
+        function = partial(_checked, method, mixture)
         if is_lazy(points):
             return large.lazily(function, points)
-        size = _block_size(points)
-        first = function(points[:size])
+        head, *rest = _row_blocks(mixture, points)
+        first = function(points[head])
         result = (large.on_disk if is_big else np.empty)((len(points), *first.shape[1:]), first.dtype)
-        result[:size], rest = first, blocks(len(points), size)[1:]
+        result[head] = first
         with (
             Workers(parameters.n_threads(self._runner.n_jobs)) as workers,
             Reporter(bool(self._runner.verbose) and is_big, None) as bar,
@@ -218,14 +220,15 @@ def _checked(method: Callable[[Mixture, Array], NDArray[Any]], mixture: Mixture,
     """The blocks of a large input are checked only when their turn comes."""
     if not np.isfinite(X).all():
         raise ValueError("X contains NaN or infinity. Drop those rows, or fill the values in.")
-    return np.concatenate(
-        [method(mixture, np.asarray(X[rows], np.float64)) for rows in blocks(len(X), _block_size(X))]
-    )
+    results = [method(mixture, np.asarray(X[rows], np.float64)) for rows in _row_blocks(mixture, X)]
+    return np.concatenate(results) if len(results) > 1 else results[0]
 
 
-def _block_size(X: Any) -> int:
+def _row_blocks(mixture: Mixture, X: Any) -> list[slice]:
     """Threads gain only if each call to numpy is long, so a narrow table goes in taller blocks."""
-    return BLOCK * max(_BLOCK_COLUMNS // int(X[:1].shape[1]), 1)
+    is_tall = isinstance(mixture, CompiledMixture) and not is_mapped(X)
+    columns = _TALL_BLOCK_COLUMNS if is_tall else _BLOCK_COLUMNS
+    return blocks(len(X), BLOCK * max(columns // int(X[:1].shape[1]), 1))
 
 
 def _weighted_score(mixture: Mixture, X: Array, weights: Array, start: int) -> float:

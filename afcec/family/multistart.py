@@ -55,8 +55,9 @@ def thorough_search(problem: Projection) -> Array | None:
     for _ in range(_MOST_ROUNDS):
         fresh = sample.descend(_champions(sample, guesses, _STARTS), _STEPS, _SAME / 100)
         leader = _best(fresh, best)
-        mixed = _champions(sample, _offspring(leader.shapes, guesses, rng), _STARTS // 2)
-        leader = _best(sample.descend(np.vstack([leader.shapes, mixed]), _STEPS, _SAME / 100))
+        if guesses.shape[1] > 1:
+            mixed = _champions(sample, _offspring(leader.shapes, guesses, rng), _STARTS // 2)
+            leader = _best(sample.descend(np.vstack([leader.shapes, mixed]), _STEPS, _SAME / 100))
         idle = 0 if leader.beat(best, _SAME)[0] else idle + 1
         best = leader
         if idle == _IDLE_ROUNDS or np.mean(~best.beat(fresh, _SAME)) >= _CONSENSUS:

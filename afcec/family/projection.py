@@ -45,7 +45,7 @@ class Trials(NamedTuple):
 
     def take(self, rows: Any) -> Trials:
         """Some of the trials."""
-        return Trials(*(table[rows] for table in self))
+        return Trials(*[table[rows] for table in self])
 
     def ranking(self) -> Indices:
         """The best first: a shape must not win by being undefined at some points."""
@@ -58,9 +58,11 @@ class Trials(NamedTuple):
 
     def improve(self, rows: Indices, rivals: Trials) -> Mask:
         """Replace the trials in `rows` by their rivals wherever those are better, and say where."""
-        wins = rivals.beat(self.take(rows))
-        for table, rival in zip(self, rivals, strict=True):
-            table[rows[wins]] = rival[wins]
+        wins = rivals.beat(self._replace(missed=self.missed[rows], errors=self.errors[rows]))
+        if count := np.count_nonzero(wins):
+            rows, winners = (rows, rivals) if count == len(rows) else (rows[wins], rivals.take(wins))
+            for table, winner in zip(self, winners, strict=True):
+                table[rows] = winner
         return wins
 
 
@@ -90,12 +92,14 @@ class Projection:
 
     def at(self, shapes: Array, among: Any = slice(None)) -> Trials:
         """Solve for the linear coefficients of each shape. `among` picks the rows of `y` that they have."""
-        shapes = shapes.clip(self.low, self.high)
+        shapes = np.minimum(np.maximum(shapes, self.low), self.high)
         table = parts_table(self.family, self.X, shapes.T[:, :, None], with_ones=self.family.has_intercept)
-        defined, roots, missed = is_defined(table), self._rows(self._roots, among), np.zeros(len(shapes), int)
-        if not defined.all():
-            table[:, ~defined], missed = 0, np.count_nonzero(~defined * roots, axis=1)
-        roots = roots * defined
+        roots, missed = np.empty(table.shape[1:]), np.zeros(len(shapes), int)
+        roots[:] = self._rows(self._roots, among)
+        if not np.abs(table).max(initial=0) < _LARGEST_VALUE:
+            undefined = ~is_defined(table)
+            missed = np.count_nonzero(undefined * roots, axis=1)
+            table[:, undefined] = roots[undefined] = 0
         table[0] = self._rows(self.y, among) - table[0]
         table *= roots
         sizes = np.abs(table[1:]).max(axis=2)
@@ -144,27 +148,29 @@ class Projection:
             here = best if len(moving) == len(shapes) else best.take(moving)
             slopes = self._slopes(here)
             # As in MINPACK, a parameter is measured by the largest effect that it has had.
-            units[moving] = np.maximum(units[moving], np.abs(slopes).max(axis=2))
-            step, gains = _damped_steps(slopes / units[moving, :, None], here.residuals, radii[moving])
+            units[moving] = unit = np.maximum(units[moving], np.abs(slopes).max(axis=2))
+            step, gains = _damped_steps(slopes / unit[:, :, None], here.residuals, radii[moving])
             has_hope = gains > tol * here.errors + self._rows(self.least_error, moving)
             if not has_hope.any():
                 break
             moving, start, step = moving[has_hope], here.shapes[has_hope], step[has_hope]
             change = step / units[moving]
             wins = best.improve(moving, self.at(start + change, moving))
-            # The A of A*exp(r*x) must change by decades as r moves, which no straight step follows.
-            is_large = (np.abs(change) > _LARGE_CHANGE * np.abs(start)) & (start != 0)
-            if (again := ~wins & is_large.any(axis=1)).any():
-                curved = np.where(is_large, start * np.exp(change / start), start + change)
-                wins[again] = best.improve(moving[again], self.at(curved[again], moving[again]))
-            radii[moving] = np.linalg.norm(step, axis=1) * np.where(wins, 3, 0.25)
+            if not wins.all():
+                # The A of A*exp(r*x) must change by decades as r moves, which no straight step follows.
+                is_large = (np.abs(change) > _LARGE_CHANGE * np.abs(start)) & (start != 0)
+                if (again := ~wins & is_large.any(axis=1)).any():
+                    curved = np.where(is_large, start * np.exp(change / start), start + change)
+                    wins[again] = best.improve(moving[again], self.at(curved[again], moving[again]))
+            radii[moving] = np.hypot.reduce(np.abs(step), axis=1) * np.where(wins, 3, 0.25)
             moving = moving[~wins] if just_one else moving
         return best
 
     def _slopes(self, trials: Trials) -> Array:
         """Kaufman's Jacobian (g, t, n): the gradient, less what the linear coefficients can absorb."""
         linear = trials.linear[:, :-1] if self.family.has_intercept else trials.linear
-        slopes = self.family.gradients(self.X, np.hstack([trials.shapes, linear])) * trials.roots[:, None]
+        slopes = self.family.gradients(self.X, np.concatenate([trials.shapes, linear], axis=1))
+        slopes = slopes * trials.roots[:, None]
         slopes[~np.isfinite(slopes)] = 0
         slopes -= slopes @ trials.directions.swapaxes(1, 2) @ trials.directions
         pull = np.einsum("gtn,gn->gt", slopes, trials.residuals)
@@ -215,9 +221,10 @@ def _orthogonalise(table: Array) -> Array:
         table[i] /= length[:, None]
         overlaps[i, :i], overlaps[i, i] = np.einsum("mgn,gn->mg", table[:i], table[i]), length
         table[:i] -= overlaps[i, :i, :, None] * table[i]
-    coefficients = np.zeros((m + 1, table.shape[1]))
+    coefficients = overlaps[:, 0]
     for i in range(1, m + 1):
-        coefficients[i] = (overlaps[i, 0] - (overlaps[i, :i] * coefficients[:i]).sum(axis=0)) / overlaps[i, i]
+        coefficients[i] /= overlaps[i, i]
+        coefficients[i + 1 :] -= overlaps[i + 1 :, i] * coefficients[i]
     return coefficients[1:]
 
 
@@ -242,6 +249,10 @@ def _orthogonalise_within(table: Array, low: Array, high: Array) -> Array:
 
 def _damped_steps(slopes: Array, residuals: Array, radii: Array) -> tuple[Array, Array]:
     """The best linearised step within each radius, and what it should take off the error."""
+    if slopes.shape[1] == 1:  # Along a line, the undamped step is just cut short.
+        pull, curvature = (np.einsum("gn,gn->g", slopes[:, 0], other) for other in (residuals, slopes[:, 0]))
+        length = np.minimum(np.abs(pull) / np.maximum(curvature, 1e-300), radii)
+        return np.copysign(length, pull)[:, None], length * (2 * np.abs(pull) - length * curvature)
     left, singular, right = np.linalg.svd(slopes.swapaxes(1, 2), full_matrices=False)
     singular = np.where(singular > 1e-13 * singular[:, :1], singular, 0)[:, None]
     reach = residuals[:, None] @ left

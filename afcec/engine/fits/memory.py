@@ -117,7 +117,7 @@ def on_all_rows(
     strategy.observer.begin("all rows")
     wider = Descent(descent.partition.extended_to(whole), blocked=descent.blocked).run(strategy)
     if strategy.n_moves != 0:
-        before, rough = wider.partition, attrs.evolve(strategy, tol=max(strategy.tol, settings.ROUGH_TOL))
+        before, rough = wider.partition, strategy.rough()
         search(wider, rough, np.random.default_rng([seed, 3]), is_glance=True)
         if wider.partition is not before:
             wider.run(strategy)
@@ -146,7 +146,7 @@ def explore(problem: Problem, start: Callable[[Labels], L], strategy: Strategy, 
     """The best of the starts, improved by the search."""
     rng = np.random.default_rng(seed)
     is_rough = problem.is_soft or strategy.n_moves != 0
-    rough = attrs.evolve(strategy, tol=max(strategy.tol, settings.ROUGH_TOL)) if is_rough else strategy
+    rough = strategy.rough() if is_rough else strategy
 
     def descents() -> Iterator[Descent[L]]:
         for number, labels in enumerate(_starting_labels(problem, strategy, rng), 1):

@@ -32,7 +32,7 @@ def best_among(problems: Sequence[Problem], strategy: Strategy, seed: int) -> tu
         curves: Sequence[Any] = descent.partition.mixture().components[problem.n_background :]
         if all(map(_is_least_squares, curves)):
             # Newton's steps will finish the fit, in far fewer passes.
-            strategy = attrs.evolve(strategy, tol=max(strategy.tol, settings.ROUGH_TOL))
+            strategy = strategy.rough()
         descent = memory.on_all_rows(descent, problem, strategy, seed)
     return problem, memory.finish(descent, strategy, "general")
 

@@ -8,7 +8,8 @@ from afcec._arrays import Array
 from afcec.engine import settings
 from afcec.engine.candidates import FLAT, TIE
 from afcec.engine.kernels.factor import clamp, regress, scale_row
-from afcec.engine.kernels.jit import inline, inner, kernel, pasted
+from afcec.engine.kernels.jit import inline, inner, pasted
+from afcec.engine.kernels.linking import linked
 from afcec.engine.kernels.tables import (
     DOUBTFUL,
     ENTROPY,
@@ -86,8 +87,7 @@ def _whiten(
     return half_log_det, added / 2
 
 
-@inner
-def fit_candidate(
+def _fit_candidate(
     candidates: Candidates, candidate: int, table: SumTable, cluster: int, fits: Fits, scratch: Array
 ) -> float:
     """Fit one candidate to a cluster. Returns its cross-entropy plus its penalty, per point."""
@@ -145,6 +145,11 @@ def fit_candidate(
     return facts[ENTROPY] + facts[PENALTY] * share + is_flat * 10 * TIE  # type: ignore[no-any-return]
 
 
+fit_candidate, fitting_kernel = linked(
+    _fit_candidate, Candidates.empty(1, 1), 0, SumTable.empty(1, 1), 0, Fits.empty(1, 1), np.zeros((1, 1, 1))
+)
+
+
 @pasted
 def fit_best(
     candidates: Candidates, table: SumTable, cluster: int, fits: Fits, scratch: Array, approximate: bool
@@ -158,11 +163,11 @@ def fit_best(
     # Backwards, so that the winner of a tie is the one that was fitted last.
     for candidate in range(fits.choices[cluster, 1] - 1, fits.choices[cluster, 0] - 1, -1):
         if size >= candidates.min_size[candidate] and (candidate == present or not is_kept):
-            cost = fit_candidate(candidates, candidate, table, cluster, fits, scratch)
+            cost = fit_candidate((candidates, candidate, table, cluster, fits, scratch))
             if cost < least + TIE:
                 best, least = candidate, min(cost, least)
     if best != fits.candidate[cluster] or least == math.inf:
-        fit_candidate(candidates, best, table, cluster, fits, scratch)
+        fit_candidate((candidates, best, table, cluster, fits, scratch))
 
 
 @inline
@@ -171,7 +176,7 @@ def code_length(facts: Array) -> float:
     return facts[SIZE] * (facts[ENTROPY] - math.log(facts[SIZE]))  # type: ignore[no-any-return]
 
 
-@kernel
+@fitting_kernel
 def refit(
     candidates: Candidates, table: SumTable, fits: Fits, scratch: Array, approximate: bool
 ) -> tuple[float, float]:

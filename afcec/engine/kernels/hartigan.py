@@ -7,8 +7,8 @@ import numpy as np
 
 from afcec._arrays import Array
 from afcec.engine.kernels.assign import squared_length
-from afcec.engine.kernels.fit import code_length, fit_candidate
-from afcec.engine.kernels.jit import inline, kernel, pasted
+from afcec.engine.kernels.fit import code_length, fit_candidate, fitting_kernel
+from afcec.engine.kernels.jit import inline, pasted
 from afcec.engine.kernels.lanes import WIDTH, lane, load, lowest_lane, splat, split_exponent, where
 from afcec.engine.kernels.sums import move_point
 from afcec.engine.kernels.tables import (
@@ -80,7 +80,7 @@ def _try_move(
         for cluster in source, target:
             facts = fits.facts[cluster]
             gain += code_length(facts) + facts[PENALTY]
-            fit_candidate(candidates, fits.candidate[cluster], table, cluster, fits, scratch)
+            fit_candidate((candidates, fits.candidate[cluster], table, cluster, fits, scratch))
             gain -= code_length(facts) + facts[PENALTY]
             facts[TURNOVER] = -1.0  # The next refit must try the other candidates again.
         if not is_undoing and gain > _LEAST_GAIN:
@@ -88,7 +88,7 @@ def _try_move(
     return False
 
 
-@kernel
+@fitting_kernel
 def sweep(
     points: Points, candidates: Candidates, table: SumTable, fits: Fits, scratch: Array, min_size: float
 ) -> int:

@@ -1,8 +1,8 @@
 """The price of merging two clusters, from their moments alone."""
 
 from afcec._arrays import Array, Indices
-from afcec.engine.kernels.fit import code_length, fit_candidate
-from afcec.engine.kernels.jit import inner, kernel
+from afcec.engine.kernels.fit import code_length, fit_candidate, fitting_kernel
+from afcec.engine.kernels.jit import inner
 from afcec.engine.kernels.tables import PENALTY, Candidates, Fits, SumTable
 
 
@@ -23,7 +23,7 @@ def _add(table: SumTable, a: int, b: int, union: SumTable) -> None:
     total[m, m] = ours[m, m] + size
 
 
-@kernel
+@fitting_kernel
 def price_merges(
     candidates: Candidates,
     table: SumTable,
@@ -40,7 +40,7 @@ def price_merges(
         _add(table, a, b, union)
         for cluster in a, b:
             if cluster == a or fits.candidate[b] != fits.candidate[a]:
-                fit_candidate(candidates, fits.candidate[cluster], union, 0, union_fit, scratch)
+                fit_candidate((candidates, fits.candidate[cluster], union, 0, union_fit, scratch))
                 price = code_length(union_fit.facts[0]) + union_fit.facts[0, PENALTY]
                 prices[i] = price if cluster == a else min(price, prices[i])
         for cluster in a, b:

@@ -1,6 +1,8 @@
 """Keeping each cluster's moments up to date."""
 
-from afcec._arrays import Array, Indices
+import numpy as np
+
+from afcec._arrays import Array, Indices, Labels
 from afcec.engine.kernels.jit import inline, inner, kernel, pasted
 from afcec.engine.kernels.lanes import WIDTH, load, lowest_lane
 from afcec.engine.kernels.tables import TURNOVER, Fits, Points, SumTable
@@ -12,7 +14,7 @@ NEGLIGIBLE = 1e-12
 
 
 @inline
-def add_point(table: SumTable, cluster: int, tiles: Array, point: int, weight: float) -> None:
+def add_point(table: SumTable, cluster: int | np.intp, tiles: Array, point: int, weight: float) -> None:
     """Add a point to a cluster's sums. A negative weight takes it out."""
     z, origin, sums = tiles[point // WIDTH], table.origin[cluster], table.sums[cluster]
     m, at = len(origin), point % WIDTH
@@ -30,7 +32,7 @@ def add_point(table: SumTable, cluster: int, tiles: Array, point: int, weight: f
 def move_point(points: Points, table: SumTable, point: int, target: int) -> None:
     """Relabel a point, and update the sums of both clusters."""
     if points.labels[point] >= 0:
-        add_point(table, points.labels[point], points.tiles, point, -points.weights[point])
+        add_point(table, np.intp(points.labels[point]), points.tiles, point, -points.weights[point])
     add_point(table, target, points.tiles, point, points.weights[point])
     points.labels[point] = target
 
@@ -99,13 +101,10 @@ def move_points(points: Points, table: SumTable, rows: Indices, target: int) -> 
             move_point(points, table, rows[i], target)
 
 
-@kernel
-def add_points(points: Points, table: SumTable) -> int:
-    """Add each point to the sums of the cluster that it is labelled with."""
-    for point in range(len(points.labels)):
-        if points.labels[point] >= 0:
-            add_point(table, points.labels[point], points.tiles, point, points.weights[point])
-    return 0
+def add_points(points: Points, table: SumTable, labels: Indices | Labels) -> None:
+    """Give labels to points that have none yet, and add them to their clusters' sums."""
+    for cluster in range(len(table.sums)):
+        move_points(points, table, np.flatnonzero(labels == cluster), cluster)
 
 
 @kernel

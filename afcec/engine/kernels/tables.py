@@ -42,6 +42,12 @@ class Candidates(NamedTuple):
     parameter_price: float  # nats for each parameter beyond the free ones
     free_parameters: float
 
+    @classmethod
+    def empty(cls, c: int, p: int) -> "Candidates":
+        columns, ends = np.zeros((c, p), np.intp), np.zeros((c, 3), np.intp)
+        sizes, counts, entropies = np.zeros((3, c))
+        return cls(columns, ends, np.ones((c, p)), sizes, counts, entropies, np.zeros(c, bool), 0.0, 0.0)
+
 
 class SumTable(NamedTuple):
     """Weighted sums of each cluster's lifted points, measured from an origin of its own.

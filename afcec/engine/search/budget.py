@@ -35,14 +35,14 @@ class Budget:
     @property
     def left(self) -> int:
         """The proposals that remain, if none pays."""
-        return round(sum(self._credit.values())) + len(self._unseen)
+        return max(round(sum(self._credit.values())), 0) + len(self._unseen)
 
     def next(self, proposer: Proposer[Any]) -> tuple[Move | None, int]:
         """A move, if any applies, and the slot to make it about."""
         if self._unseen:
             return Proposer.part_humps, self._unseen.pop()
-        slot = list(self._credit)[draw(np.array([*self._credit.values()]) + 1e-9, self._rng)]
-        self._credit[slot] = max(self._credit[slot] - 1, 0)
+        slot = list(self._credit)[draw(np.maximum([*self._credit.values()], 1e-9), self._rng)]
+        self._credit[slot] = max(self._credit[slot], 0) - 1  # A fraction of a proposal is overdrawn.
         hopes = {
             m: hope for m, hope in proposer.moves(slot).items() if m is Proposer.sketch or not self._is_glance
         }

@@ -7,6 +7,7 @@ from afcec._arrays import Array, Indices, Mask
 _CUTS = 128
 # Among n even points the widest gap is about 1.4 ln n times the median one. A break is this many ln n.
 _BREAK = 4
+# A large cluster is cut into at most so many stretches, since each becomes a cluster to fit.
 _MOST_STRETCHES = 200
 
 

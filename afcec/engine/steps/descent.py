@@ -54,6 +54,10 @@ class Strategy:
         method = hartigan if partition.can_sweep and self._wants_hartigan(partition) else lloyd
         return islice(method(partition, self.tol), max(self.max_iter - spent, 0))
 
+    def rough(self) -> Strategy:
+        """The same, but a descent stops where it starts to creep."""
+        return attrs.evolve(self, tol=max(self.tol, settings.ROUGH_TOL))
+
     def _wants_hartigan(self, partition: Partition) -> bool:
         if self.method != "auto":
             return self.method == "hartigan"

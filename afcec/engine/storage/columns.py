@@ -92,7 +92,8 @@ def _signatures(columns: Array) -> list[object]:
     # Quartiles and the arctangent keep an outlier from making all columns look alike.
     low, middle, high = (ordered[:, n * quarter // 4, None] for quarter in (1, 2, 3))
     spread = np.where(high > low, high - low, ordered[:, -1:] - ordered[:, :1])
-    standard = np.arctan((columns - middle) / np.where(spread > 0, spread, 1))
+    with np.errstate(over="ignore"):
+        standard = np.arctan((columns - middle) / np.where(spread > 0, spread, 1))
     keys = (standard @ np.sin(np.arange(1.0, 2 * n + 1) ** 2).reshape(n, 2)).round(9).tolist()
     # A column that the pilot shows too little of may differ from its like elsewhere.
     is_varied = np.count_nonzero(np.diff(ordered), axis=1) >= 4

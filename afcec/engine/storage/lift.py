@@ -60,26 +60,14 @@ class Lift:
 
 def _tabulate(problem: Problem, layouts: tuple[Placed, ...]) -> Candidates:
     width = max(len([*own.layout.explanatory_axes, *own.basis, *own.dependent]) for own in layouts)
-    columns, floor = np.zeros((len(layouts), width), np.intp), np.ones((len(layouts), width))
-    ends = np.zeros((len(layouts), 3), np.intp)
-    for i, (layout, basis, dependent, *_) in enumerate(layouts):
+    table = Candidates.empty(len(layouts), width)
+    for i, (layout, basis, dependent, has_intercept, _) in enumerate(layouts):
         along, across = list(layout.explanatory_axes), list(layout.dependent_axes)
-        q, b, p = ends[i] = len(along), len(along + basis), len(along + basis + dependent)
-        columns[i, :p] = along + basis + dependent
-        floor[i, :q], floor[i, b:p] = problem.floor[along], problem.floor[across]
-    min_size = np.array([candidate.min_size for candidate in problem.candidates], np.float64)
-    n_parameters, extra_entropy = np.array(
-        [(layout.n_parameters, layout.extra_entropy) for layout, *_ in layouts]
-    ).T.copy()
-    has_intercept = np.array([own.has_intercept for own in layouts])
-    return Candidates(
-        columns,
-        ends,
-        floor,
-        min_size,
-        n_parameters,
-        extra_entropy,
-        has_intercept,
-        problem.parameter_price,
-        float(problem.free_parameters),
+        q, b, p = table.ends[i] = len(along), len(along + basis), len(along + basis + dependent)
+        table.columns[i, :p] = along + basis + dependent
+        table.floor[i, :q], table.floor[i, b:p] = problem.floor[along], problem.floor[across]
+        table.min_size[i], table.has_intercept[i] = problem.candidates[i].min_size, has_intercept
+        table.n_parameters[i], table.extra_entropy[i] = layout.n_parameters, layout.extra_entropy
+    return table._replace(
+        parameter_price=float(problem.parameter_price), free_parameters=float(problem.free_parameters)
     )

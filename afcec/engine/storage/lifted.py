@@ -67,12 +67,11 @@ class LiftedPartition(SummedPartition, LabelledPartition):
     def __init__(self, lifted: LiftedProblem, labels: Labels) -> None:
         super().__init__(lifted.lift, int(labels.max()) + 1)
         self._take(lifted, lifted.points)
-        self.labels[:] = labels
         members = np.zeros(len(self._fits.candidate), np.intp)
         members[labels] = np.arange(len(labels))
         for slot, member in enumerate(members.tolist()):
             self._open(slot, self._points.at(member))
-        self._by_chunks(lambda points, table, _: add_points(points, table), self._table)
+        add_points(self._points, self._table, labels)
         self.refit()
 
     def _take(self, lifted: LiftedProblem, points: Points) -> None:

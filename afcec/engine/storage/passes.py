@@ -46,8 +46,7 @@ class Assignment:
         if isinstance(self.rule, Fits):
             assign(points, self.lift.candidates, self.rule, table, EVERY_CLUSTER)
         else:
-            labels[:] = nearest_centre(X, self.rule)
-            add_points(points, table)
+            add_points(points, table, nearest_centre(X, self.rule))
         return labels, table.sums
 
     def _shared(self, weights: Array, points: Points) -> Expectation:
