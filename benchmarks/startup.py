@@ -24,21 +24,22 @@ print(f"afcec --help: {statistics.median(times):.2f} s  at most 0.3")
 with tempfile.TemporaryDirectory() as folder:
     file = Path(folder, "points.csv")
     np.savetxt(file, sheets(600, 2, 3), delimiter=",", header="x,y", comments="")
-    settings = {"capture_output": True, "check": True, "env": os.environ | {"NUMBA_CACHE_DIR": folder}}
 
-    def fit(_: int) -> float:
-        """The time of the whole command."""
-        return seconds(lambda: subprocess.run([command, "fit", file], **settings))
+    def run(*words: object, cache: str = folder) -> float:
+        """The time of a whole command."""
+        env = os.environ | {"NUMBA_CACHE_DIR": cache}
+        return seconds(lambda: subprocess.run(words, capture_output=True, check=True, env=env))
 
     def imports(_: int) -> float:
         """The time that Python takes to import the peers."""
-        return seconds(
-            lambda: subprocess.run([sys.executable, "-c", "import sklearn.cluster, pandas"], **settings)
-        )
+        return run(sys.executable, "-c", "import sklearn.cluster, pandas")
 
-    first, peer = fit(0), statistics.median(map(imports, range(3)))
-    print(f"First fit / imports: {first:.1f} s / {peer:.1f} s = {first / peer:.1f}  at most 3.8")
-    beside("A later fit / imports", fit, imports, "at most 1.3")
+    def first_fit(_: int) -> float:
+        """The time of a fit that finds nothing in its cache."""
+        return run(command, "fit", file, cache=tempfile.mkdtemp(dir=folder))
+
+    beside("The first fit / imports", first_fit, imports, "at most 3.8")
+    beside("A later fit / imports", lambda _: run(command, "fit", file), imports, "at most 1.3")
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts with it ignored.
 X, delays = sheets(10_000_000), []

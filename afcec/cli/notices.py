@@ -44,7 +44,7 @@ def compiling_notice() -> Iterator[None]:
         def on_start(self, _: object) -> None:
             if not self.has_spoken:
                 self.has_spoken = True
-                notice("Compiling the engine. This happens only once, and takes from ten to thirty seconds.")
+                notice("Compiling the engine. This happens only once, and takes from five to twenty seconds.")
 
         def on_end(self, _: object) -> None:
             pass

@@ -58,6 +58,15 @@ def test_a_function_is_followed_where_its_clusters_never_were(family):
     np.testing.assert_array_equal(model.predict(X), in_small_parts(model.predict, X))
 
 
+def test_the_kept_tables_follow_a_new_fit_and_new_shares():
+    model, X = AfCEC(3, n_moves=0, random_state=0), np.random.default_rng(0).normal(0, 4, (40_000, 3))
+    for seed in range(3):
+        model.fit(bent_blobs(seed, 3)[0])
+        for _ in range(2):
+            np.testing.assert_allclose(model.score_samples(X), in_small_parts(model.score_samples, X), 1e-8)
+            model.weights_ = np.array([0.98, 0.01, 0.01])
+
+
 def test_an_exact_tie_goes_the_same_way():
     half = np.random.default_rng(2).normal((3, 0), 1, (100, 2))
     model = CEC(2, random_state=0).fit(np.vstack([half, half * [-1, 1]]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from itertools import combinations
@@ -46,10 +47,8 @@ class Tilted(Candidate):
         # Each frame serves every choice of axes, so a quarter turn covers the plane.
         for step in range(_FROZEN_FRAMES):
             angles = np.pi / 2 * (step * np.array([1, 3, 5]) % _FROZEN_FRAMES) / _FROZEN_FRAMES
-            turns = [
-                _rotation(self.d, [p], 2 * np.tan([a / 2]))
-                for p, a in zip(combinations(range(self.d), 2), angles, strict=False)
-            ]
+            planes = zip(combinations(range(self.d), 2), angles, strict=False)
+            turns = [_in_plane(self.d, a, b, angle) for (a, b), angle in planes]
             first = table.add_turned(reduce(np.matmul, turns))
             for bent in upright:
                 axes = (
@@ -107,8 +106,8 @@ class Tilted(Candidate):
         planes = [(last_along, first_across, angle) for angle in np.pi / 8 * np.arange(-3, 5)]
         planes += [(axis, first_across, np.pi / 2) for axis in model.explanatory_axes[:-1]]
         for a, b, angle in planes:
-            turn = _rotation(self.d, [(a, b)], np.array([2 * np.tan(angle / 2)]))
-            yield _in_frame(members, Frame(turn @ rotation, mean), model, _fit_afresh)
+            frame = Frame(_in_plane(self.d, a, b, angle) @ rotation, mean)
+            yield _in_frame(members, frame, model, _fit_afresh)
 
 
 def _fit_afresh(candidate: Bent, members: Members, earlier: Component) -> Fit | None:
@@ -128,6 +127,14 @@ def _in_frame(
         return None
     component = attrs.evolve(fit.component, frame=frame)
     return attrs.evolve(fit, component=component, penalty=members.penalty(component.n_parameters + 1))
+
+
+def _in_plane(d: int, a: int, b: int, angle: float) -> Array:
+    """The rotation that mixes two axes."""
+    turn = np.eye(d)
+    turn[a, a] = turn[b, b] = math.cos(angle)
+    turn[a, b], turn[b, a] = math.sin(angle), -math.sin(angle)
+    return turn
 
 
 def _rotation(d: int, planes: list[tuple[int, int]], angles: Array) -> Array:

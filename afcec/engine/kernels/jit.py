@@ -38,11 +38,11 @@ class _HelperCompiler(Compiler):  # type: ignore[misc]
         return super().compile_extra(function)
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **options: Any) -> Function:
     """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
     if not IS_ENABLED:
         return function
-    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    dispatcher = numba.njit(nogil=True, **_OPTIONS | options)(function)
     with suppress(RuntimeError):  # With nowhere to write a cache, every process compiles for itself.
         dispatcher._cache = _QuickCache(function)
     return cast(Function, dispatcher)

@@ -25,7 +25,7 @@ class Linked(NamedTuple):
 def linked(function: Callable[..., float], *examples: Any) -> Linked:
     """Compile a function for arguments of the same types as the examples."""
     types, symbol = tuple(map(numba.typeof, examples)), f"{function.__module__}.{function.__name__}"
-    compiled: Any = kernel(function)
+    compiled: Any = kernel(function, no_cpython_wrapper=True)
 
     @cache
     def provide() -> None:
