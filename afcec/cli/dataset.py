@@ -8,7 +8,8 @@ import io
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -62,6 +63,7 @@ class Dataset:
             is_too_long = sum(map(len, kept)) > MOST_ROWS_IN_MEMORY
             self._parts = None if self._parts is None or is_too_long else [*self._parts, part]
         self.X, self._is_kept = part.as_frame(points.finish()), np.concatenate(kept)
+        self._decimal = part.decimal or "."
         among = f" of {len(self._is_kept):,}" * (len(self.X) < len(self._is_kept))
         notice(f"Read {len(self.X):,}{among} rows, with the columns {', '.join(map(repr, self.names))}.")
         self.weights = weights.finish() if weights.n_rows else None
@@ -86,17 +88,17 @@ class Dataset:
 
     def write(self, path: Path, **added: Any) -> None:
         """Write every input row with more columns, in the format that the name says."""
-        if path.suffix.lower() not in ENDINGS:
-            return write_table(path, self.with_columns(**added))
+        if (ending := path.suffix.lower()) not in ENDINGS:
+            return write_table(path, self.with_columns(added, is_typed=ending == ".parquet"))
         is_one_file = isinstance(self._source, bytes) or Path(self._source).is_file()
-        return Scan(self._open if is_one_file else None, self.with_columns, self.names).write(
-            path, added, self._is_kept
-        )
+        frames = partial(self.with_columns, {}, is_typed=True)
+        scan = Scan(self._open if is_one_file else None, frames, self.names, self._decimal)
+        return scan.write(path, added, self._is_kept)
 
     def _open(self) -> IO[bytes]:
         return io.BytesIO(self._source) if isinstance(self._source, bytes) else open(self._source, "rb")
 
-    def with_columns(self, **added: Any) -> Iterator[pd.DataFrame]:
+    def with_columns(self, added: Mapping[str, Any], *, is_typed: bool = False) -> Iterator[pd.DataFrame]:
         """Every input row with more columns, which are empty for a row that was dropped."""
         done = 0
         with warnings.catch_warnings(action="ignore", category=ReadingNotice):
@@ -104,15 +106,10 @@ class Dataset:
                 rows, done = slice(done, done + len(part.points)), done + len(part.points)
                 source = np.where(part.is_kept, part.is_kept.cumsum() - 1, -1)
                 # An input column that has the name of a new one gives way, but is kept.
-                cells = part.cells_to_write().set_axis(
-                    distinct_names([*added, *part.cells])[len(added) :], axis=1
-                )
-                yield cells.assign(
-                    **{
-                        n: pd.array(np.asarray(v[rows])).take(source, allow_fill=True)
-                        for n, v in added.items()
-                    }
-                )
+                cells = part.cells_to_write(is_typed).set_axis(distinct_names(part.cells, added), axis=1)
+                for name, values in added.items():
+                    cells[name] = pd.array(np.asarray(values[rows])).take(source, allow_fill=True)
+                yield cells
 
 
 @attrs.define

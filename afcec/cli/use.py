@@ -68,7 +68,7 @@ def predict(
     if output:
         data.write(output, **added)
     else:
-        _emit(None, data.with_columns(**added))
+        _emit(None, data.with_columns(added))
 
 
 def sample(
@@ -98,7 +98,7 @@ def sample(
     estimator, rng = afcec.load(path), np.random.default_rng(seed)
     if isinstance(estimator, afcec.RegressionMixture):
         raise ValueError("A regression does not model where its points lie, so it cannot draw any.")
-    names = distinct_names(["label", *estimator._columns])[1:]
+    names = distinct_names(estimator._columns, ["label"])
     draws = (
         estimator.sample(min(_SAMPLE_BLOCK, n_samples - done), rng)
         for done in range(0, n_samples, _SAMPLE_BLOCK)

@@ -50,7 +50,7 @@ class Block:
     def plain(self, name: str) -> Array | None:
         """A column as floats, if it is all text that Python itself reads as finite numbers."""
         if name not in self._plain:
-            self._plain[name] = plain_floats(self.values(name))
+            self._plain[name] = _plain_floats(self.values(name))
         return self._plain[name]
 
 
@@ -64,7 +64,7 @@ def numbered(frames: Iterable[pd.DataFrame], **facts: Any) -> Iterator[Block]:
         done += len(frame)
 
 
-def plain_floats(cells: Sequence[Any]) -> Array | None:
+def _plain_floats(cells: Sequence[Any]) -> Array | None:
     """The cells as floats if they are all plain, finite numbers in text: the usual case, done quickly."""
     try:
         text, values = "".join(cells), np.fromiter(map(float, cells), np.float64, len(cells))
@@ -73,10 +73,9 @@ def plain_floats(cells: Sequence[Any]) -> Array | None:
     return values if np.isfinite(values).all() and "_" not in text and text.isascii() else None
 
 
-def distinct_names(names: Sequence[Any]) -> list[str]:
-    """The names as text, with a number after each repeat."""
-    result: list[str] = []
-    uses: Counter[str] = Counter()
+def distinct_names(names: Iterable[Any], taken: Iterable[str] = ()) -> list[str]:
+    """The names as text, with a number after each that is a repeat, or is `taken`."""
+    result, uses = list[str](), Counter(iter(taken))
     for name in map(str, names):
         candidate = name
         while candidate in uses:

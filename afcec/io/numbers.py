@@ -67,6 +67,16 @@ def value_of(cell: Any, decimal: str | None) -> float:
     return math.inf if written is None else float(written)
 
 
+def literal_values(cells: Iterable[Any], decimal: str) -> list[float]:
+    """Like `value_of`, but infinity for text that needs interpreting, as (1), 1D2 and 1,000 do."""
+    bare = re.compile(rf"\s*[-+]?\d*[{decimal}]?\d*(?:[eE][-+]?\d+)?\s*")
+
+    def is_literal(cell: Any) -> bool:
+        return not isinstance(cell, str) or bool(bare.fullmatch(cell)) or is_missing(cell.strip())
+
+    return [value_of(cell, decimal) if is_literal(cell) else math.inf for cell in cells]
+
+
 def _is_typed_number(cell: Any) -> bool:
     return isinstance(cell, Number) and not isinstance(cell, bool | complex)
 

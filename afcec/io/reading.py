@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from afcec._arrays import Array, Mask
 from afcec._times import UNITS, statement
 from afcec.io import numbers
-from afcec.io.block import Block, plain_floats
+from afcec.io.block import Block
 from afcec.io.columns import find_column, numeric_columns
 from afcec.io.options import ReadOptions, notify
 from afcec.io.sources import Source, files_of, read_blocks
@@ -117,12 +117,15 @@ class Part:
         frame.attrs = {UNITS: self.time_units} if self.time_units else {}
         return frame
 
-    def cells_to_write(self) -> pd.DataFrame:
-        """The cells just as they came, except that the coordinates are written with a decimal point."""
+    def cells_to_write(self, is_typed: bool) -> pd.DataFrame:
+        """The cells just as they came, but coordinates get a decimal point, or are floats if `is_typed`."""
         cells, mark = self.cells.copy(deep=False), self.decimal or "."
-        for name in self.names:
-            is_text = cells[name].dtype == object and name not in self.time_units
-            if is_text and (mark == "," or plain_floats(cells[name].tolist()) is None):
+        block = Block(self.cells, np.arange(len(cells)))
+        for name in (n for n in self.names if cells[n].dtype == object and n not in self.time_units):
+            # A row that took no part may hold anything.
+            if is_typed and not np.isinf(values := block.numbers(name, mark)).any():
+                cells[name] = values
+            elif mark == "," or block.plain(name) is None:
                 written = [(isinstance(c, str) and numbers.plain(c.strip(), mark)) or c for c in cells[name]]
                 cells[name] = pd.Series(written, cells.index, object)
         return cells

@@ -16,6 +16,7 @@ from afcec._arrays import Array
 from afcec._optional import require
 from afcec.io.block import ROWS, Block, distinct_names
 from afcec.io.clouds import XYZ, load_ply
+from afcec.io.numbers import literal_values
 from afcec.io.options import notify
 from afcec.io.writing import atomic
 
@@ -33,6 +34,7 @@ class Scan:
     original: Callable[[], IO[bytes]] | None  # opens it, if it is one file
     frames: Callable[[], Iterator[pd.DataFrame]]
     coordinates: Sequence[str]
+    decimal: str  # the mark in its cells of text
 
     def write(self, path: Path, added: Mapping[str, Any], is_kept: Any) -> None:
         """`added` has a value for each row that `is_kept`."""
@@ -54,13 +56,16 @@ class Scan:
         cells = pd.concat(self.frames(), ignore_index=True)
         block, own, lost = Block(cells, np.arange(len(cells))), Fields(), list[str]()
         for name, column in cells.items():
-            values = block.numbers(name, ".")
+            is_typed = column.dtype.kind in "iuf"
+            values = (
+                block.numbers(name)
+                if is_typed
+                else np.array(literal_values(block.values(name), self.decimal))
+            )
             if np.isinf(values).any() or ((np.abs(values) > 2**53).any() and column.dtype.kind != "f"):
                 lost.append(name)
             else:
-                own[name] = (
-                    column.to_numpy() if column.dtype.kind in "iuf" and column.notna().all() else values
-                )
+                own[name] = column.to_numpy() if is_typed and column.notna().all() else values
         axes = XYZ if own.keys() >= set(XYZ) else self.coordinates
         if len(axes) > 3 or not all(axis in own and np.isfinite(own[axis]).all() for axis in axes):
             raise ValueError(
@@ -72,7 +77,7 @@ class Scan:
             )
         places = [own.pop(axis) for axis in axes] + [np.zeros(len(cells))] * (3 - len(axes))
         plain = [re.sub(r"[^!-~]", "_", name)[:28] for name in own]
-        names = distinct_names([*XYZ, *added, *plain])[3 + len(added) :]
+        names = distinct_names(plain, [*XYZ, *added])
         return dict(zip([*XYZ, *names], [*places, *own.values()], strict=True)) | added
 
 
@@ -93,7 +98,7 @@ def _records(fields: Fields) -> Any:
 def _extended_ply(ply: Any, added: Fields) -> Any:
     """An earlier field with the name of a new one gives way, but is kept."""
     plyfile, old = require("plyfile", "formats", "Writing PLY"), ply["vertex"]
-    names = distinct_names([*added, *old.data.dtype.names])[len(added) :]
+    names = distinct_names(old.data.dtype.names, added)
     lists = [own for own in old.properties if isinstance(own, plyfile.PlyListProperty)]
     vertex = plyfile.PlyElement.describe(
         _records({name: old[own] for name, own in zip(names, old.data.dtype.names, strict=True)} | added),
@@ -117,7 +122,7 @@ def _copy_las(source: IO[bytes], file: IO[bytes], added: Fields, is_compressed: 
     laspy = require("laspy", "formats", "Writing LAS")
     reader = laspy.open(source, closefd=False)
     header, stored = copy.deepcopy(reader.header), reader.header.point_format.dtype().names
-    names = dict(zip(stored, distinct_names([*added, *stored])[len(added) :], strict=True))
+    names = dict(zip(stored, distinct_names(stored, added), strict=True))
     # The index of a cloud-optimised file would no longer be true.
     header.vlrs = [record for record in header.vlrs if record.user_id != "copc"]
     for old in (own for own in reader.header.point_format.extra_dimensions if own.name in added):
@@ -152,6 +157,9 @@ def _new_las(fields: Fields) -> Any:
     header.offsets = places.min(axis=1)
     header.scales = 10 ** np.ceil(
         np.log10(np.where(np.ptp(places, axis=1) > 0, np.ptp(places, axis=1), 1) / 2e9)
+    )
+    notify(
+        f"The LAS file is new: it has no coordinate system, and rounds to {header.scales.max():g} or finer."
     )
     standard = {own.name: own for own in header.point_format.dimensions}
     named = {

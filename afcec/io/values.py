@@ -15,7 +15,7 @@ from afcec._arrays import Array
 from afcec._times import DATE, DURATION, in_units, unit_of
 from afcec.io import numbers
 from afcec.io.block import Block
-from afcec.io.options import ReadOptions
+from afcec.io.options import ReadOptions, notify
 
 # One cell may settle the decimal mark for this many that would then be a thousand times larger.
 _DOUBTS_PER_VOTE = 4
@@ -50,7 +50,9 @@ class Converter:
             return (
                 DATE if isinstance(first, date) else DURATION if isinstance(first, time | timedelta) else None
             )
-        if _CLOCK.fullmatch(first.strip()) and not self._given_format:
+        if (clock := _CLOCK.fullmatch(first.strip())) and not self._given_format:
+            if clock[3] is None:
+                notify(f"{clock[0]} in {name!r} is hours and minutes. If it is minutes, write 0:{clock[0]}.")
             return DURATION
         forms = [self._given_format] if self._given_format else _DATE_FORMATS
         readings = {form: _dates(cells, form) for form in forms if np.isfinite(_dates(cells[:1], form))}

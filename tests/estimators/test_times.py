@@ -47,6 +47,13 @@ def test_durations_are_seconds_in_every_kind_of_input():
     assert model.components_[0].mean == pytest.approx(DAYS.mean())
 
 
+def test_a_time_with_one_colon_is_hours_and_minutes_and_says_so(tmp_path):
+    (tmp_path / "in.csv").write_text("pace,y\n5:30,1\n6:15,2\n")
+    with pytest.warns(UserWarning, match="hours and minutes|measured in seconds") as notices:
+        assert afcec.read_points(tmp_path / "in.csv", ["pace", "y"])["pace"].tolist() == [19800, 22500]
+    assert sum("5:30 in 'pace' is hours and minutes" in str(own.message) for own in notices) == 1
+
+
 def test_the_command_takes_a_date_that_a_formula_names(tmp_path):
     FRAME.to_csv(data := tmp_path / "in.csv", index=False)
     printed = run(

@@ -181,8 +181,21 @@ def test_a_table_can_be_written_in_another_format(ending, tmp_path):
     table.assign(site="a").to_csv(tmp_path / "in.csv", index=False)
     result = labelled(tmp_path / "in.csv", out := tmp_path / f"out.{ending}", "--columns", "x,y,z")
     assert ("cannot hold the column(s) 'site'" in result.stderr) == (ending != "parquet")
+    assert ("no coordinate system" in result.stderr) == (ending == "las")
     np.testing.assert_allclose(read_points(out, list(table)), table, atol=1e-7)
     assert set(read_points(out, ["label"])["label"]) == {0, 1}
+
+
+def test_text_becomes_numbers_in_a_typed_file_only_where_that_is_certain(tmp_path):
+    warnings.simplefilter("always", UserWarning)
+    others = {"well": ["1D2", "7"] * 20, "note": ["(1)", "2"] * 20}
+    FRAME.assign(**others).to_csv(tmp_path / "in.csv", index=False, sep=";", decimal=",")
+    result = labelled(tmp_path / "in.csv", tmp_path / "out.ply", "--columns", "x,y")
+    assert "cannot hold the column(s) 'well', 'note'" in result.stderr
+    assert plyfile.PlyData.read(tmp_path / "out.ply")["vertex"]["z"].tolist() == FRAME["z"].tolist()
+    labelled(tmp_path / "in.csv", tmp_path / "out.parquet", "--columns", "x,y")
+    written = pq.read_table(tmp_path / "out.parquet", columns=["x", *others])
+    assert written.to_pydict() == {"x": FRAME["x"].tolist()} | others
 
 
 def test_cells_that_the_fit_does_not_use_pass_through_exactly(tmp_path):

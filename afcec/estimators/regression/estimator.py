@@ -94,8 +94,7 @@ class RegressionMixture(FittedRegressions):
     components_ : tuple of RegressionComponent
         Each curve's function, equation, scale and confidence band.
     parameters_ : DataFrame
-        The columns are `cluster`, `parameter`, `estimate`, `std_error`, the 95% interval from `lower` to
-        `upper`, and a `note`. A parameter that the data cannot determine has an infinite error.
+        One row for each parameter of each curve, with its error and its 95% interval.
     errors_ : str
         The law that was given or chosen.
     notes_ : tuple of str

@@ -35,7 +35,11 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
 
     @property
     def parameters_(self) -> pd.DataFrame:
-        """One row for each parameter of each curve."""
+        """One row for each parameter of each curve, with its error and its 95% interval.
+
+        The columns are `cluster`, `parameter`, `estimate`, `std_error`, `lower`, `upper` and `note`. A
+        parameter that the data cannot determine has an infinite error, and the note says why.
+        """
         import pandas as pd
 
         check_is_fitted(self, "components_")
