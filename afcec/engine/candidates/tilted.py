@@ -97,13 +97,13 @@ class Tilted(Candidate):
             return
         model: Component = plain.component
         spread, mean = centred(members.X, members.weights)
-        yield _in_frame(members, Frame(np.eye(self.d), mean), model)
+        yield _framed(plain, Frame(np.eye(self.d), mean), members)
         # A shallow arc lies along its longest principal axis, and a deep one across it.
         principal = np.linalg.svd(covariance_root(spread, members.weights))[2]
         last_along, first_across = model.explanatory_axes[-1], model.dependent_axes[0]
         rotation = principal[np.argsort([*model.explanatory_axes, *model.dependent_axes])]
         rotation[0] *= np.sign(np.linalg.det(rotation))
-        planes = [(last_along, first_across, angle) for angle in np.pi / 8 * np.arange(-3, 5)]
+        planes = [(last_along, first_across, angle) for angle in np.pi / 4 * np.arange(-1, 3)]
         planes += [(axis, first_across, np.pi / 2) for axis in model.explanatory_axes[:-1]]
         for a, b, angle in planes:
             frame = Frame(_in_plane(self.d, a, b, angle) @ rotation, mean)
@@ -123,8 +123,11 @@ def _in_frame(
     """Fit the family and the axes of `like` to the points as a frame sees them."""
     assert frame is not None
     turned = attrs.evolve(members, X=frame.enter(members.X), floor=frame.rotation**2 @ members.floor)
-    if not (fit := method(Bent(like.family, like.explanatory_axes, like.dependent_axes, 0), turned, like)):
-        return None
+    fit = method(Bent(like.family, like.explanatory_axes, like.dependent_axes, 0), turned, like)
+    return fit and _framed(fit, frame, members)
+
+
+def _framed(fit: Fit, frame: Frame, members: Members) -> Fit:
     component = attrs.evolve(fit.component, frame=frame)
     return attrs.evolve(fit, component=component, penalty=members.penalty(component.n_parameters + 1))
 
@@ -177,9 +180,11 @@ def _newton_step(members: Members, model: Component, planes: list[tuple[int, int
     """The cost is half the mean squared length of the standardised points, less what a refit takes up."""
     assert model.frame is not None
     upright, X, q = attrs.evolve(model, frame=None), model.frame.enter(members.X), model.manifold_dim
-    standard, arms = upright.to_standard(X), X - model.frame.pivot
+    arms, d = X - model.frame.pivot, X.shape[1]
     step = 1e-5 * np.sqrt(np.mean(arms**2)) + 1e-12 * np.abs(X).max()
-    slopes = [(upright.to_standard(X + step * unit) - standard) / step for unit in np.eye(X.shape[1])]
+    nudged = X + step * np.eye(d + 1, d, -1)[:, None]  # The points as they are, and along each axis.
+    table = upright.to_standard(nudged.reshape(-1, d)).reshape(nudged.shape)
+    standard, slopes = table[0], (table[1:] - table[0]) / step
     # How each standardised coordinate of each point moves with each angle: (n, d, planes).
     motion = np.stack(
         [slopes[a] * arms[:, b, None] - slopes[b] * arms[:, a, None] for a, b in planes], axis=2

@@ -24,6 +24,7 @@ class Cluster:
     fit: Fit
     candidate: int
     components: Mapping[int, Any]
+    is_approximate: bool = False
     _scored: list[Array] = attrs.field(factory=list, init=False)  # some points, and their log-densities
 
     def log_density(self, X: Array) -> Array:
@@ -43,7 +44,7 @@ def fit_cluster(
             components[index] = fit.component
             if fit.beats(best):
                 best, winner = fit, index
-    return Cluster(best, winner, components) if best else None
+    return Cluster(best, winner, components, members.approximate) if best else None
 
 
 def final_cluster(problem: Problem, members: Members, cluster: Cluster) -> Cluster:

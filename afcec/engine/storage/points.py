@@ -106,7 +106,7 @@ class PointPartition(LabelledPartition):
 
     def refit_exactly(self) -> None:
         self.approximate = False
-        self._changed.update(self._clusters)
+        self._changed.update(slot for slot, cluster in self._clusters.items() if cluster.is_approximate)
         self.refit()
 
     def polish(self) -> None:
