@@ -38,14 +38,15 @@ class Block:
         column = self.cells[name]
         return column.astype(object).where(column.notna(), None).tolist()  # type: ignore[no-any-return]
 
-    def numbers(self, name: str, decimal: str | None = None) -> Array:
+    def numbers(self, name: str, decimal: str | None = None, *, is_literal: bool = False) -> Array:
         """A column as floats: NaN where it has no value, and infinity where that is no number."""
         column = self.cells[name]
         if column.dtype.kind in "iuf":
             return column.to_numpy(np.float64, na_value=np.nan)  # type: ignore[no-any-return]
         if decimal != "," and (plain := self.plain(name)) is not None:
             return plain
-        return np.array([numbers.value_of(cell, decimal) for cell in self.values(name)], np.float64)
+        read = numbers.literal_value if is_literal else numbers.value_of
+        return np.array([read(cell, decimal) for cell in self.values(name)], np.float64)
 
     def plain(self, name: str) -> Array | None:
         """A column as floats, if it is all text that Python itself reads as finite numbers."""
@@ -75,7 +76,7 @@ def _plain_floats(cells: Sequence[Any]) -> Array | None:
 
 def distinct_names(names: Iterable[Any], taken: Iterable[str] = ()) -> list[str]:
     """The names as text, with a number after each that is a repeat, or is `taken`."""
-    result, uses = list[str](), Counter(iter(taken))
+    result, uses = list[str](), Counter(iter(taken))  # Of a mapping, Counter would take the values.
     for name in map(str, names):
         candidate = name
         while candidate in uses:

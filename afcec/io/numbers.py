@@ -11,6 +11,7 @@ from typing import Any
 
 MISSING = frozenset({"", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "<na>", "?", "-", ".", "–", "—"})
 
+_BARE = {mark: re.compile(rf"\s*[-+]?\d*[{mark}]?\d*(?:[eE][-+]?\d+)?\s*") for mark in ".,"}
 _SPACES = " \u00a0\u202f\u2009'’"
 _WIDE = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 
@@ -67,14 +68,11 @@ def value_of(cell: Any, decimal: str | None) -> float:
     return math.inf if written is None else float(written)
 
 
-def literal_values(cells: Iterable[Any], decimal: str) -> list[float]:
+def literal_value(cell: Any, decimal: str | None) -> float:
     """Like `value_of`, but infinity for text that needs interpreting, as (1), 1D2 and 1,000 do."""
-    bare = re.compile(rf"\s*[-+]?\d*[{decimal}]?\d*(?:[eE][-+]?\d+)?\s*")
-
-    def is_literal(cell: Any) -> bool:
-        return not isinstance(cell, str) or bool(bare.fullmatch(cell)) or is_missing(cell.strip())
-
-    return [value_of(cell, decimal) if is_literal(cell) else math.inf for cell in cells]
+    if isinstance(cell, str) and not (_BARE[decimal or "."].fullmatch(cell) or is_missing(cell.strip())):
+        return math.inf
+    return value_of(cell, decimal)
 
 
 def _is_typed_number(cell: Any) -> bool:

@@ -16,7 +16,6 @@ from afcec._arrays import Array
 from afcec._optional import require
 from afcec.io.block import ROWS, Block, distinct_names
 from afcec.io.clouds import XYZ, load_ply
-from afcec.io.numbers import literal_values
 from afcec.io.options import notify
 from afcec.io.writing import atomic
 
@@ -56,16 +55,12 @@ class Scan:
         cells = pd.concat(self.frames(), ignore_index=True)
         block, own, lost = Block(cells, np.arange(len(cells))), Fields(), list[str]()
         for name, column in cells.items():
-            is_typed = column.dtype.kind in "iuf"
-            values = (
-                block.numbers(name)
-                if is_typed
-                else np.array(literal_values(block.values(name), self.decimal))
-            )
+            values = block.numbers(name, self.decimal, is_literal=True)
             if np.isinf(values).any() or ((np.abs(values) > 2**53).any() and column.dtype.kind != "f"):
                 lost.append(name)
             else:
-                own[name] = column.to_numpy() if is_typed and column.notna().all() else values
+                keeps_type = column.dtype.kind in "iuf" and column.notna().all()
+                own[name] = column.to_numpy() if keeps_type else values
         axes = XYZ if own.keys() >= set(XYZ) else self.coordinates
         if len(axes) > 3 or not all(axis in own and np.isfinite(own[axis]).all() for axis in axes):
             raise ValueError(
