@@ -100,13 +100,16 @@ class Dataset:
 
     def with_columns(self, added: Mapping[str, Any], *, is_typed: bool = False) -> Iterator[pd.DataFrame]:
         """Every input row with more columns, which are empty for a row that was dropped."""
-        done = 0
+        done, as_floats = 0, set(self.names if is_typed else ())
         with warnings.catch_warnings(action="ignore", category=ReadingNotice):
+            if is_typed and not self._is_kept.all():  # A column must have one type in every block.
+                for part in self._parts or self._read("checking types"):
+                    as_floats -= part.non_numeric()
             for part in self._parts or self._read("writing labels"):
                 rows, done = slice(done, done + len(part.points)), done + len(part.points)
                 source = np.where(part.is_kept, part.is_kept.cumsum() - 1, -1)
                 # An input column that has the name of a new one gives way, but is kept.
-                cells = part.cells_to_write(is_typed).set_axis(distinct_names(part.cells, added), axis=1)
+                cells = part.cells_to_write(as_floats).set_axis(distinct_names(part.cells, added), axis=1)
                 for name, values in added.items():
                     cells[name] = pd.array(np.asarray(values[rows])).take(source, allow_fill=True)
                 yield cells

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import attrs
@@ -117,14 +117,18 @@ class Part:
         frame.attrs = {UNITS: self.time_units} if self.time_units else {}
         return frame
 
-    def cells_to_write(self, is_typed: bool) -> pd.DataFrame:
-        """The cells just as they came, but coordinates get a decimal point, or are floats if `is_typed`."""
+    def non_numeric(self) -> set[str]:
+        """The coordinates that hold something other than a number, as a row that took no part may."""
+        block = Block(self.cells[~self.is_kept], np.flatnonzero(~self.is_kept))
+        return {name for name in self.names if np.isinf(block.numbers(name, self.decimal or ".")).any()}
+
+    def cells_to_write(self, as_floats: Collection[str]) -> pd.DataFrame:
+        """The cells just as they came, but coordinates get a decimal point, or are written `as_floats`."""
         cells, mark = self.cells.copy(deep=False), self.decimal or "."
         block = Block(self.cells, np.arange(len(cells)))
         for name in (n for n in self.names if cells[n].dtype == object and n not in self.time_units):
-            # A row that took no part may hold anything.
-            if is_typed and not np.isinf(values := block.numbers(name, mark)).any():
-                cells[name] = values
+            if name in as_floats:
+                cells[name] = block.numbers(name, mark)
             elif mark == "," or block.plain(name) is None:
                 written = [(isinstance(c, str) and numbers.plain(c.strip(), mark)) or c for c in cells[name]]
                 cells[name] = pd.Series(written, cells.index, object)

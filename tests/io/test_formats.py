@@ -198,6 +198,17 @@ def test_text_becomes_numbers_in_a_typed_file_only_where_that_is_certain(tmp_pat
     assert written.to_pydict() == {"x": FRAME["x"].tolist()} | others
 
 
+@pytest.mark.parametrize("row", [1, 38])
+def test_text_in_a_row_that_is_left_out_reaches_parquet_from_any_block(row, tmp_path, monkeypatch):
+    monkeypatch.setattr("afcec.io.grid.ROWS", 16)
+    table = FRAME.astype(str).assign(kind="a")
+    table.loc[row, ["x", "kind"]] = "broken", "b"
+    table.to_csv(tmp_path / "in.csv", index=False)
+    labelled(tmp_path / "in.csv", tmp_path / "out.parquet", "--columns", "x,y", "--where", "kind=a")
+    written = pq.read_table(tmp_path / "out.parquet", columns=["x", "y"]).to_pydict()
+    assert written == {"x": table["x"].tolist(), "y": FRAME["y"].tolist()}
+
+
 def test_cells_that_the_fit_does_not_use_pass_through_exactly(tmp_path):
     others = {"well": ["1D2", "007"] * 20, "note": ["(1)", " -1,5"] * 20}
     FRAME.assign(**others).to_csv(tmp_path / "in.csv", index=False, sep=";", decimal=",")
