@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from afcec._arrays import Array
+from afcec._frames import as_pandas
 
 DATE, DURATION = "days since 1970-01-01 UTC", "seconds"
 # The key in a DataFrame's `attrs` that maps the columns which were converted to their units.
@@ -31,6 +32,7 @@ def in_units(values: Any) -> Array:
 
 def as_numbers(X: Any) -> Any:
     """An array, a Series or a DataFrame, with any times converted."""
+    X = as_pandas(X)
     if hasattr(X, "columns") and (times := [i for i, dtype in enumerate(X.dtypes) if unit_of(dtype)]):
         if hasattr(X, "map_partitions"):
             return X.map_partitions(as_numbers)

@@ -6,6 +6,7 @@ import math
 import time
 import warnings
 from collections.abc import Iterable, Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,13 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
-from tqdm import tqdm
 
 from afcec._arrays import Array
+from afcec._frames import as_pandas
 from afcec.density.covariance import FREE_MODELS
 from afcec.estimators import CEC, AcaGMM, AfCEC, parameters
 from afcec.estimators.inputs import check_points
+from afcec.estimators.progress import Reporter
 from afcec.family import Family
 
 _COLUMNS = [
@@ -72,6 +74,7 @@ def compare(
         ``aic`` describe the best fit. ``held_out_log_likelihood`` is a mean for each held-out point,
         and ``seconds`` a median for each fit. If a model fails, ``error`` says why.
     """
+    X = as_pandas(X)
     points, named = check_points(AfCEC(), X, reset=True), _named(models)
     listed = n_clusters if isinstance(n_clusters, Iterable) else [n_clusters]
     counts = [parameters.whole("n_clusters", k, 1) for k in listed]
@@ -82,8 +85,7 @@ def compare(
     is_test = rng.permutation(len(points)) < int(held_out * len(points))
     data = X if isinstance(X, pd.DataFrame) else points  # A model may name a column.
 
-    rows = []
-    for label, k in tqdm([(label, k) for label in named for k in counts], "comparing", disable=not verbose):
+    def measured(label: str, k: int) -> dict[str, Any]:
         row: dict[str, Any] = {"model": label, "n_clusters": k, "error": ""}
         try:
             row |= _measure(named[label], k, seeds, data)
@@ -92,7 +94,15 @@ def compare(
                 row["held_out_log_likelihood"] = best.score(data[is_test])
         except Exception as error:  # Anyone's model may fail in any way, and must not lose the others' rows.
             row["error"] = f"{type(error).__name__}: {error}"
-        rows.append(row)
+        return row
+
+    rows = []
+    with Reporter(verbose, None) as reporter:
+        reporter.begin("comparing")
+        reporter.expect(len(named) * len(counts))
+        for label, k in product(named, counts):
+            rows.append(measured(label, k))
+            reporter.tick()
     return pd.DataFrame(rows, columns=_COLUMNS).astype({"clusters_kept": "Int64"})
 
 

@@ -34,3 +34,8 @@ def test_a_model_that_fails_loses_only_its_own_rows():
 def test_an_unknown_model_is_refused_before_any_fit():
     with pytest.raises(ValueError, match="The other models are: afcec"):
         afcec.compare(X, ["gmn"])
+
+
+def test_no_bar_is_written_into_a_log(capsys):
+    afcec.compare(X, "cec", 2, n_starts=1, held_out=0)
+    assert capsys.readouterr().err == "afcec: comparing: 100%\n"

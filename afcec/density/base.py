@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, default_names
+from afcec._frames import as_pandas
 
 
 class Density(ABC):
@@ -154,6 +155,7 @@ def _as_text(value: Any) -> str:
 
 def as_rows(X: Any, names: tuple[str, ...]) -> Array:
     """Points as floats, in the order of a model's columns. A DataFrame's columns go by their names."""
+    X = as_pandas(X)
     given = [column for column in getattr(X, "columns", ()) if isinstance(column, str)]
     if given and set(names) <= set(given):
         X = X[list(names)]

@@ -46,6 +46,11 @@ class Gaussian:
             observed, axes = np.abs(root.ravel() / units), np.eye(len(mean))
         return cls(mean, units, axes, np.maximum(observed, 1.0))
 
+    @property
+    def is_clamped(self) -> bool:
+        """For a result of `clamped`: whether the floor binds in any direction."""
+        return 1.0 in self.deviations.tolist()
+
     def cross_entropy(self, mean: Array, root: Array) -> float:
         """The mean of -ln density over points with this mean and the covariance ``root.T @ root``."""
         spread, shift = self.whitening @ root.T, self.whitening @ (mean - self.mean)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -105,6 +106,22 @@ class ManifoldFamily(Family):
         An instance of `density`
         """
         return density
+
+    def notes(self, density: Any, X: Array) -> Sequence[str]:
+        """What the user should know about one of the final clusters, such as a parameter that is arbitrary.
+
+        Parameters
+        ----------
+        density : an instance of `density`
+        X : ndarray of shape (n, d)
+            The cluster's points, or a sample of them.
+
+        Returns
+        -------
+        sequence of str
+            Sentences for the estimator's `notes_`.
+        """
+        return ()
 
 
 def require_sound(family: ManifoldFamily, density: Any, X: Array) -> None:

@@ -60,6 +60,7 @@ class Problem:
     workers: Workers = attrs.field(factory=Workers)
     n_tied: int = 0
     is_soft: bool = False
+    is_floor_given: bool = False  # by the user, so that it holds whatever the points show
     groups: Indices | None = None  # numbered from 0, without gaps; the rows of one stay in one cluster
 
     def choices(self, slot: int) -> range:

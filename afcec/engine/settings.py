@@ -33,8 +33,8 @@ EFFORT_AFTER_STAND_INS = 0.15, 0.5
 HARTIGAN_POINTS_PER_PARAMETER = 40
 # A descent creeps at its end, so only the winner of a search is taken past this tolerance, in nats a point.
 ROUGH_TOL = 1e-4
-# On trial, a cluster keeps its candidate unless its size changes by this share, or moments price few others.
-SMALL_CHANGE, FEW_CANDIDATES = 0.3, 4
+# On trial, a cluster that changes little keeps its candidate, unless moments price no more than these.
+FEW_CANDIDATES = 4
 
 # With more rows, the general path fits one cluster at a time.
 PARALLEL_ROWS = 250_000
@@ -51,11 +51,6 @@ OVERSHOOT, FINAL_TIE = 0.01, 1e-6
 RIVAL_LAW_CLUSTERS = 2
 # The most Newton steps that finish a fit. In nats: the gain that is worth one, and that counts as the peak.
 NEWTON_STEPS, NEWTON_TOL, NEAR_PEAK = 10, 1e-7, 0.1
-
-
-def has_changed_little(size: float, earlier_size: float) -> bool:
-    """Whether a cluster on trial may keep its candidate. The kernels compile this too."""
-    return abs(size - earlier_size) < SMALL_CHANGE * size
 
 
 # The budget.

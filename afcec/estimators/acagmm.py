@@ -19,7 +19,7 @@ from afcec.engine.search.seeding import SEEDERS, nearest_centre
 from afcec.engine.steps.expectation import Expectation
 from afcec.engine.steps.lloyd import iterate, remove_small_clusters
 from afcec.engine.storage.points import PointPartition
-from afcec.estimators import parameters
+from afcec.estimators import notes, parameters
 from afcec.estimators.clusterer import MixtureEstimator
 from afcec.estimators.inputs import check_points, check_weights, feature_names, rows_to_fit
 from afcec.estimators.progress import Reporter
@@ -29,7 +29,7 @@ _PATIENCE = 10
 
 
 class _Run(NamedTuple):
-    best: Mixture
+    best: PointPartition
     history: list[float]  # minus the mean log-likelihood of each iterate
     converged: bool
 
@@ -73,7 +73,7 @@ class AcaGMM(MixtureEstimator):
     cost_ : float
         Minus the mean log-likelihood.
     cost_history_ : ndarray of shape (n_iter_ + 1,)
-    labels_, n_clusters_, weights_, n_iter_, converged_, n_parameters_, path_
+    labels_, n_clusters_, weights_, n_iter_, converged_, n_parameters_, path_, notes_
         As for `AfCEC`.
     """
 
@@ -109,7 +109,17 @@ class AcaGMM(MixtureEstimator):
         count = min(parameters.whole("n_components", self.n_components, 1), len(points))
         floor = variance_floor(points, parameters.requested_floor(self.reg_covar))
         candidate = Parabola(points.shape[1]) if points.shape[1] > 1 else Plain(Full(), 1)
-        problem = Problem(points, weights, feature_names(self), (candidate,), floor, 0, is_soft=True)
+        is_given = not parameters.is_auto(self.reg_covar)
+        problem = Problem(
+            points,
+            weights,
+            feature_names(self),
+            (candidate,),
+            floor,
+            0,
+            is_soft=True,
+            is_floor_given=is_given,
+        )
         rng, runs = np.random.default_rng(parameters.seed(self.random_state)), []
         with Reporter(bool(self.verbose), None) as reporter:
             for number in range(parameters.whole("n_init", self.n_init, 1) if isinstance(init, str) else 1):
@@ -122,21 +132,23 @@ class AcaGMM(MixtureEstimator):
                 runs.append(self._run(problem, labels, reporter))
 
         best, history, self.converged_ = min(runs, key=lambda run: min(run.history))
-        self._keep(best)
-        self.cost_, self.cost_history_, self.n_iter_ = min(history), np.array(history), len(history) - 1
+        if best.release_floor():
+            history.append(best.cost)
+        self._keep(best.mixture())
+        self.cost_, self.cost_history_, self.n_iter_ = best.cost, np.array(history), len(history) - 1
         self.labels_, self.path_ = self.predict(X), "general"
-        self._warn_unless_converged(self.converged_, self.max_iter)
+        self._report([*notes.on_convergence(self.converged_, self.max_iter), *notes.on_floor(best.floored())])
         return self
 
     def _run(self, problem: Problem, labels: Labels, reporter: Reporter) -> _Run:
         tol, partition = parameters.non_negative("tol", self.tol), _SharedByScore(problem, labels)
         if remove_small_clusters(partition):
             partition.refit()
-        best, history = partition.mixture(), [partition.cost]
+        best, history = partition.copy(), [partition.cost]
         for _ in range(parameters.whole("max_iter", self.max_iter, 0)):
             iterate(partition)
             reporter.tick()
-            best = partition.mixture() if partition.cost < min(history) else best
+            best = partition.copy() if partition.cost < min(history) else best
             history.append(partition.cost)
             if len(history) > _PATIENCE and min(history[:-_PATIENCE]) - min(history) <= tol:
                 return _Run(best, history, True)

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from afcec._arrays import Array
+from afcec._arrays import MANY_ROWS, Array, spread_evenly
 from afcec.density import Density, ManifoldFamily
 from afcec.engine.candidates import Candidate
 from afcec.engine.candidates.listing import list_candidates
-from afcec.estimators import parameters
+from afcec.engine.fits.memory import Solution
+from afcec.estimators import noise, notes, parameters
 from afcec.estimators.cross_entropy import CrossEntropyEstimator
 from afcec.estimators.inputs import feature_names
 from afcec.estimators.measuring import MeasuringEstimator
@@ -60,7 +61,8 @@ class AfCEC(CrossEntropyEstimator, MeasuringEstimator):
         Smaller clusters are removed. A float is a share of the data, and an int a number of
         points. A cluster always needs more points than its function has coefficients.
     reg_covar : "auto" or float, default="auto"
-        A floor under every variance. "auto" follows each column's units and rounding.
+        A floor under every variance. "auto" follows each column's units and rounding, and gives way to a
+        thinner scatter that a cluster's points show.
     dependent_axis : int, str or a list of them, optional
         Columns that every function predicts. By default each cluster takes its best. With `rotate`
         they are axes of the cluster's frame.
@@ -74,7 +76,8 @@ class AfCEC(CrossEntropyEstimator, MeasuringEstimator):
     verbose : bool, default=False
         Whether to show a progress bar on standard error.
     callback : callable, optional
-        Called with a `Progress` after each iteration and each accepted move.
+        Called with a `Progress` after each iteration and each accepted move, or after each batch of
+        `partial_fit`.
     random_state : int, numpy generator or None
         Pass an int for the same result on every run.
 
@@ -96,6 +99,9 @@ class AfCEC(CrossEntropyEstimator, MeasuringEstimator):
     cost_history_ : ndarray
         The cost of the winning start, then after each of its iterations and each accepted move.
         After a search on a sample, it covers the iterations on all rows.
+    notes_ : tuple of str
+        What there is to say about the result. They end the summary, and those that cast doubt on it are
+        warnings too.
     n_iter_ : int
         The iterations in `cost_history_`.
     converged_ : bool
@@ -125,14 +131,27 @@ class AfCEC(CrossEntropyEstimator, MeasuringEstimator):
     noise: bool = False
     dependent_axis: int | str | Sequence[int | str] | None = None
 
+    def _notes_on_clusters(self, solution: Solution, X: Array) -> Iterator[notes.Note]:
+        yield from super()._notes_on_clusters(solution, X)
+        labels = None
+        for label, component in enumerate(self.components_):
+            if family := self._manifold_family_of(component):
+                if labels is None:
+                    X = X[spread_evenly(len(X), MANY_ROWS)]
+                    labels = noise.labels(solution.mixture, X)
+                for note in family.notes(component, X[labels == label]) if label in labels else ():
+                    yield UserWarning(f"Cluster {label}: {note}")
+
+    def _manifold_family_of(self, component: Density) -> ManifoldFamily | None:
+        families = (f for f in parameters.families(self.family) if isinstance(f, ManifoldFamily))
+        return next((family for family in families if type(component) is family.density), None)
+
     def _describe(self, component: Density) -> dict[str, Any]:
         cells = component.describe()
         if "family" in cells or component is self.noise_:
             return cells
-        makers = (
-            f for f in parameters.families(self.family) if type(component) is getattr(f, "density", None)
-        )
-        return {"family": next((family.name for family in makers), None), **cells}
+        family = self._manifold_family_of(component)
+        return {"family": family and family.name, **cells}
 
     def _has_noise(self) -> bool:
         return parameters.flag("noise", self.noise)

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import html
-import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from afcec._arrays import BLOCK, MANY_ROWS, Array, Indices, blocks
@@ -20,13 +18,11 @@ from afcec._times import statement
 from afcec.density import Density, Mixture
 from afcec.density.along import AlongFunction
 from afcec.engine.blockwise.sources import Pass, is_lazy, is_mapped
-from afcec.engine.problem import Problem
 from afcec.engine.scoring import CompiledMixture, compiled
-from afcec.engine.settings import BLOCKED_GAIN
-from afcec.engine.steps.descent import Blocked
 from afcec.engine.workers import Workers
 from afcec.estimators import large, noise, parameters
 from afcec.estimators.inputs import check_weights, feature_names
+from afcec.estimators.notes import Note
 from afcec.estimators.progress import Reporter
 from afcec.estimators.summary import Summary
 
@@ -46,6 +42,7 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
     cost_: float
     converged_: bool
     path_: str
+    notes_: tuple[str, ...]
 
     def _keep(self, mixture: Mixture) -> None:
         self.components_: tuple[Any, ...]
@@ -56,23 +53,13 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
         count = mixture.n_parameters
         self.n_parameters_ = int(count) if count == int(count) else count
 
-    @staticmethod
-    def _warn_unless_converged(converged: bool, max_iter: int) -> None:
-        if max_iter and not converged:
-            message = f"The fit did not converge in {max_iter} iterations. Raise max_iter, or tol."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-
-    @staticmethod
-    def _warn_if_blocked(blocked: Blocked, problem: Problem, n: float) -> None:
-        """Say so if the least size of a cluster is what stands in the way of a much better fit."""
-        in_all, for_each = BLOCKED_GAIN
-        if blocked.gain > max(in_all * problem.repetition / problem.total_weight, for_each):
-            size, least = blocked.share * n, problem.requested_min_size / problem.total_weight * n
-            warnings.warn(
-                f"A cluster of about {size:.0f} points would fit much better, but min_cluster_size allows "
-                f"none under {math.ceil(least)}. Lower it, for example to {max(int(size / 2), 1)}.",
-                stacklevel=3,
-            )
+    def _report(self, notes: Iterable[Note]) -> None:
+        """Keep what there is to say about the result as `notes_`, and raise those that are warnings."""
+        notes = list(notes)
+        self.notes_ = tuple(map(str, notes))
+        for note in notes:
+            if isinstance(note, Warning):
+                warnings.warn(note, stacklevel=3)
 
     @property
     def _mixture(self) -> Mixture:
@@ -157,7 +144,7 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
         rows, k = self._rows(), self.n_clusters_
         figures = f"{self.n_parameters_:g} parameters, cost {self.cost_:.6f} nats a point"
         return Summary(
-            f"{k} cluster{'s' * (k != 1)}, {figures}", rows, self._parameters(), notes=self._unit_notes()
+            f"{k} cluster{'s' * (k != 1)}, {figures}", rows, self._parameters(), notes=self._summary_notes()
         )
 
     @property
@@ -165,8 +152,9 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
         """The unit of each column that held dates or durations."""
         return getattr(self, "time_units_", {})
 
-    def _unit_notes(self) -> list[str]:
-        return [statement(self._time_units)] if self._time_units else []
+    def _summary_notes(self) -> list[str]:
+        units = [statement(self._time_units)] if self._time_units else []
+        return [*units, *self.notes_]
 
     def _facts(self) -> dict[str, Any]:
         """The model in plain values, for JSON."""
@@ -179,6 +167,7 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
             "path": self.path_,
             "columns": self._columns,
             "clusters": self.summary()._rows,
+            "notes": self.notes_,
         } | ({"time_units": self._time_units} if self._time_units else {})
 
     def _parameters(self) -> list[dict[str, float]]:

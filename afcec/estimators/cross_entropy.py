@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass
 from itertools import cycle, islice
 from typing import Any, Self
@@ -27,7 +26,7 @@ from afcec.engine.problem import Problem
 from afcec.engine.search.seeding import SEEDERS
 from afcec.engine.steps.descent import Observer, Strategy
 from afcec.engine.workers import Workers
-from afcec.estimators import large, noise, parameters
+from afcec.estimators import large, noise, notes, parameters
 from afcec.estimators.clusterer import MixtureEstimator
 from afcec.estimators.inputs import (
     check_points,
@@ -115,13 +114,19 @@ class CrossEntropyEstimator(MixtureEstimator):
             # `partial_fit` would draw stand-ins for these points from the model, so some must be kept.
             kept = problem.sample(min(RESERVOIR, len(problem.X)), np.random.default_rng(0))[0]
             self.stream_ = self._stream_after(kept.X, kept.weights)
-        self._warn_unless_converged(self.converged_, self.max_iter)
-        self._warn_if_blocked(solution.blocked, problem, self.n_samples_seen_)
-        if self.method == "hartigan" and (self.path_ != "moments" or used is None):
-            warnings.warn(
-                "Hartigan's moves could not be made on all of this data; Lloyd's were.", stacklevel=2
-            )
+        self._report(self._notes(solution, problem, is_in_blocks=used is None))
         return self
+
+    def _notes(self, solution: Solution, problem: Problem, is_in_blocks: bool) -> Iterator[notes.Note]:
+        yield from notes.on_convergence(self.converged_, self.max_iter)
+        yield from notes.on_min_size(solution.blocked, problem, self.n_samples_seen_)
+        if self.method == "hartigan" and (self.path_ != "moments" or is_in_blocks):
+            yield UserWarning("Hartigan's moves could not be made on all of this data; Lloyd's were.")
+        yield from self._notes_on_clusters(solution, problem.X)
+
+    def _notes_on_clusters(self, solution: Solution, X: Array) -> Iterator[notes.Note]:
+        """`X` holds the points that were fitted, or some of them."""
+        yield from notes.on_floor([position - solution.mixture.n_background for position in solution.floored])
 
     def _fit_in_memory(
         self, X: Any, sample_weight: Any, earlier: Mixture | None, workers: Workers, reporter: Reporter
@@ -188,6 +193,7 @@ class CrossEntropyEstimator(MixtureEstimator):
         weights = check_weights(sample_weight, len(points), rescale=False)
         used = rows_to_fit(points, weights, self._min_size(weights.sum()))
         fading = parameters.share("forgetting_factor", self.forgetting_factor)
+        callback = parameters.optional_function("callback", self.callback)
         if np.ndim(self.init) == 1 and mixture is None:
             raise ValueError("partial_fit cannot start from labels. Give init as centres, or call fit first.")
         init = self.init if mixture is None else "k-means++"
@@ -201,14 +207,15 @@ class CrossEntropyEstimator(MixtureEstimator):
 
         stream = getattr(self, "stream_", None) or self._new_stream(mixture)
         self.n_samples_seen_ = stream.weight * fading + float(weights[used].sum())
-        self.stream_, mixture, self.cost_ = absorb(
-            stream, mixture, points[used], weights[used], fading, setup
-        )
-        self._keep(mixture)
+        self.stream_, solution = absorb(stream, mixture, points[used], weights[used], fading, setup)
+        self._keep(solution.mixture)
+        self.cost_ = solution.history[-1]
         self.cost_history_ = np.append(getattr(self, "cost_history_", [])[-_MOST_HISTORY:], self.cost_)
-        self.n_iter_, self.converged_ = self.stream_.n_batches, False
-        self.path_ = "moments" if all(self.stream_.tallies) else "general"
+        self.n_iter_, self.converged_, self.path_ = solution.n_iter, solution.converged, solution.path
         self.labels_ = self.predict(X)
+        self._report(self._notes_on_clusters(solution, self.stream_.reservoir.X))
+        if callback:
+            callback(Progress._after_batch(self.n_iter_, solution.mixture, self.cost_, self._columns))
         return self
 
     def _new_stream(self, mixture: Mixture | None) -> Stream:
@@ -252,6 +259,7 @@ class CrossEntropyEstimator(MixtureEstimator):
             workers=workers,
             n_tied=len(backgrounds) + self._n_tied(),
             is_soft=method == "em" and self.max_iter != 0,
+            is_floor_given=not parameters.is_auto(self.reg_covar),
         )
 
     def _count(self) -> int | None:

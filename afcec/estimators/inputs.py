@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import validate_data
 
 from afcec._arrays import Array, Mask, default_names
+from afcec._frames import as_pandas, is_category
 from afcec._times import as_numbers, statement, unit_of, units_in
 from afcec.engine.floor import variance_floor
 from afcec.engine.outliers import FAR, reach, within
@@ -20,7 +21,8 @@ LARGEST, SMALLEST = 1e60, 1e-60
 
 def check_points(estimator: Any, X: ArrayLike, *, reset: bool) -> Array:
     """`X` as finite C-ordered floats. With `reset`, the estimator learns its columns."""
-    given, X = X, as_numbers(X)
+    given = as_pandas(X)
+    X = as_numbers(given)
     _refuse_text(X)
     if np.ma.is_masked(X):
         raise ValueError("X has masked values. Drop those rows, or fill the values in.")
@@ -62,9 +64,9 @@ def learn_times(estimator: Any, X: Any) -> None:
 
 def warn_if_meant_as_response(X: Any, y: Any) -> None:
     """A single column and a continuous y look like a call to a regression."""
-    values = np.asarray(y) if y is not None and not hasattr(y, "dask") else np.zeros(0)
+    values = np.asarray(as_pandas(y)) if y is not None and not hasattr(y, "dask") else np.zeros(0)
     is_continuous = values.dtype.kind == "f" and (values % 1 > 0).any()
-    if is_continuous and np.shape(X)[1:] in ((), (1,)):
+    if is_continuous and np.shape(as_pandas(X))[1:] in ((), (1,)):
         warnings.warn(
             "y is ignored, so only the one column of X is clustered. For curves of y against x use "
             "afcec.RegressionMixture, or pass both as columns of X.",
@@ -76,12 +78,14 @@ def _refuse_text(X: Any) -> None:
     """Name the columns that are not numbers, which scikit-learn's own message does not."""
     if hasattr(X, "select_dtypes"):
         others = X.select_dtypes(exclude=["number", "bool"])
-        names = [name for name, column in others.items() if not _is_numeric(column)]
+        names = [name for name, column in others.items() if is_category(column) or not _is_numeric(column)]
         if names:
             raise ValueError(
                 f"X must be numeric, but these columns are not: {', '.join(map(repr, names))}. "
                 "Drop them, or convert them to numbers."
             )
+    elif is_category(X):
+        raise ValueError("X must be numeric, but it holds categories. Convert them to numbers.")
     elif isinstance(X, list | np.ndarray) and np.asarray(X[:1] if np.ndim(X) else X).dtype.kind in "SU":
         raise ValueError("X must be numeric, but it holds strings. Convert them to numbers.")
 
@@ -110,7 +114,7 @@ def check_weights(sample_weight: ArrayLike | None, n_rows: int, *, rescale: bool
     if sample_weight is None:
         return np.ones(n_rows)
     try:
-        weights = np.array(sample_weight, dtype=np.float64)
+        weights = np.asarray(sample_weight, dtype=np.float64).copy()
     except (TypeError, ValueError):
         raise ValueError("sample_weight must be numeric: give one number for each row of X.") from None
     if not weights.ndim:

@@ -17,6 +17,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from afcec._arrays import Array, Indices, spread_evenly
+from afcec._frames import as_pandas
 from afcec._times import as_numbers
 from afcec.density import ManifoldFamily, Mixture
 from afcec.density.mixture import normalised
@@ -27,6 +28,7 @@ from afcec.estimators.clusterer import MixtureEstimator
 from afcec.estimators.inputs import check_points, check_weights
 from afcec.estimators.measuring import MeasuringEstimator
 from afcec.estimators.noise import NOISE
+from afcec.estimators.notes import Note
 from afcec.estimators.summary import Summary
 from afcec.geometry.atoms import STRAY
 from afcec.geometry.centre import centre_line
@@ -83,6 +85,8 @@ class ManifoldClustering(MeasuringEstimator):
         Those of the pieces, which are also what `score`, `bic` and `sample` use.
     weights_ : ndarray of shape (n_clusters_,)
         Each manifold's share of the data.
+    notes_ : tuple of str
+        As for `AfCEC`.
 
     Examples
     --------
@@ -125,6 +129,7 @@ class ManifoldClustering(MeasuringEstimator):
         -------
         self
         """
+        X = as_pandas(X)
         points = check_points(self, X, reset=True)
         weights = check_weights(sample_weight, len(points))
         count = None
@@ -145,7 +150,7 @@ class ManifoldClustering(MeasuringEstimator):
         points, weights = points[rows], weights[rows]
         sample = as_numbers(X.iloc[rows]) if hasattr(X, "iloc") else points
         labels = _without_clutter(template.fit(sample, sample_weight=weights), points)
-        doubts, kept = entr(template.predict_proba(sample)).sum(axis=1), labels != NOISE
+        entropies, kept = entr(template.predict_proba(sample)).sum(axis=1), labels != NOISE
         self.units_ = units = units_of(points)
 
         def refitted(owners: Indices) -> AfCEC:
@@ -154,17 +159,19 @@ class ManifoldClustering(MeasuringEstimator):
             return _refitted(template, sample, every, weights)
 
         with np.errstate(all="ignore"):  # A piece that is one repeated point has no length.
-            parts = points[kept], weights[kept], labels[kept], doubts[kept], template.components_, units
+            parts = points[kept], weights[kept], labels[kept], entropies[kept], template.components_, units
             found = manifolds_of(*parts, lambda owners: refitted(owners).components_, count)
         self.pieces_, self.piece_labels_, self.joins_ = refitted(found.owners), found.labels, found.joins
         members = [points[kept][found.owners == piece] for piece in range(len(found.labels))]
         self.landmarks_, self.reach_ = landmarks_of(members, found.reaches, units)
         self.__dict__.pop("_lines", None)
         self.n_clusters_ = int(self.piece_labels_.max(initial=-1)) + 1
+        self.labels_ = self.predict(X)
+        notes: list[Note] = [f"Among the pieces: {note}" for note in self.pieces_.notes_]
         if count is not None and self.n_clusters_ < count:
             message = f"Only {self.n_clusters_} manifold(s) could be told apart, and n_clusters is {count}."
-            warnings.warn(f"{message} AfCEC cuts the data into any number.", ConvergenceWarning, stacklevel=2)
-        self.labels_ = self.predict(X)
+            notes.append(ConvergenceWarning(f"{message} AfCEC cuts the data into any number."))
+        self._report(notes)
         return self
 
     def predict(self, X: ArrayLike) -> Indices:
@@ -212,7 +219,7 @@ class ManifoldClustering(MeasuringEstimator):
         rows = [{"cluster": row["cluster"], **self._measures(row["cluster"]), **row} for row in rows]
         rows.sort(key=lambda row: (row["cluster"] < 0, row["cluster"]))
         own = [self._parameters()[row["piece"]] for row in rows if row["piece"] >= 0]
-        return Summary(title, rows, own, notes=self._unit_notes())
+        return Summary(title, rows, own, notes=self._summary_notes())
 
     @cached_property
     def _lines(self) -> dict[int, Line | None]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self
@@ -16,6 +17,14 @@ from afcec.engine.storage.partition import Partition
 from afcec.estimators import noise
 
 
+def _progress_bar(stage: str) -> Any:
+    """A bar on standard error, if that is a terminal or a notebook. A log has no use for one."""
+    from tqdm import tqdm
+
+    is_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    return tqdm(desc=stage, unit=" steps", disable=False if is_notebook else None)
+
+
 class Progress:
     """The state of a fit, as a callback sees it.
 
@@ -23,8 +32,9 @@ class Progress:
     ----------
     stage : str
         ``"start 1"``, ``"start 2"`` and so on, then ``"search"``, and for a large input ``"all rows"``.
+        For `partial_fit` it is ``"batch"``.
     iteration : int
-        The step within the stage. In the search, each accepted move is a step.
+        The step within the stage. In the search, each accepted move is a step, and in a stream each batch.
     cost : float
     n_clusters : int
     """
@@ -34,6 +44,15 @@ class Progress:
         self._slots = partition.clusters().tolist()
         self.n_clusters = len(self._slots)
         self._partition = partition.copy()
+        self._names = partition.problem.feature_names
+
+    @classmethod
+    def _after_batch(cls, number: int, mixture: Mixture, cost: float, names: tuple[str, ...]) -> Progress:
+        progress = cls.__new__(cls)
+        progress.stage, progress.iteration, progress.cost = "batch", number, cost
+        progress.n_clusters = len(noise.clusters(mixture)[1])
+        vars(progress).update(_mixture=mixture, _names=names)
+        return progress
 
     def __repr__(self) -> str:
         return f"<{self.stage}, iteration {self.iteration}: {self.n_clusters} clusters, cost {self.cost:.6f}>"
@@ -54,7 +73,7 @@ class Progress:
 
     def predict(self, X: ArrayLike) -> Indices:
         """Give each point to its likeliest cluster at this step."""
-        return noise.labels(self._mixture, as_rows(X, self._partition.problem.feature_names))
+        return noise.labels(self._mixture, as_rows(X, self._names))
 
 
 class Reporter(Observer):
@@ -69,9 +88,7 @@ class Reporter(Observer):
         # A start reports its initial state, as iteration 0.
         self._stage, self._iteration = stage, -1 if stage.startswith("start") else 0
         if self._verbose and self._bar is None:  # Only now, so that bad input gets its message alone.
-            from tqdm import tqdm
-
-            self._bar = tqdm(desc=stage, unit=" steps")
+            self._bar = _progress_bar(stage)
         if self._bar is not None:
             self._bar.set_description_str(stage, refresh=False)
 
@@ -100,4 +117,6 @@ class Reporter(Observer):
     def __exit__(self, failure: object, *_: object) -> None:
         if self._bar is not None:
             self._bar.total = self._bar.total if failure else self._bar.n
+            if self._bar.disable and not failure:  # A log gets one plain line in place of the bar.
+                print(f"afcec: {self._stage}: 100%", file=sys.stderr)
             self._bar.close()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -77,8 +77,15 @@ class NonlinearFamily(FunctionFamily):
             Later batches are asked for only while the starts disagree on the best shape.
         """
 
-    def shape_bounds(self) -> tuple[ArrayLike, ArrayLike]:
-        """The lowest and the highest shape, each a number or t of them. By default, none."""
+    def shape_bounds(self) -> tuple[ArrayLike, ArrayLike] | list[Any] | Mapping[str, Any]:
+        """The limits of the shape. By default, none.
+
+        Returns
+        -------
+        dict, list or tuple
+            A dict from a name to ``(low, high)``, or a list with such a pair for each parameter; None
+            leaves a side open. Or the tuple ``(lowest, highest)``, each a number or t of them.
+        """
         return -np.inf, np.inf
 
     def equivalent_shapes(self, shape: Array) -> Array:

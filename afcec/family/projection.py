@@ -15,6 +15,7 @@ import numpy as np
 from afcec._arrays import Array, Indices, Mask, blocks
 from afcec.family import least_squares
 from afcec.family.base import FitError
+from afcec.family.bounds import shape_limits
 from afcec.family.function import FittedFunction
 
 if TYPE_CHECKING:
@@ -74,7 +75,7 @@ class Projection:
 
     def __init__(self, family: NonlinearFamily, X: Array, y: Array, weights: Array) -> None:
         self.family, self.X, self.y, self.weights = family, np.asfortranarray(X), y, weights
-        self.low, self.high = (np.asarray(bound, np.float64) for bound in family.shape_bounds())
+        self.low, self.high = shape_limits(family)
         self._linear_bounds = family.coefficient_bounds()
         # Errors below this are rounding, and no shape is better for lowering them.
         self.least_error = 1e-28 * np.einsum("...n,...n,...n->...", weights, y, y)

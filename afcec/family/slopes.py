@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from afcec._arrays import Array
+from afcec.family.bounds import shape_limits
 from afcec.family.function import FittedFunction
 from afcec.family.nonlinear import NonlinearFamily
 from afcec.family.projection import parts_table
@@ -31,7 +32,7 @@ def bounds_of(function: FittedFunction) -> tuple[Array, Array]:
     low, high, t = np.full(count, -np.inf), np.full(count, np.inf), 0
     if isinstance(family, NonlinearFamily):
         t = len(family.shape_names)
-        low[:t], high[:t] = family.shape_bounds()
+        low[:t], high[:t] = shape_limits(family)
     if bounds := family.coefficient_bounds():
         low[t : len(function.coefficients)], high[t : len(function.coefficients)] = bounds
     return low, high

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from afcec._arrays import spread_evenly
+from afcec._frames import as_pandas
 from afcec._optional import require
 from afcec._times import as_numbers
 from afcec.estimators import Progress
@@ -40,6 +41,7 @@ def animate(model: Any, X: ArrayLike, *, ax: Any = None, interval: float = 300) 
         ``.save("fit.gif")`` writes it, and ``.to_jshtml()`` shows it in a notebook.
     """
     animation = require("matplotlib.animation", "plot", "Animating")
+    X = as_pandas(X)
     if "callback" not in model.get_params(deep=False) or np.shape(X)[1:] < (2,):
         raise ValueError("An animation needs an AfCEC or a CEC, and at least two columns.")
     steps: list[Progress] = []

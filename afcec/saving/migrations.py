@@ -12,6 +12,8 @@ from afcec.family.contract import constant_offset
 
 def migrate(model: Any, version: int) -> None:
     """Update, in place, a model that has been built from a file of this version."""
+    for estimator in model, getattr(model, "pieces_", model):  # Before version 3 only regressions had notes.
+        vars(estimator).setdefault("notes_", ())
     if version == 1 and isinstance(model, AcaGMM):
         model.path_ = "general"
     if version == 1 and isinstance(model, ManifoldClustering):

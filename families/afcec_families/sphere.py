@@ -19,6 +19,8 @@ _NODES, _NODE_WEIGHTS = (np.polynomial.legendre.leggauss(32) + np.array([[1], [0
 _TAIL = 8
 # A shell counts as thick from this share of its radius.
 _THICK = 0.3
+# Points are bent if a plane leaves this many times the variance that a sphere does.
+_CLEAR_BEND = 2
 # The shares of its points that a cap's even part may hold, and its tapers beside the angle of them all.
 _EVEN_SHARES, _TAPERS = np.array([0.5, 0.8, 0.9, 0.96, 0.99]), np.geomspace(0.015, 1, 24)
 
@@ -151,7 +153,7 @@ class Sphere(ManifoldFamily):
             if shares @ ball.log_density(X) > shares @ whole.log_density(X):
                 return ball
         # An even spread would let a vast circle outdo a line on straight points. Only a clear bend gets one.
-        is_bent = flat_variance > 2 * variance
+        is_bent = flat_variance > _CLEAR_BEND * variance
         caps = [_best_cap(directions, shares, middle, is_bent) for middle in _middles(directions, shares)]
         entropy, middle, opening, taper = min(caps, key=lambda cap: cap[0])
         n = float(np.sum(sample_weight))
@@ -165,6 +167,18 @@ class Sphere(ManifoldFamily):
         return attrs.evolve(
             density, width=max(density.width, least), taper=max(density.taper, least / density.radius)
         )
+
+    def notes(self, density: Shell, X: Array) -> list[str]:
+        flat_variance, *_, widest = np.linalg.eigvalsh(np.cov(X.T, bias=True))
+        is_thin = flat_variance < _THICK**2 * widest
+        if not is_thin or flat_variance > _CLEAR_BEND * density.width**2:
+            return []
+        if X.shape[1] == 2:
+            return ["its points lie on a line, so the circle's centre and radius are not determined."]
+        return [
+            "its points lie in a plane, so the sphere's centre and radius are not determined. "
+            "For a circle in space, fit the points' two coordinates in that plane."
+        ]
 
 
 def _polar(X: Array, centre: Array) -> tuple[Array, Array]:

@@ -109,6 +109,7 @@ def test_a_callback_sees_every_iteration_and_a_bar_goes_to_standard_error(capsys
     assert seen[0].components != seen[-1].components
     printed = capsys.readouterr()
     assert "100%" in printed.err
+    assert "\r" not in printed.err
     assert not printed.out
 
 
@@ -186,3 +187,9 @@ def test_the_best_parting_is_that_of_brute_force():
     gains = {cut: cost(errors) - cost(errors[:cut], errors[cut:]) for cut in range(5, 96)}
     gain, side = best_parting(errors[:, None], 5)
     assert (gain, side.sum()) == (pytest.approx(max(gains.values())), max(gains, key=gains.get))
+
+
+def test_a_terminal_gets_a_bar(capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    algorithm_1(3, verbose=True).fit(bent_blobs(0)[0])
+    assert "100%|" in capsys.readouterr().err

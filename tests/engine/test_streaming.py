@@ -5,7 +5,7 @@ import pytest
 
 import afcec
 from afcec import CEC, AfCEC
-from afcec.datasets import make_parabolas
+from afcec.datasets import make_circle, make_parabolas
 from afcec_families import Spline
 from support import algorithm_1, bent_blobs
 
@@ -83,3 +83,13 @@ def test_changed_parameters_take_effect_at_the_next_batch():
     X = make_parabolas(random_state=0)[0]
     model = AfCEC(3, random_state=0).partial_fit(X).set_params(n_clusters=1, family="cubic").partial_fit(X)
     assert [component.family.name for component in model.components_] == ["cubic"]
+
+
+def test_the_callback_hears_of_each_batch():
+    X, steps = make_circle(900, random_state=0), []
+    model = AfCEC(4, callback=steps.append, random_state=0)
+    for batch in np.split(X, 3):
+        model.partial_fit(batch)
+    assert [(step.stage, step.iteration) for step in steps] == [("batch", 1), ("batch", 2), ("batch", 3)]
+    assert [step.cost for step in steps] == model.cost_history_.tolist()
+    np.testing.assert_array_equal(steps[-1].predict(X), model.predict(X))

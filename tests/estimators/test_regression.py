@@ -295,3 +295,19 @@ def test_the_summary_of_afcec_has_a_column_for_each_parameter():
     np.testing.assert_allclose(
         model.summary().to_frame().sort_values("a")[["a", "b"]], [[-1, 10], [2, 0]], atol=0.01
     )
+
+
+@pytest.mark.parametrize("formula", ["a*exp(-k*x) + 1e-3", "a*e^(-k*x) + 1e-3"])
+@pytest.mark.filterwarnings("ignore:.*Euler")
+def test_a_column_is_not_mistaken_for_a_function_or_a_number(formula):
+    x = np.linspace(0, 4, 30)
+    table = pd.DataFrame({"exp": "first", "e": 0.01, "x": x, "pi": 7})
+    model = fit(table, np.random.default_rng(0).normal(3 * np.exp(-x), 0.01), 1, formula=formula)
+    assert model.column_names_ == ("x", "y")
+    assert model.components_[0].parameters == pytest.approx({"a": 3, "k": 1}, rel=0.02)
+
+
+def test_a_column_may_be_called_e():
+    assert Symbolic.names_in("y = a*e^2 + b*x", ["e", "x"]) == ("y", {"a", "b", "e", "x"})
+    with pytest.warns(UserWarning, match="Euler's number, and not the column"):
+        assert Symbolic.names_in("a*e^(k*x)", ["e", "x"]) == (None, {"a", "k", "x"})

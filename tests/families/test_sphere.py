@@ -55,3 +55,14 @@ def test_flat_points_meet_the_floor(X):
     model = AfCEC(1, family="sphere").fit(X)
     assert model.components_[0].width >= 12**-0.5 - 1e-9
     assert np.abs(model.sample(200)[0] - X.mean(axis=0)).max() < 100
+
+
+def test_a_circle_in_space_says_that_it_fixes_no_sphere():
+    rng = np.random.default_rng(0)
+    angles = rng.uniform(0, 2 * np.pi, 300)
+    circle = np.column_stack([np.cos(angles), 0.6 * np.sin(angles), 0.8 * np.sin(angles)])
+    with pytest.warns(UserWarning, match="Cluster 0: its points lie in a plane.*not determined"):
+        AfCEC(1, family="sphere").fit(rng.normal(circle, 0.02))
+    ball = rng.normal(size=(300, 3))
+    for points in ball, rng.normal(ball / np.linalg.norm(ball, axis=1, keepdims=True), 0.02):
+        assert AfCEC(1, family="sphere").fit(points).notes_ == ()

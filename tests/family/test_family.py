@@ -124,3 +124,45 @@ def test_listing_families_imports_none_of_them_and_nothing_heavy():
         "assert not {'afcec_families', 'numba', 'sklearn', 'sympy'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+class Bump(afcec.NonlinearFamily):
+    shape_names = ("centre", "width")
+
+    def __init__(self, bounds):
+        self.bounds = bounds
+
+    def parts(self, X, shape):
+        return [0, np.exp(-(((X[:, 0] - shape[0]) / shape[1]) ** 2))]
+
+    def guesses(self, X, y):
+        return np.array([[0.5, 2.5], [1, 4]])
+
+    def shape_bounds(self):
+        return self.bounds
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [
+        [(0, 1), (2, 5)],
+        [(None, 1), (2, None)],
+        {"width": (2, None), "centre": (0, 1)},
+        ([0, 2], [1, 5]),
+        (np.array([0, 2]), np.array([1, np.inf])),
+    ],
+    ids=str,
+)
+def test_shape_bounds_may_be_pairs_or_ends(bounds):
+    x = np.linspace(-6, 9, 80)
+    shape = Bump(bounds).fit(x, np.exp(-((x - 1.4) ** 2))).coefficients[:2]
+    assert shape.tolist() == [1, 2]
+
+
+def test_shape_bounds_that_are_ambiguous_or_wrong_say_so():
+    x = np.linspace(-6, 9, 80)
+    with pytest.warns(UserWarning, match=r"read as \(lowest, highest\)"):
+        Bump(((0, 1), (2, 5))).fit(x, np.exp(-(x**2)))
+    for bounds in [(0, 1), (2, 5), (3, 4)], {"height": (0, 1)}, (3, 1):
+        with pytest.raises(ValueError, match="for each of centre, width"):
+            Bump(bounds).fit(x, np.exp(-(x**2)))

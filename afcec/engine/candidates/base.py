@@ -14,15 +14,11 @@ import numpy as np
 from afcec._arrays import Array, Indices, Mask, centred, covariance_root, spread_evenly
 from afcec.density import Density, Gaussian
 from afcec.engine.candidates.sketches import Sketches
+from afcec.engine.kernels.fit import TIE
 from afcec.family import FunctionFamily
 from afcec.family.contract import linear_system
 from afcec.family.moments import Moments
 from afcec.family.precision import OriginError
-
-# Fits whose costs differ by less than this are equal, and the earlier one wins.
-TIE = 1e-10
-# Explanatory coordinates are flat if the floor supplies this much of their variance in some direction.
-FLAT = 1 - 1e-6
 
 
 class Pricing(Protocol):
@@ -112,6 +108,7 @@ class Fit:
     penalty: float
     uncovered: int = 0  # points where it is undefined; `entropy` leaves them out
     is_flat: bool = False  # whether it is a function of coordinates that do not vary
+    is_floored: bool = False  # whether the variance floor, and not its points, sets its thickness
     refusal: OriginError | None = None  # why this fit cannot be represented
 
     @property

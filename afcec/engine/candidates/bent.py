@@ -14,7 +14,6 @@ from afcec._arrays import Array, Mask, covariance_root, spread_evenly
 from afcec.density import Component, Gaussian
 from afcec.density.component import count_gaussian_parameters
 from afcec.engine.candidates.base import (
-    FLAT,
     Candidate,
     Fit,
     Layout,
@@ -25,6 +24,7 @@ from afcec.engine.candidates.base import (
     best_of,
 )
 from afcec.engine.candidates.sketches import Sketches, along_functions
+from afcec.engine.kernels.fit import FLAT
 from afcec.family import Constant, FitError, FittedFunction, FunctionFamily, least_squares
 from afcec.family.frozen import frozen_forms
 from afcec.family.moments import Moments
@@ -226,6 +226,7 @@ class Bent(Candidate):
             pricing.penalty(component.n_parameters + 1),
             uncovered,
             is_flat,
+            is_floored=along.is_clamped or across.is_clamped,
         )
 
 

@@ -95,4 +95,11 @@ class Manifold(Candidate):
                 else:
                     density = self.family.refit(earlier, members.X, members.weights)
                 options.insert(0, self.family.floored(density, members.floor))
-        return best_of(map(members.measure, options))
+        fit = best_of(map(members.measure, options))
+        return fit and attrs.evolve(fit, is_floored=self._is_floored(fit.component, members))
+
+    def _is_floored(self, density: Density, members: Members) -> bool:
+        """Whether the least rise of the floor would change a density."""
+        wider, point = self.family.floored(density, 1.001 * members.floor), members.X[:1]
+        with np.errstate(all="ignore"):
+            return wider is not density and bool(wider.log_density(point) != density.log_density(point))

@@ -57,4 +57,8 @@ class Plain(Candidate):
         gaussian = self.model.fit(moments.mean, moments.covariance_root, pricing.floor)
         entropy = gaussian.cross_entropy(moments.mean, moments.covariance_root)
         component = GaussianComponent(self.model, gaussian, pricing.feature_names)
-        return Fit(component, moments.size, entropy, pricing.penalty(self.n_parameters))
+        thinner = self.model.fit(moments.mean, moments.covariance_root, pricing.floor / 2)
+        is_floored = thinner.log_normaliser < gaussian.log_normaliser - 1e-6
+        return Fit(
+            component, moments.size, entropy, pricing.penalty(self.n_parameters), is_floored=is_floored
+        )

@@ -21,7 +21,7 @@ from afcec.engine.storage.blocks import BlockPartition
 from afcec.engine.storage.lift import Lift
 from afcec.engine.storage.lifted import LiftedPartition, LiftedProblem
 from afcec.engine.storage.passes import UnliftableError, census
-from afcec.engine.storage.points import mixture_of
+from afcec.engine.storage.points import floored_among, mixture_of
 
 
 def optimise_blocks(
@@ -61,7 +61,15 @@ def _by_moments(partition: BlockPartition, strategy: Strategy) -> Solution | Non
         history = [cost + error * (cost == partition.cost) for cost in history]
         if descent.converged and history[-1] != history[-2]:
             history[-1] -= partition.regret(fits)
-    return Solution(mixture_of(list(fits.values())), history, descent.n_iter, descent.converged, "moments")
+    listed = list(fits.values())
+    return Solution(
+        mixture_of(listed),
+        history,
+        descent.n_iter,
+        descent.converged,
+        "moments",
+        floored=floored_among(listed),
+    )
 
 
 def _by_census(found: Solution, sample: Problem, source: Source, weighing: Weighing) -> Solution:
@@ -82,4 +90,5 @@ def _by_census(found: Solution, sample: Problem, source: Source, weighing: Weigh
         found.converged,
         "general",
         blocked=found.blocked,
+        floored=tuple(int(kept[:i].sum()) for i in found.floored if kept[i]),
     )

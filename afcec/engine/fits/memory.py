@@ -43,6 +43,7 @@ class Solution:
     positions: Indices = attrs.Factory(lambda: np.zeros(0, np.intp))  # of each point's component
     slots: Labels = attrs.Factory(lambda: np.zeros(0, np.int32))
     blocked: Blocked = attrs.Factory(Blocked)
+    floored: tuple[int, ...] = ()  # the positions of the components whose thickness is the floor's
 
 
 def optimise(problem: Problem, strategy: Strategy, seed: int) -> Solution:
@@ -185,6 +186,8 @@ def finish(descent: Descent[Any], strategy: Strategy, path: str, suspects: Indic
         history[-1], suspects = exact.cost, None
         if descent.converged and rough - exact.objective > strategy.tol:
             descent.run(strategy)
+    if exact.release_floor():
+        history[-1], suspects = exact.cost, None
     while descent.converged:
         exact.settle(suspects)
         suspects, history[-1] = None, exact.cost
@@ -206,4 +209,5 @@ def finish(descent: Descent[Any], strategy: Strategy, path: str, suspects: Indic
         exact.positions(),
         exact.labels,
         descent.blocked,
+        exact.floored(),
     )

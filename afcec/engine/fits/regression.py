@@ -9,16 +9,20 @@ from typing import Any
 import attrs
 import numpy as np
 
+from afcec._arrays import Array
 from afcec.density import Mixture
 from afcec.density.regression import RegressionComponent
 from afcec.engine import settings
+from afcec.engine.candidates.regression import Fitter, Regression
 from afcec.engine.fits import memory
 from afcec.engine.fits.memory import Solution
-from afcec.engine.inference.information import Atlas, Information
+from afcec.engine.floor import arithmetic_floor
+from afcec.engine.inference.information import Atlas, Information, responsibilities
 from afcec.engine.inference.uncertainty import with_uncertainty
 from afcec.engine.problem import Problem
 from afcec.engine.steps.descent import Descent, Strategy
 from afcec.engine.storage.curves import CurvePartition
+from afcec.family.function import stacked
 
 
 def best_among(problems: Sequence[Problem], strategy: Strategy, seed: int) -> tuple[Problem, Solution]:
@@ -76,7 +80,10 @@ def finish(
     information that the standard errors need in any case.
     """
     atlas = Atlas.of(
-        found.mixture, sample.X, sample.weights * (total_weight / sample.total_weight), sample.groups
+        _below_floors(found, sample),
+        sample.X,
+        sample.weights * (total_weight / sample.total_weight),
+        sample.groups,
     )
     information, stride = on_all_rows(atlas), 1.0
     is_plain = all(_is_least_squares(curve) for curve in atlas.curves)
@@ -96,6 +103,32 @@ def finish(
         atlas = Atlas.of(atlas.mixture, sample.X, sample.weights, sample.groups)
         information = atlas.information(sample.X, sample.weights, sample.groups)
     return with_uncertainty(atlas, information, sample.X), log_likelihood, is_at_peak or found.converged
+
+
+def _below_floors(found: Solution, sample: Problem) -> Mixture:
+    """The mixture in which each curve has the scatter that its points show, if they show any."""
+    labels = responsibilities(found.mixture, sample.X, sample.weights, sample.groups)[0].argmax(axis=0)
+    components = list(found.mixture.components)
+    for position, curve in enumerate(components):
+        if isinstance(curve, RegressionComponent) and (own := labels == position).any():
+            components[position] = _below_floor(curve, sample.X[own], sample.weights[own])
+    return Mixture(found.mixture.weights, tuple(components))
+
+
+def _below_floor(curve: RegressionComponent, X: Array, weights: Array) -> RegressionComponent:
+    """A curve that the floor holds, with the scatter that its points show. If they show none, as it is."""
+    if not curve._is_at_floor(X).any():
+        return curve
+    law = attrs.evolve(curve._law, least=np.sqrt(arithmetic_floor(X[:, curve.dependent_axes])))
+    with np.errstate(all="ignore"):
+        fitter = Fitter(Regression(curve.family, law, 0), X)
+        free = fitter.through(curve.function.outputs, law.start(fitter.y, weights)[0], weights)
+        for _ in range(settings.NEWTON_STEPS):
+            (free,) = fitter.improved([free], weights[None])
+    function = stacked(free.functions) if len(free.functions) > 1 else free.functions[0]
+    released = attrs.evolve(curve, function=function, law=law, scatter=free.scatter)
+    is_likelier = free.likelihood(weights) > weights @ curve.log_density(X)
+    return released if is_likelier and not released._is_at_floor(X).any() else curve
 
 
 def _is_least_squares(curve: RegressionComponent) -> bool:

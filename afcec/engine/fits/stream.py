@@ -13,8 +13,8 @@ import numpy as np
 
 from afcec._arrays import Array, by_value, frozen_array
 from afcec.density import Density, Mixture
-from afcec.engine.candidates import Candidate, Layout
-from afcec.engine.fits.memory import optimise
+from afcec.engine.candidates import Candidate, Fit, Layout
+from afcec.engine.fits.memory import Solution, optimise
 from afcec.engine.problem import Problem
 from afcec.engine.steps.descent import Strategy
 from afcec.engine.steps.expectation import Expectation, claimed, shared_out
@@ -91,8 +91,8 @@ Setup = Callable[[Array, Array, Array], tuple[Problem, Strategy]]
 
 def absorb(
     stream: Stream, mixture: Mixture | None, X: Array, weights: Array, fading: float, setup: Setup
-) -> tuple[Stream, Mixture, float]:
-    """Take in one batch. Returns the new state, the model and its cost on the sample.
+) -> tuple[Stream, Solution]:
+    """Take in one batch. Returns the new state, and the model with its cost on the sample.
 
     `setup` gives the problem and the strategy for some weighted rows, and the extent of all.
     """
@@ -117,7 +117,8 @@ def absorb(
         earlier and pooled(earlier.faded(fading), new)
         for earlier, new in zip(stream.tallies, fresh, strict=True)
     ]
-    components = [_refitted(problem, *pair) for pair in zip(mixture.components, tallies, strict=True)]
+    fits = [_refit(problem, *pair) for pair in zip(mixture.components, tallies, strict=True)]
+    components = [fit.component if fit else old for fit, old in zip(fits, mixture.components, strict=True)]
     # A background's box grows with the stream, even while it has no points.
     components[: problem.n_background] = [fit.component for fit in problem.empty_backgrounds()]
     stream = attrs.evolve(stream, tallies=tuple(tallies))
@@ -128,7 +129,7 @@ def absorb(
     if has_faded or not abs(cost - stream.reviewed_cost) <= _NOTABLE or stream.unreviewed >= 0.5:
         may_stay = not has_faded and all(tallies[problem.n_background :])
         return _review(stream, mixture, problem, strategy, rng, may_stay)
-    return stream, mixture, cost
+    return stream, _solution(stream, mixture, problem, cost)
 
 
 def _is_outdated(mixture: Mixture, stream: Stream, problem: Problem, strategy: Strategy) -> bool:
@@ -150,11 +151,12 @@ def _review(
     strategy: Strategy,
     rng: np.random.Generator,
     may_stay: bool,
-) -> tuple[Stream, Mixture, float]:
+) -> tuple[Stream, Solution]:
     """Search on the sample. The running moments know more, so a small gain does not replace them."""
     if mixture is not None and problem.has_free_slots:
         strategy = attrs.evolve(strategy, starts=mixture.labels(problem.X).astype(np.int32))
-    found = optimise(problem, strategy, int(rng.integers(2**31))).mixture
+    searched = optimise(problem, strategy, int(rng.integers(2**31)))
+    found = searched.mixture
     # Twice what a model gains, on average, by being fitted to the very points that judge it.
     overfit = found.n_parameters / len(problem.X)
     if mixture is None or not may_stay or _objective(problem, found) < _objective(problem, mixture) - overfit:
@@ -162,7 +164,16 @@ def _review(
         weights = problem.weights * min(1, stream.weight / problem.total_weight)
         stream, mixture = attrs.evolve(stream, tallies=_tallied(problem, found, problem.X, weights)[1]), found
     cost = _measured(problem, mixture).cost
-    return attrs.evolve(stream, reviewed_cost=cost, unreviewed=0.0), mixture, cost
+    stream = attrs.evolve(stream, reviewed_cost=cost, unreviewed=0.0)
+    solution = _solution(stream, mixture, problem, cost)
+    return stream, attrs.evolve(solution, floored=searched.floored) if mixture is found else solution
+
+
+def _solution(stream: Stream, mixture: Mixture, problem: Problem, cost: float) -> Solution:
+    fits = [_refit(problem, *pair) for pair in zip(mixture.components, stream.tallies, strict=True)]
+    floored = tuple(position for position, fit in enumerate(fits) if fit and fit.is_floored)
+    path = "moments" if all(stream.tallies) else "general"
+    return Solution(mixture, [cost], stream.n_batches, False, path, floored=floored)
 
 
 def _measured(problem: Problem, mixture: Mixture) -> Expectation:
@@ -191,7 +202,7 @@ def _tallied(
     return responsibilities @ weights, tuple(tallies)
 
 
-def _refitted(problem: Problem, component: Density, tally: Moments | None) -> Density:
+def _refit(problem: Problem, component: Density, tally: Moments | None) -> Fit | None:
     if tally and (maker := _maker(problem, component)):
-        return maker[0].fit_moments(tally, maker[1], problem).component  # type: ignore[no-any-return]
-    return component
+        return maker[0].fit_moments(tally, maker[1], problem)
+    return None

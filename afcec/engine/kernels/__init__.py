@@ -1,5 +1,4 @@
 """The compiled loops of the moments path: arrays in, arrays out, and no family in sight.
 
-numba's cache notices an edit to a kernel's own file only. After editing a function that other
-files call, delete this folder's ``__pycache__``.
+Their cache is keyed on the files of this folder, so they import no code and no number from outside it.
 """

@@ -5,8 +5,6 @@ import math
 import numpy as np
 
 from afcec._arrays import Array
-from afcec.engine import settings
-from afcec.engine.candidates import FLAT, TIE
 from afcec.engine.kernels.factor import clamp, regress, scale_row
 from afcec.engine.kernels.jit import inline, inner, pasted
 from afcec.engine.kernels.linking import linked
@@ -30,7 +28,20 @@ _ROUNDING = 1e-14
 # The layers of the scratch array.
 _COVARIANCE, _SCALED, _INVERSE, _VECTORS, _MAGNITUDE, _MEANS, _UNITS = range(7)
 
-_has_changed_little = inline(settings.has_changed_little)
+# Fits whose costs differ by less than this are equal, and the earlier one wins.
+TIE = 1e-10
+# Explanatory coordinates are flat if the floor supplies this much of their variance in some direction.
+FLAT = 1 - 1e-6
+# During a trial, a cluster keeps its candidate unless its size changes by this share.
+_SMALL_CHANGE = 0.3
+
+
+def has_changed_little(size: float, earlier_size: float) -> bool:
+    """Whether a cluster may keep its candidate during a trial."""
+    return abs(size - earlier_size) < _SMALL_CHANGE * size
+
+
+_has_changed_little = inline(has_changed_little)
 
 
 def scratch_for(candidates: Candidates) -> Array:

@@ -5,8 +5,9 @@ from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache
 from numba.core.compiler import Compiler
+
+from afcec.engine.kernels.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -17,16 +18,6 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no
 
 # With NUMBA_DISABLE_JIT=1 the kernels cannot run, so every fit takes the general path.
 IS_ENABLED = not numba.config.DISABLE_JIT
-
-
-class _QuickCache(FunctionCache):  # type: ignore[misc]
-    """numba loads all its compilers before it looks in a cache, which takes longer than a small fit."""
-
-    def load_overload(self, signature: Any, target_context: Any) -> Any:
-        try:
-            return self._load_overload(signature, target_context)
-        except (AttributeError, OSError):
-            return super().load_overload(signature, target_context)
 
 
 class _HelperCompiler(Compiler):  # type: ignore[misc]
@@ -44,7 +35,7 @@ def kernel(function: Function, **options: Any) -> Function:
         return function
     dispatcher = numba.njit(nogil=True, **_OPTIONS | options)(function)
     with suppress(RuntimeError):  # With nowhere to write a cache, every process compiles for itself.
-        dispatcher._cache = _QuickCache(function)
+        dispatcher._cache = KernelCache(function)
     return cast(Function, dispatcher)
 
 

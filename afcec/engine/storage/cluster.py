@@ -13,6 +13,7 @@ from afcec._arrays import Array
 from afcec.density import Mixture
 from afcec.engine.candidates import Fit, Members
 from afcec.engine.candidates.base import best_of
+from afcec.engine.floor import lower_floors
 from afcec.engine.problem import Problem
 from afcec.family.precision import lie_far
 
@@ -65,3 +66,14 @@ def final_cluster(problem: Problem, members: Members, cluster: Cluster) -> Clust
         # One steep or narrow cluster among others is no reason to lose the whole fit.
         warnings.warn(f"One cluster could fit better. {fit.refusal}", stacklevel=2)
     return best
+
+
+def below_floor(problem: Problem, members: Members, cluster: Cluster, rounding: Array) -> Cluster:
+    """A cluster that the floor holds, with the scatter that its points show. If they show none, as it is."""
+    candidate, held = problem.candidates[cluster.candidate], cluster.fit
+    for floor, least_gain in lower_floors(members.X, rounding):
+        fit = candidate.fit(attrs.evolve(members, floor=floor), held.component)
+        if fit and not fit.is_floored and fit.beats(held) and held.entropy - fit.entropy > least_gain:
+            fit = attrs.evolve(fit, size=held.size)  # Under EM its share is not that of its own points.
+            return Cluster(fit, cluster.candidate, {**cluster.components, cluster.candidate: fit.component})
+    return cluster

@@ -149,6 +149,13 @@ class CurvePartition(LabelledPartition):
         self.reassign()
         self._record(*self._fit_clusters(lambda fitter, curve, claims: curve and fitter.final(curve, claims)))
 
+    def release_floor(self) -> bool:
+        """A law holds its own floor, which the finish by Newton's method releases."""
+        return False
+
+    def floored(self) -> tuple[int, ...]:
+        return ()
+
     def settle(self, suspects: Indices | None = None) -> None:
         """Reassign without refitting, so that the labels are the model's own."""
         self.reassign()

@@ -16,10 +16,11 @@ from afcec.density.base import across
 from afcec.density.mixture import normalised
 from afcec.engine import settings
 from afcec.engine.candidates import Fit, Members
+from afcec.engine.floor import rounding_variance
+from afcec.engine.kernels.fit import has_changed_little
 from afcec.engine.problem import Problem, undefined_error
-from afcec.engine.settings import has_changed_little
 from afcec.engine.steps.expectation import claimed
-from afcec.engine.storage.cluster import Cluster, final_cluster, fit_cluster
+from afcec.engine.storage.cluster import Cluster, below_floor, final_cluster, fit_cluster
 from afcec.engine.storage.labelled import LabelledPartition
 
 
@@ -118,6 +119,24 @@ class PointPartition(LabelledPartition):
             s: final_cluster(self.problem, self._members(s), c) for s, c in self._clusters.items()
         }
         self._record(*self._totals())
+
+    def release_floor(self) -> bool:
+        """Let clusters below the automatic floor if their points show a scatter. Returns whether any went."""
+        problem, before = self.problem, self.floored()
+        if problem.is_floor_given or not before:
+            return False
+        rounding = rounding_variance(problem.X)
+        for slot, cluster in self._clusters.items():
+            if cluster.fit.is_floored and len(rows := self.members(slot)):
+                own = problem.X[rows], problem.weights[rows]
+                members = Members(*own, problem.floor, problem.feature_names, problem.penalty)
+                self._clusters[slot] = below_floor(problem, members, cluster, rounding)
+        self._record(*self._totals())
+        return self.floored() != before
+
+    def floored(self) -> tuple[int, ...]:
+        """The positions in `mixture` of the clusters that the floor holds."""
+        return floored_among([cluster.fit for cluster in self._clusters.values()])
 
     def _close(self, slot: int) -> None:
         del self._clusters[slot]
@@ -241,3 +260,8 @@ def mixture_of(fits: list[Fit]) -> Mixture:
     """The mixture in which each fit has the share of its size."""
     sizes = np.array([fit.size for fit in fits])
     return Mixture(sizes / sizes.sum(), tuple(fit.component for fit in fits))
+
+
+def floored_among(fits: list[Fit]) -> tuple[int, ...]:
+    """The positions of the fits that the floor holds."""
+    return tuple(position for position, fit in enumerate(fits) if fit.is_floored)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from afcec._arrays import Array, Indices
 from afcec.density.regression import RegressionComponent
+from afcec.engine.floor import rounding_variance
 
 # A sign is reported at this many standard errors, which chance gives about once in 100,000 times.
 # A sample's kurtosis has a short lower tail, so it needs fewer.
@@ -27,11 +28,14 @@ def doubts(
     # Rows that tie in a column must not keep the table's order, which may be by cluster.
     order = np.random.default_rng(0).permutation(len(X))
     X, labels = X[order], labels[order]
+    rounding = rounding_variance(X)
     for label, curve in enumerate(curves):
         own = X[labels == label]
         standard, n = np.nan_to_num(curve._standardised(own)), len(own)
-        # Rounding leaves patterns of its own, in residuals that are then thinner than the law's floor.
-        if n < 2 or (standard.std(axis=0) < 0.8).any():
+        if n < 2 or (standard.std(axis=0) < 0.8).any():  # The floor is wider than its residuals.
+            continue
+        # Rounding leaves patterns of its own.
+        if (curve.residuals(own).var(axis=0) < 1.25 * rounding[list(curve.dependent_axes)]).any():
             continue
         ranks = standard.argsort(axis=0).argsort(axis=0)
         for axis in curve.explanatory_axes:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any, Self, cast
@@ -14,6 +13,7 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
 from afcec._arrays import Array, Indices, spread_evenly
+from afcec._frames import as_pandas
 from afcec._times import units_in
 from afcec.density import Mixture
 from afcec.density.errors import LAWS
@@ -25,9 +25,9 @@ from afcec.engine.floor import variance_floor
 from afcec.engine.inference.information import Atlas, Information, responsibilities
 from afcec.engine.problem import Problem
 from afcec.engine.search.seeding import spread_centres
-from afcec.engine.steps.descent import Strategy
+from afcec.engine.steps.descent import Blocked, Strategy
 from afcec.engine.workers import Workers
-from afcec.estimators import large, noise, parameters
+from afcec.estimators import large, noise, notes, parameters
 from afcec.estimators.inputs import check_weights
 from afcec.estimators.progress import Reporter
 from afcec.estimators.regression import choices, formula, inputs
@@ -162,7 +162,7 @@ class RegressionMixture(FittedRegressions):
         self
         """
         self.__dict__.pop("components_", None)
-        table, seed = self._learn_columns(X, y), parameters.seed(self.random_state)
+        table, seed = self._learn_columns(X, as_pandas(y)), parameters.seed(self.random_state)
         weights = numbers = None
         with (
             Workers(parameters.n_threads(self.n_jobs)) as workers,
@@ -193,13 +193,7 @@ class RegressionMixture(FittedRegressions):
         self.labels_ = (
             self._by_blocks(noise.labels, table) if numbers is None else self._labels(table, weights, numbers)
         )
-        self.notes_ = tuple(self._doubts(data))
-        for note in self.notes_:
-            warnings.warn(note, stacklevel=2)
-        self._warn_if_blocked(found.blocked, problem, data.total_weight)
-        if not self.converged_:
-            message = "The fit did not converge, as happens when curves nearly coincide. Try fewer clusters."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        self._report(self._doubts(data, found.blocked, problem))
         return self
 
     def _labels(self, rows: Array, weights: Any, groups: Indices | None) -> Indices:
@@ -281,15 +275,27 @@ class RegressionMixture(FittedRegressions):
         # Places along a curve say nothing about clusters, so the search grows them all from one.
         return Strategy((1,), spread_centres, cap, "em", None, _MAX_ITER, _TOL, observer)
 
-    def _doubts(self, data: _Data) -> list[str]:
+    def _doubts(self, data: _Data, blocked: Blocked, problem: Problem) -> Iterator[Warning]:
         rows, count = spread_evenly(len(data.rows), _CHECKED_ROWS), self._count()
+        X = data.rows[rows]
         labels = self._labels(data.rows, data.weights, data.groups)[rows]
-        found = list(doubts(self.components_, data.rows[rows], labels, was_counted=count is None))
+        yield from map(UserWarning, doubts(self.components_, X, labels, was_counted=count is None))
         if count and self.n_clusters_ < min(count, self.max_clusters or count):
-            found.append(
+            yield UserWarning(
                 f"The data supports only {self.n_clusters_} of the {count} clusters that were asked for."
             )
-        return found
+        floored = [
+            label
+            for label, curve in enumerate(self.components_)
+            if (own := labels == label).any() and curve._is_at_floor(X[own]).mean() > 0.5
+        ]
+        for note in notes.on_floor(floored):
+            yield UserWarning(f"{note} The standard errors rest on that floor.")
+        yield from notes.on_min_size(blocked, problem, data.total_weight)
+        if not self.converged_:
+            yield ConvergenceWarning(
+                "The fit did not converge, as happens when curves nearly coincide. Try fewer clusters."
+            )
 
 
 def _in_memory(table: Array, weights: Array, groups: Indices | None) -> _Data:

@@ -11,6 +11,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from afcec._arrays import Array, Indices
+from afcec._frames import as_pandas
 from afcec.density import Mixture
 from afcec.engine.inference.information import responsibilities
 from afcec.estimators import noise, parameters
@@ -30,7 +31,6 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
     errors_: str
     column_names_: tuple[str, ...]
     log_likelihood_: float
-    notes_: tuple[str, ...]
     y_ndim_: int
 
     @property
@@ -54,7 +54,6 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
             "errors": self.errors_,
             "log_likelihood": self.log_likelihood_,
             "parameters": list(table.parameter_rows(self.components_)),
-            "notes": self.notes_,
         }
 
     def _predictions(self, X: Any, groups: Any = None) -> dict[str, Any]:
@@ -71,6 +70,7 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
     def _table(self, X: Any, y: Any = None) -> Any:
         """Without y, X holds the responses too: by their names, or as its last columns."""
         check_is_fitted(self, "components_")
+        X, y = as_pandas(X), as_pandas(y)
         names = list(self.column_names_[self.n_features_in_ :])
         if y is None and set(names) <= set(getattr(X, "columns", ())):
             X, y = X.drop(columns=names), X[names]
@@ -284,7 +284,7 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
         k, chosen = self.n_clusters_, " (chosen from the data)" * parameters.is_auto(self.errors)
         title = f"{k} curve{'s' * (k != 1)}, {self.errors_} errors{chosen}"
         title += f", log-likelihood {self.log_likelihood_:.2f}"
-        notes = [*self._unit_notes(), *self.notes_]
+        notes = self._summary_notes()
         return Summary(title, self._rows(), self._parameters(), table.printed_rows(self.components_), notes)
 
 

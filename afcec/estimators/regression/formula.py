@@ -3,36 +3,33 @@
 from __future__ import annotations
 
 import difflib
-import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 from afcec.family import FunctionFamily
-from afcec.registry import get_family
+from afcec.registry import find, get_family
 
-_LEFT = re.compile(r"\s*([^\W\d]\w*)\s*(?:\([^()]*\))?\s*=(?!=)")
-# A name, but not the e of 1e5 and not a function's.
-_NAME = re.compile(r"[\d.]+(?:[eE][+-]?\d+)?|([^\W\d][^\W²³]*)(?![^\W²³]|\s*\()")
+
+@lru_cache(maxsize=16)
+def _names(formula: str, columns: tuple[str, ...] = ()) -> tuple[str | None, set[str]]:
+    """The name on the left and those on the right, as the family that will fit the formula reads them."""
+    return find("symbolic").factory().names_in(formula, columns) if formula else (None, set())  # type: ignore[attr-defined]
 
 
 def response_of(formula: str) -> str | None:
     """The name on the left of the equals sign, if there is one."""
-    return match[1] if (match := _LEFT.match(formula)) else None
-
-
-def _right_side(formula: str) -> str:
-    return formula[match.end() :] if (match := _LEFT.match(formula)) else formula
+    return _names(formula)[0]
 
 
 def columns_in(formula: str, columns: Sequence[object]) -> list[str]:
     """The columns that the right side names, in the table's order."""
-    text = _right_side(formula)
-    names = set(_NAME.findall(text)) | set(re.findall(r"[^\W\d]\w*", text))
-    return [column for column in columns if isinstance(column, str) and column in names]
+    named = tuple(column for column in columns if isinstance(column, str))
+    return [column for column in named if column in _names(formula, named)[1]]
 
 
-def _stand_ins(formula: str, count: int) -> list[str] | None:
+def _positional_names(formula: str, count: int) -> list[str] | None:
     """The names by which a formula takes so many columns in their order, if it uses any such."""
-    used = set(_NAME.findall(_right_side(formula)))
+    used = _names(formula)[1]
     options = [["x"]] * (count == 1) + [[f"x{i}" for i in range(1, count + 1)]]
     return next((names for names in options if used & set(names)), None)
 
@@ -46,7 +43,7 @@ def no_column_error(formula: str, columns: Sequence[str] | None, count: int) -> 
         by_lower = {column.lower(): column for column in columns}
         near = (
             f" Is {name!r} meant to be {by_lower[match]!r}?"
-            for name in _NAME.findall(_right_side(formula))
+            for name in sorted(_names(formula)[1])
             for match in difflib.get_close_matches(name.lower(), by_lower, 1, 0.75)
         )
         advice = (
@@ -63,7 +60,7 @@ def family_of(formula: str, columns: Sequence[str] | None, count: int) -> Functi
             "Solve the equation for it, and pass it as y."
         )
     variables = (
-        columns if columns is not None and columns_in(formula, columns) else _stand_ins(formula, count)
+        columns if columns is not None and columns_in(formula, columns) else _positional_names(formula, count)
     )
     if variables is None:
         raise no_column_error(formula, columns, count)

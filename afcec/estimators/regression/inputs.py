@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from afcec._arrays import Array, Indices
+from afcec._frames import as_pandas, is_category
 from afcec._times import as_numbers
 from afcec.engine.blockwise.sources import is_lazy, with_known_chunks
 from afcec.estimators import large
@@ -15,6 +16,9 @@ from afcec.estimators.inputs import LARGEST, SMALLEST, check_points
 
 def as_columns(X: Any) -> Any:
     """A flat input as one column. A Series keeps its name."""
+    X = as_pandas(X)
+    if is_category(X):
+        raise ValueError("X must be numeric, but it holds categories. Convert them to numbers.")
     if hasattr(X, "to_frame") and X.ndim == 1:
         return X.to_frame() if isinstance(X.name, str) else as_columns(_values(X))
     X = X if hasattr(X, "ndim") or not isinstance(X, list | tuple | range) else np.asarray(X)
@@ -59,6 +63,8 @@ def responses(y: Any) -> Any:
         raise ValueError(
             "RegressionMixture requires y to be passed, but the target y is None. Call fit(X, y)."
         )
+    if is_category(y) or any(is_category(y[name]) for name in getattr(y, "columns", ())):
+        raise ValueError("y must be numeric, but it holds categories. Convert them to numbers.")
     y = as_numbers(y if hasattr(y, "ndim") else np.asarray(y))
     if is_lazy(y) or large.is_large(as_columns(y)):
         return as_columns(_values(y))
@@ -123,6 +129,7 @@ def group_numbers(groups: Any, n_rows: int) -> Indices:
     """A number from 0 for each row's group."""
     import pandas as pd
 
+    groups = as_pandas(groups)
     given = np.asarray(groups, None if hasattr(groups, "dtype") else object)
     given = given[:, 0] if given.shape[1:] == (1,) else given
     if given.shape != (n_rows,):

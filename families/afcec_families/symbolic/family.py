@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +18,7 @@ from afcec_families._support import Array
 from afcec_families.symbolic import guessing, slips, symmetries, upgrade
 from afcec_families.symbolic.analysis import Formula, analyse
 from afcec_families.symbolic.nodes import in_sympy
+from afcec_families.symbolic.parser import parse
 from afcec_families.symbolic.tangents import supplies_constant
 
 
@@ -71,6 +72,13 @@ def _as_flag(intercept: Any) -> bool:
     if not isinstance(intercept, bool | np.bool_):
         raise ValueError(f"intercept must be True or False; got {intercept!r}.")
     return bool(intercept)
+
+
+def _is_only_a_base(expression: sympy.Expr, name: str, columns: set[str]) -> bool:
+    """Whether a name stands only as in ``e^(-k*x)``: raised to a power that holds a column."""
+    symbol, variables = sympy.Symbol(name), [sympy.Symbol(column) for column in columns - {name}]
+    powers = [p for p in expression.atoms(sympy.Pow) if p.base == symbol and p.exp.has(*variables)]
+    return bool(powers) and not expression.xreplace({power: sympy.Dummy() for power in powers}).has(symbol)
 
 
 @attrs.frozen(repr=False)
@@ -142,6 +150,30 @@ class Symbolic(NonlinearFamily):
         return (
             f"Symbolic({', '.join([repr(self.expr), *shown, *['intercept=False'] * (not self.intercept)])})"
         )
+
+    @staticmethod
+    def names_in(expr: str, columns: Collection[str] = ()) -> tuple[str | None, set[str]]:
+        """Read the names in a formula, to match them with the columns of a table.
+
+        Parameters
+        ----------
+        expr : str
+        columns : collection of str, optional
+            Names that may stand in it, and are never split, as ``m²`` would be.
+
+        Returns
+        -------
+        left : str or None
+            The name on the left of the equals sign.
+        names : set of str
+            The variables and the parameters on the right. Functions and constants are not among them.
+        """
+        parsed = parse(expr, columns)
+        names = {symbol.name for symbol in parsed.expression.free_symbols}
+        if "e" in columns and _is_only_a_base(parsed.expression, "e", names.intersection(columns)):
+            warnings.warn(f"In {expr!r}, e is Euler's number, and not the column 'e'.", stacklevel=2)
+            names.remove("e")
+        return parsed.left, names
 
     @cached_property
     def _formula(self) -> Formula:

@@ -1,0 +1,49 @@
+"""The kernels' cache, tried on a small kernel in a copy of their folder."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from afcec.engine import kernels
+from afcec.engine.kernels.assign import assign
+from afcec.engine.kernels.cache import KernelCache
+
+KERNEL = """
+import numba
+from kernels.cache import KernelCache
+from kernels.numbers import STEP
+
+@numba.njit
+def step(x):
+    return x + STEP
+
+step._cache = KernelCache(step.py_func)
+print(step(1), "compiled" if step.stats.cache_misses else "loaded")
+"""
+
+
+def test_the_cache_is_used_unless_it_is_stale_or_damaged(tmp_path):
+    def result():
+        command = [sys.executable, "-B", "-m", "kernels.step"]
+        environment = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).strip()
+
+    (folder := tmp_path / "kernels").mkdir()
+    shutil.copy(Path(kernels.__file__).with_name("cache.py"), folder)
+    (folder / "__init__.py").touch()
+    (folder / "step.py").write_text(KERNEL)
+    (folder / "numbers.py").write_text("STEP = 1")
+    assert result() == "2 compiled"
+    (folder / "numbers.py").write_text("STEP = 5")
+    assert result() == "6 compiled"
+    (index,), (code,) = (tmp_path.rglob(pattern) for pattern in ("*.nbi", "*.nbc"))
+    index.write_bytes(b"")
+    assert result() == "6 compiled"
+    code.write_bytes(code.read_bytes().replace(b"ELF", b"elf")[:-1] + b"!")
+    assert result() == "6 compiled"
+    assert result() == "6 loaded"
+
+
+def test_the_kernels_use_it():
+    assert isinstance(assign._cache, KernelCache)
