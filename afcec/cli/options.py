@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -19,7 +20,15 @@ File = Annotated[
 ModelFile = Annotated[Path, typer.Option("--model", "-m", help="A model that `fit` or `regress` saved.")]
 Seed = Annotated[int | None, typer.Option(min=0, metavar="N", help="Gives the same result on every run.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of a table.")]
-Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress bar.")]
+Quiet = Annotated[
+    bool,
+    typer.Option(
+        "--quiet",
+        "-q",
+        help="Show no progress bar, even on a terminal.",
+        callback=lambda is_given: is_given or not sys.stderr.isatty(),
+    ),
+]
 
 
 def option(text: str, metavar: str | None = None, *names: str) -> Any:

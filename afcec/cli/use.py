@@ -61,7 +61,6 @@ def predict(
     """
     check_outputs([file, model], output=(output, LABELS))
     estimator, data, X = _model_and_points(model, file, reading, quiet, groups)
-    estimator.set_params(**_verbosity(estimator, not quiet))
     require_projection(estimator, project)
     measures = projection(estimator, X(data.X)) if project else {}
     added = measures | estimator._predictions(X(data.X), data.groups)
@@ -166,10 +165,6 @@ def _either(argument: Path | None, flag: Path | None) -> Path:
     return path
 
 
-def _verbosity(estimator: Any, verbose: bool) -> dict[str, bool]:
-    return {"verbose": verbose} if "verbose" in estimator.get_params(deep=False) else {}
-
-
 def _model_and_points(
     model: Path, file: str, reading: Reading, quiet: bool, groups: str | None
 ) -> tuple[Any, Any, Any]:
@@ -178,6 +173,7 @@ def _model_and_points(
     from afcec.cli.dataset import Dataset
 
     estimator = afcec.load(model)
+    estimator._runner.verbose = not quiet
     if groups and not isinstance(estimator, afcec.RegressionMixture):
         raise ValueError("--groups applies only to a model from `afcec regress`.")
     every, has_names = list(estimator._columns), hasattr(estimator, "feature_names_in_")

@@ -3,6 +3,7 @@
 import errno
 import io
 import os
+import re
 import subprocess
 import sys
 import tracemalloc
@@ -10,8 +11,10 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from tqdm import tqdm
 
 import afcec
+from afcec.cli.notices import Unbreakable
 from afcec.estimators import large
 from support import run
 
@@ -86,3 +89,17 @@ def test_a_small_model_loads_in_little_memory(files):
 
 def test_a_missing_argument_is_one_message():
     assert "Missing argument" in run("fit", fails=True).stderr
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [["fit", "-k", 2], ["regress", "-k", 1], ["compare", "--models", "gmm", "-k", 1, "--n-starts", 1]],
+    ids=lambda arguments: arguments[0],
+)
+def test_progress_is_drawn_only_on_a_terminal(files, arguments, monkeypatch):
+    monkeypatch.setattr("afcec.cli.dataset.tqdm", lambda **options: tqdm(**options | {"delay": 0}))
+    assert "\r" not in run(*arguments, files[0]).stderr
+    monkeypatch.setattr(Unbreakable, "isatty", lambda self: True, raising=False)
+    bars = set(re.findall(r"\r(\w+)", run(*arguments, files[0]).stderr))
+    assert bars > {"reading"}
+    assert "\r" not in run(*arguments, files[0], "--quiet").stderr
