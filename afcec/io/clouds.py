@@ -19,7 +19,7 @@ from afcec.io.text import lines_of
 XYZ = ["x", "y", "z"]
 
 
-def _frame(fields: Mapping[str, Any]) -> pd.DataFrame:
+def frame_of(fields: Mapping[str, Any]) -> pd.DataFrame:
     """A field with several values for each point becomes several columns."""
     columns: dict[str, Any] = {}
     for name, field in fields.items():
@@ -29,7 +29,7 @@ def _frame(fields: Mapping[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _axes_among(names: Any) -> list[str] | None:
+def axes_among(names: Any) -> list[str] | None:
     """The columns that are called x, y and z in any case, if at least the first two are there."""
     found = {name.lower().strip("/ "): name for name in reversed(list(names))}
     return [found[axis] for axis in XYZ if axis in found] if {"x", "y"} <= found.keys() else None
@@ -47,8 +47,8 @@ def read_ply(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]
     """Its vertices."""
     if "vertex" not in (ply := load_ply(stream)):
         raise ValueError("it has no vertices.")
-    frame = _frame({name: ply["vertex"][name] for name in ply["vertex"].data.dtype.names})
-    return numbered([frame], preferred=_axes_among(frame))
+    frame = frame_of({name: ply["vertex"][name] for name in ply["vertex"].data.dtype.names})
+    return numbered([frame], preferred=axes_among(frame))
 
 
 def read_las(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]:
@@ -59,21 +59,12 @@ def read_las(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]
     reader, n_read = laspy.open(stream, closefd=False), 0
     # The capitals are the stored integers, and the small letters the coordinates.
     names = XYZ + [name for name in reader.header.point_format.dimension_names if name not in ("X", "Y", "Z")]
-    frames = (_frame({name: chunk[name] for name in names}) for chunk in reader.chunk_iterator(ROWS))
+    frames = (frame_of({name: chunk[name] for name in names}) for chunk in reader.chunk_iterator(ROWS))
     for block in numbered(frames, preferred=XYZ):
         n_read += len(block.cells)
         yield block
     if n_read != reader.header.point_count:
         notify(f"The file promises {reader.header.point_count} points, but holds {n_read}.")
-
-
-def read_pcd(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]:
-    """The Point Cloud Library's format: text, binary or compressed."""
-    cloud = require("pypcd4", "formats", "Reading PCD").PointCloud.from_fileobj(stream)
-    if len(points := np.atleast_1d(cloud.pc_data)) != cloud.metadata.points:
-        raise ValueError(f"it promises {cloud.metadata.points} points, but holds {len(points)}.")
-    frame = _frame({name: points[name] for name in points.dtype.names or ()})
-    return numbered([frame], preferred=_axes_among(frame))
 
 
 def read_obj(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]:
@@ -87,7 +78,7 @@ def read_obj(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]
 
 def as_cloud(block: Block, options: ReadOptions) -> Block:
     """In an XYZ file, whatever follows the coordinates is colour or intensity."""
-    if block.has_names and (axes := _axes_among(block.cells)):
+    if block.has_names and (axes := axes_among(block.cells)):
         return attrs.evolve(block, preferred=axes)
     numeric = [name for name in block.cells if not np.isinf(block.numbers(name)).all()]
     steps = (

@@ -13,6 +13,8 @@ from afcec.io.options import notify
 
 _COUNTER = re.compile(r"index|level_0|row|rownames|row\.names|\.\.\.1|#|no\.?|nr\.?", re.IGNORECASE)
 _IDENTIFIER = re.compile(r"(?i:(object|point|record|row|[fogu]|.*[\W_])?id(_\d*)?)|.*[a-z]I[Dd]")
+# pypcd4's name for normal[1] is normal__0001, and scripts and saved models may use that.
+_NUMBERED_ITEM = re.compile(r"__0*(\d+)$")
 
 
 def find_column(wanted: str | int, names: Sequence[str]) -> str:
@@ -21,6 +23,7 @@ def find_column(wanted: str | int, names: Sequence[str]) -> str:
         for matches in (
             [n for n in names if n == wanted],
             [n for n in names if n.casefold() == wanted.strip().casefold()],
+            [n for n in names if n == _NUMBERED_ITEM.sub(r"[\1]", wanted)],
         ):
             if len(matches) == 1:
                 return matches[0]

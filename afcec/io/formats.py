@@ -10,6 +10,7 @@ from afcec.io import clouds, tables
 from afcec.io.block import Block
 from afcec.io.images import read_image
 from afcec.io.options import ReadOptions
+from afcec.io.pcd import read_pcd
 from afcec.io.text import read_text
 
 Reader = Callable[[io.BufferedReader, ReadOptions], Iterator[Block]]
@@ -24,7 +25,7 @@ _FORMATS: list[tuple[bytes, Reader | str]] = [
     (rb"ply[\r\n]", clouds.read_ply),
     (rb"LASF", clouds.read_las),
     (rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II\*\0|MM\0\*|RIFF....WEBP|BM....\0\0\0\0", read_image),
-    (_COMMENTS + rb"(?:VERSION [^\n]*\n)?FIELDS [^\n]*\nSIZE ", clouds.read_pcd),
+    (_COMMENTS + rb"(?:VERSION\s[^\n]*\n)?\s*FIELDS\s[^\n]*\n\s*SIZE\s", read_pcd),
     (_COMMENTS + rb"(?i:@relation)", tables.read_arff),
     (
         rb"(?:" + _COMMENTS + _OBJ_LINE + rb")*" + _COMMENTS + rb"(?=v )(?:v[nt]? +[-\d.][^\n]*\n\s*){3}",
