@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import attrs
 import numpy as np
@@ -26,8 +26,8 @@ from afcec.io.block import distinct_names
 from afcec.io.options import ReadingNotice, ReadOptions
 from afcec.io.reading import Part, read_parts
 from afcec.io.scans import ENDINGS, Scan
-from afcec.io.sources import Source
-from afcec.io.writing import write_table
+from afcec.io.sources import Source, contents_of
+from afcec.io.writing import ending_of, write_table
 
 # A longer input is kept on disk, and read a second time for the labels.
 MOST_ROWS_IN_MEMORY = 500_000
@@ -80,23 +80,21 @@ class Dataset:
         return None if self.groups is None else self.groups[self.to_draw.index]
 
     def _read(self, purpose: str) -> Iterator[Part]:
-        source: Source = io.BytesIO(self._source) if isinstance(self._source, bytes) else self._source
         with tqdm(desc=purpose, unit=" rows", unit_scale=True, delay=1, disable=self._quiet) as bar:
-            for part in read_parts(source, self._options):
+            for part in read_parts(self._reopened(), self._options):
                 yield part
                 bar.update(len(part.cells))
 
     def write(self, path: Path, **added: Any) -> None:
         """Write every input row with more columns, in the format that the name says."""
-        if (ending := path.suffix.lower()) not in ENDINGS:
+        if (ending := ending_of(path)) not in ENDINGS:
             return write_table(path, self.with_columns(added, is_typed=ending == ".parquet"))
-        is_one_file = isinstance(self._source, bytes) or Path(self._source).is_file()
         frames = partial(self.with_columns, {}, is_typed=True)
-        scan = Scan(self._open if is_one_file else None, frames, self.names, self._decimal)
+        scan = Scan(contents_of(self._reopened()), frames, self.names, self._decimal)
         return scan.write(path, added, self._is_kept)
 
-    def _open(self) -> IO[bytes]:
-        return io.BytesIO(self._source) if isinstance(self._source, bytes) else open(self._source, "rb")
+    def _reopened(self) -> Source:
+        return io.BytesIO(self._source) if isinstance(self._source, bytes) else self._source
 
     def with_columns(self, added: Mapping[str, Any], *, is_typed: bool = False) -> Iterator[pd.DataFrame]:
         """Every input row with more columns, which are empty for a row that was dropped."""

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from afcec._optional import require
-from afcec.io.writing import atomic, is_device
+from afcec.io.writing import atomic, ending_of, is_device
 
 PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff", ".webp")
 TABLES = (".csv", ".tsv", ".txt", ".gz", ".parquet", "")
@@ -31,7 +31,7 @@ def check_outputs(
             raise ValueError(f"Cannot write --{name} {path}: {problem}")
         if endings is PICTURES or path.suffix.lower() == ".gif":
             require("matplotlib", "plot", f"--{name}")
-        for package in _WRITERS.get(path.suffix.lower(), ()) if endings else ():
+        for package in _WRITERS.get(ending_of(path), ()) if endings else ():
             require(package, "formats", f"Writing {path.name}")
         taken[f"--{name}"] = path
 
@@ -47,8 +47,11 @@ def _problem_with(path: Path, endings: Collection[str] | None, taken: dict[str, 
         return "it is a folder. Give a file name."
     if not target.parent.is_dir():
         return f"the folder {path.parent} does not exist."
-    if endings is not None and path.suffix.lower() not in endings:
+    ending = ending_of(path) if ending_of(path) in _WRITERS else path.suffix.lower()
+    if endings is not None and ending not in endings:
         return f"its name must end in one of {', '.join(filter(None, endings))}."
+    if ending in (".las", ".laz") and path.suffix.lower() == ".gz":
+        return "LAS cannot be gzipped as it is written. Its compressed form ends in .laz."
     is_replaced = not is_device(path)
     if (is_replaced and not os.access(target.parent, os.W_OK)) or (
         path.exists() and not os.access(path, os.W_OK)

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import io
+import re
+import string
 from collections.abc import Iterator, Mapping
 from itertools import islice
-from typing import Any
+from typing import IO, Any
+from urllib.parse import quote, unquote, unquote_to_bytes
 
 import attrs
 import numpy as np
@@ -14,7 +17,7 @@ import pandas as pd
 from afcec._optional import require
 from afcec.io.block import ROWS, Block, numbered
 from afcec.io.options import ReadOptions, notify
-from afcec.io.text import lines_of
+from afcec.io.text import lines_of, read_text
 
 XYZ = ["x", "y", "z"]
 
@@ -35,19 +38,38 @@ def axes_among(names: Any) -> list[str] | None:
     return [found[axis] for axis in XYZ if axis in found] if {"x", "y"} <= found.keys() else None
 
 
-def load_ply(stream: Any) -> Any:
-    """A whole PLY file. Its comments should be ASCII, and often are not."""
+def load_ply(stream: IO[bytes]) -> Any:
+    """A whole PLY file. plyfile takes only ASCII, so other bytes of the header are percent-encoded."""
     content = stream.read()
-    end = content.find(b"end_header")
-    header = content[:end].decode("utf-8", "replace").encode("ascii", "replace")
-    return require("plyfile", "formats", "Reading PLY").PlyData.read(io.BytesIO(header + content[end:]))
+    end = _end_of_header(content)
+    ascii_only = io.BytesIO(percent_encoded(content[:end]).encode() + content[end:])
+    return require("plyfile", "formats", "Reading PLY").PlyData.read(ascii_only)
+
+
+def save_ply(ply: Any, file: IO[bytes]) -> None:
+    """The inverse of `load_ply`."""
+    ply.write(buffer := io.BytesIO())
+    content = buffer.getvalue()
+    end = _end_of_header(content)
+    file.writelines([unquote_to_bytes(content[:end]), content[end:]])
+
+
+def percent_encoded(text: str | bytes) -> str:
+    """Some of a PLY header, as `load_ply` gives it."""
+    return quote(text, string.punctuation.replace("%", "") + string.whitespace)
+
+
+def _end_of_header(content: bytes) -> int:
+    if not (found := re.search(rb"[\r\n]end_header", content)):
+        raise ValueError("its header has no end_header line.")
+    return found.start()
 
 
 def read_ply(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]:
     """Its vertices."""
     if "vertex" not in (ply := load_ply(stream)):
         raise ValueError("it has no vertices.")
-    frame = frame_of({name: ply["vertex"][name] for name in ply["vertex"].data.dtype.names})
+    frame = frame_of({unquote(name): ply["vertex"][name] for name in ply["vertex"].data.dtype.names})
     return numbered([frame], preferred=axes_among(frame))
 
 
@@ -76,8 +98,12 @@ def read_obj(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]
         yield Block(cells, np.array([number for number, _ in chunk]), "line")
 
 
-def as_cloud(block: Block, options: ReadOptions) -> Block:
-    """In an XYZ file, whatever follows the coordinates is colour or intensity."""
+def read_xyz(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]:
+    """Text in which whatever follows the coordinates is colour or intensity."""
+    return (_as_cloud(block, options) for block in read_text(stream, options))
+
+
+def _as_cloud(block: Block, options: ReadOptions) -> Block:
     if block.has_names and (axes := axes_among(block.cells)):
         return attrs.evolve(block, preferred=axes)
     numeric = [name for name in block.cells if not np.isinf(block.numbers(name)).all()]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,9 +16,9 @@ import pandas as pd
 from afcec._arrays import Array
 from afcec._optional import require
 from afcec.io.block import ROWS, Block, distinct_names
-from afcec.io.clouds import XYZ, load_ply
+from afcec.io.clouds import XYZ, load_ply, percent_encoded, save_ply
 from afcec.io.options import notify
-from afcec.io.writing import atomic
+from afcec.io.writing import ending_of, packed
 
 ENDINGS = ".las", ".laz", ".ply"
 # These formats have no empty cell, so a row that took no part in the fit gets this label.
@@ -30,7 +31,7 @@ Fields = dict[str, Any]
 class Scan:
     """An input as it came, and as a table."""
 
-    original: Callable[[], IO[bytes]] | None  # opens it, if it is one file
+    originals: Iterator[IO[bytes]]  # each of its files, unpacked
     frames: Callable[[], Iterator[pd.DataFrame]]
     coordinates: Sequence[str]
     decimal: str  # the mark in its cells of text
@@ -38,17 +39,24 @@ class Scan:
     def write(self, path: Path, added: Mapping[str, Any], is_kept: Any) -> None:
         """`added` has a value for each row that `is_kept`."""
         fields = {name: _for_every_row(np.asarray(values), is_kept) for name, values in added.items()}
-        is_ply, is_compressed = path.suffix.lower() == ".ply", path.suffix.lower() == ".laz"
-        with atomic(path) as file:
-            if self.original:
-                with self.original() as source:
-                    start, _ = source.read(4), source.seek(0)
-                    if is_ply and start[:3] == b"ply":
-                        return _extended_ply(load_ply(source), fields).write(file)  # type: ignore[no-any-return]
-                    if not is_ply and start == b"LASF":
-                        return _copy_las(source, file, fields, is_compressed)
+        ending = ending_of(path)
+        with packed(path) as file:
+            for source in islice(self.originals, 1):
+                start = source.read(4)
+                source.seek(0)
+                if ending == ".ply" and start[:3] == b"ply":
+                    ply = load_ply(source)
+                    if len(ply["vertex"].data) == len(is_kept):
+                        return save_ply(_extended_ply(ply, fields), file)
+                    notify("Several PLY files became one, which has only their vertices.")
+                if ending != ".ply" and start == b"LASF":
+                    reader = require("laspy", "formats", "Writing LAS").open(source, closefd=False)
+                    if reader.header.point_count >= len(is_kept):  # Otherwise there are more files.
+                        return _copy_las(reader, file, fields, ending == ".laz")
             own = self._numbers(fields)
-            return _new_ply(own).write(file) if is_ply else _new_las(own).write(file, is_compressed)  # type: ignore[no-any-return]
+            if ending == ".ply":
+                return save_ply(_new_ply(own), file)
+            return _new_las(own).write(file, ending == ".laz")  # type: ignore[no-any-return]
 
     def _numbers(self, added: Fields) -> Fields:
         """The fields for another format than the input's: x, y and z, the other numbers, and the new ones."""
@@ -93,6 +101,7 @@ def _records(fields: Fields) -> Any:
 def _extended_ply(ply: Any, added: Fields) -> Any:
     """An earlier field with the name of a new one gives way, but is kept."""
     plyfile, old = require("plyfile", "formats", "Writing PLY"), ply["vertex"]
+    added = {percent_encoded(name): values for name, values in added.items()}
     names = distinct_names(old.data.dtype.names, added)
     lists = [own for own in old.properties if isinstance(own, plyfile.PlyListProperty)]
     vertex = plyfile.PlyElement.describe(
@@ -108,14 +117,16 @@ def _extended_ply(ply: Any, added: Fields) -> Any:
 
 def _new_ply(fields: Fields) -> Any:
     plyfile = require("plyfile", "formats", "Writing PLY")
-    fields = {name: own.astype(np.float64) if own.itemsize == 8 else own for name, own in fields.items()}
+    fields = {
+        percent_encoded(name): own.astype(np.float64) if own.itemsize == 8 else own
+        for name, own in fields.items()
+    }
     return plyfile.PlyData([plyfile.PlyElement.describe(_records(fields), "vertex")])
 
 
-def _copy_las(source: IO[bytes], file: IO[bytes], added: Fields, is_compressed: bool) -> None:
+def _copy_las(reader: Any, file: IO[bytes], added: Fields, is_compressed: bool) -> None:
     """The stored bytes of every field are copied, so nothing is rounded anew."""
     laspy = require("laspy", "formats", "Writing LAS")
-    reader = laspy.open(source, closefd=False)
     header, stored = copy.deepcopy(reader.header), reader.header.point_format.dtype().names
     names = dict(zip(stored, distinct_names(stored, added), strict=True))
     # The index of a cloud-optimised file would no longer be true.

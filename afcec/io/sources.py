@@ -10,21 +10,22 @@ import os
 import re
 import sys
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path, PurePath
-from typing import IO, Any, TypeAlias
+from typing import IO, Any, TypeAlias, TypeVar
 from urllib.parse import unquote
 
 import attrs
 
 from afcec.io import tables
 from afcec.io.block import Block
-from afcec.io.clouds import as_cloud, read_obj
+from afcec.io.clouds import read_obj, read_xyz
 from afcec.io.formats import Reader, reader_for
 from afcec.io.options import ReadOptions
 from afcec.io.text import read_text
 
 Source: TypeAlias = str | os.PathLike[str] | IO[bytes] | IO[str]
+T = TypeVar("T")
 
 _START = 8192
 _PACKERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
@@ -54,9 +55,16 @@ def read_blocks(file: Source, source: Source, options: ReadOptions) -> Iterator[
     folders = () if file is source else name.relative_to(source).parts[:-1]  # type: ignore[arg-type]
     keys = dict(unquote(folder).split("=", 1) for folder in folders if "=" in folder)
     with _open(file) as stream:
-        for block in _unpacked(stream, name, options, _MOST_LAYERS):
+        for block in _unpacked(stream, name, lambda content, reader: reader(content, options)):
             added = {key: value for key, value in keys.items() if key not in block.cells}
             yield attrs.evolve(block, cells=block.cells.assign(**added), keys=list(added)) if added else block
+
+
+def contents_of(source: Source) -> Iterator[IO[bytes]]:
+    """Each of a source's files, unpacked."""
+    for file in files_of(source):
+        with _open(file) as stream:
+            yield from _unpacked(stream, PurePath(), lambda content, _: [content])
 
 
 def _open(source: Source) -> io.BufferedReader:
@@ -71,13 +79,17 @@ def _open(source: Source) -> io.BufferedReader:
 
 
 def _unpacked(
-    stream: io.BufferedReader, name: PurePath, options: ReadOptions, layers: int
-) -> Iterator[Block]:
+    stream: io.BufferedReader,
+    name: PurePath,
+    visit: Callable[[io.BufferedReader, Reader], Iterable[T]],
+    layers: int = _MOST_LAYERS,
+) -> Iterator[T]:
+    """What `visit` makes of the file, or of each file that is packed in it, given the right reader."""
     start, endings = stream.peek(_START)[:_START], [suffix.lower() for suffix in name.suffixes]
     if layers < 0:
         raise ValueError("it is packed too many times over. Unpack it first.")
     if packer := next((packer for magic, packer in _PACKERS.items() if re.match(magic, start)), None):
-        yield from _unpacked(io.BufferedReader(packer.open(stream)), name, options, layers - 1)
+        yield from _unpacked(io.BufferedReader(packer.open(stream)), name, visit, layers - 1)
         return
     is_zip = start.startswith(b"PK\x03\x04")
     reader = None if is_zip else reader_for(start, endings)
@@ -88,12 +100,12 @@ def _unpacked(
         stream.seek(0)
     if reader:
         is_cloud = reader is read_text and _CLOUD_TEXT.intersection(endings)
-        yield from (as_cloud(block, options) if is_cloud else block for block in reader(stream, options))
+        yield from visit(stream, read_xyz if is_cloud else reader)
         return
     for member in _data_files([PurePath(info.filename) for info in archive.infolist() if not info.is_dir()]):
         try:
             inner: Any = archive.open(member.as_posix())
-            yield from _unpacked(io.BufferedReader(inner), member, options, layers - 1)
+            yield from _unpacked(io.BufferedReader(inner), member, visit, layers - 1)
         except ValueError as error:
             raise ValueError(f"in {member}, {error}") from None
 

@@ -11,7 +11,7 @@ import secrets
 import shutil
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from itertools import chain
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
@@ -66,6 +66,20 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
         draft.unlink(missing_ok=True)
 
 
+@contextmanager
+def packed(path: Path) -> Iterator[Any]:
+    """An `atomic` file, which is gzipped if its name ends in .gz."""
+    with atomic(path) as file:
+        is_packed = path.suffix.lower() == ".gz"
+        with gzip.GzipFile(path.name, "wb", 3, file) if is_packed else nullcontext(file) as stream:
+            yield stream
+
+
+def ending_of(path: Path) -> str:
+    """The ending that names a file's format, which .gz does not."""
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
 def _as_text(cell: Any) -> Any:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
     if isinstance(cell, bytes):
@@ -114,16 +128,13 @@ def write_parquet(file: IO[bytes], frames: Iterable[pd.DataFrame]) -> None:
 
 
 def write_table(path: Path, frames: Iterable[pd.DataFrame]) -> None:
-    """Write CSV, or TSV or Parquet if the name says so. Text is gzipped if the name ends in .gz."""
-    suffixes = [suffix.lower() for suffix in path.suffixes]
-    with atomic(path) as file:
-        if suffixes[-1:] == [".parquet"]:
+    """Write CSV, or TSV or Parquet if the name says so."""
+    with packed(path) as file:
+        if ending_of(path) == ".parquet":
             return write_parquet(file, frames)
-        packed: Any = gzip.GzipFile(path.name, "wb", 3, file) if suffixes[-1:] == [".gz"] else file
-        text = io.TextIOWrapper(packed, "utf-8", newline="")
-        write_csv(text, frames, "\t" if ".tsv" in suffixes else ",")
-        if text.detach() is not file:
-            packed.close()
+        text = io.TextIOWrapper(file, "utf-8", newline="")
+        write_csv(text, frames, "\t" if ".tsv" in map(str.lower, path.suffixes) else ",")
+        text.detach()
     return None
 
 

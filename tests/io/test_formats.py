@@ -168,7 +168,9 @@ def test_a_scan_comes_back_with_every_field_intact(tmp_path):
 def test_a_mesh_comes_back_with_its_faces(tmp_path):
     write_mesh(tmp_path / "in.ply")
     labelled(tmp_path / "in.ply", tmp_path / "out.ply")
-    after = plyfile.PlyData.read(tmp_path / "out.ply")
+    before, comment, rest = (tmp_path / "out.ply").read_bytes().partition("Grüße".encode("latin-1"))
+    assert comment
+    after = plyfile.PlyData.read(io.BytesIO(before + rest))
     assert [list(face) for face in after["face"]["vertex_indices"]] == [[0, 1, 2], [3, 4, 5, 6]]
     assert after["vertex"].data[["x", "y", "z", "red"]].tolist() == mesh()["vertex"].data.tolist()
     assert set(after["vertex"]["label"]) == {0, 1}

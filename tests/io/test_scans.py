@@ -1,11 +1,16 @@
 """Point clouds, meshes and Parquet files keep what they hold besides their coordinates."""
 
+import gzip
 import io
 import struct
+import warnings
+import zipfile
 
+import laspy
 import lzf
 import numpy as np
 import pandas as pd
+import plyfile
 import pytest
 
 from afcec import read_points
@@ -75,3 +80,72 @@ def test_a_packed_colour_is_a_whole_number_and_padding_is_no_column(encoding, tm
     written = pd.read_csv(tmp_path / "out.csv")
     assert list(written) == [*AXES, "rgb", "label"]
     assert written["rgb"].tolist() == colours.tolist()
+
+
+COMMENTS = [
+    "comment TextureFile Łódź 100%20.png".encode(),
+    "obj_info Grüße before end_header".encode("latin-1"),
+]
+
+
+def mesh(encoding="binary_little_endian"):
+    properties = [f"property float {name}".encode() for name in [*AXES, "höhe"]]
+    lines = [b"ply", f"format {encoding} 1.0".encode(), *COMMENTS, b"element vertex 40", *properties]
+    lines += [b"element face 1", b"property list uchar int vertex_indices", b"end_header", b""]
+    table = pd.DataFrame(XYZ).assign(height=NORMALS[:, 0])
+    if encoding == "ascii":
+        return b"\n".join(lines) + table.to_csv(sep=" ", header=False, index=False).encode() + b"3 0 1 2\n"
+    return b"\n".join(lines) + table.to_numpy("<f4").tobytes() + struct.pack("<B3i", 3, 0, 1, 2)
+
+
+def write(path, content):
+    if path.suffix == ".zip":
+        with zipfile.ZipFile(path, "w") as archive:
+            archive.writestr(path.stem, content)
+    else:
+        path.write_bytes(gzip.compress(content) if path.suffix == ".gz" else content)
+    return path
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "binary_little_endian"])
+@pytest.mark.parametrize(
+    ("source", "target"), [("a.ply", "b.ply.gz"), ("a.ply.gz", "b.ply"), ("a.ply.zip", "b.ply")]
+)
+def test_a_mesh_keeps_its_faces_and_the_bytes_of_its_header(source, target, encoding, tmp_path):
+    labelled(write(tmp_path / source, mesh(encoding)), tmp_path / target)
+    np.testing.assert_array_equal(read_points(tmp_path / target, ["höhe"])["höhe"], NORMALS[:, 0])
+    content = (tmp_path / target).read_bytes()
+    content = gzip.decompress(content) if target.endswith(".gz") else content
+    for comment in COMMENTS:
+        assert b"\n%b\n" % comment in content
+        content = content.replace(comment, b"comment")
+    after = plyfile.PlyData.read(io.BytesIO(content.replace("ö".encode(), b"o", 1)))
+    assert after["face"]["vertex_indices"][0].tolist() == [0, 1, 2]
+    assert set(after["vertex"]["label"]) == {0, 1}
+
+
+def test_several_meshes_become_one_cloud_with_a_notice(tmp_path):
+    warnings.simplefilter("always", UserWarning)
+    (tmp_path / "in").mkdir()
+    for name in "a.ply", "b.ply":
+        write(tmp_path / "in" / name, mesh())
+    assert "only their vertices" in labelled(tmp_path / "in", tmp_path / "out.ply").stderr
+    np.testing.assert_array_equal(read_points(tmp_path / "out.ply"), np.vstack([XYZ, XYZ]))
+
+
+def scan(*extras):
+    header = laspy.LasHeader(point_format=6, version="1.4")
+    header.scales, header.offsets = [0.001] * 3, [0] * 3
+    header.vlrs.append(laspy.VLR("survey", 1, "notes", b"kept"))
+    header.add_extra_dims(list(extras))
+    cloud = laspy.LasData(header)
+    cloud.x, cloud.y, cloud.z = XYZ.T
+    return cloud
+
+
+def test_a_packed_scan_keeps_its_records(tmp_path):
+    scan().write(buffer := io.BytesIO())
+    source = write(tmp_path / "in.las.gz", buffer.getvalue())
+    labelled(source, tmp_path / "out.las")
+    assert laspy.read(tmp_path / "out.las").vlrs.get_by_id("survey")[0].record_data == b"kept"
+    assert "ends in .laz" in labelled(source, tmp_path / "out.las.gz", fails=True).stderr
