@@ -81,12 +81,31 @@ def read_las(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]
     reader, n_read = laspy.open(stream, closefd=False), 0
     # The capitals are the stored integers, and the small letters the coordinates.
     names = XYZ + [name for name in reader.header.point_format.dimension_names if name not in ("X", "Y", "Z")]
-    frames = (frame_of({name: chunk[name] for name in names}) for chunk in reader.chunk_iterator(ROWS))
+    frames = (_las_frame(chunk, names, no_data_of(reader.header)) for chunk in reader.chunk_iterator(ROWS))
     for block in numbered(frames, preferred=XYZ):
         n_read += len(block.cells)
         yield block
     if n_read != reader.header.point_count:
         notify(f"The file promises {reader.header.point_count} points, but holds {n_read}.")
+
+
+def extra_fields(header: Any) -> list[Any]:
+    """How a LAS header describes its extra fields, except those that are raw bytes."""
+    records = header.vlrs.get("ExtraBytesVlr")
+    return [field for record in records for field in record.extra_bytes_structs if field.data_type]
+
+
+def no_data_of(header: Any) -> dict[str, Any]:
+    """The stored value that stands for none, by field. laspy neither applies it nor passes it on."""
+    return {own.format_name(): own.no_data for own in extra_fields(header) if own.no_data is not None}
+
+
+def _las_frame(points: Any, names: list[str], no_data: dict[str, Any]) -> pd.DataFrame:
+    frame = frame_of({name: points[name] for name in names})
+    is_missing = frame_of({name: points.array[name] == value for name, value in no_data.items()})
+    for name in is_missing:
+        frame[name] = pd.Series(pd.array(frame[name].to_numpy())).mask(is_missing[name])
+    return frame
 
 
 def read_obj(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]:

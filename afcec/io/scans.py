@@ -16,7 +16,7 @@ import pandas as pd
 from afcec._arrays import Array
 from afcec._optional import require
 from afcec.io.block import ROWS, Block, distinct_names
-from afcec.io.clouds import XYZ, load_ply, percent_encoded, save_ply
+from afcec.io.clouds import XYZ, extra_fields, load_ply, no_data_of, percent_encoded, save_ply
 from afcec.io.options import notify
 from afcec.io.writing import ending_of, packed
 
@@ -137,18 +137,21 @@ def _copy_las(reader: Any, file: IO[bytes], added: Fields, is_compressed: bool) 
             laspy.ExtraBytesParams(names[old.name], old.type_str(), old.description, old.offsets, old.scales)
         )
     header.add_extra_dims([laspy.ExtraBytesParams(name, values.dtype) for name, values in added.items()])
+    no_data = {names[name]: value for name, value in no_data_of(reader.header).items()}
+    for field in extra_fields(header):
+        if field.format_name() in no_data:
+            field.no_data = no_data[field.format_name()]
+            field.options &= ~(field.MIN_BIT_MASK | field.MAX_BIT_MASK)  # laspy gets those wrong beside it.
     with laspy.open(file, "w", header=header, do_compress=is_compressed, closefd=False) as writer:
         done = 0
         for chunk in reader.chunk_iterator(ROWS):
-            points, rows = (
-                laspy.ScaleAwarePointRecord.zeros(len(chunk), header=header),
-                slice(done, done := done + len(chunk)),
-            )
+            points = laspy.ScaleAwarePointRecord.zeros(len(chunk), header=header)
             for old, new in names.items():
                 points.array[new] = chunk.array[old]
             for name, values in added.items():
-                points.array[name] = values[rows]
+                points.array[name] = values[done : done + len(chunk)]
             writer.write_points(points)
+            done += len(chunk)
         if extended := [record for record in reader.header.evlrs or () if record.user_id != "copc"]:
             writer.write_evlrs(laspy.vlrs.vlrlist.VLRList(extended))
 

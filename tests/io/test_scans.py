@@ -149,3 +149,31 @@ def test_a_packed_scan_keeps_its_records(tmp_path):
     labelled(source, tmp_path / "out.las")
     assert laspy.read(tmp_path / "out.las").vlrs.get_by_id("survey")[0].record_data == b"kept"
     assert "ends in .laz" in labelled(source, tmp_path / "out.las.gz", fails=True).stderr
+
+
+@pytest.mark.parametrize("ending", ["las", "laz"])
+def test_no_data_in_a_scan_is_a_missing_value_and_is_passed_on(ending, tmp_path):
+    cloud = scan(
+        laspy.ExtraBytesParams("height", "i2", offsets=[10], scales=[0.5], no_data=[-9999]),
+        laspy.ExtraBytesParams("label", "u1", no_data=[0]),
+        laspy.ExtraBytesParams("normal", "3f4", no_data=[-1, -2, -3]),
+    )
+    cloud.points.array["height"] = [-9999, *range(39)]
+    cloud.label = np.arange(40)
+    cloud.normal = np.tile([[-2, -2, 1], [1, 1, 1]], (20, 1))
+    cloud.write(tmp_path / "in.las")
+    labelled(tmp_path / "in.las", tmp_path / f"out.{ending}")
+    for path, old_label in (tmp_path / "in.las", "label"), (tmp_path / f"out.{ending}", "label.1"):
+        with pytest.raises(ValueError, match="row 1, column 'height' has no value"):
+            read_points(path, ["height"])
+        assert read_points(path, ["height"], drop_missing=True)["height"].tolist() == [
+            *np.arange(10, 29.5, 0.5)
+        ]
+        counts = [
+            len(read_points(path, [n], drop_missing=True)) for n in (old_label, "normal[0]", "normal[1]")
+        ]
+        assert counts == [39, 40, 20]
+    assert set(read_points(path, ["label"])["label"]) == {0, 1}
+    labelled(tmp_path / "in.las", tmp_path / "out.csv")
+    written = pd.read_csv(tmp_path / "out.csv", dtype=str, keep_default_na=False)
+    assert written[["height", "label.1"]][:2].to_numpy().tolist() == [["", ""], ["10.0", "1"]]
