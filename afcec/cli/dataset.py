@@ -50,6 +50,7 @@ class Dataset:
             (sys.stdin.buffer.read() if file == "-" else Path(file).read_bytes()) if is_stream else file
         )
         self._parts: list[Part] | None = []
+        self._schemas: list[Any] = []  # one for each Parquet file
         points, weights = _Spool(), _Spool()
         groups, kept = [], []
         for part in self._read("reading"):
@@ -59,6 +60,8 @@ class Dataset:
                 weights.add(part.weights)
             if part.groups is not None:
                 groups.append(part.groups)
+            if part.schema is not None and not (self._schemas and self._schemas[-1] is part.schema):
+                self._schemas.append(part.schema)
             kept.append(part.is_kept)
             is_too_long = sum(map(len, kept)) > MOST_ROWS_IN_MEMORY
             self._parts = None if self._parts is None or is_too_long else [*self._parts, part]
@@ -88,7 +91,7 @@ class Dataset:
     def write(self, path: Path, **added: Any) -> None:
         """Write every input row with more columns, in the format that the name says."""
         if (ending := ending_of(path)) not in ENDINGS:
-            return write_table(path, self.with_columns(added, is_typed=ending == ".parquet"))
+            return write_table(path, self.with_columns(added, is_typed=ending == ".parquet"), self._schemas)
         frames = partial(self.with_columns, {}, is_typed=True)
         scan = Scan(contents_of(self._reopened()), frames, self.names, self._decimal)
         return scan.write(path, added, self._is_kept)

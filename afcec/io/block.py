@@ -27,6 +27,7 @@ class Block:
     has_names: bool = True  # False if we made them up
     delimiter: str | None = None  # None unless people laid it out, as text or as a worksheet
     keys: Sequence[str] = ()  # columns that come from the names of folders
+    schema: Any = None  # of a Parquet file, with its metadata
     _plain: dict[str, Array | None] = attrs.field(factory=dict, init=False)
 
     def place(self, row: int, name: str) -> str:

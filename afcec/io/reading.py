@@ -110,6 +110,7 @@ class Part:
     has_names: bool  # False if the names are made up
     time_units: dict[str, str]
     decimal: str | None
+    schema: Any
 
     def as_frame(self, points: Array, index: Any = None) -> pd.DataFrame:
         """Points with these columns, in a table that remembers which of them were times."""
@@ -257,6 +258,7 @@ class _Choice:
             block.has_names,
             self.time_units,
             self.converter.decimal,
+            block.schema,
         )
 
     def _refuse_bad_cells(self, block: Block, table: Array, used: list[str]) -> None:

@@ -62,8 +62,10 @@ def read_npz(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]
 def read_parquet(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]:
     """Its columns keep their own types, so that an integer beside a null is not rounded."""
     file = require("pyarrow.parquet", "formats", "Reading Parquet").ParquetFile(stream, pre_buffer=False)
-    batches = file.iter_batches(ROWS)
-    return numbered(batch.to_pandas(ignore_metadata=True, types_mapper=pd.ArrowDtype) for batch in batches)
+    frames = (
+        own.to_pandas(ignore_metadata=True, types_mapper=pd.ArrowDtype) for own in file.iter_batches(ROWS)
+    )
+    return numbered(frames, schema=file.schema_arrow.with_metadata(file.metadata.metadata or {}))
 
 
 def read_xlsx(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]:

@@ -10,13 +10,14 @@ import re
 import secrets
 import shutil
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from itertools import chain
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
 from afcec._optional import require
+from afcec.io.metadata import shared_metadata, with_metadata
 from afcec.io.numbers import is_number
 
 if TYPE_CHECKING:
@@ -110,8 +111,8 @@ def write_csv(stream: IO[str], frames: Iterable[pd.DataFrame], delimiter: str = 
         writer.writerows(zip(*(_cells(column) for _, column in frame.items()), strict=True))
 
 
-def write_parquet(file: IO[bytes], frames: Iterable[pd.DataFrame]) -> None:
-    """Write the frames as one table. A column of mixed cells becomes text."""
+def write_parquet(file: IO[bytes], frames: Iterable[pd.DataFrame], schemas: Sequence[Any] = ()) -> None:
+    """Write the frames as one table, with the metadata of `schemas`. A column of mixed cells becomes text."""
     arrow, parquet = (require(name, "formats", "Writing Parquet") for name in ("pyarrow", "pyarrow.parquet"))
 
     def array(column: pd.Series) -> Any:
@@ -122,16 +123,19 @@ def write_parquet(file: IO[bytes], frames: Iterable[pd.DataFrame]) -> None:
         return found.cast(arrow.string()) if found.type == arrow.null() else found
 
     tables = (arrow.table({name: array(column) for name, column in frame.items()}) for frame in frames)
-    with parquet.ParquetWriter(file, (first := next(tables)).schema) as writer:
+    metadata = shared_metadata(schemas)
+    first = next(tables)
+    schema = with_metadata(first.schema, metadata, schemas[0] if schemas else ())
+    with parquet.ParquetWriter(file, schema) as writer:
         for table in chain([first], tables):
             writer.write_table(table.cast(first.schema))
 
 
-def write_table(path: Path, frames: Iterable[pd.DataFrame]) -> None:
+def write_table(path: Path, frames: Iterable[pd.DataFrame], schemas: Sequence[Any] = ()) -> None:
     """Write CSV, or TSV or Parquet if the name says so."""
     with packed(path) as file:
         if ending_of(path) == ".parquet":
-            return write_parquet(file, frames)
+            return write_parquet(file, frames, schemas)
         text = io.TextIOWrapper(file, "utf-8", newline="")
         write_csv(text, frames, "\t" if ".tsv" in map(str.lower, path.suffixes) else ",")
         text.detach()

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import json
 import struct
 import warnings
 import zipfile
@@ -11,6 +12,8 @@ import lzf
 import numpy as np
 import pandas as pd
 import plyfile
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from afcec import read_points
@@ -130,7 +133,7 @@ def test_several_meshes_become_one_cloud_with_a_notice(tmp_path):
     for name in "a.ply", "b.ply":
         write(tmp_path / "in" / name, mesh())
     assert "only their vertices" in labelled(tmp_path / "in", tmp_path / "out.ply").stderr
-    np.testing.assert_array_equal(read_points(tmp_path / "out.ply"), np.vstack([XYZ, XYZ]))
+    np.testing.assert_array_equal(read_points(tmp_path / "out.ply", list(AXES)), np.vstack([XYZ, XYZ]))
 
 
 def scan(*extras):
@@ -177,3 +180,46 @@ def test_no_data_in_a_scan_is_a_missing_value_and_is_passed_on(ending, tmp_path)
     labelled(tmp_path / "in.las", tmp_path / "out.csv")
     written = pd.read_csv(tmp_path / "out.csv", dtype=str, keep_default_na=False)
     assert written[["height", "label.1"]][:2].to_numpy().tolist() == [["", ""], ["10.0", "1"]]
+
+
+def write_geoparquet(path, code=2180, bbox=(0, 0, 1, 1), **columns):
+    shape = {"encoding": "WKB", "geometry_types": ["Point"], "crs": {"id": {"code": code}}, "bbox": bbox}
+    geo = json.dumps({"version": "1.1.0", "primary_column": "shape", "columns": {"shape": shape}})
+    shapes = [struct.pack("<BIdd", 1, 1, x, y) for x, y, _ in XYZ]
+    table = pa.Table.from_pandas(
+        pd.DataFrame({**AXES, "shape": shapes, **columns}, [f"p{i}" for i in range(40)])
+    )
+    schema = table.schema.set(0, table.field("x").with_metadata({"unit": "m"}))
+    with pq.ParquetWriter(path, schema) as writer:
+        writer.write_table(table)
+        writer.add_key_value_metadata({"geo": geo, "org.apache.spark.sql.parquet.row.metadata": "{}"})
+    return geo.encode()
+
+
+def test_labelled_parquet_keeps_its_metadata(tmp_path):
+    source, target = tmp_path / "in.parquet", tmp_path / "out.parquet"
+    geo = write_geoparquet(source)
+    labelled(source, target)
+    assert pq.read_metadata(target).metadata[b"geo"] == geo
+    assert set(pq.read_schema(target).metadata) == {b"geo", b"pandas"}
+    assert pq.read_schema(target).field("x").metadata == {b"unit": b"m"}
+    pd.testing.assert_frame_equal(pd.read_parquet(target).drop(columns="label"), pd.read_parquet(source))
+
+    write_geoparquet(source, label=pd.array(["old"] * 40, "string"))
+    labelled(source, target)
+    assert set(pd.read_parquet(target)["label"]) == {0, 1}
+
+
+def test_a_folder_of_geoparquet_keeps_only_what_is_true_of_every_file(tmp_path):
+    warnings.simplefilter("always", UserWarning)
+    source, target = tmp_path / "in", tmp_path / "out.parquet"
+    source.mkdir()
+    write_geoparquet(source / "a.parquet")
+    write_geoparquet(source / "b.parquet", bbox=(5, 5, 6, 6))
+    labelled(source, target)
+    shape = json.loads(pq.read_metadata(target).metadata[b"geo"])["columns"]["shape"]
+    assert shape == {"encoding": "WKB", "geometry_types": [], "crs": {"id": {"code": 2180}}}
+
+    write_geoparquet(source / "b.parquet", code=4326)
+    assert "differ in the metadata 'geo'" in labelled(source, target).stderr
+    assert b"geo" not in pq.read_metadata(target).metadata
