@@ -12,12 +12,12 @@ from afcec._arrays import default_names
 from afcec.io.block import distinct_names
 from afcec.io.numbers import is_missing, is_number
 from afcec.io.options import notify
+from afcec.io.units import are_units
 
 Row: TypeAlias = tuple[int, list[Any]]  # a line number, and that line's cells
 
 _REMARK = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|```)")  # but not a spreadsheet's #N/A or #DIV/0!
 _YEARS = range(1800, 2200)
-_UNIT = re.compile(r"[(\[].*[)\]]|[kcmµun]?[mgs]([/^²³].*)?|°.?|%|deg|rad|px|units?|-|")
 
 
 def is_remark(cells: Sequence[str]) -> bool:
@@ -73,6 +73,8 @@ class Shape:
             self.start, header = len(head) - len(below), dict(head).get(header_line)
             if header_line and header is None:
                 raise ValueError(f"--header says line {header_line}, but that line is empty.")
+            if header and self._holds_only_words(below[0]):
+                self.start += 1
         self.skipped = [line for i, line in enumerate(self._lines[: self.start]) if i not in used]
         self.names, self.has_names = self._names(header), header is not None
 
@@ -148,13 +150,18 @@ class Shape:
 
     def _header_at(self, index: int) -> tuple[list[str], tuple[int, ...]] | None:
         """The names that a row gives, and the rows used. A row of units gives way to the one above."""
-        if (header := self._as_names(self._rows[index])) is None:
-            return None
-        if index and (self._is_units(header) or len(set(header)) == 1 < len(header)):
-            names = self._as_names(self._rows[index - 1])
-            if names and len(names) == len(header):
+        cells, line = self._rows[index], self._lines[index]
+        header = self._as_names(cells)
+        names = self._as_names(self._rows[index - 1]) if index else None
+        if names and (len(names) == len(header) if header else len(names) == self.width):
+            own = header or cells
+            has_gap = any(name and not cell for name, cell in zip(names, own, strict=False))
+            if are_units(self._values(own), has_gap) or len(set(own)) == 1 < len(own):
+                notify(f"Line {line} was taken for units. If it is the header, pass --header {line}.")
                 return names, (index - 1, index)
-        return header, (index,)
+            if header and self._lines[index - 1] == line - 1 and not is_remark(self._rows[index - 1]):
+                notify(f"Line {line} was taken for the header. If it holds units, pass --header {line - 1}.")
+        return None if header is None else (header, (index,))
 
     def _as_names(self, cells: list[str]) -> list[str] | None:
         if is_remark(cells) and cells != ["#"]:
@@ -187,8 +194,9 @@ class Shape:
     def _is_sound(self, cells: list[str]) -> bool:
         return len(cells) == self.width and all(map(is_number, self._values(cells)))
 
-    def _is_units(self, cells: list[str]) -> bool:
-        return all(map(_UNIT.fullmatch, self._values(cells)))
+    def _holds_only_words(self, cells: list[str]) -> bool:
+        values = self._values(cells)
+        return not any(map(is_number, values)) and not all(map(is_missing, values))
 
     def _is_flawed_data(self, cells: list[str]) -> bool:
         """Whether a row belongs to the data, where its flaw will be reported, and is no title or count."""
@@ -197,4 +205,4 @@ class Shape:
             return all(map(is_number, cells)) and not (len(cells) == 1 and cells[0].isdigit())
         if any(map(is_number, values)):
             return not self.is_text(cells)
-        return all(map(is_missing, values)) and not self._is_units(cells)
+        return any(values) and all(map(is_missing, values)) and not are_units(values)

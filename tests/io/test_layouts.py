@@ -2,12 +2,12 @@
 
 import csv
 import io
+import json
 import warnings
 from datetime import datetime
 
 import numpy as np
 import openpyxl
-import pandas as pd
 import pytest
 
 from afcec import read_points
@@ -101,10 +101,11 @@ def test_a_random_table_gives_its_exact_points_or_an_error():
 
 
 @pytest.mark.skipif(not (SHARED / "inputs").is_dir(), reason="the public inputs are missing")
-def test_the_files_that_were_misread():
-    for name, case in pd.read_json(SHARED / "inputs" / "expected.json").items():
+@pytest.mark.parametrize("listing", ["expected.json", "expected-next.json"])
+def test_the_files_that_were_misread(listing):
+    for name, case in json.loads((SHARED / "inputs" / listing).read_text()).items():
         try:
-            found = read_points(SHARED / "inputs" / name)
+            found = read_points(SHARED / "inputs" / name, case.get("columns"))
         except ValueError as error:
             assert case["may_refuse"], error  # noqa: PT017
         else:
