@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 from afcec._arrays import default_names
 from afcec.io.block import distinct_names
-from afcec.io.numbers import is_missing, is_number
+from afcec.io.numbers import is_flag, is_missing, is_number, is_placeholder
 from afcec.io.options import notify
 from afcec.io.units import are_units
 
@@ -27,10 +27,6 @@ def is_remark(cells: Sequence[str]) -> bool:
 
 def _used_width(cells: Sequence[Any]) -> int:
     return max((i + 1 for i, cell in enumerate(cells) if cell is not None and str(cell).strip()), default=0)
-
-
-def _is_word(cell: str) -> bool:
-    return not is_missing(cell) and not any(map(str.isdigit, cell)) and "inf" not in cell.lower()[:4]
 
 
 def _are_headings(values: list[str], has_text: bool) -> bool:
@@ -73,7 +69,11 @@ class Shape:
             self.start, header = len(head) - len(below), dict(head).get(header_line)
             if header_line and header is None:
                 raise ValueError(f"--header says line {header_line}, but that line is empty.")
-            if header and self._holds_only_words(below[0]):
+            if (
+                header
+                and not self._could_be_data(below[0])
+                and not any(map(is_number, self._values(below[0])))
+            ):
                 self.start += 1
         self.skipped = [line for i, line in enumerate(self._lines[: self.start]) if i not in used]
         self.names, self.has_names = self._names(header), header is not None
@@ -85,25 +85,29 @@ class Shape:
     def is_text(self, cells: list[str]) -> bool:
         """Whether a row is words, as a title or a footer is, and not data with a flaw."""
         values = self._values(cells)
+        if any(map(is_flag, values)) and self._could_be_data(cells):
+            return False
         if len(cells) == self.width and all(
             map(is_missing, values)
         ):  # A spreadsheet pads a footer with commas.
             return not any(values) and any(" " in cell or ":" in cell for cell in cells)
         if not any(map(is_number, values)):
             return not all(map(is_missing, cells))
-        if len(cells) < self.width and _is_word(cells[0]) and " " in cells[0]:
+        if len(cells) < self.width and is_placeholder(cells[0]) and " " in cells[0]:
             return True
-        starts_with_word = _is_word(values[0]) and (
+        starts_with_word = is_placeholder(values[0]) and (
             self._is_spaced or all(map(str.isdigit, filter(is_number, values)))
         )
         return starts_with_word or (
-            len(cells) != self.width and self._is_spaced and any(map(_is_word, values))
+            len(cells) != self.width and self._is_spaced and any(map(is_placeholder, values))
         )
 
     def words(self, cells: list[str]) -> list[str]:
         """The cells of a row that are outside the numeric columns, or are words within them."""
         return [
-            cell.strip() for i, cell in enumerate(cells) if i not in self._numeric or _is_word(cell.strip())
+            cell.strip()
+            for i, cell in enumerate(cells)
+            if i not in self._numeric or is_placeholder(cell.strip())
         ]
 
     def fitted(self, line: int, cells: list[Any]) -> list[Any]:
@@ -128,7 +132,7 @@ class Shape:
             return start + 1, [""] * (len(rows[start]) - len(first)) + default_names(len(first)), [start]
 
         above = [i for i in range(start) if not self.is_comment(rows[i])]
-        while above and self._is_flawed_data(rows[above[-1]]):
+        while above and self._is_flawed_data(above[-1]):
             start = above.pop()
         # The header is the last row of text or, as numpy writes it, a comment just above the data.
         options = filter(None, map(self._header_at, [*above[-1:], *range(start)[-1:]]))
@@ -194,15 +198,20 @@ class Shape:
     def _is_sound(self, cells: list[str]) -> bool:
         return len(cells) == self.width and all(map(is_number, self._values(cells)))
 
-    def _holds_only_words(self, cells: list[str]) -> bool:
+    def _could_be_data(self, cells: list[str]) -> bool:
         values = self._values(cells)
-        return not any(map(is_number, values)) and not all(map(is_missing, values))
+        return len(cells) == self.width and all(is_number(v) or is_missing(v) or is_flag(v) for v in values)
 
-    def _is_flawed_data(self, cells: list[str]) -> bool:
+    def _is_flawed_data(self, index: int) -> bool:
         """Whether a row belongs to the data, where its flaw will be reported, and is no title or count."""
+        cells = self._rows[index]
         values = self._values(cells)
         if len(cells) != self.width:
             return all(map(is_number, cells)) and not (len(cells) == 1 and cells[0].isdigit())
         if any(map(is_number, values)):
             return not self.is_text(cells)
-        return any(values) and all(map(is_missing, values)) and not are_units(values)
+        if not self._could_be_data(cells) or are_units(values):
+            return False
+        # Flags can be names too, and blanks can pad a title, unless the names are just above.
+        is_under_names = index > 0 and self._as_names(self._rows[index - 1]) is not None
+        return is_under_names or (any(values) and all(map(is_missing, values)))

@@ -11,6 +11,9 @@ from typing import Any
 
 MISSING = frozenset({"", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "<na>", "?", "-", ".", "–", "—"})
 
+_SPREADSHEET_ERROR = re.compile(r"#[^\s!?]+[!?]|Err:\d+")
+_USUAL_FLAG = re.compile(r"n[./]?[adq]\.?|ov(e)?r(fl(o)?w)?|b[dq]l|[<>]\s*[a-z]+", re.IGNORECASE)
+_INEQUALITY = re.compile(r"(?:[<>]=?|[≤≥＜＞])\s*(.+)")
 _BARE = {mark: re.compile(rf"\s*[-+]?\d*[{mark}]?\d*(?:[eE][-+]?\d+)?\s*") for mark in ".,"}
 _SPACES = " \u00a0\u202f\u2009'’"
 _WIDE = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
@@ -50,6 +53,25 @@ def _marks_that_fit(cell: str) -> list[str]:
 def is_number(cell: str) -> bool:
     """Whether a cell is a number with either decimal mark."""
     return bool(_marks_that_fit(cell))
+
+
+def is_placeholder(cell: Any) -> bool:
+    """Whether a cell is a word or a spreadsheet's error. Other text with a digit may be a mistyped number."""
+    if not isinstance(cell, str) or is_missing(cell := cell.strip()):
+        return False
+    is_numeric = any(map(str.isnumeric, cell)) or "inf" in cell.lower()[:4] or "∞" in cell
+    return not is_numeric or bool(_SPREADSHEET_ERROR.fullmatch(cell))
+
+
+def is_censored(cell: str) -> bool:
+    """Whether a cell gives only a limit, as <0.5 does."""
+    found = _INEQUALITY.fullmatch(cell)
+    return found is not None and is_number(found[1])
+
+
+def is_flag(cell: str) -> bool:
+    """Whether a cell is one that instruments and spreadsheets are known to write in place of a number."""
+    return bool(_SPREADSHEET_ERROR.fullmatch(cell) or _USUAL_FLAG.fullmatch(cell)) or is_censored(cell)
 
 
 def plain(cell: str, decimal: str) -> str | None:

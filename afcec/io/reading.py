@@ -24,6 +24,7 @@ from afcec.io.where import Condition
 
 # A last row is taken for sums if it is this close to those of at least this many cells.
 _SUM_TOLERANCE, _FEWEST_SUMMED = 2e-3, 6
+_WORDS_LISTED = 8
 
 
 def read_points(
@@ -54,7 +55,8 @@ def read_points(
         Names, in any letter case, or positions from 0. By default, every numeric column but a row index.
         A column that is named here may hold dates or durations.
     drop_missing : bool, default=False
-        Whether to leave out rows with a missing value. Otherwise they are an error.
+        Whether to leave out rows with a missing value, or a word such as "n.d." in place of a number.
+        Otherwise they are an error.
     delimiter : str, optional
         One character, or "tab" or "space".
     decimal : {".", ","}, optional
@@ -160,8 +162,8 @@ def read_parts(source: Source, options: ReadOptions) -> Iterator[Part]:
     if not n_kept:
         problem = "no row meets --where" if options.where and chosen else "it has no complete row of numbers"
         raise ValueError(f"Cannot read {where}: {problem}.")
-    if chosen and chosen.n_dropped:
-        notify(f"Dropped {chosen.n_dropped} row(s) with missing values, most of them in {chosen.emptiest!r}.")
+    if chosen:
+        chosen.report()
 
 
 class _Choice:
@@ -170,6 +172,7 @@ class _Choice:
     def __init__(self, block: Block, options: ReadOptions) -> None:
         self.options, self.every_name, self.converter = options, list(block.cells), Converter(options)
         self.n_dropped, self._n_missing = 0, Counter[str]()
+        self._placeholders = Counter[str]()
         self.weights = None if options.weights is None else find_column(options.weights, self.every_name)
         self.groups = None if options.groups is None else find_column(options.groups, self.every_name)
         self.conditions = [Condition.parse(text, self.every_name) for text in options.where or ()]
@@ -195,9 +198,17 @@ class _Choice:
             notify(statement(self.time_units))
         self._start_file()
 
-    @property
-    def emptiest(self) -> str:
-        return self._n_missing.most_common(1)[0][0]
+    def report(self) -> None:
+        """Say what became of the cells without a value."""
+        if self.n_dropped:
+            emptiest = self._n_missing.most_common(1)[0][0]
+            notify(f"Dropped {self.n_dropped} row(s) with missing values, most of them in {emptiest!r}.")
+        if self._placeholders:
+            listing = ", ".join(
+                f"{cell!r} ({n})" for cell, n in self._placeholders.most_common(_WORDS_LISTED)
+            )
+            rest = ", ..." * (len(self._placeholders) > _WORDS_LISTED)
+            notify(f"These cells were taken for missing values: {listing}{rest}.")
 
     def _start_file(self) -> None:
         self._count, self._sums, self._last = 0, np.zeros(len(self.names)), (np.zeros(0), "")
@@ -228,6 +239,8 @@ class _Choice:
         self._refuse_bad_cells(block, table, used)
 
         is_missing, groups = np.isnan(table), None
+        for name, rows in zip(used, is_missing.T, strict=True):
+            self._placeholders.update(map(str.strip, filter(numbers.is_placeholder, block.cells[name][rows])))
         if self.groups is not None:
             cells = block.values(self.groups)
             groups = np.array(["" if cell is None else str(cell).strip() for cell in cells], object)
@@ -265,11 +278,18 @@ class _Choice:
         for row, column in np.argwhere(np.isinf(table))[:1].tolist():
             name = used[column]
             cell = str(block.cells[name].iloc[row]).strip()[:80]
+            if numbers.is_censored(cell):
+                raise ValueError(
+                    f"{block.place(row, name)}: {cell!r} is a censored value, and leaving such values out "
+                    f"biases a fit. Put a number in its place, or pass --where '{name}!={cell}' all the same."
+                )
+            is_droppable = numbers.is_placeholder(block.cells[name].iloc[row])
+            remedy = "Pass --drop-missing to leave such rows out. Or mend it" if is_droppable else "Mend it"
             kind = "a time like the others" if name in self.time_units else "a finite number"
             if numbers.is_number(cell) and name not in self.time_units:
                 kind += f", as the file's decimal mark is {self.converter.decimal or '.'}"
             raise ValueError(
-                f"{block.place(row, name)}: {cell!r} is not {kind}. Mend it, leave the column out with "
+                f"{block.place(row, name)}: {cell!r} is not {kind}. {remedy}, leave the column out with "
                 "--columns, or say where the data is with --header and --footer."
             )
         if self.weights is not None and (is_negative := table[:, -1] < 0).any():

@@ -30,6 +30,7 @@ class Converter:
 
     def __init__(self, options: ReadOptions) -> None:
         self.decimal, self._given_format = options.decimal, options.date_format
+        self._drops_missing = options.drop_missing
         self.time_units: dict[str, str] = {}
         self._formats: dict[str, str] = {}
 
@@ -80,6 +81,8 @@ class Converter:
                 if name in self.time_units
                 else block.numbers(name, self.decimal or ".")
             )
+            if self._drops_missing and len(rows := np.flatnonzero(np.isinf(column))):
+                column[rows[list(map(numbers.is_placeholder, block.cells[name].iloc[rows]))]] = np.nan
         return table
 
     def _mark(self, block: Block, names: Sequence[str]) -> str | None:

@@ -48,7 +48,8 @@ class Condition(NamedTuple):
                     f"{block.place(int(is_bad.argmax()), self.column)} is not a number, for --where."
                 )
             return _ORDERS[self.sign](values, self._limit(self.column in converter.time_units))  # type: ignore[no-any-return]
-        column, wanted = block.cells[self.column], [value.strip() for value in self.value.split(",")]
+        column = block.cells[self.column]
+        wanted = [] if numbers.is_censored(self.value) else [value.strip() for value in self.value.split(",")]
         is_listed = np.zeros(len(column), bool)
         if column.dtype.kind != "f":  # As text, so that long integers stay exact.
             texts = column.astype(str).str.strip().str.casefold()
