@@ -59,7 +59,7 @@ def is_placeholder(cell: Any) -> bool:
     """Whether a cell is a word or a spreadsheet's error. Other text with a digit may be a mistyped number."""
     if not isinstance(cell, str) or is_missing(cell := cell.strip()):
         return False
-    is_numeric = any(map(str.isnumeric, cell)) or "inf" in cell.lower()[:4] or "∞" in cell
+    is_numeric = any(c.isdigit() or c in "¼½¾∞" for c in cell) or "inf" in cell.lower()[:4]
     return not is_numeric or bool(_SPREADSHEET_ERROR.fullmatch(cell))
 
 

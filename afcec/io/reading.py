@@ -17,6 +17,7 @@ from afcec._times import UNITS, statement
 from afcec.io import numbers
 from afcec.io.block import Block
 from afcec.io.columns import find_column, numeric_columns
+from afcec.io.groups import GroupColumn
 from afcec.io.options import ReadOptions, notify
 from afcec.io.sources import Source, files_of, read_blocks
 from afcec.io.values import Converter
@@ -174,13 +175,16 @@ class _Choice:
         self.n_dropped, self._n_missing = 0, Counter[str]()
         self._placeholders = Counter[str]()
         self.weights = None if options.weights is None else find_column(options.weights, self.every_name)
-        self.groups = None if options.groups is None else find_column(options.groups, self.every_name)
+        self.groups = (
+            None if options.groups is None else GroupColumn(find_column(options.groups, self.every_name))
+        )
         self.conditions = [Condition.parse(text, self.every_name) for text in options.where or ()]
         # A file without names can give a saved model its columns only by their order.
         wanted = options.columns or (options.expected(self.every_name) if block.has_names else None)
         if wanted is None:
             selectors = [condition.column for condition in self.conditions if not condition.is_order]
-            self.names = numeric_columns(block, (self.weights, self.groups), selectors)
+            taken = self.weights, self.groups.name if self.groups else None
+            self.names = numeric_columns(block, taken, selectors)
         else:
             self.names = [find_column(column, self.every_name) for column in wanted]
             if len(set(self.names)) < len(self.names):
@@ -200,6 +204,10 @@ class _Choice:
 
     def report(self) -> None:
         """Say what became of the cells without a value."""
+        if self.groups and self.groups.n_filled:
+            notify(
+                f"Filled {self.groups.n_filled} blank cell(s) of {self.groups.name!r} with the name above."
+            )
         if self.n_dropped:
             emptiest = self._n_missing.most_common(1)[0][0]
             notify(f"Dropped {self.n_dropped} row(s) with missing values, most of them in {emptiest!r}.")
@@ -231,6 +239,9 @@ class _Choice:
     def apply(self, block: Block) -> Part:
         if sorted(block.cells) != sorted(self.every_name):
             raise ValueError(f"its columns {list(block.cells)} are not the first file's, {self.every_name}.")
+        cells = block.cells[self.every_name]
+        if self.groups:
+            block = self.groups.filled_down(block)
         used = self.names + ([] if self.weights is None else [self.weights])
         table, is_wanted = self.converter.table(block, used), np.ones(len(block.cells), bool)
         for condition in self.conditions:
@@ -241,10 +252,10 @@ class _Choice:
         is_missing, groups = np.isnan(table), None
         for name, rows in zip(used, is_missing.T, strict=True):
             self._placeholders.update(map(str.strip, filter(numbers.is_placeholder, block.cells[name][rows])))
-        if self.groups is not None:
-            cells = block.values(self.groups)
-            groups = np.array(["" if cell is None else str(cell).strip() for cell in cells], object)
-            used, is_missing = [*used, self.groups], np.column_stack([is_missing, is_wanted & (groups == "")])
+        if self.groups:
+            groups = np.array(self.groups.names(block), object)
+            used = [*used, self.groups.name]
+            is_missing = np.column_stack([is_missing, is_wanted & (groups == "")])
         self._n_missing.update(dict(zip(used, is_missing.sum(axis=0).tolist(), strict=True)))
         self.n_dropped += int(is_missing.any(axis=1).sum())
         if self.n_dropped and not self.options.drop_missing:
@@ -262,7 +273,7 @@ class _Choice:
             self._count, self._sums = self._count + len(points), self._sums + points.sum(axis=0)
             self._last = points[-1], f"{block.unit} {block.positions[is_kept][-1]}"
         return Part(
-            block.cells[self.every_name],
+            cells,
             is_kept,
             self.names,
             points,

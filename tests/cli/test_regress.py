@@ -1,4 +1,6 @@
 import json
+import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -75,3 +77,29 @@ def test_the_picture_has_unbroken_curves_with_bands_on_a_log_axis(table):
     for line, curve in zip(ax.lines, model.components_, strict=True):
         np.testing.assert_allclose(line.get_ydata(), curve.function(line.get_xdata()), equal_nan=False)
     pyplot.close(ax.figure)
+
+
+@pytest.mark.parametrize("name", ["in.csv", "in.xlsx"])
+def test_a_name_that_is_written_once_stands_for_the_rows_below(table, name, monkeypatch):
+    warnings.simplefilter("always", UserWarning)
+    monkeypatch.setattr("afcec.io.grid.ROWS", 3)
+    sheet = table.assign(well=table.well.map("w{}".format))
+    sheet.set_index(["well", "conc"]).to_excel("in.xlsx", merge_cells=True)
+    sheet.assign(well=sheet.well.mask(sheet.well.duplicated())).to_csv("in.csv", index=False)
+    options = "--groups", "well", "--where", "well!=w0", "-k", 2, "--errors", "gaussian", "--seed", 0
+    result = run("regress", name, FORMULA, *options, "--labels", "out.csv")
+    assert "Filled 70 blank cell(s) of 'well'" in result.stderr
+    written = pd.read_csv("out.csv")
+    assert written.well.isna().sum() == 70
+    np.testing.assert_array_equal(written.label, np.where(table.well == 0, np.nan, table.well >= 6))
+
+
+def test_a_name_is_not_carried_into_another_file_or_over_a_null(table):
+    sheet = table.assign(well=table.well.mask(table.well.duplicated()))
+    Path("parts").mkdir()
+    sheet[:20].to_csv("parts/a.csv", index=False)
+    sheet[20:].to_csv("parts/b.csv", index=False)
+    sheet.to_parquet("in.parquet")
+    for source, place in ("parts", "b.csv: line 2"), ("in.parquet", "row 2"):
+        message = run("regress", source, FORMULA, "--groups", "well", fails=True).stderr
+        assert f"{place}, column 'well' has no value" in message
