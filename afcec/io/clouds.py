@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import io
 import re
 import string
@@ -40,7 +41,7 @@ def axes_among(names: Any) -> list[str] | None:
 
 def load_ply(stream: IO[bytes]) -> Any:
     """A whole PLY file. plyfile takes only ASCII, so other bytes of the header are percent-encoded."""
-    content = stream.read()
+    content = stream.read().removeprefix(codecs.BOM_UTF8)
     end = _end_of_header(content)
     ascii_only = io.BytesIO(percent_encoded(content[:end]).encode() + content[end:])
     return require("plyfile", "formats", "Reading PLY").PlyData.read(ascii_only)

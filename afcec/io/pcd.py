@@ -36,7 +36,7 @@ def read_pcd(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]
     if len(points) != n_points:
         raise ValueError(f"it promises {n_points} points, but holds {len(points)}.")
     fields = {
-        own: points[own] for own, name in zip(points.dtype.names, names, strict=True) if name != _PADDING
+        own: points[own] for own, name in zip(distinct_names(names), names, strict=True) if name != _PADDING
     }
     frame = frame_of(fields)
     return numbered([frame], preferred=axes_among(frame))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import copy
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -42,7 +43,7 @@ class Scan:
         ending = ending_of(path)
         with packed(path) as file:
             for source in islice(self.originals, 1):
-                start = source.read(4)
+                start = source.read(7).removeprefix(codecs.BOM_UTF8)[:4]
                 source.seek(0)
                 if ending == ".ply" and start[:3] == b"ply":
                     ply = load_ply(source)

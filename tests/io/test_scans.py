@@ -1,5 +1,6 @@
 """Point clouds, meshes and Parquet files keep what they hold besides their coordinates."""
 
+import codecs
 import gzip
 import io
 import json
@@ -115,7 +116,9 @@ def write(path, content):
     ("source", "target"), [("a.ply", "b.ply.gz"), ("a.ply.gz", "b.ply"), ("a.ply.zip", "b.ply")]
 )
 def test_a_mesh_keeps_its_faces_and_the_bytes_of_its_header(source, target, encoding, tmp_path):
-    labelled(write(tmp_path / source, mesh(encoding)), tmp_path / target)
+    labelled(
+        write(tmp_path / source, codecs.BOM_UTF8 * (encoding == "ascii") + mesh(encoding)), tmp_path / target
+    )
     np.testing.assert_array_equal(read_points(tmp_path / target, ["höhe"])["höhe"], NORMALS[:, 0])
     content = (tmp_path / target).read_bytes()
     content = gzip.decompress(content) if target.endswith(".gz") else content
