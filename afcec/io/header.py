@@ -69,11 +69,8 @@ class Shape:
             self.start, header = len(head) - len(below), dict(head).get(header_line)
             if header_line and header is None:
                 raise ValueError(f"--header says line {header_line}, but that line is empty.")
-            if (
-                header
-                and not self._could_be_data(below[0])
-                and not any(map(is_number, self._values(below[0])))
-            ):
+            has_numbers = any(map(is_number, self._values(below[0])))
+            if header and not has_numbers and not self._could_be_data(below[0]):  # Such as units.
                 self.start += 1
         self.skipped = [line for i, line in enumerate(self._lines[: self.start]) if i not in used]
         self.names, self.has_names = self._names(header), header is not None
@@ -140,7 +137,9 @@ class Shape:
         if header is None:
             has_text = len(self._numeric) < _used_width(last)
             alike = [_are_headings(self._values(cells), has_text) for cells in [rows[start], *self._typical]]
-            if alike[0] and sum(alike) <= 2 < len(alike):
+            is_worded = any(is_placeholder(v) and not is_flag(v) for v in self._values(rows[start])[:1])
+            if is_worded or (alike[0] and sum(alike) <= 2 < len(alike)):
+                line = self._lines[start]
                 raise ValueError(
                     f"line {line} could be the header or data. Pass --header {line}, or --header 0."
                 )
@@ -157,8 +156,8 @@ class Shape:
         cells, line = self._rows[index], self._lines[index]
         header = self._as_names(cells)
         names = self._as_names(self._rows[index - 1]) if index else None
-        if names and (len(names) == len(header) if header else len(names) == self.width):
-            own = header or cells
+        own = header or cells  # A row of units may stop short, but a single cell is a title.
+        if names and (len(names) == len(header) if header else len(names) == self.width and len(cells) > 1):
             has_gap = any(name and not cell for name, cell in zip(names, own, strict=False))
             if are_units(self._values(own), has_gap) or len(set(own)) == 1 < len(own):
                 notify(f"Line {line} was taken for units. If it is the header, pass --header {line}.")
@@ -207,7 +206,9 @@ class Shape:
         cells = self._rows[index]
         values = self._values(cells)
         if len(cells) != self.width:
-            return all(map(is_number, cells)) and not (len(cells) == 1 and cells[0].isdigit())
+            filled = [cell for cell in cells if not is_missing(cell) and not is_flag(cell)]
+            is_count = not filled or filled[0].isdigit()
+            return all(map(is_number, filled)) and (len(filled) > 1 or not is_count)
         if any(map(is_number, values)):
             return not self.is_text(cells)
         if not self._could_be_data(cells) or are_units(values):

@@ -12,19 +12,21 @@ _WORD = (
 _POWER = r"(?:\^?[-−]?[1-3]|⁻?[¹²³])?"
 _FACTOR = rf"(?:{_SYMBOL}|{_WORD}){_POWER}"
 _UNIT = re.compile(
-    rf"[(\[].*[)\]]|[°º] ?.?|[%‰].*|-|{_FACTOR}(?:[ .*·]{_FACTOR})*|.+(?:/| per ) ?{_FACTOR}|{_FACTOR} ?[/^].*"
+    rf"[(\[].*[)\]]|[°º] ?.?|[%‰].*|-"
+    rf"|{_FACTOR}(?:[ .*·]{_FACTOR})*|.+(?:/| per ) ?{_FACTOR}|{_FACTOR} ?[/^].*"
 )
 # These head a column as often as they measure one.
 _NAME = re.compile(r"[A-Zdh]|(?i:(?:year|month|week|day|hour|count|cell)s?|od|abs)")
 
 
 def are_units(cells: Sequence[str], has_gap: bool = False) -> bool:
-    """Whether a row's cells are units. One is enough if the row `has_gap` under a name, as no header has.
+    """Whether most of a row's cells are units. One is enough if it `has_gap` under a name, as no header has.
 
     >>> are_units(["mM", "nmol/min/mg", "mol L-1", "(any)"]), are_units(["day", "count"])
     (True, False)
     """
     filled = list(filter(None, cells))
+    units = list(filter(_UNIT.fullmatch, filled))
     if has_gap:
-        return any(map(_UNIT.fullmatch, filled))
-    return all(map(_UNIT.fullmatch, filled)) and not all(map(_NAME.fullmatch, filled))
+        return bool(units)
+    return 2 * len(units) > len(filled) and not all(map(_NAME.fullmatch, units))

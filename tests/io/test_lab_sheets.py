@@ -43,6 +43,8 @@ def test_a_header_in_doubt_gets_a_notice_and_the_flag_settles_it():
         assert read(text, header=1).to_dict("list") == POINTS
     assert list(read("Run 12, bench 3\nt,V\n1,2.5\n2,3.5\n")) == ["t", "V"]
     assert list(read("Operator,Smith\nday,count\n1,25\n2,35\n")) == ["day", "count"]
+    assert list(read("n,S1,S2\nscoops,U/mL,U/mL\n1,2.5,3\n2,3.5,4\n")) == ["n", "S1", "S2"]
+    assert list(read("Pixel coordinates\n[Data]\n1 2.5\n2 3.5\n")) == ["x", "y"]
     assert list(read("Survey\nm,s\n1,2.5\n2,3.5\n")) == ["m", "s"]
 
 
@@ -83,3 +85,15 @@ def test_a_censored_value_is_left_out_only_by_name(cell, row):
 def test_a_header_may_look_like_flags():
     assert list(read("site,<63,>63\na,1,2.5\nb,2,3.5\n")) == ["<63", ">63"]
     assert list(read("site,Nd\na,2.5\nb,3.5\n")) == ["Nd"]
+
+
+def test_a_header_of_numbers_is_not_dropped_as_a_row_with_a_word():
+    text = "conc,0.1,10\n1,2.5,3.5\n2,3.5,4.5\n3,4.5,6.5\n"
+    with pytest.raises(ValueError, match="line 1 could be the header or data"):
+        read(text, drop_missing=True)
+    assert list(read(text, header=1)) == ["conc", "0.1", "10"]
+
+
+def test_a_long_first_row_with_a_gap_is_data():
+    found = read("conc,a,b,c\n1,2.5,,4\n2,3.5\n3,4.5\n4,6.5\n", columns=["conc", "a"])
+    assert found["a"].tolist() == [2.5, 3.5, 4.5, 6.5]
