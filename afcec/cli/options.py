@@ -65,9 +65,9 @@ class Reading:
         None
     )
     weights: Annotated[str | None, option("A column of weights.", "COLUMN")] = None
-    drop_missing: Annotated[bool, option("Leave out rows with a missing value.", None, "--drop-missing")] = (
-        False
-    )
+    drop_missing: Annotated[
+        bool, option("Leave out rows with a blank, NA or a word for a number.", None, "--drop-missing")
+    ] = False
     delimiter: Annotated[str | None, option("One character, or tab or space.", "CHAR")] = None
     decimal: Annotated[str | None, option("The decimal mark, . or ,", "CHAR")] = None
     encoding: Annotated[str | None, option("The text encoding, such as cp1250.", "NAME")] = None

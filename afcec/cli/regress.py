@@ -2,7 +2,9 @@
 
 import dataclasses
 import math
+import re
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -25,6 +27,8 @@ from afcec.cli.options import (
     option,
 )
 from afcec.cli.outputs import LABELS, PICTURES, TABLES, check_outputs, print_model, write_picture
+
+_TRY_WIDE = "If each column after the first holds one group's responses, pass --wide."
 
 Formula = Annotated[
     str | None,
@@ -65,6 +69,9 @@ def regress(
     formula: Formula = None,
     *,
     groups: Groups = None,
+    wide: Annotated[
+        bool, option("Each column after the first holds one group's responses.", None, "--wide")
+    ] = False,
     settings: Settings,
     seed: Seed = None,
     labels: LabelsOutput = None,
@@ -83,8 +90,11 @@ def regress(
     Examples:
       afcec regress enzyme.csv "rate = V*conc/(K + conc)" --plot curves.pdf
       afcec regress growth.xlsx "a*exp(r*x)" --columns "Time (h),OD 600" --groups well
+      afcec regress plate.csv "rate = V*conc/(K + conc)" --wide
       afcec regress points.csv --family spline -k 2 --labels out.csv
     """
+    if wide and groups:
+        raise ValueError("With --wide the columns are the groups, so it cannot be combined with --groups.")
     check_outputs(
         [file],
         labels=(labels, LABELS),
@@ -94,13 +104,27 @@ def regress(
     )
     import afcec
     from afcec.cli.dataset import Dataset
+    from afcec.estimators.regression.formula import columns_in, response_of
     from afcec.io.writing import write_table
 
     estimator = afcec.RegressionMixture(
         formula=formula, random_state=seed, verbose=not quiet, **settings.arguments()
     )
-    data = Dataset(file, reading, quiet, groups=groups, expected=partial(_named_by, formula or ""))
-    used, response = _roles(formula or "", data.names, data.has_names, is_chosen=bool(reading.columns))
+    text = formula or ""
+    if wide:
+        data = Dataset(
+            file, reading, quiet, wide=response_of(text) or "response", expected=partial(columns_in, text)
+        )
+        used, response = _wide_roles(text, data)
+    else:
+        try:
+            data = Dataset(file, reading, quiet, groups=groups, expected=partial(_named_by, text))
+        except ValueError as error:
+            # The blanks of a wide table are no reason to drop its rows.
+            if "--drop-missing" in str(error) and not groups and response_of(text) in (None, "y"):
+                raise ValueError(f"{error} {_TRY_WIDE}") from None
+            raise
+        used, response = _roles(text, data.names, data.has_names, is_chosen=bool(reading.columns))
     notice(f"Fitting {response!r} against {', '.join(map(repr, used))}.")
 
     def split(rows: Any) -> tuple[Any, Any]:
@@ -124,7 +148,34 @@ def regress(
         write_table(parameters, [estimator.parameters_])
     if plot:
         write_picture(plot, afcec.plot(estimator, *split(data.to_draw), groups=data.groups_to_draw))
-    print_model(estimator, as_json, bic=bic, n_samples=len(data.X))
+    facts = {"groups": _clusters_of(data.groups, estimator.labels_)} if wide else {}
+    print_model(estimator, as_json, bic=bic, n_samples=len(data.X), **facts)
+    if wide and not as_json:
+        print("\ncluster  groups")
+        for cluster in sorted(set(facts["groups"].values())):
+            names = [name for name, own in facts["groups"].items() if own == cluster]
+            print(f"{cluster:7}  {', '.join(names)}")
+
+
+def _clusters_of(groups: Any, labels: Any) -> dict[str, int]:
+    """Each group's cluster, which is -1 only if all its rows are noise."""
+    return {name: int(labels[groups == name].max()) for name in dict.fromkeys(groups)}
+
+
+def _wide_roles(formula: str, data: Any) -> tuple[list[str], str]:
+    """The explanatory column and the response of a wide table that has been stacked."""
+    from afcec.estimators.regression.formula import columns_in
+
+    first, response = data.names
+    sizes = Counter(data.groups)
+    if data.has_names and (named := columns_in(formula, list(sizes))):
+        raise ValueError(
+            f"The formula names {named[0]!r}, which --wide takes for a group's responses. If it is a "
+            f"parameter, rename it. If it should take the place of {first!r}, put it first in --columns."
+        )
+    listing = ", ".join(f"{name!r} ({size})" for name, size in sizes.items())
+    notice(f"The groups, with their numbers of values: {listing}.")
+    return [first], response
 
 
 def _named_by(formula: str, columns: Sequence[str]) -> list[str] | None:
@@ -132,7 +183,18 @@ def _named_by(formula: str, columns: Sequence[str]) -> list[str] | None:
     from afcec.estimators.regression.formula import columns_in, response_of
 
     used, response = columns_in(formula, columns), response_of(formula)
-    return [*dict.fromkeys([*used, response])] if used and response in columns and response else None
+    if response and response in columns:
+        return [*dict.fromkeys([*used, response])] if used else None
+    if response not in (None, "y"):
+        raise _unknown_response(response, columns)
+    return None
+
+
+def _unknown_response(name: str | None, columns: Sequence[str]) -> ValueError:
+    return ValueError(
+        f"The formula predicts {name!r}, but the columns are {', '.join(map(repr, columns[:20]))}. Use one "
+        f"of those names, or choose the columns with --columns, the response last. {_TRY_WIDE}"
+    )
 
 
 def _roles(formula: str, columns: list[str], has_names: bool, *, is_chosen: bool) -> tuple[list[str], str]:
@@ -144,14 +206,23 @@ def _roles(formula: str, columns: list[str], has_names: bool, *, is_chosen: bool
     if left in columns and left:
         response = left
     elif left not in (None, "y") and not is_chosen:
-        raise ValueError(
-            f"The formula predicts {left!r}, but the numeric columns are {listing}. Use one of those "
-            "names, or choose the columns with --columns, the response last."
-        )
+        raise _unknown_response(left, columns)
     elif len(spare) == 1 or (spare and (is_chosen or not used)):
         response = spare[-1]
+        if len(spare) > 2 and not is_chosen:
+            if _look_wide(columns) and not re.search(r"\bx\d", formula):
+                raise ValueError(f"{_TRY_WIDE} Otherwise choose them with --columns, the response last.")
+            notice(f"The last column is taken for the response. {_TRY_WIDE}")
     else:
-        raise ValueError(f"Say which of {listing} is the response: begin the formula with its name and =.")
+        raise ValueError(
+            f"Say which of {listing} is the response: begin the formula with its name and =. {_TRY_WIDE}"
+        )
     if not (used := used or [name for name in columns if name != response]):
         raise ValueError(f"A regression needs two numeric columns, and there is only {listing}.")
     return used, response
+
+
+def _look_wide(columns: Sequence[str]) -> bool:
+    """Whether the names after the first differ only in a number, as S1 and S2 do."""
+    first, *further = (re.sub(r"[\W\d_]+$", "", name) for name in columns)
+    return len(set(further)) == 1 and first not in further

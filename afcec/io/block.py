@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -28,11 +28,15 @@ class Block:
     delimiter: str | None = None  # None unless people laid it out, as text or as a worksheet
     keys: Sequence[str] = ()  # columns that come from the names of folders
     schema: Any = None  # of a Parquet file, with its metadata
+    headings: Mapping[str, Sequence[str]] = attrs.Factory(
+        dict
+    )  # in the file, of each cell of a stacked column
     _plain: dict[str, Array | None] = attrs.field(factory=dict, init=False)
 
     def place(self, row: int, name: str) -> str:
         """Where a cell is, for a message."""
-        return f"{self.unit} {self.positions[row]}, column {name!r}"
+        heading = self.headings[name][row] if name in self.headings else name
+        return f"{self.unit} {self.positions[row]}, column {heading!r}"
 
     def values(self, name: str) -> list[Any]:
         """A column's cells, with None for those that the format marks as missing."""

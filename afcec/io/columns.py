@@ -39,7 +39,7 @@ def find_column(wanted: str | int, names: Sequence[str]) -> str:
     raise ValueError(f"there is no column {wanted!r}. The columns are: {listing}.")
 
 
-def _is_index(name: str, values: Array, is_first: bool) -> bool:
+def is_index(name: str, values: Array, is_first: bool) -> bool:
     """Whether a column is the row index or the key that pandas, R or a database leaves."""
     if name.startswith(("__index_level_", "Unnamed: 0")) or (is_first and name.startswith("Unnamed: ")):
         return True
@@ -67,7 +67,7 @@ def numeric_columns(block: Block, taken: Collection[str | None], selectors: Coll
             )
         elif n_numbers < max(n_others, 1):
             aside.append(f"{name!r} ({'text' if n_others else 'empty'})")
-        elif _is_index(name, values, is_first=not (names or aside)):
+        elif is_index(name, values, is_first=not (names or aside)):
             aside.append(f"{name!r} (a row index)")
         elif name == "label" == every[-1] and names and not n_others:
             aside.append("'label' (earlier labels)")

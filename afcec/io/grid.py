@@ -28,6 +28,12 @@ _TOTAL = re.compile(
 _STATISTIC = re.compile(r"(mean|average|avg|median|st\.? ?dev|count|mittelwert|moyenne)\W*", re.IGNORECASE)
 # These can be names too, so they count only beside one of the others.
 _MAYBE_STATISTIC = re.compile(r"(min|max)(imum)?\W*|n|sd|std|\d\d%", re.IGNORECASE)
+_SPREAD = re.compile(r"(sd|std|sem?|%? ?cv)\W*", re.IGNORECASE)
+
+
+def is_statistic(name: str) -> bool:
+    """Whether a column's name says that it sums up others."""
+    return any(pattern.fullmatch(name) for pattern in (_TOTAL, _STATISTIC, _SPREAD))
 
 
 def _as_text(cells: list[Any]) -> list[str]:

@@ -44,6 +44,7 @@ class ReadOptions:
     footer: int | None = None
     quote: str | None = None
     date_format: str | None = None
+    wide: str | None = None  # what to call the responses, if each group has a column of them
     # Unless columns are chosen: those that a model or a formula takes from a file with these names, if any.
     expected: Callable[[Sequence[str]], Sequence[str] | None] = lambda names: None
 

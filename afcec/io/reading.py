@@ -22,6 +22,7 @@ from afcec.io.options import ReadOptions, notify
 from afcec.io.sources import Source, files_of, read_blocks
 from afcec.io.values import Converter
 from afcec.io.where import Condition
+from afcec.io.wide import Wide
 
 # A last row is taken for sums if it is this close to those of at least this many cells.
 _SUM_TOLERANCE, _FEWEST_SUMMED = 2e-3, 6
@@ -171,6 +172,10 @@ class _Choice:
     """The columns that hold the coordinates, the weights and the groups, and the rows that are wanted."""
 
     def __init__(self, block: Block, options: ReadOptions) -> None:
+        self._in_file = list(block.cells)
+        self._wide = Wide(block, options) if options.wide else None
+        if self._wide:
+            block, options = self._wide.long(block), self._wide.options
         self.options, self.every_name, self.converter = options, list(block.cells), Converter(options)
         self.n_dropped, self._n_missing = 0, Counter[str]()
         self._placeholders = Counter[str]()
@@ -237,8 +242,10 @@ class _Choice:
         self._start_file()
 
     def apply(self, block: Block) -> Part:
-        if sorted(block.cells) != sorted(self.every_name):
-            raise ValueError(f"its columns {list(block.cells)} are not the first file's, {self.every_name}.")
+        if sorted(block.cells) != sorted(self._in_file):
+            raise ValueError(f"its columns {list(block.cells)} are not the first file's, {self._in_file}.")
+        if self._wide:
+            block = self._wide.long(block)
         cells = block.cells[self.every_name]
         if self.groups:
             block = self.groups.filled_down(block)
@@ -294,7 +301,8 @@ class _Choice:
                     f"{block.place(row, name)}: {cell!r} is a censored value, and leaving such values out "
                     f"biases a fit. Put a number in its place, or pass --where '{name}!={cell}' all the same."
                 )
-            is_droppable = numbers.is_placeholder(block.cells[name].iloc[row])
+            is_word = numbers.is_placeholder(block.cells[name].iloc[row])
+            is_droppable = is_word and np.isfinite(table[:, column]).any()
             remedy = "Pass --drop-missing to leave such rows out. Or mend it" if is_droppable else "Mend it"
             kind = "a time like the others" if name in self.time_units else "a finite number"
             if numbers.is_number(cell) and name not in self.time_units:
