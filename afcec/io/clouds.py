@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import codecs
 import io
+import re
+import string
 from collections.abc import Iterator, Mapping
 from itertools import islice
-from typing import Any
+from typing import IO, Any
+from urllib.parse import quote, unquote, unquote_to_bytes
 
 import attrs
 import numpy as np
@@ -14,12 +18,12 @@ import pandas as pd
 from afcec._optional import require
 from afcec.io.block import ROWS, Block, numbered
 from afcec.io.options import ReadOptions, notify
-from afcec.io.text import lines_of
+from afcec.io.text import lines_of, read_text
 
 XYZ = ["x", "y", "z"]
 
 
-def _frame(fields: Mapping[str, Any]) -> pd.DataFrame:
+def frame_of(fields: Mapping[str, Any]) -> pd.DataFrame:
     """A field with several values for each point becomes several columns."""
     columns: dict[str, Any] = {}
     for name, field in fields.items():
@@ -29,26 +33,45 @@ def _frame(fields: Mapping[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _axes_among(names: Any) -> list[str] | None:
+def axes_among(names: Any) -> list[str] | None:
     """The columns that are called x, y and z in any case, if at least the first two are there."""
     found = {name.lower().strip("/ "): name for name in reversed(list(names))}
     return [found[axis] for axis in XYZ if axis in found] if {"x", "y"} <= found.keys() else None
 
 
-def load_ply(stream: Any) -> Any:
-    """A whole PLY file. Its comments should be ASCII, and often are not."""
-    content = stream.read()
-    end = content.find(b"end_header")
-    header = content[:end].decode("utf-8", "replace").encode("ascii", "replace")
-    return require("plyfile", "formats", "Reading PLY").PlyData.read(io.BytesIO(header + content[end:]))
+def load_ply(stream: IO[bytes]) -> Any:
+    """A whole PLY file. plyfile takes only ASCII, so other bytes of the header are percent-encoded."""
+    content = stream.read().removeprefix(codecs.BOM_UTF8)
+    end = _end_of_header(content)
+    ascii_only = io.BytesIO(percent_encoded(content[:end]).encode() + content[end:])
+    return require("plyfile", "formats", "Reading PLY").PlyData.read(ascii_only)
+
+
+def save_ply(ply: Any, file: IO[bytes]) -> None:
+    """The inverse of `load_ply`."""
+    ply.write(buffer := io.BytesIO())
+    content = buffer.getvalue()
+    end = _end_of_header(content)
+    file.writelines([unquote_to_bytes(content[:end]), content[end:]])
+
+
+def percent_encoded(text: str | bytes) -> str:
+    """Some of a PLY header, as `load_ply` gives it."""
+    return quote(text, string.punctuation.replace("%", "") + string.whitespace)
+
+
+def _end_of_header(content: bytes) -> int:
+    if not (found := re.search(rb"[\r\n]end_header", content)):
+        raise ValueError("its header has no end_header line.")
+    return found.start()
 
 
 def read_ply(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]:
     """Its vertices."""
     if "vertex" not in (ply := load_ply(stream)):
         raise ValueError("it has no vertices.")
-    frame = _frame({name: ply["vertex"][name] for name in ply["vertex"].data.dtype.names})
-    return numbered([frame], preferred=_axes_among(frame))
+    frame = frame_of({unquote(name): ply["vertex"][name] for name in ply["vertex"].data.dtype.names})
+    return numbered([frame], preferred=axes_among(frame))
 
 
 def read_las(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]:
@@ -59,7 +82,7 @@ def read_las(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]
     reader, n_read = laspy.open(stream, closefd=False), 0
     # The capitals are the stored integers, and the small letters the coordinates.
     names = XYZ + [name for name in reader.header.point_format.dimension_names if name not in ("X", "Y", "Z")]
-    frames = (_frame({name: chunk[name] for name in names}) for chunk in reader.chunk_iterator(ROWS))
+    frames = (_las_frame(chunk, names, no_data_of(reader.header)) for chunk in reader.chunk_iterator(ROWS))
     for block in numbered(frames, preferred=XYZ):
         n_read += len(block.cells)
         yield block
@@ -67,13 +90,23 @@ def read_las(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]
         notify(f"The file promises {reader.header.point_count} points, but holds {n_read}.")
 
 
-def read_pcd(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]:
-    """The Point Cloud Library's format: text, binary or compressed."""
-    cloud = require("pypcd4", "formats", "Reading PCD").PointCloud.from_fileobj(stream)
-    if len(points := np.atleast_1d(cloud.pc_data)) != cloud.metadata.points:
-        raise ValueError(f"it promises {cloud.metadata.points} points, but holds {len(points)}.")
-    frame = _frame({name: points[name] for name in points.dtype.names or ()})
-    return numbered([frame], preferred=_axes_among(frame))
+def extra_fields(header: Any) -> list[Any]:
+    """How a LAS header describes its extra fields, except those that are raw bytes."""
+    records = header.vlrs.get("ExtraBytesVlr")
+    return [field for record in records for field in record.extra_bytes_structs if field.data_type]
+
+
+def no_data_of(header: Any) -> dict[str, Any]:
+    """The stored value that stands for none, by field. laspy neither applies it nor passes it on."""
+    return {own.format_name(): own.no_data for own in extra_fields(header) if own.no_data is not None}
+
+
+def _las_frame(points: Any, names: list[str], no_data: dict[str, Any]) -> pd.DataFrame:
+    frame = frame_of({name: points[name] for name in names})
+    is_missing = frame_of({name: points.array[name] == value for name, value in no_data.items()})
+    for name in is_missing:
+        frame[name] = pd.Series(pd.array(frame[name].to_numpy())).mask(is_missing[name])
+    return frame
 
 
 def read_obj(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]:
@@ -85,9 +118,13 @@ def read_obj(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]
         yield Block(cells, np.array([number for number, _ in chunk]), "line")
 
 
-def as_cloud(block: Block, options: ReadOptions) -> Block:
-    """In an XYZ file, whatever follows the coordinates is colour or intensity."""
-    if block.has_names and (axes := _axes_among(block.cells)):
+def read_xyz(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]:
+    """Text in which whatever follows the coordinates is colour or intensity."""
+    return (_as_cloud(block, options) for block in read_text(stream, options))
+
+
+def _as_cloud(block: Block, options: ReadOptions) -> Block:
+    if block.has_names and (axes := axes_among(block.cells)):
         return attrs.evolve(block, preferred=axes)
     numeric = [name for name in block.cells if not np.isinf(block.numbers(name)).all()]
     steps = (

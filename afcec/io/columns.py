@@ -13,6 +13,8 @@ from afcec.io.options import notify
 
 _COUNTER = re.compile(r"index|level_0|row|rownames|row\.names|\.\.\.1|#|no\.?|nr\.?", re.IGNORECASE)
 _IDENTIFIER = re.compile(r"(?i:(object|point|record|row|[fogu]|.*[\W_])?id(_\d*)?)|.*[a-z]I[Dd]")
+# pypcd4's name for normal[1] is normal__0001, and scripts and saved models may use that.
+_NUMBERED_ITEM = re.compile(r"__0*(\d+)$")
 
 
 def find_column(wanted: str | int, names: Sequence[str]) -> str:
@@ -21,6 +23,7 @@ def find_column(wanted: str | int, names: Sequence[str]) -> str:
         for matches in (
             [n for n in names if n == wanted],
             [n for n in names if n.casefold() == wanted.strip().casefold()],
+            [n for n in names if n == _NUMBERED_ITEM.sub(r"[\1]", wanted)],
         ):
             if len(matches) == 1:
                 return matches[0]
@@ -36,7 +39,7 @@ def find_column(wanted: str | int, names: Sequence[str]) -> str:
     raise ValueError(f"there is no column {wanted!r}. The columns are: {listing}.")
 
 
-def _is_index(name: str, values: Array, is_first: bool) -> bool:
+def is_index(name: str, values: Array, is_first: bool) -> bool:
     """Whether a column is the row index or the key that pandas, R or a database leaves."""
     if name.startswith(("__index_level_", "Unnamed: 0")) or (is_first and name.startswith("Unnamed: ")):
         return True
@@ -64,7 +67,7 @@ def numeric_columns(block: Block, taken: Collection[str | None], selectors: Coll
             )
         elif n_numbers < max(n_others, 1):
             aside.append(f"{name!r} ({'text' if n_others else 'empty'})")
-        elif _is_index(name, values, is_first=not (names or aside)):
+        elif is_index(name, values, is_first=not (names or aside)):
             aside.append(f"{name!r} (a row index)")
         elif name == "label" == every[-1] and names and not n_others:
             aside.append("'label' (earlier labels)")

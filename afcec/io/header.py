@@ -10,14 +10,14 @@ from typing import Any, TypeAlias
 
 from afcec._arrays import default_names
 from afcec.io.block import distinct_names
-from afcec.io.numbers import is_missing, is_number
+from afcec.io.numbers import is_flag, is_missing, is_number, is_placeholder
 from afcec.io.options import notify
+from afcec.io.units import are_units
 
 Row: TypeAlias = tuple[int, list[Any]]  # a line number, and that line's cells
 
 _REMARK = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|```)")  # but not a spreadsheet's #N/A or #DIV/0!
 _YEARS = range(1800, 2200)
-_UNIT = re.compile(r"[(\[].*[)\]]|[kcmµun]?[mgs]([/^²³].*)?|°.?|%|deg|rad|px|units?|-|")
 
 
 def is_remark(cells: Sequence[str]) -> bool:
@@ -27,10 +27,6 @@ def is_remark(cells: Sequence[str]) -> bool:
 
 def _used_width(cells: Sequence[Any]) -> int:
     return max((i + 1 for i, cell in enumerate(cells) if cell is not None and str(cell).strip()), default=0)
-
-
-def _is_word(cell: str) -> bool:
-    return not is_missing(cell) and not any(map(str.isdigit, cell)) and "inf" not in cell.lower()[:4]
 
 
 def _are_headings(values: list[str], has_text: bool) -> bool:
@@ -73,6 +69,9 @@ class Shape:
             self.start, header = len(head) - len(below), dict(head).get(header_line)
             if header_line and header is None:
                 raise ValueError(f"--header says line {header_line}, but that line is empty.")
+            has_numbers = any(map(is_number, self._values(below[0])))
+            if header and not has_numbers and not self._could_be_data(below[0]):  # Such as units.
+                self.start += 1
         self.skipped = [line for i, line in enumerate(self._lines[: self.start]) if i not in used]
         self.names, self.has_names = self._names(header), header is not None
 
@@ -83,25 +82,29 @@ class Shape:
     def is_text(self, cells: list[str]) -> bool:
         """Whether a row is words, as a title or a footer is, and not data with a flaw."""
         values = self._values(cells)
+        if any(map(is_flag, values)) and self._could_be_data(cells):
+            return False
         if len(cells) == self.width and all(
             map(is_missing, values)
         ):  # A spreadsheet pads a footer with commas.
             return not any(values) and any(" " in cell or ":" in cell for cell in cells)
         if not any(map(is_number, values)):
             return not all(map(is_missing, cells))
-        if len(cells) < self.width and _is_word(cells[0]) and " " in cells[0]:
+        if len(cells) < self.width and is_placeholder(cells[0]) and " " in cells[0]:
             return True
-        starts_with_word = _is_word(values[0]) and (
+        starts_with_word = is_placeholder(values[0]) and (
             self._is_spaced or all(map(str.isdigit, filter(is_number, values)))
         )
         return starts_with_word or (
-            len(cells) != self.width and self._is_spaced and any(map(_is_word, values))
+            len(cells) != self.width and self._is_spaced and any(map(is_placeholder, values))
         )
 
     def words(self, cells: list[str]) -> list[str]:
         """The cells of a row that are outside the numeric columns, or are words within them."""
         return [
-            cell.strip() for i, cell in enumerate(cells) if i not in self._numeric or _is_word(cell.strip())
+            cell.strip()
+            for i, cell in enumerate(cells)
+            if i not in self._numeric or is_placeholder(cell.strip())
         ]
 
     def fitted(self, line: int, cells: list[Any]) -> list[Any]:
@@ -126,7 +129,7 @@ class Shape:
             return start + 1, [""] * (len(rows[start]) - len(first)) + default_names(len(first)), [start]
 
         above = [i for i in range(start) if not self.is_comment(rows[i])]
-        while above and self._is_flawed_data(rows[above[-1]]):
+        while above and self._is_flawed_data(above[-1]):
             start = above.pop()
         # The header is the last row of text or, as numpy writes it, a comment just above the data.
         options = filter(None, map(self._header_at, [*above[-1:], *range(start)[-1:]]))
@@ -134,7 +137,9 @@ class Shape:
         if header is None:
             has_text = len(self._numeric) < _used_width(last)
             alike = [_are_headings(self._values(cells), has_text) for cells in [rows[start], *self._typical]]
-            if alike[0] and sum(alike) <= 2 < len(alike):
+            is_worded = any(is_placeholder(v) and not is_flag(v) for v in self._values(rows[start])[:1])
+            if is_worded or (alike[0] and sum(alike) <= 2 < len(alike)):
+                line = self._lines[start]
                 raise ValueError(
                     f"line {line} could be the header or data. Pass --header {line}, or --header 0."
                 )
@@ -148,13 +153,18 @@ class Shape:
 
     def _header_at(self, index: int) -> tuple[list[str], tuple[int, ...]] | None:
         """The names that a row gives, and the rows used. A row of units gives way to the one above."""
-        if (header := self._as_names(self._rows[index])) is None:
-            return None
-        if index and (self._is_units(header) or len(set(header)) == 1 < len(header)):
-            names = self._as_names(self._rows[index - 1])
-            if names and len(names) == len(header):
+        cells, line = self._rows[index], self._lines[index]
+        header = self._as_names(cells)
+        names = self._as_names(self._rows[index - 1]) if index else None
+        own = header or cells  # A row of units may stop short, but a single cell is a title.
+        if names and (len(names) == len(header) if header else len(names) == self.width and len(cells) > 1):
+            has_gap = any(name and not cell for name, cell in zip(names, own, strict=False))
+            if are_units(self._values(own), has_gap) or len(set(own)) == 1 < len(own):
+                notify(f"Line {line} was taken for units. If it is the header, pass --header {line}.")
                 return names, (index - 1, index)
-        return header, (index,)
+            if header and self._lines[index - 1] == line - 1 and not is_remark(self._rows[index - 1]):
+                notify(f"Line {line} was taken for the header. If it holds units, pass --header {line - 1}.")
+        return None if header is None else (header, (index,))
 
     def _as_names(self, cells: list[str]) -> list[str] | None:
         if is_remark(cells) and cells != ["#"]:
@@ -187,14 +197,22 @@ class Shape:
     def _is_sound(self, cells: list[str]) -> bool:
         return len(cells) == self.width and all(map(is_number, self._values(cells)))
 
-    def _is_units(self, cells: list[str]) -> bool:
-        return all(map(_UNIT.fullmatch, self._values(cells)))
+    def _could_be_data(self, cells: list[str]) -> bool:
+        values = self._values(cells)
+        return len(cells) == self.width and all(is_number(v) or is_missing(v) or is_flag(v) for v in values)
 
-    def _is_flawed_data(self, cells: list[str]) -> bool:
+    def _is_flawed_data(self, index: int) -> bool:
         """Whether a row belongs to the data, where its flaw will be reported, and is no title or count."""
+        cells = self._rows[index]
         values = self._values(cells)
         if len(cells) != self.width:
-            return all(map(is_number, cells)) and not (len(cells) == 1 and cells[0].isdigit())
+            filled = [cell for cell in cells if not is_missing(cell) and not is_flag(cell)]
+            is_count = not filled or filled[0].isdigit()
+            return all(map(is_number, filled)) and (len(filled) > 1 or not is_count)
         if any(map(is_number, values)):
             return not self.is_text(cells)
-        return all(map(is_missing, values)) and not self._is_units(cells)
+        if not self._could_be_data(cells) or are_units(values):
+            return False
+        # Flags can be names too, and blanks can pad a title, unless the names are just above.
+        is_under_names = index > 0 and self._as_names(self._rows[index - 1]) is not None
+        return is_under_names or (any(values) and all(map(is_missing, values)))

@@ -17,13 +17,16 @@ from afcec._times import UNITS, statement
 from afcec.io import numbers
 from afcec.io.block import Block
 from afcec.io.columns import find_column, numeric_columns
+from afcec.io.groups import GroupColumn
 from afcec.io.options import ReadOptions, notify
 from afcec.io.sources import Source, files_of, read_blocks
 from afcec.io.values import Converter
 from afcec.io.where import Condition
+from afcec.io.wide import Wide
 
 # A last row is taken for sums if it is this close to those of at least this many cells.
 _SUM_TOLERANCE, _FEWEST_SUMMED = 2e-3, 6
+_WORDS_LISTED = 8
 
 
 def read_points(
@@ -54,7 +57,8 @@ def read_points(
         Names, in any letter case, or positions from 0. By default, every numeric column but a row index.
         A column that is named here may hold dates or durations.
     drop_missing : bool, default=False
-        Whether to leave out rows with a missing value. Otherwise they are an error.
+        Whether to leave out rows with a missing value, or a word such as "n.d." in place of a number.
+        Otherwise they are an error.
     delimiter : str, optional
         One character, or "tab" or "space".
     decimal : {".", ","}, optional
@@ -110,6 +114,7 @@ class Part:
     has_names: bool  # False if the names are made up
     time_units: dict[str, str]
     decimal: str | None
+    schema: Any
 
     def as_frame(self, points: Array, index: Any = None) -> pd.DataFrame:
         """Points with these columns, in a table that remembers which of them were times."""
@@ -159,24 +164,32 @@ def read_parts(source: Source, options: ReadOptions) -> Iterator[Part]:
     if not n_kept:
         problem = "no row meets --where" if options.where and chosen else "it has no complete row of numbers"
         raise ValueError(f"Cannot read {where}: {problem}.")
-    if chosen and chosen.n_dropped:
-        notify(f"Dropped {chosen.n_dropped} row(s) with missing values, most of them in {chosen.emptiest!r}.")
+    if chosen:
+        chosen.report()
 
 
 class _Choice:
     """The columns that hold the coordinates, the weights and the groups, and the rows that are wanted."""
 
     def __init__(self, block: Block, options: ReadOptions) -> None:
+        self._in_file = list(block.cells)
+        self._wide = Wide(block, options) if options.wide else None
+        if self._wide:
+            block, options = self._wide.long(block), self._wide.options
         self.options, self.every_name, self.converter = options, list(block.cells), Converter(options)
         self.n_dropped, self._n_missing = 0, Counter[str]()
+        self._placeholders = Counter[str]()
         self.weights = None if options.weights is None else find_column(options.weights, self.every_name)
-        self.groups = None if options.groups is None else find_column(options.groups, self.every_name)
+        self.groups = (
+            None if options.groups is None else GroupColumn(find_column(options.groups, self.every_name))
+        )
         self.conditions = [Condition.parse(text, self.every_name) for text in options.where or ()]
         # A file without names can give a saved model its columns only by their order.
         wanted = options.columns or (options.expected(self.every_name) if block.has_names else None)
         if wanted is None:
             selectors = [condition.column for condition in self.conditions if not condition.is_order]
-            self.names = numeric_columns(block, (self.weights, self.groups), selectors)
+            taken = self.weights, self.groups.name if self.groups else None
+            self.names = numeric_columns(block, taken, selectors)
         else:
             self.names = [find_column(column, self.every_name) for column in wanted]
             if len(set(self.names)) < len(self.names):
@@ -194,9 +207,21 @@ class _Choice:
             notify(statement(self.time_units))
         self._start_file()
 
-    @property
-    def emptiest(self) -> str:
-        return self._n_missing.most_common(1)[0][0]
+    def report(self) -> None:
+        """Say what became of the cells without a value."""
+        if self.groups and self.groups.n_filled:
+            notify(
+                f"Filled {self.groups.n_filled} blank cell(s) of {self.groups.name!r} with the name above."
+            )
+        if self.n_dropped:
+            emptiest = self._n_missing.most_common(1)[0][0]
+            notify(f"Dropped {self.n_dropped} row(s) with missing values, most of them in {emptiest!r}.")
+        if self._placeholders:
+            listing = ", ".join(
+                f"{cell!r} ({n})" for cell, n in self._placeholders.most_common(_WORDS_LISTED)
+            )
+            rest = ", ..." * (len(self._placeholders) > _WORDS_LISTED)
+            notify(f"These cells were taken for missing values: {listing}{rest}.")
 
     def _start_file(self) -> None:
         self._count, self._sums, self._last = 0, np.zeros(len(self.names)), (np.zeros(0), "")
@@ -217,8 +242,13 @@ class _Choice:
         self._start_file()
 
     def apply(self, block: Block) -> Part:
-        if sorted(block.cells) != sorted(self.every_name):
-            raise ValueError(f"its columns {list(block.cells)} are not the first file's, {self.every_name}.")
+        if sorted(block.cells) != sorted(self._in_file):
+            raise ValueError(f"its columns {list(block.cells)} are not the first file's, {self._in_file}.")
+        if self._wide:
+            block = self._wide.long(block)
+        cells = block.cells[self.every_name]
+        if self.groups:
+            block = self.groups.filled_down(block)
         used = self.names + ([] if self.weights is None else [self.weights])
         table, is_wanted = self.converter.table(block, used), np.ones(len(block.cells), bool)
         for condition in self.conditions:
@@ -227,10 +257,12 @@ class _Choice:
         self._refuse_bad_cells(block, table, used)
 
         is_missing, groups = np.isnan(table), None
-        if self.groups is not None:
-            cells = block.values(self.groups)
-            groups = np.array(["" if cell is None else str(cell).strip() for cell in cells], object)
-            used, is_missing = [*used, self.groups], np.column_stack([is_missing, is_wanted & (groups == "")])
+        for name, rows in zip(used, is_missing.T, strict=True):
+            self._placeholders.update(map(str.strip, filter(numbers.is_placeholder, block.cells[name][rows])))
+        if self.groups:
+            groups = np.array(self.groups.names(block), object)
+            used = [*used, self.groups.name]
+            is_missing = np.column_stack([is_missing, is_wanted & (groups == "")])
         self._n_missing.update(dict(zip(used, is_missing.sum(axis=0).tolist(), strict=True)))
         self.n_dropped += int(is_missing.any(axis=1).sum())
         if self.n_dropped and not self.options.drop_missing:
@@ -248,7 +280,7 @@ class _Choice:
             self._count, self._sums = self._count + len(points), self._sums + points.sum(axis=0)
             self._last = points[-1], f"{block.unit} {block.positions[is_kept][-1]}"
         return Part(
-            block.cells[self.every_name],
+            cells,
             is_kept,
             self.names,
             points,
@@ -257,17 +289,26 @@ class _Choice:
             block.has_names,
             self.time_units,
             self.converter.decimal,
+            block.schema,
         )
 
     def _refuse_bad_cells(self, block: Block, table: Array, used: list[str]) -> None:
         for row, column in np.argwhere(np.isinf(table))[:1].tolist():
             name = used[column]
             cell = str(block.cells[name].iloc[row]).strip()[:80]
+            if numbers.is_censored(cell):
+                raise ValueError(
+                    f"{block.place(row, name)}: {cell!r} is a censored value, and leaving such values out "
+                    f"biases a fit. Put a number in its place, or pass --where '{name}!={cell}' all the same."
+                )
+            is_word = numbers.is_placeholder(block.cells[name].iloc[row])
+            is_droppable = is_word and np.isfinite(table[:, column]).any()
+            remedy = "Pass --drop-missing to leave such rows out. Or mend it" if is_droppable else "Mend it"
             kind = "a time like the others" if name in self.time_units else "a finite number"
             if numbers.is_number(cell) and name not in self.time_units:
                 kind += f", as the file's decimal mark is {self.converter.decimal or '.'}"
             raise ValueError(
-                f"{block.place(row, name)}: {cell!r} is not {kind}. Mend it, leave the column out with "
+                f"{block.place(row, name)}: {cell!r} is not {kind}. {remedy}, leave the column out with "
                 "--columns, or say where the data is with --header and --footer."
             )
         if self.weights is not None and (is_negative := table[:, -1] < 0).any():
