@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import re
 import warnings
 from collections import Counter
 from collections.abc import Sequence
@@ -210,8 +209,6 @@ def _roles(formula: str, columns: list[str], has_names: bool, *, is_chosen: bool
     elif len(spare) == 1 or (spare and (is_chosen or not used)):
         response = spare[-1]
         if len(spare) > 2 and not is_chosen:
-            if _look_wide(columns) and not re.search(r"\bx\d", formula):
-                raise ValueError(f"{_TRY_WIDE} Otherwise choose them with --columns, the response last.")
             notice(f"The last column is taken for the response. {_TRY_WIDE}")
     else:
         raise ValueError(
@@ -220,9 +217,3 @@ def _roles(formula: str, columns: list[str], has_names: bool, *, is_chosen: bool
     if not (used := used or [name for name in columns if name != response]):
         raise ValueError(f"A regression needs two numeric columns, and there is only {listing}.")
     return used, response
-
-
-def _look_wide(columns: Sequence[str]) -> bool:
-    """Whether the names after the first differ only in a number, as S1 and S2 do."""
-    first, *further = (re.sub(r"[\W\d_]+$", "", name) for name in columns)
-    return len(set(further)) == 1 and first not in further

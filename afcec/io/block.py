@@ -28,9 +28,8 @@ class Block:
     delimiter: str | None = None  # None unless people laid it out, as text or as a worksheet
     keys: Sequence[str] = ()  # columns that come from the names of folders
     schema: Any = None  # of a Parquet file, with its metadata
-    headings: Mapping[str, Sequence[str]] = attrs.Factory(
-        dict
-    )  # in the file, of each cell of a stacked column
+    # For a stacked column, the heading that each of its cells has in the file.
+    headings: Mapping[str, Sequence[str]] = attrs.Factory(dict)
     _plain: dict[str, Array | None] = attrs.field(factory=dict, init=False)
 
     def place(self, row: int, name: str) -> str:

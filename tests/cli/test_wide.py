@@ -101,7 +101,6 @@ def test_a_bad_cell_is_named_by_its_own_column(sheet):
         (["V*conc/(K + conc)"], "pass --wide"),
         (["V*x/(K + x)"], "pass --wide"),
         ([], "pass --wide"),
-        (["--drop-missing"], "pass --wide"),
         (["V*conc/(K + conc)", "--drop-missing"], "pass --wide"),
         ([FORMULA, "--wide", "--groups", "S1"], "cannot be combined with --groups"),
         (["S1*conc/(K + conc)", "--wide"], "names 'S1'"),
@@ -115,3 +114,7 @@ def test_a_mistake_is_explained(arguments, message):
 def test_a_sheet_that_may_be_wide_gets_a_notice(sheet):
     sheet.dropna().set_axis(["conc", "wild", "mutant", "blank"], axis=1).to_csv("in.csv", index=False)
     assert "pass --wide" in run("regress", "in.csv", "-k", 1, "--errors", "gaussian").stderr
+
+
+def test_a_fit_of_the_last_column_on_the_others_names_the_flag():
+    assert "pass --wide" in run("regress", "in.csv", "--drop-missing").stderr
