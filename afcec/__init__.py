@@ -19,7 +19,7 @@ if TYPE_CHECKING:
         RegressionComponent,
     )
     from afcec.estimators import CEC, AcaGMM, AfCEC, ManifoldClustering, Progress, RegressionMixture
-    from afcec.family import FitError, FittedFunction, FunctionFamily, NonlinearFamily
+    from afcec.family import FitError, FittedFunction, FunctionFamily, NonlinearFamily, solve_least_squares
     from afcec.io.reading import read_points
     from afcec.plotting import plot
     from afcec.registry import get_family, list_families, register_family
@@ -56,6 +56,7 @@ __all__ = [
     "read_points",
     "register_family",
     "save",
+    "solve_least_squares",
     "testing",
 ]
 

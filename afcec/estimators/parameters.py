@@ -14,7 +14,7 @@ from sklearn.utils import check_random_state
 
 from afcec._arrays import Array, Labels
 from afcec.engine.search.seeding import SEEDERS, nearest_centre
-from afcec.family import Family
+from afcec.family import Family, FunctionFamily
 from afcec.registry import get_family
 
 
@@ -130,10 +130,11 @@ def _family(value: Any) -> Family:
         return value
     if isinstance(value, type) and issubclass(value, Family):
         raise ValueError(f"family must be an instance, not a class: write {value.__name__}().")
-    advice = " Make a function into one with afcec.FunctionFamily.from_basis." if callable(value) else ""
+    if callable(value):
+        return FunctionFamily.from_function(value)
     raise ValueError(
-        "family must be a name from afcec.list_families(), a FunctionFamily, a ManifoldFamily, or a list of "
-        f"them; got {value!r}.{advice}"
+        "family must be a name from afcec.list_families(), a FunctionFamily, a ManifoldFamily, a function "
+        f"f(x, a, b, ...), or a list of them; got {value!r}."
     )
 
 

@@ -10,11 +10,10 @@ import numpy as np
 
 from afcec._arrays import Array, Indices, triangular_factor
 from afcec.family.base import FitError
-from afcec.family.contract import FunctionFamily, linear_system
-from afcec.family.function import FittedFunction
+from afcec.family.contract import FittedFunction, FunctionFamily, linear_system
 from afcec.family.multistart import promising_guesses
 from afcec.family.nonlinear import NonlinearFamily
-from afcec.family.projection import Projection, Trials, is_defined, parts_table
+from afcec.family.projection import Projection, Shapes, is_defined, parts_table
 
 # Steps that fail before a single step is given up, and the share of the error that is worth a step.
 _ATTEMPTS, _TOL = 4, 1e-7
@@ -38,7 +37,7 @@ class Batch:
             return _FixedBasis(family, X)
         fits = (getattr(type(family), name) is getattr(NonlinearFamily, name) for name in _FITTING)
         is_standard = isinstance(family, NonlinearFamily) and not family.is_linear and all(fits)
-        return _Shapes(family, X) if is_standard else Batch(family, X)
+        return _Nonlinear(family, X) if is_standard else Batch(family, X)
 
     def starts(self, y: Array, count: int) -> Sequence[FittedFunction]:
         """So many functions to improve on, in every basin that these targets suggest. May raise FitError."""
@@ -59,7 +58,7 @@ class Batch:
 _FITTING = "fit", "refit", "evaluate"
 
 
-class _Shapes(Batch):
+class _Nonlinear(Batch):
     """A nonlinear family, whose functions take each step together."""
 
     family: NonlinearFamily
@@ -68,16 +67,18 @@ class _Shapes(Batch):
     def starts(self, y: Array, count: int) -> Sequence[FittedFunction]:
         problem = Projection(self.family, self.X, y, np.ones(len(y)))
         found = problem.at(promising_guesses(problem, _BASINS))
-        return _Functions.of(self.family, found.take(np.arange(count) % len(found.shapes)), self.X.shape[1])
+        return _Functions.of(
+            self.family, found.take(np.arange(count) % len(found.parameters)), self.X.shape[1]
+        )
 
     def refit(
         self, functions: Sequence[FittedFunction], targets: Array, weights: Array, steps: int = 1
     ) -> tuple[Sequence[FittedFunction], Array]:
         shapes = np.array([function.coefficients[: len(self.family.shape_names)] for function in functions])
         problem = Projection(self.family, self.X, targets, weights)
-        found = problem.descend(shapes, max(steps, _ATTEMPTS), _TOL, just_one=steps == 1)
+        found = problem.descend(shapes, max(steps, _ATTEMPTS), _TOL, stop_at_gain=steps == 1)
         table = parts_table(
-            self.family, self.X, found.shapes.T[:, :, None], with_ones=self.family.has_intercept
+            self.family, self.X, found.parameters.T[:, :, None], with_ones=self.family.has_intercept
         )
         values = table[0] + np.einsum("gm,mgn->gn", found.linear, table[1:])
         return _Functions.of(self.family, found, self.X.shape[1]), values
@@ -134,10 +135,10 @@ class _Functions(Sequence[FittedFunction]):
         self._family, self._numbers, self._counts, self._n_axes = family, numbers, counts, n_axes
 
     @classmethod
-    def of(cls, family: FunctionFamily, found: Trials, n_axes: int) -> _Functions:
+    def of(cls, family: FunctionFamily, found: Shapes, n_axes: int) -> _Functions:
         # A redundant column has no direction, and is no parameter.
-        counts = found.shapes.shape[1] + found.directions.any(axis=2).sum(axis=1)
-        return cls(family, np.hstack([found.shapes, found.linear]), counts, n_axes)
+        counts = found.parameters.shape[1] + found.directions.any(axis=2).sum(axis=1)
+        return cls(family, np.hstack([found.parameters, found.linear]), counts, n_axes)
 
     def __len__(self) -> int:
         return len(self._numbers)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,10 @@ import numpy as np
 from afcec._arrays import Array
 
 
-def shape_limits(family: Any) -> tuple[Array, Array]:
+def shape_limits(family: str, names: Sequence[str], given: Any) -> tuple[Array, Array]:
     """The lowest and the highest shape, from any of the forms that `shape_bounds` may have."""
-    given: Any = family.shape_bounds()
-    names = family.shape_names
     if isinstance(given, Mapping) and set(given) <= set(names):
-        given = [given.get(name, (None, None)) for name in names]
-        readings = [_as_pairs(given, len(names))]
+        readings = [_as_pairs([given.get(name, (None, None)) for name in names], len(names))]
     else:
         readings = [_as_ends(given, len(names)), _as_pairs(given, len(names))]
     valid = [limits for limits in readings if limits is not None]
@@ -30,13 +27,13 @@ def shape_limits(family: Any) -> tuple[Array, Array]:
         else:
             valid = valid[:1]
             warnings.warn(
-                f"The shape_bounds of the family {family.name!r} are read as (lowest, highest), and not as a "
-                "(low, high) for each parameter. Return a dict from each name to (low, high) to be sure.",
+                f"The bounds of the family {family!r} are read as (lowest, highest), and not as a "
+                "(low, high) for each parameter. Give a dict from each name to (low, high) to be sure.",
                 stacklevel=1,
             )
     if not valid:
         raise ValueError(
-            f"The shape_bounds of the family {family.name!r} must give a (low, high), with low below high, "
+            f"The bounds of the family {family!r} must give a (low, high), with low below high, "
             f"for each of {', '.join(names)}; got {given!r}."
         )
     return valid[0][0], valid[0][1]

@@ -9,8 +9,7 @@ import attrs
 import numpy as np
 
 from afcec._arrays import Array
-from afcec.family.contract import FunctionFamily, constant_offset, offset_of
-from afcec.family.function import FittedFunction
+from afcec.family.contract import DERIVED, FittedFunction, FunctionFamily, constant_offset, offset_of
 from afcec.family.least_squares import spans_constant
 
 if TYPE_CHECKING:
@@ -157,3 +156,6 @@ class FromBasis(FunctionFamily):
     def basis(self, X: Array) -> Array:
         columns = self.function(X)
         return np.column_stack(columns if isinstance(columns, list | tuple) else [columns])
+
+
+DERIVED.update({"+": Sum, "*": Product, "basis": FromBasis})

@@ -1,4 +1,4 @@
-"""The contract between a family of functions and the engine."""
+"""The contract between a family of functions and the engine, and the function that a fit returns."""
 
 from __future__ import annotations
 
@@ -10,20 +10,29 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from afcec._arrays import Array
+from afcec._arrays import BLOCK, MANY_ROWS, Array, blocks, by_value, frozen_array
 from afcec.family import least_squares
 from afcec.family.base import Family, FitError
-from afcec.family.function import FittedFunction
 
 if TYPE_CHECKING:
     from sympy import Expr, Symbol
+
+# The subclasses that `+`, `*` and the `from_` methods build. Each enters itself, and is not imported.
+DERIVED: dict[str, Callable[..., FunctionFamily]] = {}
 
 
 class FunctionFamily(Family):
     """A set of functions along which a cluster may bend.
 
-    A subclass that defines only `basis` is complete, and runs on the fast engine. One that is not
-    linear in its parameters overrides `fit` and `evaluate` instead. Families are immutable values.
+    Write `basis`, and the family is complete and runs on the fast engine. For parameters that are not
+    linear, use `from_function` or `NonlinearFamily`. Families are immutable values. The rest is optional:
+
+    - The form of the functions: `has_intercept`, `offset`, `coefficient_bounds`, `roughness`.
+    - What the family takes from the data: `adapt`, `for_columns`, `dependent_column`.
+    - A fit of its own: `fit` with `evaluate`, and `rough_fit`, `refit`.
+    - What users read: `name`, `named_parameters`, `table_parameters`, `terms`, `expression`.
+    - What the engine infers from the rest: `is_linear`, `has_fixed_span`, `is_exact`.
+    - Saved models: `saved_revision`, `upgrade_options`, `upgrade_function`.
 
     Examples
     --------
@@ -40,52 +49,7 @@ class FunctionFamily(Family):
 
     __slots__ = ()
 
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        if cls._overrides("fit") and not cls._overrides("basis"):
-            cls.basis = _no_basis  # type: ignore[method-assign]
-        if "fit" in vars(cls) and "rough_fit" not in vars(cls):  # An inherited shortcut would bypass it.
-            cls.rough_fit = FunctionFamily.rough_fit  # type: ignore[method-assign]
-
-    @classmethod
-    def _overrides(cls, *methods: str) -> bool:
-        return any(getattr(cls, name) is not getattr(FunctionFamily, name) for name in methods)
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether `fit` is least squares on the basis of the adapted family."""
-        return not self._overrides("fit", "evaluate")
-
-    @property
-    def has_fixed_span(self) -> bool:
-        """Whether the family is linear and spans the same functions whatever it is adapted to.
-
-        Such a family gets the fast engine. Declare it if your `adapt` only improves the
-        conditioning, as centring a polynomial does.
-        """
-        return self.is_linear and not self._overrides("adapt", "roughness") and not self.coefficient_bounds()
-
-    @property
-    def has_intercept(self) -> bool:
-        """Whether a free constant is added to the functions.
-
-        Set it to False if the family has a constant of its own, or is to have none.
-        """
-        return True
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether `fit` reaches the least squared error. `check_family` holds it to that.
-
-        It is assumed unless `fit` is your own, on something other than one fixed basis.
-        """
-        has_own_functions = type(self).basis is _no_basis or self._overrides("evaluate", "adapt")
-        return not (self._overrides("fit") and has_own_functions)
-
-    @property
-    def dependent_column(self) -> str | None:
-        """The name of a column that the functions must predict, if the data has one of that name."""
-        return None
+    # What an author writes.
 
     @abstractmethod
     def basis(self, X: Array) -> Array:
@@ -104,6 +68,76 @@ class FunctionFamily(Family):
         ndarray of shape (n, m)
             NaN or infinity marks a point where the family is undefined.
         """
+
+    @staticmethod
+    def from_function(
+        function: Callable[..., Any], initial: Any = None, bounds: Any = None, name: str | None = None
+    ) -> FunctionFamily:
+        """Make a family from a plain ``f(x, a, k)``, as `scipy.optimize.curve_fit` takes it.
+
+        It is fitted as it is, with no constant added. A family's place takes such a function directly.
+
+        Parameters
+        ----------
+        function : callable
+            Takes `x`, and one number for each parameter, which its signature names. With one explanatory
+            column `x` is increasing, of shape (n,), and with several it is (q, n). Each value that it
+            returns must depend on that point alone.
+        initial : dict or sequence, optional
+            Starting values, by name or in order. The signature's defaults are others. The rest are searched
+            for, which takes thousands of calls.
+        bounds : dict, list or tuple, optional
+            A ``(low, high)`` by name or in order; or ``(lowest, highest)``, as for `curve_fit`.
+        name : str, optional
+            By default, the function's.
+
+        Returns
+        -------
+        FunctionFamily
+
+        Examples
+        --------
+        >>> x = np.linspace(0, 5, 30)
+        >>> decay = FunctionFamily.from_function(lambda x, a, k: a * np.exp(-k * x))
+        >>> {name: round(value, 6) for name, value in decay.fit(x, 40 * np.exp(-x / 2)).parameters.items()}
+        {'a': 40.0, 'k': 0.5}
+        """
+        return DERIVED["function"](function, initial, bounds, name or _name_of(function))
+
+    @staticmethod
+    def from_basis(basis: Callable[[Array], Any], name: str | None = None) -> FunctionFamily:
+        """Make a family from a function that gives its basis.
+
+        Parameters
+        ----------
+        basis : callable
+            Takes `X` of shape (n, q). Returns an array of shape (n, m) or (n,), or a list of them.
+        name : str, optional
+            By default, the function's.
+
+        Returns
+        -------
+        FunctionFamily
+        """
+        return DERIVED["basis"](basis, name or _name_of(basis))
+
+    def __add__(self, other: FunctionFamily) -> FunctionFamily:
+        """The family whose basis is the union of two linear bases."""
+        return DERIVED["+"](self, other) if isinstance(other, FunctionFamily) else NotImplemented
+
+    def __mul__(self, other: FunctionFamily) -> FunctionFamily:
+        """The family whose basis is the products of two linear bases, their constants included."""
+        return DERIVED["*"](self, other) if isinstance(other, FunctionFamily) else NotImplemented
+
+    # The form of the functions.
+
+    @property
+    def has_intercept(self) -> bool:
+        """Whether a free constant is added to the functions.
+
+        Set it to False if the family has a constant of its own, or is to have none.
+        """
+        return True
 
     def offset(self, X: Array) -> Array | float | None:
         """A term without a coefficient that every function of the family includes.
@@ -144,6 +178,24 @@ class FunctionFamily(Family):
         """
         return None
 
+    # What the family takes from the data.
+
+    def adapt(self, X: Array, sample_weight: Array) -> FunctionFamily:
+        """Fix whatever the basis takes from the data, such as knots or a centre.
+
+        Parameters
+        ----------
+        X : ndarray of shape (n, q)
+        sample_weight : ndarray of shape (n,)
+            Positive weights.
+
+        Returns
+        -------
+        FunctionFamily
+            A family that carries that state. The fitted function keeps it.
+        """
+        return self
+
     def for_columns(self, explanatory: Sequence[str], dependent: Sequence[str]) -> FunctionFamily:
         """The family to use with these named columns. Override it if your variables have names.
 
@@ -163,21 +215,12 @@ class FunctionFamily(Family):
         """
         return self
 
-    def adapt(self, X: Array, sample_weight: Array) -> FunctionFamily:
-        """Fix whatever the basis takes from the data, such as knots or a centre.
+    @property
+    def dependent_column(self) -> str | None:
+        """The name of a column that the functions must predict, if the data has one of that name."""
+        return None
 
-        Parameters
-        ----------
-        X : ndarray of shape (n, q)
-        sample_weight : ndarray of shape (n,)
-            Positive weights.
-
-        Returns
-        -------
-        FunctionFamily
-            A family that carries that state. The fitted function keeps it.
-        """
-        return self
+    # A fit of its own.
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> FittedFunction:
         """Find the function with the least weighted squared error.
@@ -215,6 +258,22 @@ class FunctionFamily(Family):
             coefficients, intercept = coefficients[:, 0], intercept[0]
         return FittedFunction(family, coefficients, intercept, freedom * columns.shape[1], X.shape[1])
 
+    def evaluate(self, X: Array, coefficients: Array) -> Array:
+        """The values of one function of the family, without its intercept.
+
+        Parameters
+        ----------
+        X : ndarray of shape (n, q)
+        coefficients : ndarray of shape (m,) or (m, r)
+
+        Returns
+        -------
+        ndarray of shape (n,) or (n, r)
+        """
+        values = self.basis(X) @ coefficients
+        offset = offset_of(self, X)
+        return values if offset is None else (values.T + offset).T
+
     def rough_fit(self, X: Array, y: Array, sample_weight: Array | None = None) -> FittedFunction:
         """Fit a cluster that may soon be discarded. Override it if `fit` is slow.
 
@@ -249,21 +308,40 @@ class FunctionFamily(Family):
         """
         return self.rough_fit(X, y, sample_weight)
 
-    def evaluate(self, X: Array, coefficients: Array) -> Array:
-        """The values of one function of the family, without its intercept.
+    # What users read.
+
+    def named_parameters(self, coefficients: Array, intercept: float) -> dict[str, float]:
+        """Give names to the numbers of a fitted function.
 
         Parameters
         ----------
-        X : ndarray of shape (n, q)
-        coefficients : ndarray of shape (m,) or (m, r)
+        coefficients : ndarray of shape (m,)
+        intercept : float
 
         Returns
         -------
-        ndarray of shape (n,) or (n, r)
+        dict of str to float
         """
-        values = self.basis(X) @ coefficients
-        offset = offset_of(self, X)
-        return values if offset is None else (values.T + offset).T
+        named = {f"b{i}": float(b) for i, b in enumerate(coefficients, 1)}
+        return {"intercept": intercept} | named if self.has_intercept else named
+
+    def table_parameters(
+        self, variables: Sequence[str], coefficients: Array, intercept: float
+    ) -> dict[str, float]:
+        """The parameters that a table shows. Override it if `adapt` has changed the coefficients' meaning.
+
+        Parameters
+        ----------
+        variables : sequence of str
+            The name of each explanatory coordinate.
+        coefficients, intercept
+            As for `named_parameters`, whose result is the default.
+
+        Returns
+        -------
+        dict of str to float
+        """
+        return self.named_parameters(coefficients, intercept)
 
     def terms(self, variables: Sequence[Symbol]) -> Sequence[Expr] | None:
         """The basis columns as sympy expressions, or None if they have no formula.
@@ -306,38 +384,32 @@ class FunctionFamily(Family):
             return None
         return weighted_sum(coefficients, terms) + sum(offset)
 
-    def named_parameters(self, coefficients: Array, intercept: float) -> dict[str, float]:
-        """Give names to the numbers of a fitted function.
+    # What the engine infers from the rest.
 
-        Parameters
-        ----------
-        coefficients : ndarray of shape (m,)
-        intercept : float
+    @property
+    def is_linear(self) -> bool:
+        """Whether `fit` is least squares on the basis of the adapted family."""
+        return not self._overrides("fit", "evaluate")
 
-        Returns
-        -------
-        dict of str to float
+    @property
+    def has_fixed_span(self) -> bool:
+        """Whether the family is linear and spans the same functions whatever it is adapted to.
+
+        Such a family gets the fast engine. Declare it if your `adapt` only improves the
+        conditioning, as centring a polynomial does.
         """
-        named = {f"b{i}": float(b) for i, b in enumerate(coefficients, 1)}
-        return {"intercept": intercept} | named if self.has_intercept else named
+        return self.is_linear and not self._overrides("adapt", "roughness") and not self.coefficient_bounds()
 
-    def table_parameters(
-        self, variables: Sequence[str], coefficients: Array, intercept: float
-    ) -> dict[str, float]:
-        """The parameters that a table shows. Override it if `adapt` has changed the coefficients' meaning.
+    @property
+    def is_exact(self) -> bool:
+        """Whether `fit` reaches the least squared error. `check_family` holds it to that.
 
-        Parameters
-        ----------
-        variables : sequence of str
-            The name of each explanatory coordinate.
-        coefficients, intercept
-            As for `named_parameters`, whose result is the default.
-
-        Returns
-        -------
-        dict of str to float
+        It is assumed unless `fit` is your own, on something other than one fixed basis.
         """
-        return self.named_parameters(coefficients, intercept)
+        has_own_functions = type(self).basis is _no_basis or self._overrides("evaluate", "adapt")
+        return not (self._overrides("fit") and has_own_functions)
+
+    # Saved models.
 
     def upgrade_function(self, function: FittedFunction, revision: int) -> FittedFunction:
         """Translate the numbers in a model that an earlier `saved_revision` wrote.
@@ -354,36 +426,123 @@ class FunctionFamily(Family):
         """
         return function
 
-    def __add__(self, other: FunctionFamily) -> FunctionFamily:
-        """The family whose basis is the union of two linear bases."""
-        from afcec.family.composition import Sum
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls._overrides("fit") and not cls._overrides("basis"):
+            cls.basis = _no_basis  # type: ignore[method-assign]
+        if "fit" in vars(cls) and "rough_fit" not in vars(cls):  # An inherited shortcut would bypass it.
+            cls.rough_fit = FunctionFamily.rough_fit  # type: ignore[method-assign]
 
-        return Sum(self, other) if isinstance(other, FunctionFamily) else NotImplemented
+    @classmethod
+    def _overrides(cls, *methods: str) -> bool:
+        return any(getattr(cls, name) is not getattr(FunctionFamily, name) for name in methods)
 
-    def __mul__(self, other: FunctionFamily) -> FunctionFamily:
-        """The family whose basis is the products of two linear bases, their constants included."""
-        from afcec.family.composition import Product
 
-        return Product(self, other) if isinstance(other, FunctionFamily) else NotImplemented
+@attrs.frozen
+class FittedFunction:
+    """One function of a family: ``family.evaluate(X, coefficients) + intercept``.
 
-    @staticmethod
-    def from_basis(basis: Callable[[Array], Any], name: str | None = None) -> FunctionFamily:
-        """Make a family from a plain function.
+    Parameters
+    ----------
+    family : FunctionFamily
+        The family, with any state that it took from the data.
+    coefficients : ndarray of shape (m,) or (m, r)
+    intercept : float or ndarray of shape (r,), default=0
+    n_parameters : float, optional
+        The number of free parameters. By default every coefficient counts, and the intercept if
+        the family has one.
+    n_axes : int, optional
+        The number of explanatory coordinates. If it is given, calls are checked against it.
+    """
+
+    family: FunctionFamily
+    coefficients: Array = attrs.field(converter=frozen_array, eq=by_value)
+    intercept: Array = attrs.field(default=0.0, converter=frozen_array, eq=by_value)
+    n_parameters: float = attrs.field()
+    n_axes: int | None = attrs.field(default=None, eq=False, repr=False)
+
+    @n_parameters.default
+    def _count_numbers(self) -> int:
+        return self.coefficients.size + self.intercept.size * self.family.has_intercept
+
+    def __call__(self, X: ArrayLike) -> Array:
+        """Evaluate the function.
 
         Parameters
         ----------
-        basis : callable
-            Takes `X` of shape (n, q). Returns an array of shape (n, m) or (n,), or a list of them.
-        name : str, optional
-            By default, the function's.
+        X : array-like of shape (n, q)
+            A flat list is n points for a curve, and one point for a surface.
 
         Returns
         -------
-        FunctionFamily
+        ndarray of shape (n,) or (n, r)
+            NaN where the function is undefined.
         """
-        from afcec.family.composition import FromBasis
+        given = np.asarray(X, dtype=np.float64)
+        points = given if given.ndim > 1 else given.reshape((-1, 1) if self.n_axes in (None, 1) else (1, -1))
+        if self.n_axes not in (None, points.shape[1]):
+            raise ValueError(
+                f"This is a function of {self.n_axes} coordinate(s), so X must have shape "
+                f"(n, {self.n_axes}); got {given.shape}."
+            )
+        if len(points) > MANY_ROWS:
+            return np.concatenate([self(points[rows]) for rows in blocks(len(points), BLOCK)])
+        with np.errstate(all="ignore"):
+            return self.family.evaluate(points, self.coefficients) + self.intercept
 
-        return FromBasis(basis, name or str(getattr(basis, "__name__", "custom")).strip("<>"))
+    @property
+    def outputs(self) -> list[FittedFunction]:
+        """One function for each dependent coordinate."""
+        if not self.intercept.ndim:
+            return [self]
+        share = self.n_parameters / len(self.intercept)
+        return [
+            FittedFunction(self.family, coefficients, intercept, share, self.n_axes)
+            for coefficients, intercept in zip(self.coefficients.T, self.intercept, strict=True)
+        ]
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The fitted numbers by name. With several outputs, each is an array with a value for each."""
+        named = [self.family.named_parameters(f.coefficients, float(f.intercept)) for f in self.outputs]
+        if not self.intercept.ndim:
+            return named[0]
+        return {name: np.array([values.get(name, 0.0) for values in named]) for name in named[0]}
+
+    def expression(self, variables: Sequence[str] = ("x",)) -> Expr | None:
+        """The function as a sympy expression, at full precision.
+
+        Parameters
+        ----------
+        variables : sequence of str, default=("x",)
+            A name for each explanatory coordinate.
+
+        Returns
+        -------
+        sympy expression, or None
+            None if the family has no formula. A function with several outputs gives a column matrix.
+        """
+        import sympy
+
+        if self.intercept.ndim:
+            outputs = [output.expression(variables) for output in self.outputs]
+            return None if None in outputs else sympy.ImmutableMatrix(outputs)
+        body = self.family.expression([sympy.Symbol(name) for name in variables], self.coefficients)
+        return body if body is None or not self.intercept else body + float(self.intercept)
+
+
+def stacked(outputs: Sequence[FittedFunction]) -> FittedFunction:
+    """The function whose `outputs` are these."""
+    return attrs.evolve(
+        outputs[0],
+        coefficients=np.column_stack([output.coefficients for output in outputs]),
+        intercept=[output.intercept for output in outputs],
+        n_parameters=sum(output.n_parameters for output in outputs),
+    )
+
+
+def _name_of(function: Callable[..., Any]) -> str:
+    return str(getattr(function, "__name__", "custom")).strip("<>")
 
 
 def _no_basis(self: FunctionFamily, X: Array) -> Array:

@@ -8,10 +8,10 @@ from itertools import islice
 import numpy as np
 
 from afcec._arrays import MANY_ROWS, Array, Indices, spread_evenly
-from afcec.family.projection import Projection, Trials
+from afcec.family.projection import Projection, Shapes
 
 # The points that a quick search sees, a thorough one, and the last look for jumps.
-_QUICK_ROWS, _THOROUGH_ROWS, _POLL_ROWS = 128, 500, 50_000
+_QUICK_ROWS, _THOROUGH_ROWS, _PATTERN_ROWS = 128, 500, 50_000
 # How many guesses of a round are descended from, and for how many steps.
 _QUICK_STARTS, _QUICK_STEPS = 6, 10
 _STARTS, _STEPS = 24, 30
@@ -37,13 +37,13 @@ def quick_search(problem: Projection) -> Array | None:
 def warm_search(problem: Projection, start: Array) -> Array | None:
     """The shape that a few steps lead to, or a fresh one if that is undefined anywhere."""
     found = _sample(problem, MANY_ROWS).descend(start[None], _WARM_STEPS, _WARM_TOL)
-    return quick_search(problem) if found.missed[0] else found.shapes[0]
+    return quick_search(problem) if found.missed[0] else found.parameters[0]
 
 
 def promising_guesses(problem: Projection, count: int) -> Array:
     """Up to `count` of the family's guesses, which fit well and differ."""
     sample = _sample(problem, _QUICK_ROWS)
-    return _champions(sample, next(_guesses(sample)), count)
+    return _group_winners(sample, next(_guesses(sample)), count)
 
 
 def thorough_search(problem: Projection) -> Array | None:
@@ -53,22 +53,22 @@ def thorough_search(problem: Projection) -> Array | None:
     guesses = next(batches)
     best, idle = sample.at(guesses[:1]), 0
     for _ in range(_MOST_ROUNDS):
-        fresh = sample.descend(_champions(sample, guesses, _STARTS), _STEPS, _SAME / 100)
+        fresh = sample.descend(_group_winners(sample, guesses, _STARTS), _STEPS, _SAME / 100)
         leader = _best(fresh, best)
         if guesses.shape[1] > 1:
-            mixed = _champions(sample, _offspring(leader.shapes, guesses, rng), _STARTS // 2)
-            leader = _best(sample.descend(np.vstack([leader.shapes, mixed]), _STEPS, _SAME / 100))
+            mixed = _group_winners(sample, _crossovers(leader.parameters, guesses, rng), _STARTS // 2)
+            leader = _best(sample.descend(np.vstack([leader.parameters, mixed]), _STEPS, _SAME / 100))
         idle = 0 if leader.beat(best, _SAME)[0] else idle + 1
         best = leader
         if idle == _IDLE_ROUNDS or np.mean(~best.beat(fresh, _SAME)) >= _CONSENSUS:
             break
         guesses = next(batches, guesses)
     # Rivals that a sample cannot tell apart are left to all the points.
-    wider = _sample(problem, _POLL_ROWS)
+    wider = _sample(problem, _PATTERN_ROWS)
     if len(wider.y) > len(sample.y):
-        runners_up = fresh.shapes[fresh.ranking()[:_QUICK_STARTS]]
-        best = _best(wider.descend(np.vstack([best.shapes, runners_up]), _QUICK_STEPS, _SAME))
-    return _finished(problem, _polled(wider, best, guesses), _FINAL_STEPS, 1e-13)
+        runners_up = fresh.parameters[fresh.ranking()[:_QUICK_STARTS]]
+        best = _best(wider.descend(np.vstack([best.parameters, runners_up]), _QUICK_STEPS, _SAME))
+    return _finished(problem, _pattern_search(wider, best, guesses), _FINAL_STEPS, 1e-13)
 
 
 def _sample(problem: Projection, size: int) -> Projection:
@@ -85,13 +85,13 @@ def _guesses(problem: Projection) -> Iterator[Array]:
         yield np.asarray(batch, dtype=np.float64)
 
 
-def _champions(problem: Projection, guesses: Array, count: int) -> Array:
+def _group_winners(problem: Projection, guesses: Array, count: int) -> Array:
     """The best of each of `count` interleaved groups. The best overall would often share one basin."""
     order: Indices = _sample(problem, 2 * _QUICK_ROWS).ranking(guesses)
     return guesses[order[np.unique(order % count, return_index=True)[1]]]
 
 
-def _offspring(best: Array, guesses: Array, rng: np.random.Generator) -> Array:
+def _crossovers(best: Array, guesses: Array, rng: np.random.Generator) -> Array:
     """Shapes that keep part of the best. With one peak in place, these look for the other."""
     a, b = guesses[rng.integers(len(guesses), size=(2, 2 * len(guesses)))]
     nudged = best + (a - b) * 10 ** rng.uniform(-3, 0, (len(a), 1))
@@ -101,13 +101,13 @@ def _offspring(best: Array, guesses: Array, rng: np.random.Generator) -> Array:
     return np.where(is_replaced, others, best)
 
 
-def _polled(problem: Projection, best: Trials, guesses: Array) -> Trials:
+def _pattern_search(problem: Projection, best: Shapes, guesses: Array) -> Shapes:
     """Try long and short moves of each parameter. Where a function jumps, no slope leads the way."""
     spread = np.subtract(*np.nanquantile(guesses, [0.75, 0.25], axis=0))
     moves = np.vstack([np.diag(spread) * size for size in 0.5 ** np.arange(2, 16)])
-    best = problem.at(best.shapes)
+    best = problem.at(best.parameters)
     for _ in range(_MOST_ROUNDS):
-        options = best.shapes + np.vstack([moves, -moves])
+        options = best.parameters + np.vstack([moves, -moves])
         rival = problem.descend(options[problem.ranking(options)[:1]], _QUICK_STEPS, _SAME)
         if not rival.beat(best, _SAME)[0]:
             break
@@ -115,18 +115,18 @@ def _polled(problem: Projection, best: Trials, guesses: Array) -> Trials:
     return best
 
 
-def _best(*trials: Trials) -> Trials:
-    every = Trials(*map(np.concatenate, zip(*trials, strict=True)))
+def _best(*trials: Shapes) -> Shapes:
+    every = Shapes(*(np.concatenate([getattr(each, name) for each in trials]) for name in vars(trials[0])))
     return every.take(every.ranking()[:1])
 
 
-def _finished(problem: Projection, start: Trials, steps: int, tol: float) -> Array | None:
+def _finished(problem: Projection, start: Shapes, steps: int, tol: float) -> Array | None:
     """Converge on all the points, and of the shapes that give that function take the plainest."""
-    best = problem.descend(start.shapes, steps, tol)
+    best = problem.descend(start.parameters, steps, tol)
     if best.missed[0] == len(problem.y):
         return None
     sample = _sample(problem, _QUICK_ROWS)
-    shapes = np.vstack([problem.family.equivalent_shapes(best.shapes[0]), best.shapes])
+    shapes = np.vstack([problem.family.equivalent_shapes(best.parameters[0]), best.parameters])
     options = sample.at(shapes)
     gaps = ((options.residuals - options.residuals[-1]) ** 2).sum(axis=1)
     is_same = (gaps <= 1e-10 * options.errors[-1] + 1e8 * sample.least_error) & (
@@ -136,4 +136,4 @@ def _finished(problem: Projection, start: Trials, steps: int, tol: float) -> Arr
     own, added = np.split(options.linear, [options.linear.shape[1] - problem.family.has_intercept], axis=1)
     added = (np.abs(added).sum(axis=1) / (sample.y.std() or 1)).round(3)
     is_same[-1] = True
-    return options.shapes[np.lexsort([(own < 0).sum(axis=1), added, ~is_same])[0]]  # type: ignore[no-any-return]
+    return options.parameters[np.lexsort([(own < 0).sum(axis=1), added, ~is_same])[0]]  # type: ignore[no-any-return]

@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 from afcec._arrays import Array
 from afcec.family import precision
 from afcec.family.base import FitError
-from afcec.family.contract import FunctionFamily, fit_arguments
-from afcec.family.function import FittedFunction, stacked
+from afcec.family.bounds import shape_limits
+from afcec.family.contract import FittedFunction, FunctionFamily, fit_arguments, stacked
 from afcec.family.multistart import quick_search, thorough_search, warm_search
 from afcec.family.projection import Projection, parts_table
+from afcec.family.solver import finite_differences
 
 
 class NonlinearFamily(FunctionFamily):
@@ -23,7 +24,11 @@ class NonlinearFamily(FunctionFamily):
 
     Define `shape_names`, `parts` and `guesses`. The best guesses are refined by the
     Levenberg-Marquardt method, and the linear coefficients are solved in closed form at each
-    step. A fitted function's coefficients are the shape, followed by the linear ones.
+    step. A fitted function's coefficients are the shape, followed by the linear ones. The rest is optional:
+
+    - The search: `shape_bounds`, and `gradient` or `gradients`.
+    - What users read: `equivalent_shapes`, `how_to_shift`.
+    - Any other member of `FunctionFamily`.
 
     Examples
     --------
@@ -77,6 +82,8 @@ class NonlinearFamily(FunctionFamily):
             Later batches are asked for only while the starts disagree on the best shape.
         """
 
+    # The search.
+
     def shape_bounds(self) -> tuple[ArrayLike, ArrayLike] | list[Any] | Mapping[str, Any]:
         """The limits of the shape. By default, none.
 
@@ -88,19 +95,8 @@ class NonlinearFamily(FunctionFamily):
         """
         return -np.inf, np.inf
 
-    def equivalent_shapes(self, shape: Array) -> Array:
-        """Shapes that may give the same function as this one, the plainest first. By default, none.
-
-        Parameters
-        ----------
-        shape : ndarray of shape (t,)
-
-        Returns
-        -------
-        ndarray of shape (g, t)
-            Those that give another function are ignored.
-        """
-        return np.empty((0, len(shape)))
+    def _shape_limits(self) -> tuple[Array, Array]:
+        return shape_limits(self.name, self.shape_names, self.shape_bounds())
 
     def gradient(self, X: Array, coefficients: Array) -> Array:
         """The derivatives of `evaluate` by the shape, of shape (n, t). By default, differences."""
@@ -124,12 +120,29 @@ class NonlinearFamily(FunctionFamily):
 
     def _differences(self, X: Array, coefficients: Array) -> Array:
         t = len(self.shape_names)
-        shapes, linear = coefficients[:, None, :t], coefficients[:, t:]
-        steps = 1e-7 * np.where(shapes != 0, np.abs(shapes), 1)
-        nudged = (shapes + np.eye(t + 1, t) * steps).reshape(-1, t)  # The last of each is not nudged.
-        table = parts_table(self, X, nudged.T[:, :, None]).reshape(-1, len(shapes), t + 1, len(X))
-        values = table[0] + np.einsum("gm,mgtn->gtn", linear, table[1:])
-        return (values[:, :-1] - values[:, -1:]) / steps.swapaxes(1, 2)  # type: ignore[no-any-return]
+        linear = coefficients[:, t:].repeat(t + 1, axis=0)
+
+        def values(shapes: Array) -> Array:
+            table = parts_table(self, X, shapes.T[:, :, None])
+            return table[0] + np.einsum("gm,mgn->gn", linear, table[1:])  # type: ignore[no-any-return]
+
+        return finite_differences(values, coefficients[:, :t])
+
+    # What users read.
+
+    def equivalent_shapes(self, shape: Array) -> Array:
+        """Shapes that may give the same function as this one, the plainest first. By default, none.
+
+        Parameters
+        ----------
+        shape : ndarray of shape (t,)
+
+        Returns
+        -------
+        ndarray of shape (g, t)
+            Those that give another function are ignored.
+        """
+        return np.empty((0, len(shape)))
 
     def how_to_shift(self, origin: Array) -> str:
         """Tell the user how to measure the coordinates from another origin, for an error's message.
@@ -143,6 +156,8 @@ class NonlinearFamily(FunctionFamily):
         str
         """
         return f"Subtract {', '.join(f'{value:.15g}' for value in origin)} from the explanatory column(s)."
+
+    # The members of `FunctionFamily` that follow from those.
 
     @property
     def is_exact(self) -> bool:

@@ -7,16 +7,13 @@ float can hold, and nothing in its result says so. The same fit from a nearby or
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from afcec._arrays import Array
 from afcec.family.base import FitError
-from afcec.family.function import FittedFunction
-
-if TYPE_CHECKING:
-    from afcec.family.nonlinear import NonlinearFamily
+from afcec.family.contract import FittedFunction
 
 # A coefficient beyond 10 to plus or minus this has run into the limits of a float.
 _EXTREME = 200
@@ -39,7 +36,7 @@ class OriginError(FitError):
 
 
 def checked_fit(
-    family: NonlinearFamily, fit: Callable[[Array], FittedFunction], X: Array, y: Array, weights: Array
+    family: Any, fit: Callable[[Array], FittedFunction], X: Array, y: Array, weights: Array
 ) -> FittedFunction:
     """Return ``fit(X)``, or raise OriginError if only the origin keeps it from a better function."""
     is_far = lie_far(X)
@@ -72,7 +69,7 @@ def lie_far(X: Array) -> bool:
     return bool(((np.abs(X).min(axis=0) > _FAR * width) & (width > 0)).any())
 
 
-def _overflows(family: NonlinearFamily, X: Array) -> bool:
+def _overflows(family: Any, X: Array) -> bool:
     """Whether a family is undefined for its size, and not, like a logarithm, outside its domain."""
     try:
         with np.errstate(all="ignore", over="raise"):
@@ -83,7 +80,7 @@ def _overflows(family: NonlinearFamily, X: Array) -> bool:
 
 
 def _raise_if_better(
-    family: NonlinearFamily,
+    family: Any,
     fit: Callable[[Array], FittedFunction],
     X: Array,
     is_better: Callable[[FittedFunction, Array], bool],

@@ -6,12 +6,10 @@ import attrs
 import numpy as np
 
 from afcec._arrays import Array
-from afcec.family.bounds import shape_limits
-from afcec.family.function import FittedFunction
+from afcec.family.contract import FittedFunction
 from afcec.family.nonlinear import NonlinearFamily
 from afcec.family.projection import parts_table
-
-_STEP = 1e-6
+from afcec.family.solver import finite_differences
 
 
 def numbers_of(function: FittedFunction) -> Array:
@@ -32,7 +30,7 @@ def bounds_of(function: FittedFunction) -> tuple[Array, Array]:
     low, high, t = np.full(count, -np.inf), np.full(count, np.inf), 0
     if isinstance(family, NonlinearFamily):
         t = len(family.shape_names)
-        low[:t], high[:t] = shape_limits(family)
+        low[:t], high[:t] = family._shape_limits()
     if bounds := family.coefficient_bounds():
         low[t : len(function.coefficients)], high[t : len(function.coefficients)] = bounds
     return low, high
@@ -57,12 +55,11 @@ def jacobian(function: FittedFunction, X: Array) -> Array:
         parts = parts_table(family, X, coefficients[: len(family.shape_names)])
         columns = [*family.gradients(X, coefficients[None])[0], *parts[1:]]
     else:
-        steps = np.diag(_STEP * np.where(coefficients != 0, np.abs(coefficients), 1))
-        columns = [
-            (family.evaluate(X, coefficients + step) - family.evaluate(X, coefficients - step))
-            / (2 * step.sum())
-            for step in steps
-        ]
+
+        def values(rows: Array) -> Array:
+            return np.array([family.evaluate(X, row) for row in rows])
+
+        columns = list(finite_differences(values, coefficients[None])[0])
     columns += [np.ones(len(X))] * family.has_intercept
     table = np.reshape(columns, (len(columns), len(X)))
     # At x = 0 the slope of x**n by n comes out as 0 * log(0), where the value does not move at all.

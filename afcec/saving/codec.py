@@ -19,7 +19,7 @@ from afcec.density.regression import RegressionComponent, Uncertainty
 from afcec.density.uniform import Uniform, UniformResponse
 from afcec.engine.fits.stream import Reservoir, Stream
 from afcec.family import Family, FittedFunction, FunctionFamily
-from afcec.family.function import stacked
+from afcec.family.contract import stacked
 from afcec.family.moments import Moments
 from afcec.saving import families
 

@@ -89,6 +89,8 @@ def _describe(model: Any) -> dict[str, Any]:
         if name == "callback" or hasattr(value, "standard_normal")
     }
     makers = parameters.families(settings["family"]) if "family" in settings else []
+    if callable(settings.get("family")):  # A plain function is saved as the family that it stands for.
+        settings["family"] = makers[0]
     fitted = {name: value for name, value in vars(model).items() if _ATTRIBUTE.fullmatch(name)}
     if not isinstance(labels := fitted.get("labels_"), np.ndarray) or len(labels) > MAX_LABELS:
         fitted.pop("labels_", None)

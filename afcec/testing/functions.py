@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from afcec._arrays import Array
 from afcec.family import FittedFunction, FunctionFamily, NonlinearFamily
-from afcec.family.bounds import shape_limits
 from afcec.testing.faults import Fault, require, require_descent
 
 _ROWS = 160
@@ -134,7 +133,7 @@ def _least_squares(case: _Case) -> None:
 def _is_within_bounds(family: FunctionFamily, coefficients: Array) -> bool:
     allowed, t = coefficients.copy(), 0
     if isinstance(family, NonlinearFamily) and (t := len(family.shape_names)):
-        allowed[:t] = allowed[:t].clip(*shape_limits(family))
+        allowed[:t] = allowed[:t].clip(*family._shape_limits())
     if bounds := family.coefficient_bounds():
         allowed[t:] = allowed[t:].clip(*bounds)
     return bool((allowed == coefficients).all())

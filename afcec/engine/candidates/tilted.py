@@ -16,7 +16,9 @@ from afcec.density.frame import Frame
 from afcec.engine import settings
 from afcec.engine.candidates.base import Candidate, Fit, Members, Table, best_of
 from afcec.engine.candidates.bent import Bent
-from afcec.family import FittedFunction, least_squares
+from afcec.family import least_squares
+from afcec.family.slopes import jacobian
+from afcec.family.solver import finite_differences
 
 _FROZEN_FRAMES = 8
 _MOST_STEPS = 20
@@ -182,15 +184,19 @@ def _newton_step(members: Members, model: Component, planes: list[tuple[int, int
     upright, X, q = attrs.evolve(model, frame=None), model.frame.enter(members.X), model.manifold_dim
     arms, d = X - model.frame.pivot, X.shape[1]
     step = 1e-5 * np.sqrt(np.mean(arms**2)) + 1e-12 * np.abs(X).max()
-    nudged = X + step * np.eye(d + 1, d, -1)[:, None]  # The points as they are, and along each axis.
-    table = upright.to_standard(nudged.reshape(-1, d)).reshape(nudged.shape)
-    standard, slopes = table[0], (table[1:] - table[0]) / step
+    standard = upright.to_standard(X)
+
+    def shifted(offsets: Array) -> Array:
+        return upright.to_standard((X + offsets[:, None]).reshape(-1, d)).reshape(len(offsets), -1)
+
+    slopes = finite_differences(shifted, np.zeros((1, d)), np.full((1, d), step)).reshape(d, *X.shape)
     # How each standardised coordinate of each point moves with each angle: (n, d, planes).
     motion = np.stack(
         [slopes[a] * arms[:, b, None] - slopes[b] * arms[:, a, None] for a, b in planes], axis=2
     )
     shares, u, function = members.weights / members.size, X[:, model.explanatory_axes], model.function
-    design = _freedom(function, u)
+    is_nonlinear = not function.family.is_linear  # Otherwise every output has the same derivatives.
+    design = np.hstack([jacobian(output, u) for output in function.outputs[: None if is_nonlinear else 1]])
     if not (np.isfinite(motion).all() and np.isfinite(design).all()):
         return None
     gradient = np.einsum("i,ij,ijk->k", shares, standard, motion)
@@ -205,12 +211,3 @@ def _newton_step(members: Members, model: Component, planes: list[tuple[int, int
         part -= (absorbing @ coefficients + intercept).reshape(part.shape)
     flat = (motion * np.sqrt(shares)[:, None, None]).reshape(-1, len(planes))
     return -np.linalg.lstsq(flat.T @ flat, gradient, rcond=1e-10)[0].astype(np.float64)  # type: ignore[no-any-return]
-
-
-def _freedom(function: FittedFunction, u: Array) -> Array:
-    """The directions in which a refit can move a function's values."""
-    if function.family.is_linear:
-        return function.family.basis(u)
-    nudges = 1 + 1e-6 * np.eye(len(function.coefficients))
-    moved = [attrs.evolve(function, coefficients=(function.coefficients.T * nudge).T)(u) for nudge in nudges]
-    return np.column_stack([values - function(u) for values in moved])

@@ -22,7 +22,7 @@ from afcec.engine.inference.uncertainty import with_uncertainty
 from afcec.engine.problem import Problem
 from afcec.engine.steps.descent import Descent, Strategy
 from afcec.engine.storage.curves import CurvePartition
-from afcec.family.function import stacked
+from afcec.family.contract import stacked
 
 
 def best_among(problems: Sequence[Problem], strategy: Strategy, seed: int) -> tuple[Problem, Solution]:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from afcec._arrays import Array, Indices, Mask, triangular_factor
 from afcec.density.regression import RegressionComponent
 from afcec.family import FittedFunction
-from afcec.family.function import stacked
+from afcec.family.contract import stacked
 from afcec.family.slopes import bounds_of, has_exact_slopes, jacobian, numbers_of, with_numbers
 
 # A direction is unseen if it moves the curve by less than this share of what its numbers do singly.

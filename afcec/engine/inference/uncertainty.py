@@ -7,13 +7,14 @@ from collections.abc import Iterator, Sequence
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, Mask, triangular_factor
+from afcec._arrays import Array, Indices, Mask, triangular_factor
 from afcec.density import Mixture
 from afcec.density.regression import Uncertainty
 from afcec.engine.inference.chart import Directions
 from afcec.engine.inference.information import Atlas, Information
 from afcec.family import FittedFunction
 from afcec.family.slopes import bounds_of, jacobian, numbers_of, with_numbers
+from afcec.family.solver import finite_differences, solve_least_squares
 
 UNSEEN = "not determined: other values give the same curve at these points"
 FLAT = "not determined: much larger or smaller values fit almost as well"
@@ -81,9 +82,9 @@ def _named_gradients(function: FittedFunction, variables: Sequence[str], units: 
             [*moved.family.table_parameters(variables, moved.coefficients, float(moved.intercept)).values()]
         )
 
-    numbers = numbers_of(function)
-    steps = np.diag(np.maximum(1e-6 * np.abs(numbers), 1e-3 * units))
-    return np.array([(named(numbers + step) - named(numbers - step)) / (2 * step.sum()) for step in steps]).T
+    numbers = numbers_of(function)[None]
+    steps = np.maximum(1e-7 * np.abs(numbers), 1e-4 * units)
+    return finite_differences(lambda rows: np.array([named(row) for row in rows]), numbers, steps)[0].T  # type: ignore[no-any-return]
 
 
 def _are_flat(function: FittedFunction, U: Array, directions: Directions, root: Array) -> Mask:
@@ -105,27 +106,22 @@ def _least_change(
     function: FittedFunction, U: Array, directions: Directions, start: Array, held: int
 ) -> float:
     """The squared change of the curve, in standard errors, when all numbers but one make up for that one."""
-    from scipy.optimize import least_squares
-
-    rows, (low, high) = directions.precisions > 0, bounds_of(function)
-    U, roots, is_free = U[rows], np.sqrt(directions.precisions[rows]), np.arange(len(start)) != held
+    low, high = bounds_of(function)
     if not (np.isfinite(start).all() and low[held] <= start[held] <= high[held]):
         return np.inf
-    values, origin, units = function(U), numbers_of(function), directions.units[is_free]
+    low[held] = high[held] = start[held]
+    rows = directions.precisions > 0
+    U, roots = U[rows], np.sqrt(directions.precisions[rows])
+    values = function(U)
 
-    def at(offsets: Array) -> FittedFunction:
-        numbers = start.copy()
-        numbers[is_free] = origin[is_free] + offsets * units
-        return with_numbers(function, numbers.clip(low, high))
+    def changes(numbers: Array, _: Indices) -> list[Array]:
+        return [(with_numbers(function, own)(U) - values) * roots for own in numbers]
 
-    def changes(offsets: Array) -> Array:
-        return np.nan_to_num((at(offsets)(U) - values) * roots, nan=1e50).clip(-1e50, 1e50)
+    def slopes(numbers: Array, _: Indices) -> list[Array]:
+        return [jacobian(with_numbers(function, own), U).T * roots for own in numbers]
 
-    def slopes(offsets: Array) -> Array:
-        return (jacobian(at(offsets), U)[:, is_free] * roots[:, None] * units).clip(-1e50, 1e50)  # type: ignore[no-any-return]
-
-    options = (start - origin)[is_free] / units, np.zeros(len(units))
-    best = min(options, key=lambda offsets: np.sum(changes(offsets) ** 2))
-    if len(best):
-        best = least_squares(changes, best, slopes, x_scale="jac", max_nfev=40).x
-    return float(np.sum(changes(best) ** 2))
+    starts = [start, numbers_of(function)]
+    sums = solve_least_squares(changes, starts, jacobian=slopes, bounds=(low, high), max_steps=40, tol=1e-4)[
+        1
+    ]
+    return float(sums.min())

@@ -17,7 +17,7 @@ from afcec.engine.kernels.sums import NEGLIGIBLE
 from afcec.engine.problem import Problem, undefined_error
 from afcec.engine.steps.expectation import Expectation
 from afcec.engine.storage.labelled import LabelledPartition
-from afcec.family.function import stacked
+from afcec.family.contract import stacked
 
 
 class Rivals(NamedTuple):

@@ -1,0 +1,128 @@
+"""A plain ``f(x, a, k)``, as `scipy.optimize.curve_fit` takes it, as a family."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+import attrs
+import numpy as np
+
+from afcec._arrays import Array
+from afcec.family.bounds import shape_limits
+from afcec.family.contract import DERIVED
+from afcec.family.nonlinear import NonlinearFamily
+
+# The guesses in one batch, and how many of them are tried before a function is blamed for its errors.
+_GUESSES, _PROBES = 200, 40
+# As a share of its range: how far a function's values may depend on the other points, as an ODE solver's do.
+_SOLVER_TOLERANCE = 0.02
+
+
+@attrs.frozen
+class FromFunction(NonlinearFamily):
+    """Every parameter is part of the shape, since nothing says which are linear."""
+
+    function: Callable[..., Any]
+    name: str = attrs.field()
+    shape_names: tuple[str, ...] = attrs.field()
+    initial: tuple[float | None, ...]
+    bounds: tuple[tuple[float, float], ...]
+    has_intercept = False
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], initial: Any, bounds: Any, name: str) -> FromFunction:
+        """Read the signature, whose defaults are starting values."""
+        arguments = inspect.signature(function).parameters.values()
+        positional = [a for a in arguments if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)][1:]
+        starts = {a.name: None if a.default is a.empty else a.default for a in positional}
+        if not starts:
+            raise ValueError(
+                f"The function {name!r} must take x and then each parameter by name, as f(x, a, k) does. "
+                "Make a function of X alone into a family with afcec.FunctionFamily.from_basis."
+            )
+        try:
+            if initial is not None:
+                starts |= initial if isinstance(initial, Mapping) else dict(zip(starts, initial, strict=True))
+            values = tuple(None if value is None else float(value) for value in starts.values())
+        except (TypeError, ValueError):
+            values = ()
+        names = tuple(argument.name for argument in positional)
+        if len(values) != len(names):
+            raise ValueError(f"initial must give numbers for {', '.join(names)}; got {initial or starts!r}.")
+        low, high = shape_limits(name, names, (-np.inf, np.inf) if bounds is None else bounds)
+        return cls(function, name, names, values, tuple(zip(low.tolist(), high.tolist(), strict=True)))
+
+    def shape_bounds(self) -> dict[str, tuple[float, float]]:
+        return dict(zip(self.shape_names, self.bounds, strict=True))
+
+    def parts(self, X: Array, shape: Any) -> list[Any]:
+        if X.dtype == object:  # It is being run on symbols, to find its formula.
+            return [self.function(X[:, 0] if X.shape[1] == 1 else X.T, *shape)]
+        x, positions = _argument(X)
+        rows = np.reshape(shape, (len(self.shape_names), -1)).T
+        values = np.full((len(rows), x.shape[-1]), np.nan)
+        for own, parameters in zip(values, rows.tolist(), strict=True):
+            with suppress(ArithmeticError, RuntimeError, ValueError):  # A trial may lie outside its domain.
+                own[:] = self.function(x, *parameters)
+        return [values[:, positions] if np.ndim(shape) > 1 else values[0, positions]]
+
+    def guesses(self, X: Array, y: Array) -> Iterator[Array]:
+        rng = np.random.default_rng(0)
+        first = self._draw(X, y, rng)
+        first[0] = np.clip(
+            [1 if value is None else value for value in self.initial], *np.transpose(self.bounds)
+        )
+        self._check(X, first[:_PROBES])
+        yield first
+        while True:
+            yield self._draw(X, y, rng)
+
+    def _draw(self, X: Array, y: Array, rng: np.random.Generator) -> Array:
+        """Values near the starting ones, or else of any size that a parameter's units could give it."""
+        x = X[rng.integers(len(X), size=_GUESSES), rng.integers(X.shape[1], size=_GUESSES)]
+        width, height = np.ptp(X, axis=0).max() or 1, np.abs(y).max() or 1
+        scales = np.array([1, height, width, 1 / width, height / width])
+        columns = []
+        for start, (low, high) in zip(self.initial, self.bounds, strict=True):
+            factors = rng.lognormal(0, 1, _GUESSES)
+            if start is None:
+                sizes = rng.choice(scales, _GUESSES) * factors * rng.choice([1, 1, 1, -1], _GUESSES)
+                values = np.where(rng.random(_GUESSES) < 0.2, x, sizes)
+            else:
+                values = start * factors
+            inside = rng.uniform(low, high, _GUESSES) if np.isfinite(high - low) else np.abs(values)
+            columns.append(np.where((low < values) & (values < high), values, inside.clip(low, high)))
+        return np.column_stack(columns)
+
+    def _check(self, X: Array, guesses: Array) -> None:
+        """Raise the error of a function that never works, or refuse one whose points are not independent."""
+        x, errors = _argument(X)[0], []
+        for parameters in guesses.tolist():
+            try:
+                whole = np.broadcast_to(self.function(x, *parameters), x.shape[-1:])
+            except (ArithmeticError, RuntimeError, ValueError) as error:
+                errors.append(error)
+                continue
+            half = len(whole) // 2
+            if half < 2 or not np.isfinite(whole).all() or not np.ptp(whole):
+                continue
+            part = self.function(x[..., half:], *parameters)
+            if np.abs(part - whole[half:]).max() > _SOLVER_TOLERANCE * np.ptp(whole):
+                raise ValueError(
+                    f"The value of {self.name!r} at one x must not depend on the others, since a cluster has "
+                    "only some of them. Start an ODE at a fixed time, and not at x[0]."
+                )
+            return
+        if len(errors) == len(guesses):
+            raise errors[0]
+
+
+def _argument(X: Array) -> tuple[Array, Any]:
+    """What the function is given, and where each row is in that. An ODE solver needs increasing times."""
+    return np.unique(X[:, 0], return_inverse=True) if X.shape[1] == 1 else (X.T.copy(), slice(None))
+
+
+DERIVED["function"] = FromFunction.of
