@@ -19,13 +19,22 @@ from afcec._arrays import Array, by_value, frozen_array
 _LOG_2PI = math.log(2 * math.pi)
 
 
+def least_deviation(floor: Array) -> Array:
+    """For responses rounded to a step h, whose floor is h²/12, this is h / sqrt(2 pi).
+
+    A level line through one of their values then has the density 1 / h that the rounding itself implies, and
+    gains nothing by it.
+    """
+    return np.sqrt(floor * 12 / (2 * math.pi))
+
+
 @attrs.frozen
 class GaussianErrors:
     """Normal errors of one size all along the curve. `least` is each response's least deviation."""
 
     least: Array = attrs.field(converter=frozen_array, eq=by_value)
     name: ClassVar[str] = "gaussian"
-    # Whether a curve's weights depend on its fit, so that a new curve needs more than one round.
+    # Whether a curve's precisions depend on its fit, so that a new curve needs more than one round.
     is_reweighted: ClassVar[bool] = False
 
     @cached_property
@@ -62,18 +71,20 @@ class GaussianErrors:
         log_density -= self._log_volume(scatter, values)
         return np.fmax(log_density, -np.inf, out=log_density)  # fmax turns NaN into minus infinity
 
-    def start(self, y: Array, claims: Array) -> tuple[Array, Array]:
-        """The scatter and the weights (r, n) with which to fit a curve from nothing."""
-        return np.zeros(self.n_parameters), np.broadcast_to(claims, y.shape)
+    def start(self, y: Array, weights: Array) -> tuple[Array, Array]:
+        """The scatter and the precisions (r, n) with which to fit a curve from nothing."""
+        return np.zeros(self.n_parameters), np.broadcast_to(weights, y.shape)
 
-    def working(self, scatter: Array, residuals: Array, values: Array, claims: Array) -> tuple[Array, Array]:
-        """The residuals and the weights for which least squares raises the likelihood."""
-        return residuals, np.broadcast_to(claims[:, None], residuals.shape)
+    def working(self, scatter: Array, residuals: Array, values: Array, weights: Array) -> tuple[Array, Array]:
+        """The residuals and the precisions for which least squares raises the likelihood."""
+        return residuals, np.broadcast_to(weights[:, None], residuals.shape)
 
-    def refit(self, scatter: Array, residuals: Array, values: Array, claims: Array) -> Array:
+    def refit(self, scatter: Array, residuals: Array, values: Array, weights: Array) -> Array:
         """A likelier scatter for points with these weights (k, n)."""
         errors, r = residuals / self.units(scatter, values), len(self.least)
-        covariance = (errors * (claims / claims.sum(axis=1, keepdims=True))[:, None]) @ errors.swapaxes(1, 2)
+        covariance = (errors * (weights / weights.sum(axis=1, keepdims=True))[:, None]) @ errors.swapaxes(
+            1, 2
+        )
         least, scatter = np.exp(self.bounds[0][:r]), scatter.copy()
         if r == 1:
             scatter[:, 0] = np.log(np.fmax(np.sqrt(covariance[:, 0, 0]), least))
@@ -85,6 +96,10 @@ class GaussianErrors:
         links = np.linalg.inv(root) * (own / scales)[:, :, None] * scales[:, None]
         scatter[:, : r * (r + 1) // 2] = np.hstack([np.log(scales), links[:, *np.tril_indices(r, -1)]])
         return scatter
+
+    def is_floored(self, scatter: Array, values: Array, weights: Array) -> bool:
+        """Whether the least deviation is all the scatter that one curve has, at most of its points."""
+        return bool((scatter[: len(self.least)] < self.bounds[0][: len(self.least)] + 1e-6).any())
 
     def sample(self, scatter: Array, values: Array, rng: np.random.Generator) -> Array:
         """Random residuals (r, n) for one curve."""
@@ -146,41 +161,41 @@ class StudentErrors(GaussianErrors):
         # With fewer, a curve could pass through half of them, and call the others outliers.
         return super().min_points(n_coefficients) + n_coefficients * len(self.least)
 
-    def start(self, y: Array, claims: Array) -> tuple[Array, Array]:
-        scatter, weights = super().start(y, claims)
+    def start(self, y: Array, weights: Array) -> tuple[Array, Array]:
+        scatter, precisions = super().start(y, weights)
         scatter[: len(y)] = np.log(np.maximum(np.ptp(y, axis=1), self.least))
         scatter[-1] = math.log(self._FIRST_FREEDOM)
-        return scatter, weights
+        return scatter, precisions
 
-    def working(self, scatter: Array, residuals: Array, values: Array, claims: Array) -> tuple[Array, Array]:
-        return super().working(scatter, residuals, values, self._trusted(scatter, residuals, values, claims))
+    def working(self, scatter: Array, residuals: Array, values: Array, weights: Array) -> tuple[Array, Array]:
+        return super().working(
+            scatter, residuals, values, self._downweighted(scatter, residuals, values, weights)
+        )
 
-    def refit(self, scatter: Array, residuals: Array, values: Array, claims: Array) -> Array:
+    def refit(self, scatter: Array, residuals: Array, values: Array, weights: Array) -> Array:
         from scipy.special import digamma
 
-        scatter = super().refit(scatter, residuals, values, self._trusted(scatter, residuals, values, claims))
-        # One scoring step in the degrees of freedom, which is kept if it helps.
-        squares, freedom, r = (
-            self._squares(scatter, residuals, values),
-            np.exp(scatter[:, -1:]),
-            len(self.least),
+        scatter = super().refit(
+            scatter, residuals, values, self._downweighted(scatter, residuals, values, weights)
         )
+        # One scoring step in the degrees of freedom, which is kept if it helps.
+        squares = self._squares(scatter, residuals, values)
+        freedom, r = np.exp(scatter[:, -1:]), len(self.least)
         slopes = freedom * (digamma((freedom + r) / 2) - digamma(freedom / 2) - np.log1p(squares / freedom))
         slopes = (slopes + (squares - r) * freedom / (freedom + squares)) / 2
-        step = (claims * slopes).sum(axis=1) / ((claims * slopes**2).sum(axis=1) + 1e-300)
+        step = (weights * slopes).sum(axis=1) / ((weights * slopes**2).sum(axis=1) + 1e-300)
         rival = scatter.copy()
         rival[:, -1] = (scatter[:, -1] + step.clip(-1, 1)).clip(self.bounds[0][-1], self.bounds[1][-1])
-        gains = (claims * (self._log_standard(rival, squares) - self._log_standard(scatter, squares))).sum(
-            axis=1
-        )
+        changes = self._log_standard(rival, squares) - self._log_standard(scatter, squares)
+        gains = (weights * changes).sum(axis=1)
         return np.where(gains[:, None] > 0, rival, scatter)
 
     def describe(self, scatter: Array) -> dict[str, float]:
         return {"scale": self._typical_scale(scatter), "df": math.exp(scatter[-1])}
 
-    def _trusted(self, scatter: Array, residuals: Array, values: Array, claims: Array) -> Array:
+    def _downweighted(self, scatter: Array, residuals: Array, values: Array, weights: Array) -> Array:
         freedom = np.exp(scatter[:, -1:])
-        return claims * (freedom + len(self.least)) / (freedom + self._squares(scatter, residuals, values))  # type: ignore[no-any-return]
+        return weights * (freedom + len(self.least)) / (freedom + self._squares(scatter, residuals, values))  # type: ignore[no-any-return]
 
     def _log_standard(self, scatter: Array, squares: Array) -> Array:
         from scipy.special import gammaln
@@ -209,19 +224,22 @@ class RelativeErrors(GaussianErrors):
     def units(self, scatter: Array, values: Array) -> Array:
         return np.sqrt(values**2 + (self.least[:, None] / self._scales(scatter)) ** 2)
 
-    def start(self, y: Array, claims: Array) -> tuple[Array, Array]:
+    def start(self, y: Array, weights: Array) -> tuple[Array, Array]:
         scatter = np.zeros(self.n_parameters)
-        return scatter, claims / self.units(scatter[None], y[None])[0] ** 2
+        return scatter, weights / self.units(scatter[None], y[None])[0] ** 2
 
-    def working(self, scatter: Array, residuals: Array, values: Array, claims: Array) -> tuple[Array, Array]:
+    def working(self, scatter: Array, residuals: Array, values: Array, weights: Array) -> tuple[Array, Array]:
         # Fisher scoring, in which a curve also pays for the scatter that it implies by being high.
-        units, claims = self.units(scatter, values), claims[:, None]
+        units, weights = self.units(scatter, values), weights[:, None]
         errors, levels = residuals / units, values / units
-        variance = (claims * errors**2).sum(axis=2, keepdims=True) / claims.sum(axis=2, keepdims=True)
+        variance = (weights * errors**2).sum(axis=2, keepdims=True) / weights.sum(axis=2, keepdims=True)
         information = 1 + 2 * variance * levels**2
-        return units * (
-            errors + levels * (errors**2 - variance)
-        ) / information, claims * information / units**2
+        score = errors + levels * (errors**2 - variance)
+        return units * score / information, weights * information / units**2
+
+    def is_floored(self, scatter: Array, values: Array, weights: Array) -> bool:
+        is_slight = np.abs(values) < (0.1 * self.least / np.exp(scatter[: len(self.least)]))[:, None]
+        return bool((is_slight @ weights).max() > weights.sum() / 2)
 
     def describe(self, scatter: Array) -> dict[str, float]:
         return {"relative sd": self._typical_scale(scatter)}

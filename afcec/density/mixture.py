@@ -1,11 +1,14 @@
-"""A weighted mixture of components."""
+"""A weighted mixture of components, and its E-step."""
 
 from __future__ import annotations
+
+import operator
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, Indices, by_value, frozen_array, log_sum
+from afcec._arrays import Array, Indices, by_value, frozen_array, log_sum, sum_by_group
 from afcec.density.base import Density
 from afcec.density.uniform import Uniform
 
@@ -66,7 +69,14 @@ class Mixture:
 
     def probabilities(self, X: Array) -> Array:
         """The probability of each component for each row, of shape (n, k)."""
-        return normalised(self.log_odds(X)).T
+        return e_step(self.log_odds(X)).responsibilities.T
+
+    def expectation(self, X: Array, weights: Array, groups: Indices | None = None) -> Expectation:
+        """The E-step. The rows of a group, if there are groups, have the same responsibilities."""
+        if groups is None:
+            return e_step(self.log_joint(X), weights)
+        log_densities = Mixture(np.ones(len(self.weights)), self.components).log_joint(X)
+        return e_step_by_group(log_densities, self.log_weights[:, None], weights, groups)
 
     def regrets(self, X: Array, labels: Indices) -> Array:
         """What the cost of each row would fall by, if it went from its label to its likeliest component."""
@@ -91,7 +101,55 @@ class Mixture:
         return X, labels
 
 
-def normalised(log_odds: Array) -> Array:
-    """Probabilities that sum to one down each column."""
-    odds = np.exp(log_odds - log_odds.max(axis=0))
-    return odds / odds.sum(axis=0)  # type: ignore[no-any-return]
+class Expectation(NamedTuple):
+    """What a fitted mixture makes of some weighted points."""
+
+    responsibilities: Array  # (k, n): the probability of each component for each point
+    cost: float  # the sum of -ln(share * density) under each point's likeliest component
+    loss: float  # minus the log-likelihood
+
+    def in_rows(self, rows: Indices) -> Expectation:
+        """The same with the components in these ascending rows, and zeros in any between them."""
+        if rows[-1] < len(rows):
+            return self
+        responsibilities = np.zeros((rows[-1] + 1, self.responsibilities.shape[1]))
+        responsibilities[rows] = self.responsibilities
+        return self._replace(responsibilities=responsibilities)
+
+    def plus(self, other: Expectation) -> Expectation:
+        """That of two sets of points, if sums over the points stand in place of their responsibilities."""
+        return Expectation._make(map(operator.add, self, other))
+
+
+def e_step(log_joint: Array, weights: Array | None = None) -> Expectation:
+    """From ln(share * density) of shape (k, n), which is overwritten.
+
+    Given weights, it is part of a fit, and odds below e⁻¹⁰⁰ are raised: near underflow exp is far slower.
+    """
+    peak = log_joint.max(axis=0)
+    log_joint -= np.maximum(peak, -1e300)
+    if weights is None:
+        weights = np.ones(len(peak))
+    else:
+        np.maximum(log_joint, -100, out=log_joint)
+    odds = np.exp(log_joint, out=log_joint)
+    if (is_uncovered := peak == -np.inf).any():  # Such a point is every component's to cover.
+        odds[:, is_uncovered] = 1
+    totals = odds.sum(axis=0)
+    odds /= totals
+    cost = -float(weights @ peak)
+    return Expectation(odds, cost, cost - float(weights @ np.log(totals)))
+
+
+def e_step_by_group(log_densities: Array, log_shares: Array, weights: Array, groups: Indices) -> Expectation:
+    """The same if the rows of a group all come from one component. The shares are of shape (k, 1)."""
+    counted = np.where(weights > 0, log_densities, 0) * weights
+    expectation = e_step(sum_by_group(counted, groups) + log_shares)
+    return expectation._replace(responsibilities=expectation.responsibilities[:, groups])
+
+
+def memberships(log_joint: Array, is_soft: bool) -> Array:
+    """Each component's share (k, n) of each point: its responsibility, or else zero or one."""
+    if is_soft:
+        return e_step(log_joint).responsibilities
+    return (log_joint.argmax(axis=0) == np.arange(len(log_joint))[:, None]).astype(np.float64)  # type: ignore[no-any-return]

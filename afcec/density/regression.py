@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from afcec._arrays import Array, Mask, by_value, frozen_array
+from afcec._arrays import Array, by_value, frozen_array
 from afcec.density.along import AlongFunction
 from afcec.density.base import as_rows
 from afcec.density.errors import Errors
@@ -133,12 +133,6 @@ class RegressionComponent(AlongFunction):
     def _standardised(self, X: ArrayLike) -> Array:
         with np.errstate(all="ignore"):
             return self._law.standardised(self._scatter[None], *self._departures(X))[0].T  # type: ignore[no-any-return]
-
-    def _is_at_floor(self, X: Array) -> Mask:
-        """The rows at which the law's least deviation is all the scatter that the curve has."""
-        with np.errstate(all="ignore"):
-            deviations = self._law.deviations(self._scatter[None], self._departures(X)[1])[0]
-        return (1.01 * self._law.least > deviations.T).any(axis=1)  # type: ignore[no-any-return]
 
     def _draw(self, U: Array, rng: np.random.Generator) -> Array:
         values = self._values(U)[0]

@@ -4,6 +4,8 @@ import numpy as np
 
 from afcec._arrays import Array, Mask, blocks, spread_evenly
 
+Box = tuple[Array, Array]  # the lowest and the highest value in each column
+
 # In widths of the bulk of the data.
 FAR = 100
 
@@ -11,7 +13,7 @@ _SAMPLE = 4096
 _FEWEST_ROWS = 20
 
 
-def reach(X: Array, floor: Array, share: float) -> tuple[Array, Array]:
+def reach(X: Array, floor: Array, share: float) -> Box:
     """The box beyond which a point is a stray, if fewer than `share` of the rows may be strays.
 
     A stray is too lonely for a cluster of its own, and would stretch any other until that lost its
@@ -26,7 +28,7 @@ def reach(X: Array, floor: Array, share: float) -> tuple[Array, Array]:
     return low - margin, high + margin
 
 
-def within(X: Array, box: tuple[Array, Array]) -> Mask:
+def within(X: Array, box: Box) -> Mask:
     """Which rows lie in a box."""
     inside = np.ones(len(X), bool)
     if X.size and (X.min() < box[0].max() or X.max() > box[1].min()):

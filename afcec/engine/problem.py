@@ -10,12 +10,17 @@ import numpy as np
 
 from afcec._arrays import Array, Indices, spread_evenly
 from afcec.density import Mixture
-from afcec.engine import settings
 from afcec.engine.candidates import Candidate, Fit, Members
 from afcec.engine.workers import Workers
 
 _PILOT = 1024
 _DISTINCT_SAMPLE = 16_000
+# A problem with over twice these rows is searched on a sample of at least as many.
+SAMPLE_ROWS = 8000
+# A sample of grouped rows has at least this many groups.
+_SAMPLE_GROUPS = 400
+# A column that is this many times wider than another would hide it when points are compared by distance.
+_MOST_ASPECT = 30
 
 
 def undefined_error() -> ValueError:
@@ -34,7 +39,7 @@ def units_of(X: Array) -> Array:
     ordered = np.sort(X[spread_evenly(len(X), _PILOT)], axis=0)
     spread = ordered[len(ordered) * 9 // 10] - ordered[len(ordered) // 10]
     aspect = spread / spread[spread > 0].min(initial=np.inf)
-    return np.where(aspect > settings.MOST_ASPECT, aspect, 1.0)
+    return np.where(aspect > _MOST_ASPECT, aspect, 1.0)
 
 
 @attrs.frozen(eq=False)
@@ -68,7 +73,23 @@ class Problem:
         if slot >= self.n_tied and self.has_free_slots:
             return range(self.n_tied, len(self.candidates))
         # Within a move a cluster may lie beyond the tied slots, and borrows a candidate.
-        return range(slot % self.n_tied, slot % self.n_tied + 1)
+        n_clusters = self.n_tied - self.n_background
+        candidate = slot if slot < self.n_tied else self.n_background + (slot - self.n_tied) % n_clusters
+        return range(candidate, candidate + 1)
+
+    def members(self, X: Array, weights: Array) -> Members:
+        """Some points as a cluster to fit."""
+        return Members(X, weights, self.floor, self.feature_names, self.penalty)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether a pass over the rows is costly."""
+        return len(self.X) > 2 * SAMPLE_ROWS
+
+    @cached_property
+    def X_by_column(self) -> Array:
+        """The points in the order that densities read fastest."""
+        return np.asfortranarray(self.X)
 
     @property
     def has_free_slots(self) -> bool:
@@ -82,7 +103,7 @@ class Problem:
 
     def empty_backgrounds(self) -> list[Fit]:
         """Each background's fit to no points."""
-        nobody = Members(self.X[:0], self.weights[:0], self.floor, self.feature_names, self.penalty)
+        nobody = self.members(self.X[:0], self.weights[:0])
         return [fit for c in self.candidates[: self.n_background] if (fit := c.fit(nobody, None))]
 
     @property
@@ -91,9 +112,9 @@ class Problem:
         return self.candidates[self.n_background]
 
     @cached_property
-    def sketchers(self) -> list[Candidate]:
-        """The candidates that can seed a cluster from a minimal sample."""
-        return [sketcher for candidate in self.candidates for sketcher in candidate.sketchers]
+    def generators(self) -> list[Candidate]:
+        """The candidates that make hypotheses from minimal samples."""
+        return [generator for candidate in self.candidates for generator in candidate.generators]
 
     @property
     def is_conditional(self) -> bool:
@@ -167,14 +188,13 @@ class Problem:
 
     def _sample_groups(self, groups: Indices, size: int, rng: np.random.Generator) -> tuple[Problem, Indices]:
         """Whole groups. If they are long, enough of them are thinned instead."""
-        count = max(size * (groups.max() + 1) // len(groups), settings.SAMPLE_GROUPS)
+        count = max(size * (groups.max() + 1) // len(groups), _SAMPLE_GROUPS)
         rows = np.flatnonzero(rng.permutation(groups.max() + 1)[groups] < count)
         rows = np.sort(rng.choice(rows, size, replace=False)) if len(rows) > 2 * size else rows
         weights, numbers = self.weights[rows], np.unique(groups[rows], return_inverse=True)[1]
         least = self.requested_min_size * weights.sum() / self.total_weight
-        return attrs.evolve(
-            self, X=self.X[rows], weights=weights, requested_min_size=least, groups=numbers
-        ), rows
+        sample = attrs.evolve(self, X=self.X[rows], weights=weights, requested_min_size=least, groups=numbers)
+        return sample, rows
 
     @cached_property
     def min_size(self) -> float:

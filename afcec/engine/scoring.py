@@ -17,7 +17,7 @@ from afcec.engine.kernels import jit
 from afcec.engine.kernels.assign import fill_log_joint, summarise
 from afcec.engine.kernels.lanes import WIDTH
 from afcec.engine.kernels.tables import LEAST_SCORE, Candidates, Fits
-from afcec.engine.storage.columns import Columns
+from afcec.engine.storage.lifting import Columns
 
 # The share of a log-density by which the kernels may miss the components' own, on points drawn from those.
 _ACCURACY = 1e-10
@@ -37,14 +37,16 @@ class CompiledMixture(Mixture):
         return self._columns.fill(tiles, X, self._origin)
 
     def log_joint(self, X: Array) -> Array:
-        joint = np.empty((len(self.components), len(tiles := self._tiles(X)) * WIDTH))
+        tiles = self._tiles(X)
+        joint = np.empty((len(self.components), len(tiles) * WIDTH))
         fill_log_joint(tiles, *self._tables, np.arange(len(joint)), joint)
         if self.n_background:  # To the kernels it has no edges.
             joint[0, : len(X)] = self.log_weights[0] + self.components[0].log_density(X)
         return joint[:, : len(X)]
 
     def _summary(self, X: Array, is_summed: bool) -> Array:
-        summary = np.empty((3, len(tiles := self._tiles(X)) * WIDTH))
+        tiles = self._tiles(X)
+        summary = np.empty((3, len(tiles) * WIDTH))
         summarise(tiles, *self._tables, is_summed, summary)
         return summary[:, : len(X)]
 
@@ -79,9 +81,8 @@ def _compiled(key: _Same) -> Mixture:
     mixture = key.mixture
     clusters: Sequence[Any] = mixture.components[mixture.n_background :]
     bent = [c for c in clusters if type(c) is Component and c.family.has_fixed_span and not c.frame]
-    if not (jit.IS_ENABLED and clusters) or len(bent) + sum(
-        type(c) is GaussianComponent for c in clusters
-    ) < len(clusters):
+    plain = [c for c in clusters if type(c) is GaussianComponent]
+    if not (jit.IS_ENABLED and clusters) or len(bent) + len(plain) < len(clusters):
         return mixture
     d, rng = len(clusters[0].feature_names), np.random.default_rng(0)
     most = max((len(c.function.coefficients) for c in bent), default=0)
@@ -99,16 +100,16 @@ def _compiled(key: _Same) -> Mixture:
 def _tabulated(mixture: Mixture, probes: Array) -> CompiledMixture:
     """Each function is restated in shared columns, by an exact fit to its values at the probes."""
     components: Sequence[Any] = mixture.components
-    (n, d), k, kinds, layouts = probes.shape, len(components), list[Any](), list[Layout]()
+    (n, d), k = probes.shape, len(components)
+    kinds, layouts = list[Any](), list[Layout]()
     for c in components:
         if isinstance(c, Component) and (c.family, c.dependent_axes) not in kinds:
             kinds.append((c.family, c.dependent_axes))
             family = c.family.adapt(probes[:, c.explanatory_axes], np.ones(n))
             layouts.append(Layout(family, c.explanatory_axes, c.dependent_axes, 0))
     # Columns that look alike among the clusters, as x and |x| may, can differ further out.
-    far = np.vstack(
-        [probes, (probes[::4] - probes.mean(axis=0)) * np.abs(probes / probes.std(axis=0)).max() * 4]
-    )
+    stretch = 4 * np.abs(probes / probes.std(axis=0)).max()
+    far = np.vstack([probes, (probes[::4] - probes.mean(axis=0)) * stretch])
     if not (plan := Columns.plan(layouts, far) or Columns.plan(layouts, probes)):
         raise np.linalg.LinAlgError
     z = np.array(plan.of(probes))
@@ -125,10 +126,8 @@ def _tabulated(mixture: Mixture, probes: Array) -> CompiledMixture:
         along: Gaussian = c._explanatory if is_bent else c._gaussian
         used, whitener = list(c.explanatory_axes if is_bent else range(d)), fits.whitener[i]
         ends[i] = q = len(used)
-        whitener[:q, :q], whitener[:q, -1] = (
-            along.lower_whitening,
-            along.lower_whitening @ (origin[used] - along.mean),
-        )
+        whitener[:q, :q] = along.lower_whitening
+        whitener[:q, -1] = along.lower_whitening @ (origin[used] - along.mean)
         fits.facts[i, LEAST_SCORE] += along.log_normaliser
         if is_bent:
             own = plan.placed[kinds.index((c.family, c.dependent_axes))]

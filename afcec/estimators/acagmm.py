@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple, Self
 
@@ -11,21 +13,24 @@ from numpy.typing import ArrayLike
 from afcec._arrays import Array, Labels, log_sum
 from afcec.density import Mixture, ParabolicComponent
 from afcec.density.covariance import Full
+from afcec.density.mixture import Expectation, e_step
 from afcec.engine.candidates.parabola import Parabola
 from afcec.engine.candidates.plain import Plain
 from afcec.engine.floor import variance_floor
 from afcec.engine.problem import Problem
-from afcec.engine.search.seeding import SEEDERS, nearest_centre
-from afcec.engine.steps.expectation import Expectation
+from afcec.engine.seeding import SEEDERS, Seeder, nearest_centre
 from afcec.engine.steps.lloyd import iterate, remove_small_clusters
 from afcec.engine.storage.points import PointPartition
 from afcec.estimators import notes, parameters
 from afcec.estimators.clusterer import MixtureEstimator
-from afcec.estimators.inputs import check_points, check_weights, feature_names, rows_to_fit
+from afcec.estimators.inputs import check_points, check_weights, feature_names
 from afcec.estimators.progress import Reporter
+from afcec.estimators.training import Training
 
 # EM may wander for ever here, so it also stops after this many iterations without a new best.
 _PATIENCE = 10
+# The search for the number of components ends after this many that do not improve BIC.
+_COUNTS_WITHOUT_GAIN = 3
 
 
 class _Run(NamedTuple):
@@ -37,12 +42,10 @@ class _Run(NamedTuple):
 class _SharedByScore(PointPartition):
     """As published, points are shared out by the original score. The true density measures the result."""
 
-    def _expect(self) -> Expectation:
+    def _e_step(self) -> Expectation:
         (density, score), weights = _log_joints(self.mixture(), self.problem.X), self.problem.weights
         loss = -float(weights @ log_sum(density))
-        return Expectation(
-            Expectation.by_slot(np.array(list(self._clusters)), score, weights).shares, loss, loss
-        )
+        return Expectation(e_step(score).responsibilities, loss, loss).in_rows(np.array(list(self._clusters)))
 
 
 @dataclass(eq=False, repr=False)
@@ -56,6 +59,9 @@ class AcaGMM(MixtureEstimator):
     ----------
     n_components : int, default=2
         A component that is left with too few points is dropped.
+    n_clusters : int, "auto" or None, default="n_components"
+        The same number, under the name that the other estimators give it. If it is set, it takes the place
+        of `n_components`. "auto" or None adds components for as long as BIC improves.
     init : {"k-means++", "random"} or array-like, default="k-means++"
         As for `AfCEC`.
     n_init : int, default=5
@@ -79,6 +85,7 @@ class AcaGMM(MixtureEstimator):
 
     n_components: int = 2
     _: KW_ONLY
+    n_clusters: int | str | None = "n_components"
     init: str | ArrayLike = "k-means++"
     n_init: int = 5
     max_iter: int = 200
@@ -102,43 +109,58 @@ class AcaGMM(MixtureEstimator):
         -------
         self
         """
-        every_point = check_points(self, X, reset=True)
-        weights = check_weights(sample_weight, len(every_point))
-        used, init = rows_to_fit(every_point, weights, 0), parameters.start(self.init, every_point)
-        points, weights = every_point[used], weights[used]
-        count = min(parameters.whole("n_components", self.n_components, 1), len(points))
-        floor = variance_floor(points, parameters.requested_floor(self.reg_covar))
-        candidate = Parabola(points.shape[1]) if points.shape[1] > 1 else Plain(Full(), 1)
-        is_given = not parameters.is_auto(self.reg_covar)
+        points = check_points(self, X, reset=True)
+        data = Training.in_memory(points, check_weights(sample_weight, len(points)), lambda _: 0)
         problem = Problem(
-            points,
-            weights,
+            data.X,
+            data.weights,
             feature_names(self),
-            (candidate,),
-            floor,
-            0,
+            (Parabola(points.shape[1]) if points.shape[1] > 1 else Plain(Full(), 1),),
+            variance_floor(data.X, parameters.requested_floor(self.reg_covar)),
+            requested_min_size=0,
             is_soft=True,
-            is_floor_given=is_given,
+            is_floor_given=not parameters.is_auto(self.reg_covar),
         )
-        rng, runs = np.random.default_rng(parameters.seed(self.random_state)), []
+        init = parameters.start(data.own(self.init), data.X)
         with Reporter(bool(self.verbose), None) as reporter:
-            for number in range(parameters.whole("n_init", self.n_init, 1) if isinstance(init, str) else 1):
-                reporter.begin(f"start {number + 1}")
-                labels = (
-                    nearest_centre(points, SEEDERS[init](points, weights, count, rng))
-                    if isinstance(init, str)
-                    else init[used]
-                )
-                runs.append(self._run(problem, labels, reporter))
-
-        best, history, self.converged_ = min(runs, key=lambda run: min(run.history))
+            if isinstance(init, str):
+                best, history, self.converged_ = self._from_seeds(problem, SEEDERS[init], reporter)
+            else:
+                reporter.begin("start 1")
+                best, history, self.converged_ = self._run(problem, init, reporter)
+        self.n_iter_ = len(history) - 1
         if best.release_floor():
-            history.append(best.cost)
+            history[-1] = best.cost
         self._keep(best.mixture())
-        self.cost_, self.cost_history_, self.n_iter_ = best.cost, np.array(history), len(history) - 1
+        self.cost_, self.cost_history_ = best.cost, np.array(history)
         self.labels_, self.path_ = self.predict(X), "general"
-        self._report([*notes.on_convergence(self.converged_, self.max_iter), *notes.on_floor(best.floored())])
+        unconverged = notes.on_convergence(self.converged_, self.max_iter)
+        self._report([*unconverged, *notes.on_strays(data.n_strays), *notes.on_floor(best.floored())])
         return self
+
+    def _from_seeds(self, problem: Problem, seeder: Seeder, reporter: Reporter) -> _Run:
+        rng, numbers = np.random.default_rng(parameters.seed(self.random_state)), itertools.count(1)
+
+        def best_with(count: int) -> _Run:
+            runs = []
+            for _ in range(parameters.whole("n_init", self.n_init, 1)):
+                reporter.begin(f"start {next(numbers)}")
+                centres = seeder(problem.X, problem.weights, min(count, len(problem.X)), rng)
+                runs.append(self._run(problem, nearest_centre(problem.X, centres), reporter))
+            return min(runs, key=lambda run: run.best.cost)
+
+        def bic(run: _Run) -> float:
+            n = problem.total_weight
+            return 2 * n * run.best.cost + run.best.mixture().n_parameters * math.log(n)
+
+        if isinstance(self.n_clusters, str) and self.n_clusters == "n_components":
+            return best_with(parameters.whole("n_components", self.n_components, 1))
+        if count := parameters.count(self.n_clusters):
+            return best_with(count)
+        runs = [best_with(1)]
+        while min(runs, key=bic) in runs[-_COUNTS_WITHOUT_GAIN:] and len(runs) < problem.capacity:
+            runs.append(best_with(len(runs) + 1))
+        return min(runs, key=bic)
 
     def _run(self, problem: Problem, labels: Labels, reporter: Reporter) -> _Run:
         tol, partition = parameters.non_negative("tol", self.tol), _SharedByScore(problem, labels)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from afcec._arrays import MANY_ROWS, Array, spread_evenly
-from afcec.density import Density, ManifoldFamily
+from afcec.density import Component, Density, ManifoldFamily
 from afcec.engine.candidates import Candidate
 from afcec.engine.candidates.listing import list_candidates
 from afcec.engine.fits.memory import Solution
@@ -24,12 +24,12 @@ class AfCEC(CrossEntropyEstimator, MeasuringEstimator):
 
     Parameters
     ----------
-    n_clusters : int or "auto", default="auto"
-        "auto" adds and removes clusters under BIC's penalty. An int is the starting number and an
+    n_clusters : int, "auto" or None, default="auto"
+        "auto" or None adds and removes clusters under BIC's penalty. An int is the starting number and an
         upper bound, with no penalty. It is reduced if the data cannot hold that many.
     max_clusters : int, optional
         An upper bound for "auto".
-    family : str, FunctionFamily, ManifoldFamily or a list of them, default="quadratic"
+    family : str, FunctionFamily, ManifoldFamily, function f(x, a, ...) or a list of them, default="quadratic"
         What clusters may follow; see `list_families`. From a list, each cluster takes the
         family with the lowest cost under BIC's penalty.
     manifold_dim : int or "auto", optional
@@ -48,9 +48,9 @@ class AfCEC(CrossEntropyEstimator, MeasuringEstimator):
         How many splits, merges and new seeds to try after the best start. "auto" goes on while they
         pay; it tries none when both `init` and `n_clusters` are given.
         ``method="lloyd", n_moves=0`` is the paper's Algorithm 1.
-    init : {"k-means++", "random"} or array-like, default="k-means++"
-        How to draw starting centres from the data; or labels of shape (n_samples,); or centres of
-        shape (n_clusters, n_features). An array makes a single start.
+    init : {"k-means++", "random", "auto"} or array-like, default="k-means++"
+        How to draw starting centres from the data, where "auto" is "k-means++"; or labels of shape
+        (n_samples,); or centres of shape (n_clusters, n_features). An array makes a single start.
     n_init : int or "auto", default="auto"
         The number of starts, of which the best is kept. "auto" is 1 before a search, and 10 without.
     max_iter : int, default=300
@@ -128,21 +128,23 @@ class AfCEC(CrossEntropyEstimator, MeasuringEstimator):
     family: str | Family | Sequence[str | Family] = "quadratic"
     manifold_dim: int | str | None = None
     rotate: bool = False
-    noise: bool = False
     dependent_axis: int | str | Sequence[int | str] | None = None
 
-    def _notes_on_clusters(self, solution: Solution, X: Array) -> Iterator[notes.Note]:
-        yield from super()._notes_on_clusters(solution, X)
-        labels = None
-        for label, component in enumerate(self.components_):
-            if family := self._manifold_family_of(component):
-                if labels is None:
-                    X = X[spread_evenly(len(X), MANY_ROWS)]
-                    labels = noise.labels(solution.mixture, X)
-                for note in family.notes(component, X[labels == label]) if label in labels else ():
+    def _notes_on_clusters(self, solution: Solution) -> Iterator[notes.Note]:
+        yield from super()._notes_on_clusters(solution)
+        families = [self._manifold_family_of(component) for component in self.components_]
+        if not any(families):
+            return
+        X = solution.problem.X[spread_evenly(len(solution.problem.X), MANY_ROWS)]
+        labels = noise.labels(solution.mixture, X)
+        for label, family in enumerate(families):
+            if family and label in labels:
+                for note in family.notes(self.components_[label], X[labels == label]):
                     yield UserWarning(f"Cluster {label}: {note}")
 
     def _manifold_family_of(self, component: Density) -> ManifoldFamily | None:
+        if isinstance(component, Component):
+            return None
         families = (f for f in parameters.families(self.family) if isinstance(f, ManifoldFamily))
         return next((family for family in families if type(component) is family.density), None)
 
@@ -153,18 +155,12 @@ class AfCEC(CrossEntropyEstimator, MeasuringEstimator):
         family = self._manifold_family_of(component)
         return {"family": family and family.name, **cells}
 
-    def _has_noise(self) -> bool:
-        return parameters.flag("noise", self.noise)
-
     def _candidates(self, X: Array) -> tuple[list[Candidate], bool]:
         d, families, pinned = X.shape[1], parameters.families(self.family), self._pinned_axes()
         self._refuse_idle_options(families)
         most = d - max(len(pinned), 1)
-        q = (
-            most
-            if self.manifold_dim is None
-            else parameters.whole_or_auto("manifold_dim", self.manifold_dim, 1)
-        )
+        given = self.manifold_dim
+        q = most if given is None else parameters.whole_or_auto("manifold_dim", given, 1)
         if q is not None and q > most:
             raise ValueError(
                 f"manifold_dim is {q}, but with n_features = {d} it can be at most {most}, "
@@ -174,13 +170,9 @@ class AfCEC(CrossEntropyEstimator, MeasuringEstimator):
         names = getattr(self, "feature_names_in_", None)
         candidates = list_candidates(X, names, families, dims, pinned, parameters.flag("rotate", self.rotate))
         if self.method == "hartigan" and not all(candidate.layout for candidate in candidates):
-            slow = [
-                f"the family {family.name!r}"
-                for family in families
-                if not getattr(family, "has_fixed_span", False)
-            ]
+            slow = (f"the family {f.name!r}" for f in families if not getattr(f, "has_fixed_span", False))
             raise ValueError(
-                f"method='hartigan' does not apply to {(*slow, 'rotated frames or greedy axes')[0]}: "
+                f"method='hartigan' does not apply to {next(slow, 'rotated frames or greedy axes')}: "
                 "it needs a fixed basis that is linear in its parameters. Use method='auto' or 'lloyd'."
             )
         return candidates, len(families) > 1 or len(dims) > 1

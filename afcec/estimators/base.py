@@ -17,8 +17,8 @@ from afcec._arrays import BLOCK, MANY_ROWS, Array, Indices, blocks
 from afcec._times import statement
 from afcec.density import Density, Mixture
 from afcec.density.along import AlongFunction
-from afcec.engine.blockwise.sources import Pass, is_lazy, is_mapped
 from afcec.engine.scoring import CompiledMixture, compiled
+from afcec.engine.sources import is_lazy, is_mapped
 from afcec.engine.workers import Workers
 from afcec.estimators import large, noise, parameters
 from afcec.estimators.inputs import check_weights, feature_names
@@ -123,11 +123,8 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
     def _log_likelihood(self, points: Any, sample_weight: ArrayLike | None) -> tuple[float, float]:
         if large.is_large(points):
             with Workers(parameters.n_threads(self._runner.n_jobs)) as workers:
-                source = large.as_source(points, sample_weight, workers, lambda: None)
-                whole, weighing = large.measure(source)
-                return source.total(
-                    Pass(partial(_weighted_score, self._scorer(True)), np.add)
-                ) * weighing.scale, whole.weight
+                source, survey = large.weighted(large.as_source(points, sample_weight, workers, lambda: None))
+                return source.total(partial(_weighted_score, self._scorer(True))), survey.weight
         scores = self._by_blocks(log_density, points)
         weights = check_weights(sample_weight, len(scores))
         return float(weights[weights > 0] @ scores[weights > 0]), float(weights.sum())
@@ -220,5 +217,5 @@ def _row_blocks(mixture: Mixture, X: Any) -> list[slice]:
     return blocks(len(X), BLOCK * max(columns // int(X[:1].shape[1]), 1))
 
 
-def _weighted_score(mixture: Mixture, X: Array, weights: Array, start: int) -> float:
-    return float(weights[weights > 0] @ _checked(log_density, mixture, X)[weights > 0])
+def _weighted_score(mixture: Mixture, X: Array, weights: Array) -> float:
+    return float(weights @ _checked(log_density, mixture, X))

@@ -23,14 +23,14 @@ class CEC(CrossEntropyEstimator):
 
     Parameters
     ----------
-    n_clusters : int or "auto", default="auto"
+    n_clusters : int, "auto" or None, default="auto"
         As for `AfCEC`. With a list of models, it is their number.
     covariance_type : str, model or list of them, default="full"
         "full", "diag" or "spherical", or one of `FixedCovariance`, `FixedRadius`,
         `FixedEigenvalues` and `FixedMean`. A list gives each starting cluster its own.
     method : {"auto", "lloyd", "hartigan", "em"}, default="auto"
         "hartigan" needs full covariances. "em" fits a Gaussian mixture, with the search.
-    max_clusters, n_moves, init, n_init, max_iter, tol, min_cluster_size, reg_covar
+    max_clusters, noise, n_moves, init, n_init, max_iter, tol, min_cluster_size, reg_covar
         As for `AfCEC`.
     warm_start, forgetting_factor, n_jobs, verbose, callback, random_state
         As for `AfCEC`.
@@ -49,7 +49,7 @@ class CEC(CrossEntropyEstimator):
         if not isinstance(self.covariance_type, list | tuple):
             return 0
         count = len(self.covariance_type)
-        if not count or self.n_clusters not in ("auto", count):
+        if not count or parameters.count(self.n_clusters) not in (None, count):
             raise ValueError(
                 f"covariance_type lists {count} models, but n_clusters is {self.n_clusters!r}. "
                 "Give one model for each cluster."

@@ -9,11 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import validate_data
 
-from afcec._arrays import Array, Mask, default_names
+from afcec._arrays import Array, default_names
 from afcec._frames import as_pandas, is_category
 from afcec._times import as_numbers, statement, unit_of, units_in
-from afcec.engine.floor import variance_floor
-from afcec.engine.outliers import FAR, reach, within
 
 # Squares, and ratios of squares, of numbers in this range fit in a float.
 LARGEST, SMALLEST = 1e60, 1e-60
@@ -131,28 +129,3 @@ def check_weights(sample_weight: ArrayLike | None, n_rows: int, *, rescale: bool
         weights /= weights.max()
         weights *= np.count_nonzero(weights) / weights.sum()
     return weights
-
-
-def rows_to_fit(X: Array, weights: Array, min_size: float) -> Mask | slice:
-    """The rows that take part in a fit: not those of no weight, nor strays, of which the user is warned."""
-    used = weights > 0
-    counted = X if used.all() else X[used]
-    is_near = within(X, stray_box(counted, min_size / weights.sum(), len(counted)))
-    warn_of_strays(int(np.count_nonzero(used & ~is_near)))
-    used &= is_near
-    return slice(None) if used.all() else used
-
-
-def stray_box(sample: Array, least_share: float, n_rows: int) -> tuple[Array, Array]:
-    """The box outside which points are too far out to join a cluster, and too few to form one."""
-    return reach(sample, variance_floor(sample), max(least_share, (sample.shape[1] + 2) / n_rows))
-
-
-def warn_of_strays(count: int) -> None:
-    """Say how many points were left out, if any."""
-    if count:
-        warnings.warn(
-            f"{count} point(s) lie over {FAR} times the data's width from the rest. They are labelled, "
-            "but were left out of the fit and its cost, which they would have ruined.",
-            stacklevel=5,
-        )

@@ -12,18 +12,14 @@ from typing import Any
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, Indices, blocks, spread_evenly
+from afcec._arrays import Array, blocks
 from afcec._times import as_numbers
-from afcec.engine.blockwise.sources import DaskSource, DiskSource, Parcel, Source, is_lazy, is_mapped
-from afcec.engine.blockwise.survey import Survey, Weighing, survey, take
-from afcec.engine.floor import SAMPLE
+from afcec.engine.sources import DaskSource, DiskSource, Parcel, Source, Survey, is_lazy, is_mapped
 from afcec.engine.workers import Workers
-from afcec.estimators.inputs import check_points, learn_times, stray_box, warn_of_strays
+from afcec.estimators.inputs import check_points, learn_times
 
 # A smaller mapped array is simply read.
 MOST_ROWS_LOADED = 500_000
-# The rows that are drawn for the search, and for any fit that cannot be summed.
-SAMPLE_ROWS = 100_000
 
 
 @attrs.frozen(eq=False)
@@ -55,12 +51,10 @@ def as_array(estimator: Any, X: Any, *, reset: bool) -> Any:
         raise ValueError(f"X must have one row for each point, and so two dimensions; it has {X.ndim}.")
     if hasattr(X, "columns"):
         given, X = X._meta if is_lazy(X) else X, as_numbers(X)
-        empty = X._meta if is_lazy(X) else X.iloc[:0]
+        empty, d = X._meta if is_lazy(X) else X.iloc[:0], len(X.columns)
         if others := list(empty.select_dtypes(exclude=["number", "bool"]).columns):
             raise ValueError(f"X must be numeric, but these columns are not: {others}. Drop or convert them.")
-        check_points(
-            estimator, type(empty)(np.zeros((len(X.columns), len(X.columns))), columns=X.columns), reset=reset
-        )
+        check_points(estimator, type(empty)(np.zeros((d, d)), columns=X.columns), reset=reset)
         if reset:
             learn_times(estimator, given)
         return X.astype(np.float64).to_dask_array() if is_lazy(X) else X.to_numpy()
@@ -80,52 +74,14 @@ def as_source(X: Any, weights: Any, workers: Workers, tick: Callable[[], None]) 
     return DiskSource(X, None if weights is None else np.asarray(weights), workers, tick)
 
 
-@attrs.frozen(eq=False)
-class Drawn:
-    """A random sample of a source's rows, and what holds for all of them."""
-
-    rows: Indices
-    X: Array
-    weights: Array
-    pilot: Array  # the rows from which a fit in memory would take its variance floor
-    weighing: Weighing
-    whole: Survey
-
-
-def measure(source: Source) -> tuple[Survey, Weighing]:
-    """Check a source, and work out the unit of its weights as `check_weights` does."""
+def weighted(source: Source) -> tuple[Source, Survey]:
+    """Check a source, and put its weights in units of one point, as `check_weights` does."""
     if not source.n_rows:
         raise ValueError("X has no rows.")
-    whole = survey(source, Weighing())
-    if not whole.n_weighted:
+    if (survey := source.survey()) is None:
         raise ValueError("Every sample_weight is zero. At least one weight must be positive.")
-    scale = 1.0 if whole.is_whole else whole.n_weighted / whole.weight
-    return whole._replace(weight=whole.weight * scale), Weighing(scale)
-
-
-def draw(source: Source, min_size: Callable[[float], float] | None, seed: int) -> Drawn:
-    """Sample rows from all over a source, since real files are sorted by place.
-
-    Given the least size of a cluster for a total weight, strays are left out.
-    """
-    whole, weighing = measure(source)
-    even = spread_evenly(source.n_rows, SAMPLE)
-    # Rows of no weight are drawn in vain, so more are drawn.
-    size = min(source.n_rows, SAMPLE_ROWS * min(source.n_rows // whole.n_weighted, 20))
-    rows = np.union1d(np.random.default_rng([seed, 2]).choice(source.n_rows, size, replace=False), even)
-    X, weights = take(source, rows)
-    pilot = X[np.isin(rows, even) & (weights > 0)] if weights.all() else X[weights > 0]
-    if not len(pilot):
-        raise ValueError(
-            "Too few rows have any weight for a sample to find them. Filter the others out first."
-        )
-    box = min_size and stray_box(pilot, min_size(whole.weight) / whole.weight, whole.n_weighted)
-    if box and ((whole.low < box[0]).any() or (whole.high > box[1]).any()):
-        weighing, counted = attrs.evolve(weighing, box=box), whole.n_weighted
-        whole = survey(source, weighing)
-        warn_of_strays(counted - whole.n_weighted)
-    weights = weighing(X, weights)
-    return Drawn(rows[weights > 0], X[weights > 0], weights[weights > 0], pilot, weighing, whole)
+    scale = 1.0 if survey.is_whole else survey.n_weighted / survey.weight
+    return source.scaled(scale), survey._replace(weight=survey.weight * scale)
 
 
 def lazily(function: Callable[[Array], Any], X: Any) -> Any:

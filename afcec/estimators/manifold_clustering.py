@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property, partial
 from typing import Any, Self
@@ -20,7 +21,7 @@ from afcec._arrays import Array, Indices, spread_evenly
 from afcec._frames import as_pandas
 from afcec._times import as_numbers
 from afcec.density import ManifoldFamily, Mixture
-from afcec.density.mixture import normalised
+from afcec.density.mixture import e_step
 from afcec.engine.problem import units_of
 from afcec.estimators import noise, parameters
 from afcec.estimators.afcec import AfCEC
@@ -30,6 +31,7 @@ from afcec.estimators.measuring import MeasuringEstimator
 from afcec.estimators.noise import NOISE
 from afcec.estimators.notes import Note
 from afcec.estimators.summary import Summary
+from afcec.family import Family
 from afcec.geometry.atoms import STRAY
 from afcec.geometry.centre import centre_line
 from afcec.geometry.claims import Claims, landmarks_of
@@ -57,10 +59,16 @@ class ManifoldClustering(MeasuringEstimator):
 
     Parameters
     ----------
-    n_clusters : int, optional
-        The number of manifolds. The ranked joins are cut to reach it, and specks do not count.
+    n_clusters : int, "auto" or None, default=None
+        The number of manifolds. The ranked joins are cut to reach it, and specks do not count. "auto" or None
+        finds it.
+    family : str, FunctionFamily or a list of them, default="quadratic"
+    manifold_dim : int, "auto" or None, default="auto"
+    noise, n_jobs, verbose
+        These five are as for `AfCEC`, and apply to the pieces.
     estimator : AfCEC, optional
-        Fits the pieces. By default, `default_pieces`.
+        Fits the pieces, for any other option of theirs. Those five replace its own, unless they are at
+        their defaults.
     random_state : int, numpy generator or None
         If given, it replaces the estimator's.
 
@@ -96,8 +104,13 @@ class ManifoldClustering(MeasuringEstimator):
     2
     """
 
-    n_clusters: int | None = None
+    n_clusters: int | str | None = None
     _: KW_ONLY
+    family: str | Family | Sequence[str | Family] = "quadratic"
+    manifold_dim: int | str | None = "auto"
+    noise: bool = False
+    n_jobs: int | None = None
+    verbose: bool | int = False
     estimator: AfCEC | None = None
     random_state: Any = None
 
@@ -132,18 +145,7 @@ class ManifoldClustering(MeasuringEstimator):
         X = as_pandas(X)
         points = check_points(self, X, reset=True)
         weights = check_weights(sample_weight, len(points))
-        count = None
-        if self.n_clusters is not None:
-            count = parameters.whole("n_clusters", self.n_clusters, 1, ", or None")
-        if not isinstance(self.estimator, AfCEC | None):
-            raise ValueError(f"estimator must be an AfCEC, or None; got {self.estimator!r}.")
-        template = self.default_pieces() if self.estimator is None else clone(self.estimator)
-        if whole := [f.name for f in parameters.families(template.family) if isinstance(f, ManifoldFamily)]:
-            raise ValueError(
-                f"The clusters of the family {whole[0]!r} are whole manifolds already. Use AfCEC alone."
-            )
-        if self.random_state is not None:
-            template.set_params(random_state=parameters.seed(self.random_state))
+        count, template = parameters.count(self.n_clusters), self._template()
 
         # More points would only give more pieces.
         rows = np.flatnonzero(weights)[spread_evenly(int(np.count_nonzero(weights)), _MOST_ROWS)]
@@ -167,12 +169,30 @@ class ManifoldClustering(MeasuringEstimator):
         self.__dict__.pop("_lines", None)
         self.n_clusters_ = int(self.piece_labels_.max(initial=-1)) + 1
         self.labels_ = self.predict(X)
-        notes: list[Note] = [f"Among the pieces: {note}" for note in self.pieces_.notes_]
+        # Of the first fit's notes, those that name no cluster still hold. It has warned of them already.
+        notes: list[Note] = [note for note in template.notes_ if not re.search(r"clusters? \d", note)]
+        notes += [f"Among the pieces: {note}" for note in self.pieces_.notes_ if note not in notes]
         if count is not None and self.n_clusters_ < count:
             message = f"Only {self.n_clusters_} manifold(s) could be told apart, and n_clusters is {count}."
             notes.append(ConvergenceWarning(f"{message} AfCEC cuts the data into any number."))
         self._report(notes)
         return self
+
+    def _template(self) -> AfCEC:
+        """The estimator of the pieces, not yet fitted."""
+        if not isinstance(self.estimator, AfCEC | None):
+            raise ValueError(f"estimator must be an AfCEC, or None; got {self.estimator!r}.")
+        template = self.default_pieces() if self.estimator is None else clone(self.estimator)
+        for name in "family", "manifold_dim", "noise", "n_jobs", "verbose":
+            if getattr(self, name) != getattr(ManifoldClustering, name):
+                setattr(template, name, getattr(self, name))
+        if self.random_state is not None:
+            template.random_state = parameters.seed(self.random_state)
+        if whole := [f.name for f in parameters.families(template.family) if isinstance(f, ManifoldFamily)]:
+            raise ValueError(
+                f"The clusters of the family {whole[0]!r} are whole manifolds already. Use AfCEC alone."
+            )
+        return template
 
     def predict(self, X: ArrayLike) -> Indices:
         """Give each point to a manifold: that of the likeliest piece among those that are near it.
@@ -294,4 +314,4 @@ def _look_up(
 def _probabilities(
     log_odds: Callable[[Mixture, Array], Array], membership: Array, mixture: Mixture, X: Array
 ) -> Array:
-    return normalised(log_odds(mixture, X)).T @ membership
+    return e_step(log_odds(mixture, X)).responsibilities.T @ membership

@@ -9,7 +9,7 @@ from afcec._arrays import Array, Indices, Labels
 from afcec.density import Density, Mixture
 from afcec.density.uniform import Uniform, UniformResponse
 from afcec.engine.candidates.background import Background
-from afcec.engine.search.seeding import starting_slots
+from afcec.engine.seeding import starting_slots
 
 NOISE = -1
 

@@ -7,9 +7,12 @@ from collections.abc import Iterator, Sequence
 
 from sklearn.exceptions import ConvergenceWarning
 
-from afcec.engine.problem import Problem
-from afcec.engine.settings import BLOCKED_GAIN
-from afcec.engine.steps.descent import Blocked
+from afcec.engine.fits.memory import Solution
+from afcec.engine.outliers import FAR
+
+# A cluster below the least size is worth a note if it would gain this many nats, and this many a point.
+_NOTABLE_GAIN = 50
+_NOTABLE_GAIN_PER_POINT = 0.002
 
 # A warning if the result may be wrong. Plain text goes only into `notes_` and the summary.
 Note = Warning | str
@@ -23,11 +26,20 @@ def on_convergence(converged: bool, max_iter: int) -> Iterator[Warning]:
         )
 
 
-def on_min_size(blocked: Blocked, problem: Problem, n: float) -> Iterator[Warning]:
-    """That the least size of a cluster is what stands in the way of a much better fit."""
-    in_all, for_each = BLOCKED_GAIN
-    if blocked.gain > max(in_all * problem.repetition / problem.total_weight, for_each):
-        size, least = blocked.share * n, problem.requested_min_size / problem.total_weight * n
+def on_strays(count: int) -> Iterator[Warning]:
+    """That some points were left out."""
+    if count:
+        yield UserWarning(
+            f"{count} point(s) lie over {FAR} times the data's width from the rest. They are labelled, "
+            "but were left out of the fit and its cost, which they would have ruined."
+        )
+
+
+def on_min_size(solution: Solution, n: float) -> Iterator[Warning]:
+    """That the least size of a cluster is what stands in the way of a much better fit to n points."""
+    problem, (gain, share) = solution.problem, solution.forgone
+    if gain > max(_NOTABLE_GAIN * problem.repetition / problem.total_weight, _NOTABLE_GAIN_PER_POINT):
+        size, least = share * n, problem.requested_min_size / problem.total_weight * n
         yield UserWarning(
             f"A cluster of about {size:.0f} points would fit much better, but min_cluster_size allows "
             f"none under {math.ceil(least)}. Lower it, for example to {max(int(size / 2), 1)}."

@@ -13,7 +13,7 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from afcec._arrays import Array, Labels
-from afcec.engine.search.seeding import SEEDERS, nearest_centre
+from afcec.engine.seeding import SEEDERS, nearest_centre
 from afcec.family import Family, FunctionFamily
 from afcec.registry import get_family
 
@@ -41,6 +41,13 @@ def whole(name: str, value: Any, least: int, otherwise: str = "") -> int:
 def whole_or_auto(name: str, value: Any, least: int) -> int | None:
     """An integer parameter, or None for "auto"."""
     return None if is_auto(value) else whole(name, value, least, ", or 'auto'")
+
+
+def count(n_clusters: Any) -> int | None:
+    """`n_clusters` as a number, or None if it is to be found."""
+    if n_clusters is None or is_auto(n_clusters):
+        return None
+    return whole("n_clusters", n_clusters, 1, ", or 'auto'")
 
 
 def optional_function(name: str, value: Any) -> Any:

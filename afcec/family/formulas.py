@@ -75,10 +75,10 @@ def _compile_terms(
     """The value of each term at each probe, as a function of the numbers in the expression."""
     # Every symbol is replaced, so that no user's text is in the code that sympy compiles.
     atoms = [*map(sympy.Symbol, variables), *floats]
-    stand_ins = {atom: sympy.Symbol(f"_{i}") for i, atom in enumerate(atoms)}
+    placeholders = {atom: sympy.Symbol(f"_{i}") for i, atom in enumerate(atoms)}
     with sympy.evaluate(False):
-        terms = [term.xreplace(stand_ins) for term in sympy.Add.make_args(expression)]
-    function = sympy.lambdify(list(stand_ins.values()), terms, ["scipy", "numpy"], docstring_limit=0)
+        terms = [term.xreplace(placeholders) for term in sympy.Add.make_args(expression)]
+    function = sympy.lambdify(list(placeholders.values()), terms, ["scipy", "numpy"], docstring_limit=0)
 
     def values(numbers: Array) -> Array:
         with np.errstate(all="ignore"):

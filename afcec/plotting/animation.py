@@ -13,7 +13,7 @@ from afcec._arrays import spread_evenly
 from afcec._frames import as_pandas
 from afcec._optional import require
 from afcec._times import as_numbers
-from afcec.estimators import Progress
+from afcec.estimators import CEC, AfCEC, Progress
 from afcec.plotting.clusters import draw_plane
 from afcec.plotting.scene import Scene
 from afcec.plotting.style import new_axes
@@ -42,7 +42,7 @@ def animate(model: Any, X: ArrayLike, *, ax: Any = None, interval: float = 300) 
     """
     animation = require("matplotlib.animation", "plot", "Animating")
     X = as_pandas(X)
-    if "callback" not in model.get_params(deep=False) or np.shape(X)[1:] < (2,):
+    if not isinstance(model, AfCEC | CEC) or np.shape(X)[1:] < (2,):
         raise ValueError("An animation needs an AfCEC or a CEC, and at least two columns.")
     steps: list[Progress] = []
     clone(model).set_params(callback=steps.append).fit(X)

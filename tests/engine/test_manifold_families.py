@@ -60,7 +60,7 @@ def test_a_stream_carries_on_from_a_saved_fit(model, tmp_path, monkeypatch):
 
 
 def test_dask(monkeypatch):
-    monkeypatch.setattr("afcec.estimators.cross_entropy._FEW_ROWS", 100)
+    monkeypatch.setattr("afcec.estimators.training.FEW_ROWS", 100)
     found = AfCEC(family=Rings(), random_state=0).fit(dask.array.from_array(X, chunks=(150, 2)))
     np.testing.assert_allclose(radii(found), [1, 2], atol=0.02)
     np.testing.assert_array_equal(found.labels_.compute(), found.predict(X))

@@ -17,7 +17,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import afcec
 from afcec import CEC, AfCEC
-from afcec.engine.blockwise import sources
+from afcec.engine import sources
 from afcec_families import Spline, Symbolic
 from support import bent_blobs, run
 
@@ -169,7 +169,7 @@ def test_the_command_runs_on_a_scheduler(client, tmp_path):
 
 def test_a_mapped_array_is_never_loaded_whole(tmp_path, monkeypatch):
     monkeypatch.setattr(sources, "ROWS", 16_384)
-    monkeypatch.setattr("afcec.estimators.large.SAMPLE_ROWS", 20_000)
+    monkeypatch.setattr("afcec.estimators.training.SAMPLE_ROWS", 20_000)
     np.save(tmp_path / "points.npy", np.tile(X, (8, 1)))
     mapped = np.load(tmp_path / "points.npy", mmap_mode="r")
     AfCEC(2).fit(X[:100])

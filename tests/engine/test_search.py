@@ -9,7 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 import afcec
 from afcec import AfCEC
 from afcec.datasets import make_parabolas, make_spiral
-from afcec.engine.search.humps import best_parting
+from afcec.engine.search.modes import best_cut
 from rings import Rings
 from support import (
     Slowly,
@@ -177,7 +177,7 @@ def test_an_object_that_the_sample_misses_is_found_on_all_rows():
     assert adjusted_rand_score(truth, model.labels_) > 0.99
 
 
-def test_the_best_parting_is_that_of_brute_force():
+def test_the_best_cut_is_that_of_brute_force():
     rng = np.random.default_rng(0)
     errors = np.sort(np.append(rng.normal(0, 1, 70), rng.normal(6, 0.5, 30)))
 
@@ -185,7 +185,7 @@ def test_the_best_parting_is_that_of_brute_force():
         return sum(len(part) / 100 * np.log(part.std() * 100 / len(part)) for part in parts)
 
     gains = {cut: cost(errors) - cost(errors[:cut], errors[cut:]) for cut in range(5, 96)}
-    gain, side = best_parting(errors[:, None], 5)
+    gain, side = best_cut(errors[:, None], 5)
     assert (gain, side.sum()) == (pytest.approx(max(gains.values())), max(gains, key=gains.get))
 
 

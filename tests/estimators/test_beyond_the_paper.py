@@ -143,7 +143,7 @@ def test_the_clutter_of_a_public_set_is_found():
 def test_each_model_streams_and_runs_on_dask(options, monkeypatch):
     import dask.array
 
-    monkeypatch.setattr("afcec.estimators.cross_entropy._FEW_ROWS", 100)
+    monkeypatch.setattr("afcec.estimators.training.FEW_ROWS", 100)
     X = wires(np.random.default_rng(0), 3, 1500)[0]
     batch, streamed, lazy = (AfCEC(3, family="cubic", n_init=1, random_state=0, **options) for _ in range(3))
     for part in np.split(X, 3):

@@ -226,7 +226,7 @@ def test_a_formula_that_misses_the_points_is_reported():
 def test_a_large_input_gives_the_fit_of_all_its_rows(kind, tmp_path, monkeypatch):
     x, y, _ = lines(n=12_000)
     whole = fit(x, y, errors="gaussian")
-    monkeypatch.setattr(large, "SAMPLE_ROWS", 1000)
+    monkeypatch.setattr("afcec.estimators.training.SAMPLE_ROWS", 1000)
     monkeypatch.setattr(large, "MOST_ROWS_LOADED", 1000)
     np.save(tmp_path / "x.npy", x)
     X = dask.array.from_array(x, 5000) if kind == "dask" else np.load(tmp_path / "x.npy", mmap_mode="r")

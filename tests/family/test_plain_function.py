@@ -43,7 +43,9 @@ def test_two_curves_are_found_in_real_units_and_have_an_equation():
 def test_an_ode_is_solved_at_increasing_times():
     t = np.tile([4.0, 0.5, 2, 1, 8], 3)
     family = FunctionFamily.from_function(sinking, {"start": 2}, [(0, 10), (0, 2)])
-    assert family.rough_fit(t[:, None], 1 / (1 / 3 + 0.4 * t)).coefficients == pytest.approx([3, 0.4], rel=1e-3)
+    assert family.rough_fit(t[:, None], 1 / (1 / 3 + 0.4 * t)).coefficients == pytest.approx(
+        [3, 0.4], rel=1e-3
+    )
 
 
 def test_starting_values_and_bounds_choose_among_aliases():
@@ -59,7 +61,9 @@ def test_starting_values_and_bounds_choose_among_aliases():
 
 def test_several_columns_come_as_rows():
     X = np.random.default_rng(0).uniform(1, 2, (30, 2))
-    fitted = FunctionFamily.from_function(lambda x, a, p: a * x[0] / x[1] ** p).fit(X, 3 * X[:, 0] / X[:, 1] ** 2)
+    fitted = FunctionFamily.from_function(lambda x, a, p: a * x[0] / x[1] ** p).fit(
+        X, 3 * X[:, 0] / X[:, 1] ** 2
+    )
     assert fitted.parameters == pytest.approx({"a": 3, "p": 2})
 
 

@@ -11,10 +11,11 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, Indices, Mask, centred, covariance_root, spread_evenly
+from afcec._arrays import Array, Mask, centred, covariance_root, spread_evenly
 from afcec.density import Density, Gaussian
-from afcec.engine.candidates.sketches import Sketches
+from afcec.engine.candidates.frozen import SurrogateTable
 from afcec.engine.kernels.fit import TIE
+from afcec.engine.kernels.sums import NEGLIGIBLE
 from afcec.family import FunctionFamily
 from afcec.family.contract import linear_system
 from afcec.family.moments import Moments
@@ -46,9 +47,9 @@ class Spread(NamedTuple):
         return cls(gaussian, gaussian.cross_entropy(mean, root), extent)
 
 
-@attrs.frozen(eq=False)
+@attrs.define(eq=False, slots=False)
 class Members:
-    """The points of one cluster, with their `Pricing`."""
+    """The points of one cluster, with their `Pricing`. A regression gets every row, some of no weight."""
 
     X: Array
     weights: Array
@@ -56,6 +57,8 @@ class Members:
     feature_names: tuple[str, ...]
     penalty: Callable[[float], float]  # in nats, for a number of parameters
     approximate: bool = False  # whether a small improvement on the earlier fit will do
+    has_moved: bool = False  # whether a move of the search has just changed them
+    may_restart: bool = False  # whether there is time to try a fit from nothing too
     _spreads: dict[tuple[int, ...], Spread] = attrs.field(factory=dict, init=False)
 
     @cached_property
@@ -78,14 +81,17 @@ class Members:
         """That of some of their columns, which every function of those shares."""
         if axes not in self._spreads:
             (u,) = self.columns(axes)
-            (offsets, mean), extent = centred(u, self.weights), np.array([u.min(axis=0), u.max(axis=0)])
+            offsets, mean = centred(u, self.weights)
+            extent = np.array([u.min(axis=0), u.max(axis=0)])
             root = covariance_root(offsets, self.weights)
             self._spreads[axes] = Spread.of(mean, root, self.floor[list(axes)], extent)
         return self._spreads[axes]
 
-    def fit(self, component: Density, entropy: float, uncovered: int = 0) -> Fit:
+    def fit(self, component: Density, entropy: float, uncovered: int = 0, **flags: Any) -> Fit:
         """Price a component whose cross-entropy on these points is known."""
-        return Fit(component, self.size, entropy, self.penalty(component.n_parameters + 1), uncovered)
+        return Fit(
+            component, self.size, entropy, self.penalty(component.n_parameters + 1), uncovered, **flags
+        )
 
     def measure(self, component: Density) -> Fit | None:
         """Price any component by its density. None if it covers no point, or has collapsed onto one."""
@@ -116,13 +122,19 @@ class Fit:
         """N (H - ln n): the cluster's part of the cost."""
         return math.inf if self.uncovered else self.size * (self.entropy - math.log(self.size or 1))
 
-    def beats(self, other: Fit | None) -> bool:
-        """Whether it covers more of the same points, or as many at a lower cost."""
+    @property
+    def objective(self) -> float:
+        """Its part of the cost, and its penalty."""
+        return self.length + self.penalty
+
+    def beats(self, other: Fit | None, margin: float = 0.0) -> bool:
+        """Whether it covers more of the same points, or as many at a cost that is lower by a margin."""
         if other is None or self.uncovered != other.uncovered:
             return other is None or self.uncovered < other.uncovered
         if self.is_flat != other.is_flat and abs(self.entropy - other.entropy) < 1e-6:
             return other.is_flat  # The same density, which is better called y = 7 than x = 49.5.
-        return self.entropy + self.penalty / self.size < other.entropy + other.penalty / other.size - TIE
+        gain = other.entropy + other.penalty / other.size - self.entropy - self.penalty / self.size
+        return gain > TIE + margin
 
 
 def best_of(fits: Iterable[Fit | None]) -> Fit | None:
@@ -145,41 +157,39 @@ class Layout(NamedTuple):
     # Replaces the explanatory axes' Gaussian, given their mean, a root of their covariance and the floor.
     constrain: Callable[[Array, Array, Array], Gaussian] | None = None
 
-    def moments(self, X: Array, weights: Array) -> Moments | None:
-        """The moments of some points in the explanatory, basis and dependent columns of an adapted layout."""
-        u, y = X[:, self.explanatory_axes], X[:, self.dependent_axes]
-        return Moments.of(
-            np.concatenate([part.T for part in (u, *linear_system(self.family, u, y))]).T, weights
-        )
+    def moments(self, X: Array, weights: Array, shares: Array) -> Moments | None:
+        """Those of a cluster's shares of some points, in the columns of an adapted layout."""
+        rows = np.flatnonzero(shares > NEGLIGIBLE)
+        own = X.take(rows, axis=0)
+        u, y = own[:, self.explanatory_axes], own[:, self.dependent_axes]
+        columns = np.concatenate([part.T for part in (u, *linear_system(self.family, u, y))])
+        return Moments.of(columns.T, shares[rows] * weights[rows])
 
 
-@attrs.define(eq=False)
-class Table:
-    """The columns of a problem of stand-ins, with their floors, and some regions of a few of its rows."""
+class Hypotheses(NamedTuple):
+    """What g rough shapes make of n points. Lengths are in units of the candidate's choice."""
 
-    X: Array
-    floor: Array
-    pilot: Indices
-    regions: Mask  # (any, len(pilot))
-
-    def add_turned(self, rotation: Array) -> int:
-        """Append the first columns as another frame sees them. Returns the position of the first."""
-        d, first = len(rotation), len(self.floor)
-        turned = (self.X[:, :d] - np.median(self.X[self.pilot, :d], axis=0)) @ rotation.T
-        self.X, self.floor = np.hstack([self.X, turned]), np.append(self.floor, rotation**2 @ self.floor[:d])
-        return first
+    shapes: Sequence[Any]  # to start from next time: `n_across` of them for each hypothesis, or none
+    distances: Array  # (g, n), across each shape
+    n_across: int
+    places: Array  # (n, any): coordinates whose spread says how far a shape extends
+    n_along: int
+    log_unit: Array | float  # the logarithm of the volume that those units span at each point
 
 
 class Candidate(ABC):
-    """One way to model a cluster."""
+    """One way to model a cluster. The first three members are all that it needs."""
 
     __slots__ = ()
     is_background: ClassVar[bool] = False  # if so it is fitted even to no points, and is not a cluster
 
-    @property
-    def n_responses(self) -> int:
-        """If any, it models only so many last columns. Its clusters are held as curves, and not by `fit`."""
-        return 0
+    @abstractmethod
+    def fit(self, members: Members, earlier: Any) -> Fit | None:
+        """The best component for these points, or None if it can cover none of them.
+
+        `earlier` is the component that this candidate last gave the cluster, if any. The result
+        must be no worse than it on these points: that is what makes the cost descend.
+        """
 
     @property
     @abstractmethod
@@ -190,6 +200,32 @@ class Candidate(ABC):
     @abstractmethod
     def n_parameters(self) -> int:
         """The parameters of a typical cluster of this kind, its weight included."""
+
+    @property
+    def n_responses(self) -> int:
+        """If any, it is a regression: it models only so many last columns, given the others."""
+        return 0
+
+    # A quicker fit during the search.
+
+    def fit_each(self, clusters: Sequence[Members], earlier: Sequence[Any]) -> list[Fit | None]:
+        """`fit` for several clusters, which may be quicker together."""
+        return list(map(self.fit, clusters, earlier))
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether `fit` saves time at the expense of care, so that there is a `final_fit`."""
+        return False
+
+    def final_fit(self, members: Members, earlier: Any) -> Fit | None:
+        """Fit one of the clusters that the search has ended with, if this candidate `is_rough`."""
+        raise NotImplementedError
+
+    def result(self, fit: Fit) -> Density:
+        """The component that users get, if a fit holds a working form of it."""
+        return fit.component  # type: ignore[no-any-return]
+
+    # The moments path.
 
     @property
     def layout(self) -> Layout | None:
@@ -210,40 +246,25 @@ class Candidate(ABC):
         """Fit points that are known only by their moments in an adapted layout. Needed if there is one."""
         raise NotImplementedError
 
-    def stand_ins(self, table: Table) -> Sequence[Candidate]:
+    def surrogates(self, table: SurrogateTable) -> Sequence[Candidate]:
         """Candidates with a layout that together resemble this one, or none. They may add to the table."""
         return [self] if self.layout else []
 
-    @property
-    def sketchers(self) -> Sequence[Candidate]:
-        """The candidates whose sketches stand for its own shapes."""
-        return [self] if self.sketch_sizes else []
+    # RANSAC.
 
     @property
-    def sketch_sizes(self) -> range:
-        """The numbers of points that may fix one of its shapes. Empty if it cannot `sketch`."""
+    def generators(self) -> Sequence[Candidate]:
+        """The candidates that make hypotheses on its behalf."""
+        return [self] if self.minimal_sample_sizes else []
+
+    @property
+    def minimal_sample_sizes(self) -> range:
+        """The numbers of points that may fix one of its shapes. Empty if it cannot `hypothesise`."""
         return range(0)
 
-    def sketch(self, X: Array, units: Array, inliers: Mask, earlier: Sequence[Any]) -> Sketches:
+    def hypothesise(self, X: Array, units: Array, inliers: Mask, earlier: Sequence[Any]) -> Hypotheses:
         """Fit a shape to each row of `inliers` (g, n), from the `earlier` shapes if there are any.
 
         `units` has a length for each column. Callers silence numpy's warnings, and catch FitError.
-        """
-        raise NotImplementedError
-
-    @property
-    def is_rough(self) -> bool:
-        """Whether `fit` saves time at the expense of care, so that there is a `final_fit`."""
-        return False
-
-    def final_fit(self, members: Members, earlier: Any) -> Fit | None:
-        """Fit one of the clusters that the search has ended with, if this candidate `is_rough`."""
-        raise NotImplementedError
-
-    def fit(self, members: Members, earlier: Any) -> Fit | None:
-        """The best component for these points, or None if it can cover none of them.
-
-        `earlier` is the component that this candidate last gave the cluster, if any. The result
-        must be no worse than it on these points: that is what makes the cost descend.
         """
         raise NotImplementedError

@@ -13,28 +13,21 @@ import numpy as np
 from afcec._arrays import Array, Mask, covariance_root, spread_evenly
 from afcec.density import Component, Gaussian
 from afcec.density.component import count_gaussian_parameters
-from afcec.engine.candidates.base import (
-    Candidate,
-    Fit,
-    Layout,
-    Members,
-    Pricing,
-    Spread,
-    Table,
-    best_of,
-)
-from afcec.engine.candidates.sketches import Sketches, along_functions
+from afcec.engine.candidates.base import Candidate, Fit, Hypotheses, Layout, Members, Pricing, Spread, best_of
+from afcec.engine.candidates.frozen import SurrogateTable, frozen_forms
 from afcec.engine.kernels.fit import FLAT
 from afcec.family import Constant, FitError, FittedFunction, FunctionFamily, least_squares
-from afcec.family.frozen import frozen_forms
+from afcec.family.batches import Batch
 from afcec.family.moments import Moments
 from afcec.family.precision import OriginError
 
 FLAT_FAMILY = FunctionFamily.from_basis(np.asarray, "flat")
 _FEW_POINTS = 5
 _PILOT = 1024
+# The steps that a nonlinear hypothesis takes towards its points.
+_HYPOTHESIS_STEPS = 4
 # A cluster's final function is searched for on this many points, and then refitted to all.
-_FINAL_ROWS = 20_000
+FINAL_ROWS = 20_000
 
 
 @attrs.frozen
@@ -45,7 +38,7 @@ class Bent(Candidate):
     explanatory_axes: tuple[int, ...]
     dependent_axes: tuple[int, ...]
     n_coefficients: int  # for each dependent axis
-    n_frozen: int = 0  # in a stand-in, the parameters of the candidate that it stands for, but holds fixed
+    n_frozen: int = 0  # in a surrogate, the parameters of the candidate that it stands for, but holds fixed
 
     @classmethod
     def on(
@@ -70,11 +63,8 @@ class Bent(Candidate):
 
     @property
     def _n_gaussian_parameters(self) -> int:
-        return (
-            1
-            + self.n_frozen
-            + count_gaussian_parameters(len(self.explanatory_axes), len(self.dependent_axes))
-        )
+        q, r = len(self.explanatory_axes), len(self.dependent_axes)
+        return 1 + self.n_frozen + count_gaussian_parameters(q, r)
 
     @property
     def layout(self) -> Layout | None:
@@ -85,7 +75,7 @@ class Bent(Candidate):
     def fit(self, members: Members, earlier: Component | None) -> Fit | None:
         return best_of(self.along(function, members) for function in self._functions(members, earlier))
 
-    def stand_ins(self, table: Table) -> Sequence[Bent]:
+    def surrogates(self, table: SurrogateTable) -> Sequence[Bent]:
         if self.layout:
             return [self]
         u, y = table.X[table.pilot][:, self.explanatory_axes], table.X[table.pilot, self.dependent_axes[-1]]
@@ -100,7 +90,7 @@ class Bent(Candidate):
         ]
 
     @property
-    def sketchers(self) -> Sequence[Candidate]:
+    def generators(self) -> Sequence[Candidate]:
         # Many points are seldom all from one shape, so a rich family also starts from flat patches.
         if not (q := len(self.explanatory_axes)):
             return []
@@ -109,16 +99,15 @@ class Bent(Candidate):
         return [self, attrs.evolve(self, family=FLAT_FAMILY, n_coefficients=q + 1)]
 
     @property
-    def sketch_sizes(self) -> range:
+    def minimal_sample_sizes(self) -> range:
         return range(self.n_coefficients, self.n_coefficients + bool(self.explanatory_axes))
 
-    def sketch(self, X: Array, units: Array, inliers: Mask, earlier: Sequence[Any]) -> Sketches:
+    def hypothesise(self, X: Array, units: Array, inliers: Mask, earlier: Sequence[Any]) -> Hypotheses:
         along, across = list(self.explanatory_axes), list(self.dependent_axes)
         u, y = X[:, along], X[:, across].T
-        found = along_functions(self.family, u, y, units[across, None], inliers, earlier)
-        return Sketches(
-            *found, len(across), u / units[along], len(along), float(np.log(units[along + across]).sum())
-        )
+        shapes, distances = function_hypotheses(self.family, u, y, units[across, None], inliers, earlier)
+        log_unit = float(np.log(units[along + across]).sum())
+        return Hypotheses(shapes, distances, len(across), u / units[along], len(along), log_unit)
 
     def layout_of(self, component: Component) -> Layout | None:
         is_ours = isinstance(component, Component) and component.dependent_axes == self.dependent_axes
@@ -127,12 +116,8 @@ class Bent(Candidate):
         return self.layout._replace(family=component.function.family)
 
     def fit_moments(self, moments: Moments, layout: Layout, pricing: Pricing) -> Fit:
-        mean, root, q, r = (
-            moments.mean,
-            moments.covariance_root,
-            len(self.explanatory_axes),
-            len(self.dependent_axes),
-        )
+        mean, root = moments.mean, moments.covariance_root
+        q, r = len(self.explanatory_axes), len(self.dependent_axes)
         coefficients, intercept, freedom = least_squares.solve_moments(
             mean[q:], root[:, q:], r, has_intercept=layout.family.has_intercept
         )
@@ -163,7 +148,7 @@ class Bent(Candidate):
         return type(self.family).rough_fit is not FunctionFamily.rough_fit
 
     def final_fit(self, members: Members, earlier: Component) -> Fit | None:
-        (u, y), rows = self._split(members), spread_evenly(len(members.X), _FINAL_ROWS)
+        (u, y), rows = self._split(members), spread_evenly(len(members.X), FINAL_ROWS)
         try:
             function = self.family.fit(u[rows], y[rows], members.weights[rows])
         except OriginError as refusal:
@@ -184,50 +169,58 @@ class Bent(Candidate):
 
     def along(self, function: FittedFunction, members: Members) -> Fit | None:
         """The best Gaussian along a given function."""
-        along, across = list(self.explanatory_axes), list(self.dependent_axes)
-        (u, y), weights, floor = (
-            members.columns(self.explanatory_axes, self.dependent_axes),
-            members.weights,
-            members.floor,
-        )
+        u, y = members.columns(self.explanatory_axes, self.dependent_axes)
         residuals = y - function(u).reshape(y.shape)
         # A residual whose square would overflow is as good as undefined.
-        covered = (np.abs(residuals) < 1e150 * np.sqrt(np.minimum(floor[across], 1))).all(axis=1)
+        largest = 1e150 * np.sqrt(np.minimum(members.floor[list(self.dependent_axes)], 1))
+        covered = (np.abs(residuals) < largest).all(axis=1)
         uncovered = len(y) - int(np.count_nonzero(covered))
         if uncovered == len(y):
             return None
         if function.n_axes is None:
-            function = attrs.evolve(function, n_axes=len(along))
-        own = attrs.evolve(members, X=members.X[covered], weights=weights[covered]) if uncovered else members
-        root = covariance_root(residuals[covered] if uncovered else residuals, own.weights)
-        return self._with_gaussians(
-            function, own.spread(self.explanatory_axes), root, members.size, members, uncovered
-        )
+            function = attrs.evolve(function, n_axes=u.shape[1])
+        own = members
+        if uncovered:
+            own = attrs.evolve(members, X=members.X[covered], weights=members.weights[covered])
+            residuals = residuals[covered]
+        spread, root = own.spread(self.explanatory_axes), covariance_root(residuals, own.weights)
+        return self._with_gaussians(function, spread, root, members.size, members, uncovered)
 
     def _with_gaussians(
         self,
         function: FittedFunction,
         spread: Spread,
-        residual_root: Array,
+        root: Array,
         size: float,
         pricing: Pricing,
         uncovered: int = 0,
     ) -> Fit:
         """Complete a function, given its arguments' spread and a root of its residuals' covariance."""
-        (along, h_along, extent), zero = spread, np.zeros(len(self.dependent_axes))
-        across = Gaussian.clamped(zero, residual_root, pricing.floor[list(self.dependent_axes)])
-        h_across, names = across.cross_entropy(zero, residual_root), pricing.feature_names
-        component = Component(self.family, self.dependent_axes, function, along, across, names, None, extent)
-        is_flat = len(along.mean) - 2 * (h_along - along.log_normaliser) > FLAT
-        return Fit(
-            component,
-            size,
-            h_along + h_across,
-            pricing.penalty(component.n_parameters + 1),
-            uncovered,
-            is_flat,
-            is_floored=along.is_clamped or across.is_clamped,
+        along, zero = spread.gaussian, np.zeros(len(self.dependent_axes))
+        across = Gaussian.clamped(zero, root, pricing.floor[list(self.dependent_axes)])
+        names = pricing.feature_names
+        component = Component(
+            self.family, self.dependent_axes, function, along, across, names, None, spread.extent
         )
+        entropy = spread.entropy + across.cross_entropy(zero, root)
+        penalty = pricing.penalty(component.n_parameters + 1)
+        variance_from_floor = len(along.mean) - 2 * (spread.entropy - along.log_normaliser)
+        is_floored = along.is_clamped or across.is_clamped
+        return Fit(component, size, entropy, penalty, uncovered, variance_from_floor > FLAT, is_floored)
+
+
+def function_hypotheses(
+    family: FunctionFamily, U: Array, y: Array, units: Array, inliers: Mask, earlier: Sequence[Any]
+) -> tuple[Sequence[Any], Array]:
+    """Fit responses (r, n), in `units` that broadcast to them. Returns the functions and the distances."""
+    batch, (g, n), r = Batch.of(family, U), inliers.shape, len(y)
+    if not earlier:
+        starts = [batch.starts(response, g) for response in y]
+        earlier = starts[0] if r == 1 else [start[i] for i in range(g) for start in starts]
+    weights = inliers[:, None] * np.broadcast_to((units.min(axis=1, keepdims=True) / units) ** 2, y.shape)
+    functions, values = batch.refit(earlier, np.tile(y, (g, 1)), weights.reshape(-1, n), _HYPOTHESIS_STEPS)
+    errors = (y - values.reshape(g, r, n)) / units
+    return functions, np.sqrt(np.einsum("grn,grn->gn", errors, errors))
 
 
 def count_coefficients(family: FunctionFamily, u: Array, y: Array) -> int:
@@ -235,10 +228,8 @@ def count_coefficients(family: FunctionFamily, u: Array, y: Array) -> int:
     rows = spread_evenly(len(y), _PILOT)
     try:  # Only a fit can count them, since a basis may be redundant.
         return math.ceil(family.rough_fit(u[rows], y[rows]).n_parameters)
-    except FitError:
-        return math.ceil(
-            family.fit(u[rows], y[rows]).n_parameters
-        )  # It tries harder, and says more if it fails.
+    except FitError:  # The careful fit tries harder, and says more if it fails.
+        return math.ceil(family.fit(u[rows], y[rows]).n_parameters)
     except IndexError as error:
         error.add_note(f"A family sees only the explanatory columns, and here there are {u.shape[1]}.")
         raise

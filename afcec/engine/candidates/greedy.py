@@ -29,7 +29,7 @@ class Greedy(Candidate):
         return self.simplest.n_parameters
 
     @property
-    def sketchers(self) -> Sequence[Candidate]:
+    def generators(self) -> Sequence[Candidate]:
         return [self.simplest]
 
     def _with(self, explanatory: tuple[int, ...]) -> Bent:

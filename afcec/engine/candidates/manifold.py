@@ -14,8 +14,7 @@ from afcec._arrays import Array, Indices, Mask, spread_evenly
 from afcec.density import Density, ManifoldFamily
 from afcec.density.base import across, offers
 from afcec.density.manifold import require_sound
-from afcec.engine.candidates.base import Candidate, Fit, Members, best_of
-from afcec.engine.candidates.sketches import Sketches
+from afcec.engine.candidates.base import Candidate, Fit, Hypotheses, Members, best_of
 from afcec.family import FitError
 
 _PILOT = 1024
@@ -58,16 +57,16 @@ class Manifold(Candidate):
         return self.n_parameters
 
     @property
-    def sketch_sizes(self) -> range:
+    def minimal_sample_sizes(self) -> range:
         # Nothing says how many points fix the manifold. d + 1 fix a sphere, and more do a plane no harm.
         least = max(min(self.n_parameters - 2, self.d + 1), 1)
         return range(least, max(min(self.n_parameters - 1, 2 * self.d), least + 1))
 
-    def sketch(self, X: Array, units: Array, inliers: Mask, earlier: Sequence[Any]) -> Sketches:
+    def hypothesise(self, X: Array, units: Array, inliers: Mask, earlier: Sequence[Any]) -> Hypotheses:
         offsets = [self._offsets(X, np.flatnonzero(own)) for own in inliers]
         n_across = max(own.shape[1] for own in offsets)
         distances = np.array([np.sqrt(np.einsum("ij,ij->i", own, own)) for own in offsets])
-        return Sketches((), distances, n_across, X, self.d - n_across, 0.0)
+        return Hypotheses((), distances, n_across, X, self.d - n_across, 0.0)
 
     def _offsets(self, X: Array, rows: Indices) -> Array:
         """How far all points lie from the manifold through some, in the data's units."""

@@ -33,9 +33,9 @@ class Parabola(Candidate):
         frames = principal, principal[[1, 0, *range(2, self.d)]]
         options = (_in_frame(members, centre, axes, axes @ spread.T) for axes in frames)
         best = min(options, key=lambda option: np.log(option.deviations).sum())
-        fit = members.fit(best, float(np.log(best.deviations * np.sqrt(2 * np.pi * np.e)).sum()))
+        entropy = float(np.log(best.deviations * np.sqrt(2 * np.pi * np.e)).sum())
         is_floored = (best.deviations <= np.sqrt(best.axes**2 @ members.floor)).any()
-        return attrs.evolve(fit, is_floored=bool(is_floored))
+        return members.fit(best, entropy, is_floored=bool(is_floored))
 
 
 def _in_frame(members: Members, centre: Array, axes: Array, local: Array) -> ParabolicComponent:

@@ -33,7 +33,7 @@ class Plain(Candidate):
         return Layout(Constant(), tuple(range(self.d)), (), self.n_parameters, constrain=constrain)
 
     @property
-    def sketchers(self) -> Sequence[Candidate]:
+    def generators(self) -> Sequence[Candidate]:
         axes = tuple(range(self.d))
         # A thin Gaussian lies about a hyperplane, if its model lets it.
         return [
@@ -43,11 +43,8 @@ class Plain(Candidate):
         ]
 
     def layout_of(self, component: object) -> Layout | None:
-        return (
-            self.layout
-            if isinstance(component, GaussianComponent) and component.model == self.model
-            else None
-        )
+        is_ours = isinstance(component, GaussianComponent) and component.model == self.model
+        return self.layout if is_ours else None
 
     def fit(self, members: Members, earlier: object) -> Fit | None:
         moments = Moments.of(members.X, members.weights)

@@ -13,15 +13,17 @@ import numpy as np
 from afcec._arrays import MANY_ROWS, Array, centred, covariance_root
 from afcec.density import Component
 from afcec.density.frame import Frame
-from afcec.engine import settings
-from afcec.engine.candidates.base import Candidate, Fit, Members, Table, best_of
+from afcec.engine.candidates.base import Candidate, Fit, Members, best_of
 from afcec.engine.candidates.bent import Bent
+from afcec.engine.candidates.frozen import SurrogateTable
 from afcec.family import least_squares
 from afcec.family.slopes import jacobian
 from afcec.family.solver import finite_differences
 
 _FROZEN_FRAMES = 8
 _MOST_STEPS = 20
+# In nats a point: the gain at which turning stops, during the search and at its end.
+_ROUGH_GAIN = 1e-4
 _LEAST_GAIN = 1e-8
 _LARGEST_TURN = 0.5  # radians
 
@@ -41,7 +43,7 @@ class Tilted(Candidate):
     def n_parameters(self) -> int:
         return self.upright[0].n_parameters + self.d - 1
 
-    def stand_ins(self, table: Table) -> Sequence[Candidate]:
+    def surrogates(self, table: SurrogateTable) -> Sequence[Candidate]:
         upright = [bent for bent in self.upright if isinstance(bent, Bent) and bent.family.is_linear]
         if len(upright) < len(self.upright) or self.d > 3:
             return []
@@ -53,16 +55,14 @@ class Tilted(Candidate):
             turns = [_in_plane(self.d, a, b, angle) for (a, b), angle in planes]
             first = table.add_turned(reduce(np.matmul, turns))
             for bent in upright:
-                axes = (
-                    tuple(first + axis for axis in own)
-                    for own in (bent.explanatory_axes, bent.dependent_axes)
-                )
-                found += Bent(bent.family, *axes, bent.n_coefficients, self.d - 1).stand_ins(table)  # type: ignore[call-arg, arg-type]
+                along = tuple(first + axis for axis in bent.explanatory_axes)
+                across = tuple(first + axis for axis in bent.dependent_axes)
+                found += Bent(bent.family, along, across, bent.n_coefficients, self.d - 1).surrogates(table)
         return found
 
     @property
-    def sketchers(self) -> Sequence[Candidate]:
-        return [sketcher for candidate in self.upright for sketcher in candidate.sketchers]
+    def generators(self) -> Sequence[Candidate]:
+        return [generator for candidate in self.upright for generator in candidate.generators]
 
     def fit(self, members: Members, earlier: Component | None) -> Fit | None:
         if len(members.X) > MANY_ROWS:  # A sample chooses the frame, and all the points judge it.
@@ -78,18 +78,18 @@ class Tilted(Candidate):
         )
         if members.approximate and earlier:
             return best_of(ranked)
-        return best_of(_turned(members, fit, settings.ROUGH_TOL) for fit in ranked[: 1 if earlier else 2])
+        return best_of(_turned(members, fit, _ROUGH_GAIN) for fit in ranked[: 1 if earlier else 2])
 
     @property
     def is_rough(self) -> bool:
         return True
 
     def final_fit(self, members: Members, earlier: Component) -> Fit | None:
-        if fit := _in_frame(few := members.thinned(MANY_ROWS), earlier.frame, earlier):
-            earlier = _turned(few, fit, _LEAST_GAIN).component
-        return _in_frame(
-            members, earlier.frame, earlier, Bent.final_fit if self.upright[0].is_rough else Bent.fit
-        )
+        sample = members.thinned(MANY_ROWS)
+        if fit := _in_frame(sample, earlier.frame, earlier):
+            earlier = _turned(sample, fit, _LEAST_GAIN).component
+        method = Bent.final_fit if self.upright[0].is_rough else Bent.fit
+        return _in_frame(members, earlier.frame, earlier, method)
 
     def _fresh_starts(self, members: Members) -> Iterator[Fit | None]:
         plain = best_of(

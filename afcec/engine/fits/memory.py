@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,157 +12,109 @@ import numpy as np
 
 from afcec._arrays import Indices, Labels
 from afcec.density import Mixture
-from afcec.engine import settings
-from afcec.engine.problem import Problem, undefined_error
-from afcec.engine.search.rounds import search
-from afcec.engine.search.seeding import nearest_centre, starting_slots
-from afcec.engine.search.stand_ins import stand_in_for
-from afcec.engine.steps.descent import Blocked, Descent, Observer, Strategy
+from afcec.engine.problem import SAMPLE_ROWS, Problem, undefined_error
+from afcec.engine.search.loop import search
+from afcec.engine.search.surrogates import surrogate_for
+from afcec.engine.seeding import nearest_centre, starting_slots
+from afcec.engine.steps.descent import Descent, ForgoneGain, Observer, Strategy
 from afcec.engine.steps.lloyd import too_small
-from afcec.engine.storage.labelled import L
-from afcec.engine.storage.lift import Lift
-from afcec.engine.storage.lifted import LiftedPartition, LiftedProblem
+from afcec.engine.storage.lifting import Lift
+from afcec.engine.storage.moments import LiftedPartition, LiftedProblem
+from afcec.engine.storage.partition import L
 from afcec.engine.storage.points import PointPartition
 
-# How far, in nats per point, the moments may be from the stable refit: within the first they
-# agree, and within the second the general path can take over from where they stopped.
-_AGREES = 1e-8
-USABLE = 1e-3
+# In nats a point: how far the moments may be from the stable refit and still agree with it, and how far they
+# may be for the general path to take over from where they stopped.
+_AGREEING_ERROR = 1e-8
+USABLE_ERROR = 1e-3
+
+# A sample has at least this many rows for each coefficient of each cluster that there may be.
+_ROWS_PER_COEFFICIENT = 10
+# Regressions model less, so fewer rows will do.
+_REGRESSION_SAMPLE_ROWS = 2500
+# A proposal costs the square of the coefficients, so past this many the search of a sample gets less credit.
+_AFFORDABLE_COEFFICIENTS = 26
+# The share of its credit that a search has after one of surrogates, if the count is given and if not.
+_CREDIT_AFTER_SURROGATES = 0.15
+_CREDIT_AFTER_SURROGATES_IF_COUNTING = 0.5
+# The clusters that a rival may have beyond those of the best problem so far, until it has beaten that.
+_RIVAL_EXTRA_CLUSTERS = 2
 
 
 @attrs.frozen(eq=False)
 class Solution:
     """The best partition found, and how."""
 
+    problem: Problem
     mixture: Mixture
     history: list[float]
     n_iter: int
     converged: bool
     path: str
-    # Both are empty after a fit over blocks, which keeps no labels.
-    positions: Indices = attrs.Factory(lambda: np.zeros(0, np.intp))  # of each point's component
-    slots: Labels = attrs.Factory(lambda: np.zeros(0, np.int32))
-    blocked: Blocked = attrs.Factory(Blocked)
     floored: tuple[int, ...] = ()  # the positions of the components whose thickness is the floor's
+    forgone: ForgoneGain = attrs.Factory(ForgoneGain)
+    # Both are None after a fit over blocks, which keeps no labels.
+    positions: Indices | None = None  # of each point's component
+    slots: Labels | None = None
 
 
-def optimise(problem: Problem, strategy: Strategy, seed: int) -> Solution:
-    """Find a partition of low cost."""
-    strategy = attrs.evolve(strategy, max_clusters=min(strategy.max_clusters, problem.capacity))
+def optimise(problem: Problem, strategy: Strategy, seed: int, rivals: Sequence[Problem] = ()) -> Solution:
+    """Find a partition of low cost. `rivals` model the same points otherwise, and the best is solved."""
+    strategy = strategy.capped(problem.capacity)
     sample, on_sample = _sample(problem, strategy, seed)
-    if solution := _by_moments(problem, sample, on_sample, seed):
+    if rivals:
+        samples = [sample, *(_sample(rival, strategy, seed)[0] for rival in rivals)]
+        descent = _best_of_rivals(samples, on_sample, seed)
+        sample = descent.partition.problem
+        problem = [problem, *rivals][samples.index(sample)]
+    elif solution := _by_moments(problem, sample, on_sample, seed):
         return solution
-    if (labels := _by_stand_ins(sample, on_sample, seed)) is None:
-        descent = explore(sample, partial(PointPartition, sample), on_sample, seed)
     else:
-        started = attrs.evolve(
-            on_sample, starts=labels, effort=settings.EFFORT_AFTER_STAND_INS[problem.counts_clusters]
-        )
-        descent = explore(sample, partial(PointPartition, sample), started, seed)
+        descent = _explore(sample, PointPartition, _after_surrogates(sample, on_sample, seed), seed)
     if sample is not problem:
-        descent = on_all_rows(descent, problem, strategy, seed)
-    return finish(descent, strategy, "general")
+        descent = _on_all_rows(descent, problem, strategy, seed)
+    return _finish(descent, strategy, "general")
 
 
-def _by_moments(problem: Problem, sample: Problem, strategy: Strategy, seed: int) -> Solution | None:
-    """Returns None if moments cannot describe the data, as a stable refit may show only at the end."""
-    lift = Lift.plan(sample)
-    lifted_sample = LiftedProblem.of(sample, lift)
-    lifted = lifted_sample if sample is problem else LiftedProblem.of(problem, lift)
-    if not (lifted and lifted_sample):
-        return None
-    fast = explore(sample, partial(LiftedPartition, lifted_sample), strategy, seed)
-    if sample is not problem:
-        fast = on_all_rows(fast, lifted, strategy, seed)
-    found, history, n_iter, converged, blocked = attrs.astuple(fast, recurse=False)
-    labels, responsibilities, candidates = (
-        found.labels.copy(),
-        found.responsibilities,
-        found.sure_candidates(),
-    )
-    # Moments break an exact tie by their own rounding, so they stand in only where that saves time.
-    found.reassign()
-    suspects = np.flatnonzero(found.labels != labels) if len(labels) > settings.SAMPLE_ROWS else None
-    del fast, found, lifted, lifted_sample  # The lifted points take more memory than the input.
-
-    exact = PointPartition(problem, labels, responsibilities, candidates)
-    error = abs(exact.cost - history[-1])
-    if not error <= USABLE:
-        return None
-    descent = Descent(
-        exact, [exact.cost if cost == history[-1] else cost for cost in history], n_iter, converged, blocked
-    )
-    if error > _AGREES and converged:
-        return finish(descent.run(strategy), strategy, "moments")
-    return finish(descent, strategy, "moments", suspects)
-
-
-def _by_stand_ins(problem: Problem, strategy: Strategy, seed: int) -> Labels | None:
-    """A start for the general path, from a whole search on the moments path."""
-    if strategy.n_moves == 0 or strategy.max_clusters == 1 or not isinstance(strategy.starts, tuple):
-        return None
-    if all(c.layout for c in problem.candidates) or not (
-        like := stand_in_for(problem, np.random.default_rng([seed, 4]))
-    ):
-        return None
-    if not (lifted := LiftedProblem.of(like, Lift.plan(like))):
-        return None
-    quiet = attrs.evolve(strategy, observer=Observer(), method="auto")
-    return explore(like, partial(LiftedPartition, lifted), quiet, seed).partition.labels
-
-
-def on_all_rows(
-    descent: Descent[Any], whole: Problem | LiftedProblem, strategy: Strategy, seed: int
-) -> Descent[Any]:
-    """Carry a sample's clusters over to all the rows, converge there, and look again at what fits badly."""
-    strategy.observer.begin("all rows")
-    wider = Descent(descent.partition.extended_to(whole), blocked=descent.blocked).run(strategy)
-    if strategy.n_moves != 0:
-        before, rough = wider.partition, strategy.rough()
-        search(wider, rough, np.random.default_rng([seed, 3]), is_glance=True)
-        if wider.partition is not before:
-            wider.run(strategy)
-    return wider
+def sample_size(problem: Problem, strategy: Strategy) -> int | None:
+    """The rows to search on, or None for all. Without a search, a given start or Algorithm 1 sees all."""
+    size = max(SAMPLE_ROWS, _ROWS_PER_COEFFICIENT * problem.min_points * strategy.max_clusters)
+    if problem.is_conditional:
+        size = _REGRESSION_SAMPLE_ROWS
+    is_plain = strategy.n_moves == 0 and (strategy.has_given_start or strategy.method == "lloyd")
+    return None if len(problem.X) <= 2 * size or is_plain else size
 
 
 def _sample(problem: Problem, strategy: Strategy, seed: int) -> tuple[Problem, Strategy]:
-    """The problem to search on. Without a search, a given start or Algorithm 1 sees every row."""
-    size = max(
-        settings.SAMPLE_ROWS,
-        settings.SAMPLE_ROWS_PER_COEFFICIENT * problem.min_points * strategy.max_clusters,
-    )
-    is_given = not isinstance(strategy.starts, tuple)
-    is_plain = strategy.n_moves == 0 and (is_given or strategy.method == "lloyd")
-    if len(problem.X) <= 2 * size or is_plain:
+    if (size := sample_size(problem, strategy)) is None:
         return problem, strategy
     sample, rows = problem.sample(size, np.random.default_rng([seed, 1]))
-    starts = np.asarray(strategy.starts)[rows] if is_given else strategy.starts
+    starts = np.asarray(strategy.starts)[rows] if strategy.has_given_start else strategy.starts
     # Hartigan's moves would only suit the clusters to the sample's own noise.
     method = "lloyd" if strategy.method == "auto" else strategy.method
-    scale = min(settings.AFFORDABLE_COEFFICIENTS / problem.min_points, 1) ** 2
-    return sample, attrs.evolve(strategy, starts=starts, method=method, scale=scale)
+    scale = min(_AFFORDABLE_COEFFICIENTS / problem.min_points, 1) ** 2
+    return sample, attrs.evolve(strategy, starts=starts, method=method, budget_scale=scale)
 
 
-def explore(problem: Problem, start: Callable[[Labels], L], strategy: Strategy, seed: int) -> Descent[L]:
-    """The best of the starts, improved by the search."""
+def _explore(problem: Any, storage: Callable[[Any, Labels], L], strategy: Strategy, seed: int) -> Descent[L]:
+    """The best of the starts, improved by the search. The problem is in the form that its storage takes."""
     rng = np.random.default_rng(seed)
-    is_rough = problem.is_soft or strategy.n_moves != 0
-    rough = strategy.rough() if is_rough else strategy
+    plain: Problem = problem.problem if isinstance(problem, LiftedProblem) else problem
+    is_searched = strategy.n_moves != 0
+    rough = strategy.rough() if is_searched or plain.is_soft else strategy
 
     def descents() -> Iterator[Descent[L]]:
-        for number, labels in enumerate(_starting_labels(problem, strategy, rng), 1):
+        for number, labels in enumerate(_starting_labels(plain, strategy, rng), 1):
             strategy.observer.begin(f"start {number}")
-            descent = Descent(start(labels))
+            descent = Descent(storage(problem, labels))
             strategy.observer.improved(descent.partition)
-            if (
-                strategy.n_moves != 0 and not descent.partition.has_moments
-            ):  # Weighing every candidate can wait.
+            if is_searched and not descent.partition.has_moments:  # Trying every candidate can wait.
                 descent.partition.approximate = True
                 descent.run(rough).partition.refit_exactly()
             yield descent.run(rough)
 
     best = min(descents(), key=lambda descent: descent.partition.criterion())
-    if strategy.n_moves != 0:
+    if is_searched:
         strategy.observer.begin("search")
         search(best, rough, rng)
     return best.run(strategy) if rough.tol > strategy.tol else best
@@ -172,42 +124,133 @@ def _starting_labels(problem: Problem, strategy: Strategy, rng: np.random.Genera
     if not isinstance(strategy.starts, tuple):
         yield strategy.starts
         return
-    points = problem.scaled_points
+    # Where a regression's points lie says nothing about its clusters, unless the responses count too.
+    points = problem.X / (problem.X.std(axis=0) + 1e-300) if problem.is_conditional else problem.scaled_points
     for count in strategy.starts if strategy.max_clusters > 1 else [1]:
         centres = strategy.seeder(points, problem.weights, min(count, strategy.max_clusters), rng)
         yield starting_slots(nearest_centre(points, centres), problem.n_background)
 
 
-def finish(descent: Descent[Any], strategy: Strategy, path: str, suspects: Indices | None = None) -> Solution:
+def _by_moments(problem: Problem, sample: Problem, strategy: Strategy, seed: int) -> Solution | None:
+    """Returns None if moments cannot describe the data, as a stable refit may show only at the end."""
+    lift = Lift.plan(sample)
+    lifted_sample = LiftedProblem.of(sample, lift)
+    lifted = lifted_sample if sample is problem else LiftedProblem.of(problem, lift)
+    if not (lifted and lifted_sample):
+        return None
+    descent: Descent[Any] = _explore(lifted_sample, LiftedPartition, strategy, seed)
+    if sample is not problem:
+        descent = _on_all_rows(descent, lifted, strategy, seed)
+    fast = descent.partition
+    labels, responsibilities, candidates = fast.labels.copy(), fast.responsibilities, fast.sure_candidates()
+    # The kernels say which points will move at the end, but break ties otherwise: small inputs do without.
+    fast.reassign()
+    suspects = np.flatnonzero(fast.labels != labels) if len(labels) > SAMPLE_ROWS else None
+    del fast, descent.partition, lifted, lifted_sample  # The lifted points take more memory than the input.
+
+    descent.partition = exact = PointPartition(problem, labels, responsibilities, candidates)
+    fast_cost = descent.history[-1]
+    error = abs(exact.cost - fast_cost)
+    if not error <= USABLE_ERROR:
+        return None
+    descent.history = [exact.cost if cost == fast_cost else cost for cost in descent.history]
+    if error > _AGREEING_ERROR and descent.converged:
+        return _finish(descent.run(strategy), strategy, "moments")
+    return _finish(descent, strategy, "moments", suspects)
+
+
+def _after_surrogates(problem: Problem, strategy: Strategy, seed: int) -> Strategy:
+    """Start the general path from a whole search on the moments path, if a like problem allows one."""
+    is_searched = strategy.n_moves != 0 and strategy.max_clusters > 1
+    if not is_searched or strategy.has_given_start or all(c.layout for c in problem.candidates):
+        return strategy
+    surrogate = surrogate_for(problem, np.random.default_rng([seed, 4]))
+    lifted = LiftedProblem.of(surrogate, Lift.plan(surrogate)) if surrogate else None
+    if lifted is None:
+        return strategy
+    quiet = attrs.evolve(strategy, observer=Observer(), method="auto")
+    labels = _explore(lifted, LiftedPartition, quiet, seed).partition.labels
+    credit = _CREDIT_AFTER_SURROGATES_IF_COUNTING if problem.counts_clusters else _CREDIT_AFTER_SURROGATES
+    return attrs.evolve(strategy, starts=labels, initial_credit=credit)
+
+
+def _best_of_rivals(problems: Sequence[Problem], strategy: Strategy, seed: int) -> Descent[PointPartition]:
+    """Choose among problems, of which the first is the plainest.
+
+    Under a wrong model a search goes on cutting clusters up, and takes long. So the one that suits a single
+    cluster best goes first, and the others must beat it with few more clusters before they may have more.
+    """
+
+    def explore(
+        problem: Problem, cap: int = strategy.max_clusters, **changes: Any
+    ) -> Descent[PointPartition]:
+        own = attrs.evolve(strategy.capped(min(cap, problem.capacity)), **changes)
+        return _explore(problem, PointPartition, own, seed)
+
+    def criterion(descent: Descent[PointPartition]) -> float:
+        """With every parameter paid for. Leaving the plainest problem counts as one."""
+        found, problem = descent.partition, descent.partition.problem
+        unpaid = len(found.clusters()) * problem.free_parameters + (problem is not problems[0])
+        return found.criterion() + unpaid * problem.parameter_price / problem.total_weight
+
+    single = partial(explore, cap=1, starts=(1,), n_moves=0, observer=Observer())
+    first, *others = sorted(problems, key=lambda problem: criterion(single(problem)))
+    best = explore(first)
+    for problem in others:
+        cap = len(best.partition.clusters()) + _RIVAL_EXTRA_CLUSTERS
+        rival = explore(problem, cap, starts=best.partition.labels)
+        if criterion(rival) < criterion(best):
+            is_held_back = len(rival.partition.clusters()) == cap
+            best = explore(problem, starts=rival.partition.labels) if is_held_back else rival
+    return best
+
+
+def _on_all_rows(descent: Descent[Any], whole: Any, strategy: Strategy, seed: int) -> Descent[Any]:
+    """Carry a sample's clusters over to all the rows, converge there, and look again at what fits badly."""
+    strategy.observer.begin("all rows")
+    wider = Descent(descent.partition.extended_to(whole), forgone=descent.forgone).run(strategy)
+    if strategy.n_moves != 0:
+        before = wider.partition
+        search(wider, strategy.rough(), np.random.default_rng([seed, 3]), is_final_pass=True)
+        if wider.partition is not before:
+            wider.run(strategy)
+    return wider
+
+
+def _finish(
+    descent: Descent[PointPartition], strategy: Strategy, path: str, suspects: Indices | None = None
+) -> Solution:
     """Give the clusters their final fits, and make the labels those that the model predicts."""
-    exact, history, rough = descent.partition, descent.history, descent.partition.objective
-    if any(candidate.is_rough for candidate in exact.problem.candidates):
-        exact.polish()
-        history[-1], suspects = exact.cost, None
-        if descent.converged and rough - exact.objective > strategy.tol:
+    found, history = descent.partition, descent.history
+    if any(candidate.is_rough for candidate in found.problem.candidates):
+        before = found.objective
+        found.polish()
+        history[-1], suspects = found.cost, None
+        if descent.converged and before - found.objective > strategy.tol:
             descent.run(strategy)
-    if exact.release_floor():
-        history[-1], suspects = exact.cost, None
+    if found.release_floor():
+        history[-1], suspects = found.cost, None
     while descent.converged:
-        exact.settle(suspects)
-        suspects, history[-1] = None, exact.cost
-        if too_small(exact) is None:
+        found.settle(suspects)
+        history[-1], suspects = found.cost, None
+        if too_small(found) is None:
             break
-        exact.refit()
-        history[-1] = exact.cost
+        found.refit()
+        history[-1] = found.cost
         descent.run(strategy)
-    if exact.problem.is_soft and not descent.converged:
-        exact.settle()  # Its cost is that of the predicted labels at every step.
-    if not math.isfinite(exact.cost):
+    if found.problem.is_soft and not descent.converged:
+        found.settle()  # Its cost is that of the predicted labels at every step.
+    if not math.isfinite(found.cost):
         raise undefined_error()
     return Solution(
-        exact.mixture(),
+        found.problem,
+        found.mixture(),
         history,
         descent.n_iter,
         descent.converged,
         path,
-        exact.positions(),
-        exact.labels,
-        descent.blocked,
-        exact.floored(),
+        found.floored(),
+        descent.forgone,
+        found.positions(),
+        found.labels,
     )

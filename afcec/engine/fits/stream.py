@@ -13,11 +13,12 @@ import numpy as np
 
 from afcec._arrays import Array, by_value, frozen_array
 from afcec.density import Density, Mixture
+from afcec.density.mixture import Expectation, memberships
 from afcec.engine.candidates import Candidate, Fit, Layout
 from afcec.engine.fits.memory import Solution, optimise
 from afcec.engine.problem import Problem
 from afcec.engine.steps.descent import Strategy
-from afcec.engine.steps.expectation import Expectation, claimed, shared_out
+from afcec.engine.storage.points import floored_among
 from afcec.family.moments import Moments, pooled
 
 RESERVOIR = 8000
@@ -38,10 +39,8 @@ class Reservoir:
         """The sample once the earlier rows have faded and these have come."""
         priorities = np.append(self.priorities * fading, weights / (1 - rng.random(len(X))))
         order = np.argsort(-priorities, kind="stable")
-        kept, threshold = (
-            np.sort(order[:RESERVOIR]),
-            priorities[order[RESERVOIR:][:1]].max(initial=self.threshold * fading),
-        )
+        kept, turned_away = np.sort(order[:RESERVOIR]), order[RESERVOIR:]
+        threshold = priorities[turned_away].max(initial=self.threshold * fading)
         kept = kept[priorities[kept] > 1e-12 * priorities.max()]
         all_weights = np.append(self.weights * fading, weights)
         return Reservoir(np.vstack([self.X, X])[kept], all_weights[kept], priorities[kept], float(threshold))
@@ -70,15 +69,11 @@ class Stream:
     @classmethod
     def after(cls, X: Array, weights: Array, seed: int) -> Stream:
         """The state after a fit whose points these weighted rows stand for. There may be none."""
-        reservoir, extent = (
-            Reservoir(X[:0], np.zeros(0), np.zeros(0)),
-            np.outer([np.inf, -np.inf], np.ones(X.shape[1])),
-        )
+        reservoir = Reservoir(X[:0], np.zeros(0), np.zeros(0))
+        extent = np.outer([np.inf, -np.inf], np.ones(X.shape[1]))
         if len(X):
-            reservoir, extent = (
-                reservoir.offered(X, weights, 1, np.random.default_rng([seed, 0, 1])),
-                _widened(extent, X),
-            )
+            reservoir = reservoir.offered(X, weights, 1, np.random.default_rng([seed, 0, 1]))
+            extent = _widened(extent, X)
         return cls(seed, reservoir, extent, weight=float(weights.sum()))
 
 
@@ -125,7 +120,8 @@ def absorb(
     mixture = Mixture((old * mixture.weights + sizes) / weight, tuple(components))
 
     smallest = mixture.weights[problem.n_background :].min(initial=1) * problem.total_weight
-    has_faded, cost = smallest < problem.min_size and len(components) > 1, _measured(problem, mixture).cost
+    has_faded = smallest < problem.min_size and len(components) > 1
+    cost = _measured(problem, mixture).cost
     if has_faded or not abs(cost - stream.reviewed_cost) <= _NOTABLE or stream.unreviewed >= 0.5:
         may_stay = not has_faded and all(tallies[problem.n_background :])
         return _review(stream, mixture, problem, strategy, rng, may_stay)
@@ -171,14 +167,13 @@ def _review(
 
 def _solution(stream: Stream, mixture: Mixture, problem: Problem, cost: float) -> Solution:
     fits = [_refit(problem, *pair) for pair in zip(mixture.components, stream.tallies, strict=True)]
-    floored = tuple(position for position, fit in enumerate(fits) if fit and fit.is_floored)
     path = "moments" if all(stream.tallies) else "general"
-    return Solution(mixture, [cost], stream.n_batches, False, path, floored=floored)
+    return Solution(problem, mixture, [cost], stream.n_batches, False, path, floored_among(fits))
 
 
 def _measured(problem: Problem, mixture: Mixture) -> Expectation:
     """A model's cost and loss on a problem's points, in nats a point."""
-    return Expectation.of(mixture.log_joint(problem.X), problem.weights / problem.total_weight)
+    return mixture.expectation(problem.X, problem.weights / problem.total_weight)
 
 
 def _objective(problem: Problem, mixture: Mixture) -> float:
@@ -195,11 +190,11 @@ def _tallied(
     problem: Problem, mixture: Mixture, X: Array, weights: Array
 ) -> tuple[Array, tuple[Moments | None, ...]]:
     """The weight that each component gets of some points, and their moments if it has a use for those."""
-    responsibilities, tallies = shared_out(mixture.log_odds(X), problem.is_soft), []
-    for component, own in zip(mixture.components, responsibilities, strict=True):
-        maker, (rows, claims) = _maker(problem, component), claimed(own, weights)
-        tallies.append(maker and maker[1].moments(X[rows], claims))
-    return responsibilities @ weights, tuple(tallies)
+    shares, tallies = memberships(mixture.log_odds(X), problem.is_soft), []
+    for component, own in zip(mixture.components, shares, strict=True):
+        maker = _maker(problem, component)
+        tallies.append(maker and maker[1].moments(X, weights, own))
+    return shares @ weights, tuple(tallies)
 
 
 def _refit(problem: Problem, component: Density, tally: Moments | None) -> Fit | None:

@@ -14,11 +14,10 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from afcec._arrays import BLOCK, Array, Indices, Mask, blocks, log_sum, sum_by_group
+from afcec._arrays import BLOCK, Array, Indices, Mask, blocks, sum_by_group
 from afcec.density import Mixture
-from afcec.density.mixture import normalised
 from afcec.density.regression import RegressionComponent
-from afcec.engine.inference.chart import Chart
+from afcec.engine.inference.parameters import CurveParameters
 from afcec.engine.kernels.sums import NEGLIGIBLE
 from afcec.family.slopes import jacobian
 
@@ -27,7 +26,7 @@ _STEP = 1e-3
 
 
 class Information(NamedTuple):
-    """Sums over some points, in the coordinates of an `Atlas`. Those of separate points add up."""
+    """Sums over some points, in the coordinates of `MixtureParameters`. Those of separate points add up."""
 
     log_likelihood: float
     slope: Array
@@ -47,41 +46,26 @@ class Information(NamedTuple):
         return units[:, None] * turns[:, has_peak] / np.sqrt(sizes[has_peak]), turns[:, ~has_peak]
 
 
-def responsibilities(
-    mixture: Mixture, X: Array, weights: Array, groups: Indices | None
-) -> tuple[Array, float]:
-    """Each component's share (k, n) of each row, and the log-likelihood. A group's rows have one share."""
-    if groups is None:
-        joint = mixture.log_joint(X)
-        return normalised(mixture.mended(joint.copy())), float(weights @ log_sum(joint))
-    densities = Mixture(np.ones(len(mixture.weights)), mixture.components).log_joint(X)
-    counted = np.where(weights > 0, densities, 0) * weights
-    joint = sum_by_group(counted, groups) + mixture.log_weights[:, None]
-    total = float(log_sum(joint).sum())
-    return normalised(np.where(joint.max(axis=0) > -np.inf, joint, mixture.log_weights[:, None]))[
-        :, groups
-    ], total
-
-
 @attrs.frozen(eq=False)
-class Atlas:
-    """A mixture's coordinates: those of each regression's chart, and then the log-odds of the shares."""
+class MixtureParameters:
+    """A mixture's coordinates: those of each regression, and then the log-odds of the shares."""
 
     mixture: Mixture
-    charts: tuple[Chart, ...]
+    of_curves: tuple[CurveParameters, ...]
     has_odds: Mask  # all components but the largest, and an empty background
 
     @classmethod
-    def of(cls, mixture: Mixture, X: Array, weights: Array, groups: Indices | None) -> Atlas:
+    def of(cls, mixture: Mixture, X: Array, weights: Array, groups: Indices | None) -> MixtureParameters:
         """The coordinates that suit these points."""
-        shares, first = responsibilities(mixture, X, weights, groups)[0], mixture.n_background
+        shares, first = mixture.expectation(X, weights, groups).responsibilities, mixture.n_background
         with np.errstate(all="ignore"):
-            charts = tuple(
-                Chart.of(c, X, own, weights) for c, own in zip(_curves(mixture), shares[first:], strict=True)
+            of_curves = tuple(
+                CurveParameters.of(c, X, own, weights)
+                for c, own in zip(_curves(mixture), shares[first:], strict=True)
             )
         has_odds = shares @ weights > 1e-3
         has_odds[mixture.weights.argmax()] = False
-        return cls(mixture, charts, has_odds)
+        return cls(mixture, of_curves, has_odds)
 
     @property
     def curves(self) -> tuple[RegressionComponent, ...]:
@@ -90,18 +74,20 @@ class Atlas:
 
     @property
     def places(self) -> list[slice]:
-        """Where each chart's coordinates lie, and last the odds."""
-        ends = np.cumsum([0, *(sum(chart.widths) for chart in self.charts), self.has_odds.sum()]).tolist()
+        """Where each curve's coordinates lie, and last the odds."""
+        ends = np.cumsum(
+            [0, *(sum(of_curve.widths) for of_curve in self.of_curves), self.has_odds.sum()]
+        ).tolist()
         return [slice(*pair) for pair in pairwise(ends)]
 
-    def moved(self, step: Array) -> Atlas:
+    def moved(self, step: Array) -> MixtureParameters:
         """The same coordinates about the mixture that a step leads to."""
         *places, odds = self.places
         shares = self.mixture.weights.copy()
         shares[self.has_odds] *= np.exp(step[odds].clip(-5, 5))
         curves = [
-            chart.moved(c, step[place])
-            for chart, c, place in zip(self.charts, self.curves, places, strict=True)
+            of_curve.moved(c, step[place])
+            for of_curve, c, place in zip(self.of_curves, self.curves, places, strict=True)
         ]
         backgrounds = self.mixture.components[: self.mixture.n_background]
         return attrs.evolve(self, mixture=Mixture(shares / shares.sum(), (*backgrounds, *curves)))
@@ -112,38 +98,40 @@ class Atlas:
             parts = (self.information(X[rows], weights[rows]) for rows in blocks(len(X), BLOCK))
             return reduce(Information.plus, parts)
         mixture, (*places, odds) = self.mixture, self.places
-        shares, log_likelihood = responsibilities(mixture, X, weights, groups)
+        shares, _, loss = mixture.expectation(X, weights, groups)
         # A unit is what has one cluster: a row, or a group.
         unit_shares = shares if groups is None else shares[:, np.unique(groups, return_index=True)[1]]
         counts = weights if groups is None else np.ones(unit_shares.shape[1])
-        known, spread = np.zeros((2, odds.stop, odds.stop))
-        mean, free = np.zeros((odds.stop, len(counts))), mixture.weights[self.has_odds]
-        known[odds, odds] = counts.sum() * (np.diag(free) - np.outer(free, free))
+        complete, missing = np.zeros((2, odds.stop, odds.stop))
+        mean_scores = np.zeros((odds.stop, len(counts)))
+        free = mixture.weights[self.has_odds]
+        complete[odds, odds] = counts.sum() * (np.diag(free) - np.outer(free, free))
         for position, own in enumerate(unit_shares):
-            scores = np.zeros((0, len(counts)))
-            columns = np.arange(odds.start, odds.stop)
+            # The slope of each unit's log-likelihood if it were this component's, by the odds and its curve.
+            by_odds = (np.flatnonzero(self.has_odds) == position) - free
+            scores, columns = np.outer(by_odds, np.ones(len(counts))), np.r_[odds]
             if (i := position - mixture.n_background) >= 0:
                 with np.errstate(all="ignore"):
-                    scores, known[places[i], places[i]] = _derivatives(
-                        self.curves[i], self.charts[i], X, shares[position] * weights
+                    by_curve, curvature = _derivatives(
+                        self.curves[i], self.of_curves[i], X, shares[position] * weights
                     )
-                scores = (
-                    scores if groups is None or not len(scores) else sum_by_group(scores * weights, groups)
-                )
-                columns = np.append(np.arange(odds.stop)[places[i]], columns)
-            by_odds = (np.flatnonzero(self.has_odds) == position) - free
-            scores = np.vstack([scores, np.broadcast_to(by_odds[:, None], (len(free), len(counts)))])
-            mean[columns] += scores * own
-            spread[np.ix_(columns, columns)] += (scores * (own * counts)) @ scores.T
-        spread -= (mean * counts) @ mean.T
-        return Information(log_likelihood, mean @ counts, known - spread, known.diagonal(), shares @ weights)
+                complete[places[i], places[i]] = curvature
+                if groups is not None:
+                    by_curve = sum_by_group(by_curve * weights, groups).reshape(-1, len(counts))
+                scores, columns = np.vstack([by_curve, scores]), np.r_[places[i], odds]
+            mean_scores[columns] += scores * own
+            missing[np.ix_(columns, columns)] += (scores * (own * counts)) @ scores.T
+        missing -= (mean_scores * counts) @ mean_scores.T
+        return Information(
+            -loss, mean_scores @ counts, complete - missing, complete.diagonal(), shares @ weights
+        )
 
     def smoothed(self, information: Information) -> Information:
         """Add what the families' smoothing penalties tell."""
         observed = information.observed.copy()
-        for chart, place in zip(self.charts, self.places, strict=False):
+        for of_curve, place in zip(self.of_curves, self.places, strict=False):
             for each, rows in zip(
-                chart.directions, chart.split(np.arange(place.start, place.stop)), strict=False
+                of_curve.directions, of_curve.split(np.arange(place.start, place.stop)), strict=False
             ):
                 root = each.smoothing @ each.seen
                 observed[np.ix_(rows, rows)] += root.T @ root
@@ -157,36 +145,36 @@ def _curves(mixture: Mixture) -> tuple[RegressionComponent, ...]:
 
 
 def _derivatives(
-    component: RegressionComponent, chart: Chart, X: Array, claims: Array
+    component: RegressionComponent, of_curve: CurveParameters, X: Array, weights: Array
 ) -> tuple[Array, Array]:
-    """The slope (m, n) of each point's log-density, and minus the claims' sum of its curvature (m, m)."""
-    rows = np.flatnonzero(claims > NEGLIGIBLE)
-    law, (residuals, values), r = component._law, component._departures(X[rows]), len(chart.directions)
-    U, steps = (
-        X[rows][:, component.explanatory_axes],
-        _STEP * law.deviations(component._scatter[None], values),
-    )
+    """The slope (m, n) of each point's log-density, and minus the weighted sum of its curvature (m, m)."""
+    rows = np.flatnonzero(weights > NEGLIGIBLE)
+    law, r, U = component._law, len(of_curve.directions), X[rows][:, component.explanatory_axes]
+    residuals, values = component._departures(X[rows])
+    steps = _STEP * law.deviations(component._scatter[None], values)
 
     def log_density(nudges: Array) -> Array:
         """After nudging each response's value, and each free number of the scatter, by so many steps."""
         scatter, shift = component._scatter.copy(), nudges[:r, None] * steps
-        scatter[chart.free_scatter] += _STEP * nudges[r:]
+        scatter[of_curve.free_scatter] += _STEP * nudges[r:]
         return law.log_density(scatter[None], residuals - shift, values + shift)[0]  # type: ignore[no-any-return]
 
     # The steps that each coordinate amounts to, at each point.
-    outputs = zip(component.function.outputs, chart.directions, steps[0], strict=True)
+    outputs = zip(component.function.outputs, of_curve.directions, steps[0], strict=True)
     rates = [(jacobian(function, U) @ each.seen).T / step for function, each, step in outputs]
-    rates += [np.full((1, len(rows)), 1 / _STEP)] * len(chart.free_scatter)
+    rates += [np.full((1, len(rows)), 1 / _STEP)] * len(of_curve.free_scatter)
     nudges, centre = np.eye(len(rates)), log_density(np.zeros(len(rates)))
     up, down = (np.array([log_density(sign * nudge) for nudge in nudges]) for sign in (1, -1))
-    bends = {(a, a): up[a] + down[a] - 2 * centre for a in range(len(rates))}
+    second_differences = {(a, a): up[a] + down[a] - 2 * centre for a in range(len(rates))}
     for a, b in combinations(range(len(rates)), 2):
         both = log_density(nudges[a] + nudges[b]) + log_density(-nudges[a] - nudges[b]) - 2 * centre
-        bends[a, b] = bends[b, a] = (both - bends[a, a] - bends[b, b]) / 2
+        second_differences[a, b] = second_differences[b, a] = (
+            both - second_differences[a, a] - second_differences[b, b]
+        ) / 2
     curvature = [
-        [(ours * (claims[rows] * bends[a, b])) @ theirs.T for b, theirs in enumerate(rates)]
+        [(ours * (weights[rows] * second_differences[a, b])) @ theirs.T for b, theirs in enumerate(rates)]
         for a, ours in enumerate(rates)
     ]
-    slopes = np.zeros((sum(chart.widths), len(X)))
+    slopes = np.zeros((sum(of_curve.widths), len(X)))
     slopes[:, rows] = np.vstack([rate * slope for rate, slope in zip(rates, (up - down) / 2, strict=True)])
     return slopes, -np.block(curvature)

@@ -10,8 +10,8 @@ import numpy as np
 from afcec._arrays import Array, Indices, Mask, triangular_factor
 from afcec.density import Mixture
 from afcec.density.regression import Uncertainty
-from afcec.engine.inference.chart import Directions
-from afcec.engine.inference.information import Atlas, Information
+from afcec.engine.inference.information import Information, MixtureParameters
+from afcec.engine.inference.parameters import Directions
 from afcec.family import FittedFunction
 from afcec.family.slopes import bounds_of, jacobian, numbers_of, with_numbers
 from afcec.family.solver import finite_differences, solve_least_squares
@@ -25,29 +25,29 @@ AT_BOUND = "at its bound; the other errors take it as fixed"
 _SHARE = 1e-4
 
 
-def with_uncertainty(atlas: Atlas, information: Information, X: Array) -> Mixture:
-    """The mixture, with each curve's errors. `X` holds the points that the atlas was made for."""
-    (root, ridges), first = atlas.smoothed(information).axes(), atlas.mixture.n_background
+def with_uncertainty(parameters: MixtureParameters, information: Information, X: Array) -> Mixture:
+    """The mixture, with each curve's errors. `X` holds the points that the parameters were made for."""
+    (root, ridges), first = parameters.smoothed(information).axes(), parameters.mixture.n_background
     curves = []
-    for curve, chart, place, size in zip(
-        atlas.curves, atlas.charts, atlas.places, information.sizes[first:], strict=False
+    for curve, of_curve, place, size in zip(
+        parameters.curves, parameters.of_curves, parameters.places, information.sizes[first:], strict=False
     ):
         outputs, U = curve.function.outputs, X[:, curve.explanatory_axes]
         spare = max(float(size) - outputs[0].n_parameters, 1.0)
         # The scale was fitted to residuals that the curve had already shrunk.
-        parts = chart.split(root[place] * np.sqrt(max(size / spare, 1)))
-        roots = [each.seen @ part for each, part in zip(chart.directions, parts, strict=False)]
+        parts = of_curve.split(root[place] * np.sqrt(max(size / spare, 1)))
+        roots = [each.seen @ part for each, part in zip(of_curve.directions, parts, strict=False)]
         found: list[tuple[float, str]] = []
         with np.errstate(all="ignore"):
             for function, each, own, ridge in zip(
-                outputs, chart.directions, roots, chart.split(ridges[place]), strict=False
+                outputs, of_curve.directions, roots, of_curve.split(ridges[place]), strict=False
             ):
                 found += _errors(function, curve._names(curve.explanatory_axes), U, each, own, ridge)
         # A square root is all that a band needs.
         squares = [triangular_factor(own.T).T for own in roots]
         errors, notes = zip(*found, strict=True) if found else ((), ())
         curves.append(attrs.evolve(curve, uncertainty=Uncertainty(errors, notes, squares, spare)))
-    return Mixture(atlas.mixture.weights, (*atlas.mixture.components[:first], *curves))
+    return Mixture(parameters.mixture.weights, (*parameters.mixture.components[:first], *curves))
 
 
 def _errors(
@@ -60,13 +60,13 @@ def _errors(
 ) -> Iterator[tuple[float, str]]:
     is_flat = _are_flat(function, U, directions, root)
     for gradient in _named_gradients(function, variables, directions.units):
-        scaled, charted = gradient * directions.units, gradient @ directions.seen
+        scaled, in_coordinates = gradient * directions.units, gradient @ directions.seen
         scaled /= np.abs(scaled).max() or 1
         reasons = {
             AT_BOUND: scaled[directions.is_at_bound],
             UNSEEN: scaled @ directions.unseen,
             FLAT: scaled[is_flat],
-            NO_PEAK: charted @ ridges / (np.abs(charted).max(initial=0) or 1) / 100,
+            NO_PEAK: in_coordinates @ ridges / (np.abs(in_coordinates).max(initial=0) or 1) / 100,
         }
         note = next((reason for reason, shares in reasons.items() if (np.abs(shares) > _SHARE).any()), "")
         error = float(np.hypot.reduce(gradient @ root, initial=0))

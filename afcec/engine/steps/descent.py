@@ -9,13 +9,16 @@ from typing import Generic, NamedTuple, TypeVar
 import attrs
 
 from afcec._arrays import Labels
-from afcec.engine import settings
-from afcec.engine.search.seeding import Seeder
-from afcec.engine.steps.hartigan import hartigan
-from afcec.engine.steps.lloyd import lloyd
+from afcec.engine.seeding import Seeder
+from afcec.engine.steps.lloyd import hartigan, lloyd
 from afcec.engine.storage.partition import Partition
 
 P = TypeVar("P", bound=Partition)
+
+# With more points to a parameter, one point hardly moves a fit, and Hartigan's moves gain nothing.
+_HARTIGAN_POINTS_PER_PARAMETER = 40
+# In nats a point. A descent slows to a crawl at its end, so only the winner of a search is taken past this.
+_ROUGH_TOL = 1e-4
 
 
 class Observer:
@@ -46,8 +49,22 @@ class Strategy:
     max_iter: int
     tol: float
     observer: Observer = attrs.field(factory=Observer)
-    scale: float = 1.0  # of the search's whole budget
-    effort: float = 1.0  # the share of its budget that a search starts with
+    budget_scale: float = 1.0  # a factor on the search's credit
+    initial_credit: float = 1.0  # the share of that which it starts with
+
+    @property
+    def has_given_start(self) -> bool:
+        """Whether `starts` holds labels."""
+        return not isinstance(self.starts, tuple)
+
+    @property
+    def is_warm_started(self) -> bool:
+        """Whether those labels come from a search of their own."""
+        return self.initial_credit < 1
+
+    def capped(self, max_clusters: int) -> Strategy:
+        """The same, with at most so many clusters."""
+        return attrs.evolve(self, max_clusters=min(self.max_clusters, max_clusters))
 
     def iterations(self, partition: Partition, spent: int = 0) -> Iterator[bool]:
         """Improve a partition in place. After each iteration, yield whether it has converged."""
@@ -55,17 +72,17 @@ class Strategy:
         return islice(method(partition, self.tol), max(self.max_iter - spent, 0))
 
     def rough(self) -> Strategy:
-        """The same, but a descent stops where it starts to creep."""
-        return attrs.evolve(self, tol=max(self.tol, settings.ROUGH_TOL))
+        """The same, but a descent stops where it starts to crawl."""
+        return attrs.evolve(self, tol=max(self.tol, _ROUGH_TOL))
 
     def _wants_hartigan(self, partition: Partition) -> bool:
         if self.method != "auto":
             return self.method == "hartigan"
         n_parameters = len(partition.clusters()) * partition.problem.simplest.n_parameters
-        return partition.problem.total_weight < settings.HARTIGAN_POINTS_PER_PARAMETER * n_parameters
+        return partition.problem.total_weight < _HARTIGAN_POINTS_PER_PARAMETER * n_parameters
 
 
-class Blocked(NamedTuple):
+class ForgoneGain(NamedTuple):
     """What a cluster below the least size would have gained, in nats a point, and its share of the data."""
 
     gain: float = 0.0
@@ -80,7 +97,7 @@ class Descent(Generic[P]):
     history: list[float] = attrs.Factory(lambda self: [self.partition.cost], takes_self=True)
     n_iter: int = 0
     converged: bool = False
-    blocked: Blocked = attrs.Factory(Blocked)
+    forgone: ForgoneGain = attrs.Factory(ForgoneGain)
 
     def run(self, strategy: Strategy) -> Descent[P]:
         """Iterate until convergence, or until the iterations are used up."""

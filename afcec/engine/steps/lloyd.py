@@ -1,4 +1,4 @@
-"""Algorithm 1 of the paper. On a soft problem the same loop is EM."""
+"""Algorithm 1 of the paper. On a soft problem the same loop is EM, and Hartigan's method extends it."""
 
 from collections.abc import Iterator
 
@@ -40,8 +40,29 @@ def too_small(partition: Partition) -> int | None:
     """The smallest cluster, if it is under the least size and its points have somewhere to go."""
     sizes = partition.sizes()
     smallest = int(sizes.argmin())
-    return (
-        smallest
-        if sizes[smallest] < partition.problem.min_size and partition.can_dissolve(smallest)
-        else None
-    )
+    is_too_small = sizes[smallest] < partition.problem.min_size
+    return smallest if is_too_small and partition.can_dissolve(smallest) else None
+
+
+def hartigan(partition: Partition, tol: float) -> Iterator[bool]:
+    """As `lloyd`, with the moves of single points that it cannot see.
+
+    Lloyd's iterations are cheaper, and remove the small clusters, so they go first and last.
+    """
+    while True:
+        for _ in lloyd(partition, tol):
+            yield False
+        is_stable = True
+        while _sweep_helps(partition, tol):
+            is_stable = False
+            yield False
+        if is_stable:
+            yield True
+            return
+
+
+def _sweep_helps(partition: Partition, tol: float) -> bool:
+    before = partition.objective
+    moved = partition.sweep()
+    partition.refit()
+    return bool(moved) and before - partition.objective > tol

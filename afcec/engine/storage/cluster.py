@@ -1,21 +1,22 @@
-"""Choosing the best candidate for one cluster, from its points."""
+"""Choosing the best candidate for a cluster, from its points."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
 from afcec._arrays import Array
-from afcec.density import Mixture
-from afcec.engine.candidates import Fit, Members
-from afcec.engine.candidates.base import best_of
+from afcec.engine.candidates import Fit, Members, best_of
 from afcec.engine.floor import lower_floors
 from afcec.engine.problem import Problem
 from afcec.family.precision import lie_far
+
+# In nats a point. Within this of the rough fit, the careful one wins: its parameters have converged.
+_FINAL_TIE = 1e-6
 
 
 @attrs.frozen(eq=False)
@@ -31,21 +32,43 @@ class Cluster:
     def log_density(self, X: Array) -> Array:
         """The log-density of each point, which is kept for the next call with the same array."""
         if not self._scored or self._scored[0] is not X:
-            self._scored[:] = X, Mixture(np.ones(1), (self.fit.component,)).log_joint(X)[0]
+            with np.errstate(all="ignore"):
+                self._scored[:] = X, np.fmax(self.fit.component.log_density(X), -np.inf)  # fmax removes NaN
         return self._scored[1]
 
+    def with_fit(self, fit: Fit, candidate: int) -> Cluster:
+        """The same cluster, with a better fit."""
+        return Cluster(fit, candidate, {**self.components, candidate: fit.component})
 
-def fit_cluster(
-    problem: Problem, members: Members, among: Iterable[int], previous: Cluster | None
-) -> Cluster | None:
-    """Fit the numbered candidates to some points. Returns None if none of them covers any."""
-    among, best, winner, components = list(among), None, 0, dict(previous.components) if previous else {}
-    for index in [i for i in among if problem.candidates[i].min_size <= members.size] or among[:1]:
-        if fit := problem.candidates[index].fit(members, components.get(index)):
-            components[index] = fit.component
-            if fit.beats(best):
-                best, winner = fit, index
-    return Cluster(best, winner, components, members.approximate) if best else None
+
+class Task(NamedTuple):
+    """A cluster to fit: its points, the numbers of the candidates to try, and the fits to start from."""
+
+    members: Members
+    candidates: Sequence[int]
+    previous: Cluster | None
+
+
+def fit_clusters(problem: Problem, tasks: Sequence[Task]) -> list[Cluster | None]:
+    """The best cluster for each task, or None if no candidate covers any of its points."""
+    components = [dict(task.previous.components) if task.previous else {} for task in tasks]
+    tasks_of: dict[int, list[int]] = {}
+    for i, (members, candidates, _) in enumerate(tasks):
+        large_enough = [c for c in candidates if problem.candidates[c].min_size <= members.size]
+        for candidate in large_enough or candidates[:1]:
+            tasks_of.setdefault(candidate, []).append(i)
+
+    best: list[Cluster | None] = [None] * len(tasks)
+    for candidate, own in sorted(tasks_of.items()):
+        earlier = [components[i].get(candidate) for i in own]
+        fits = problem.candidates[candidate].fit_each([tasks[i].members for i in own], earlier)
+        for i, fit in zip(own, fits, strict=True):
+            if fit:
+                components[i][candidate] = fit.component
+            leader = best[i]
+            if fit and (leader is None or fit.beats(leader.fit)):
+                best[i] = Cluster(fit, candidate, components[i], tasks[i].members.approximate)
+    return best
 
 
 def final_cluster(problem: Problem, members: Members, cluster: Cluster) -> Cluster:
@@ -57,10 +80,10 @@ def final_cluster(problem: Problem, members: Members, cluster: Cluster) -> Clust
         fit = candidate.final_fit(members, component) if is_allowed and candidate.is_rough else None
         if fit and fit.refusal:
             refused.append(fit)
-        # In a tie with its own rough fit the careful one wins, as its parameters have converged.
-        elif fit and (fit.beats(best.fit) or (index == best.candidate and not best.fit.beats(fit))):
-            best = Cluster(fit, index, {**cluster.components, index: fit.component})
-    if (fit := best_of(refused)) and fit.refusal and not best.fit.beats(fit):
+        elif fit and fit.beats(best.fit, -_FINAL_TIE if index == best.candidate else 0):
+            best = cluster.with_fit(fit, index)
+    fit = best_of(refused)
+    if fit and fit.refusal and not best.fit.beats(fit):
         if lie_far(problem.X[:, fit.component.explanatory_axes]) or members.size > problem.total_weight / 2:
             raise fit.refusal
         # One steep or narrow cluster among others is no reason to lose the whole fit.
@@ -70,10 +93,11 @@ def final_cluster(problem: Problem, members: Members, cluster: Cluster) -> Clust
 
 def below_floor(problem: Problem, members: Members, cluster: Cluster, rounding: Array) -> Cluster:
     """A cluster that the floor holds, with the scatter that its points show. If they show none, as it is."""
-    candidate, held = problem.candidates[cluster.candidate], cluster.fit
+    candidate = problem.candidates[cluster.candidate]
+    held = members.measure(cluster.fit.component)
     for floor, least_gain in lower_floors(members.X, rounding):
-        fit = candidate.fit(attrs.evolve(members, floor=floor), held.component)
-        if fit and not fit.is_floored and fit.beats(held) and held.entropy - fit.entropy > least_gain:
-            fit = attrs.evolve(fit, size=held.size)  # Under EM its share is not that of its own points.
-            return Cluster(fit, cluster.candidate, {**cluster.components, cluster.candidate: fit.component})
+        fit = candidate.fit(attrs.evolve(members, floor=floor), cluster.fit.component)
+        if fit and not fit.is_floored and fit.beats(held, least_gain):
+            # Under EM its share is not that of its own points.
+            return cluster.with_fit(attrs.evolve(fit, size=cluster.fit.size), cluster.candidate)
     return cluster

@@ -1,18 +1,20 @@
-"""What a descent asks of a partition, however its clusters are held."""
+"""What a descent and a search ask of a partition, however its clusters are held."""
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar, Self
+from typing import ClassVar, Self, TypeVar
 
 import numpy as np
 
-from afcec._arrays import Array, Indices
+from afcec._arrays import Array, Indices, Labels
 from afcec.density import Mixture
-from afcec.engine import settings
+from afcec.density.mixture import Expectation, e_step
 from afcec.engine.problem import Problem
-from afcec.engine.steps.expectation import Expectation
+
+# A cluster with only this many points beyond its coefficients is taken for luck.
+_SPARE_POINTS = 5
 
 
 class Partition(ABC):
@@ -24,11 +26,11 @@ class Partition(ABC):
 
     problem: Problem
     cost: float
-    objective: float
+    objective: float  # what a descent lowers: the cost, or under EM minus the log-likelihood, plus penalties
     has_moments: ClassVar[bool] = False
-    # While a proposal is on trial, a cluster that has changed little keeps its candidate.
+    # Set during a trial, when a cluster that has changed little keeps its candidate.
     approximate: bool = False
-    # On a soft problem, the E-step that measured the last refit. The next reassignment adopts it.
+    # Under EM, the E-step that measured the last refit. The next reassignment adopts it.
     _expectation: Expectation | None = None
 
     def refit(self) -> None:
@@ -39,7 +41,7 @@ class Partition(ABC):
         """Give each point to its likeliest cluster, or share it among all. Returns whether any moved."""
         if not self.problem.is_soft:
             return self._assign()
-        self._adopt((self._expectation or self._expect()).shares)
+        self._adopt((self._expectation or self._e_step()).responsibilities)
         self._expectation = None
         return True
 
@@ -55,11 +57,11 @@ class Partition(ABC):
     def _record(self, length: float, penalty: float) -> None:
         """Set the cost from the sums over clusters of n (H - ln n) and of the penalties."""
         total = self.problem.total_weight
-        self.cost = loss = length / total + math.log(total)
+        self.cost = self._loss = length / total + math.log(total)
         if self.problem.is_soft:
-            self._expectation = self._expect()
-            self.cost, loss = self._expectation.cost / total, self._expectation.loss / total
-        self._loss, self.objective = loss, loss + penalty / total
+            self._expectation = self._e_step()
+            self.cost, self._loss = self._expectation.cost / total, self._expectation.loss / total
+        self.objective = self._loss + penalty / total
 
     @abstractmethod
     def _weights(self) -> Array:
@@ -71,22 +73,19 @@ class Partition(ABC):
 
     @abstractmethod
     def _entropies(self) -> Array:
-        """The cross-entropy of each fit."""
-
-    def _assign(self, source: int | None = None) -> bool:
-        """On a hard problem, give each point, or each of a slot's, to its likeliest cluster.
-
-        Returns whether any moved.
-        """
-        raise NotImplementedError
+        """The cross-entropy of each fit, with any background's first."""
 
     @abstractmethod
-    def _expect(self) -> Expectation:
+    def _assign(self, source: int | None = None) -> bool:
+        """Give each point, or each of a slot's, to its likeliest cluster. Returns whether any moved."""
+
+    @abstractmethod
+    def _e_step(self) -> Expectation:
         """The E-step of the clusters as they are fitted. It changes nothing."""
 
     @abstractmethod
-    def _adopt(self, shares: Array) -> None:
-        """Take on the shares of an E-step."""
+    def _adopt(self, responsibilities: Array) -> None:
+        """Share the points out as an E-step says."""
 
     @abstractmethod
     def _close(self, slot: int) -> None:
@@ -125,27 +124,136 @@ class Partition(ABC):
         weights[cluster] = 0
         return bool(((weights > 0) & (weights < math.inf)).any())
 
-    @property
-    def ambiguity(self) -> float:
-        """What the criterion adds for points that could belong to several clusters."""
-        return 0.0
-
     def criterion(self) -> float:
-        """The objective, corrected for small clusters. Starts and proposals are compared by it.
+        """The objective, with corrections for what a search could exploit. Partitions are compared by it."""
+        problem = self.problem
+        correction = self._regression_correction() if problem.is_conditional else self._density_correction()
+        return self.objective + self.label_cost + correction * problem.repetition / problem.total_weight
 
-        Among many points a few always happen to lie on one curve, and BIC's price is too low to stop a
-        search from finding them. So a cluster of n distinct points and c coefficients pays n / (n - c) times
-        that price, or the correction of AICc if that is more. Unless there is a background, each coefficient
-        also pays for being stated more precisely than those of the widest cluster.
+    @property
+    def label_cost(self) -> float:
+        """What ICL adds to BIC, which would cut a regression in two where its errors stray from the law."""
+        is_icl = self.problem.is_conditional and self.problem.counts_clusters
+        return self.cost - self._loss if is_icl and self.cost < math.inf else 0.0
+
+    def _density_correction(self) -> float:
+        """Among many points a few always lie on one curve, and BIC's price is too low to stop a search there.
+
+        So a cluster of n distinct points and c coefficients pays n / (n - c) times that price, or the
+        correction of AICc if that is more. Without a background, it also pays for its precision.
         """
         problem = self.problem
-        if not (price := problem.penalty(p := problem.simplest.n_parameters) / problem.repetition):
-            return self.objective
-        c, n = problem.simplest.min_size - 1, self.sizes() / problem.repetition
+        p, c = problem.simplest.n_parameters, problem.simplest.min_size - 1
+        price = problem.penalty(p) / problem.repetition
+        if not price:
+            return 0.0
+        n = self.sizes() / problem.repetition
         # A point informs several parameters at once, so AICc's pole lies near the coefficients, not at p.
-        pole = min(p + 1, c + settings.SPARE_POINTS)
-        surcharge = np.maximum(price * c / np.maximum(n - c, 1), p * pole / np.maximum(n - pole, 1)).sum()
-        if not problem.n_background:
-            entropies = self._entropies()
-            surcharge += c * np.sum(entropies.max() - entropies)
-        return self.objective + float(surcharge) * problem.repetition / problem.total_weight
+        pole = min(p + 1, c + _SPARE_POINTS)
+        small_sample = np.maximum(price * c / np.maximum(n - c, 1), p * pole / np.maximum(n - pole, 1))
+        return float(small_sample.sum()) + (0 if problem.n_background else c * self._precision_cost())
+
+    def _regression_correction(self) -> float:
+        """The same for regressions, to which AICc applies as it stands."""
+        problem, c = self.problem, self.problem.simplest.minimal_sample_sizes[0]
+        spare = self.sizes() / problem.repetition - c - 2
+        small_sample = (c + 1) * (c + 2) / np.maximum(spare, 1) if problem.counts_clusters else 0
+        return float(np.sum(small_sample)) + c * self._precision_cost()
+
+    def _precision_cost(self) -> float:
+        """The nats needed to state one coefficient of each cluster more precisely than the widest's."""
+        entropies = self._entropies()
+        return float(np.sum(entropies.max() - entropies))
+
+
+class LabelledPartition(Partition):
+    """A partition of points in memory, which a search can move."""
+
+    labels: Labels  # the slot of each point, or the one that is most responsible for it
+    # Of shape (slots, n), once an E-step has shared the points out. Copies share it, so it is never edited.
+    responsibilities: Array | None = None
+
+    @abstractmethod
+    def _log_joint(self) -> tuple[Indices, Array]:
+        """The slots that have a fit, and ln(share * density) of each point under each of them."""
+
+    @abstractmethod
+    def _relabel(self, rows: Indices, slot: int) -> None:
+        """Label some points with a slot, which may be empty so far."""
+
+    @abstractmethod
+    def _slots_in_use(self) -> set[int]:
+        """The slots that have a fit, or points that wait for one."""
+
+    @abstractmethod
+    def refit_exactly(self) -> None:
+        """Stop being `approximate`, and refit every cluster."""
+
+    @abstractmethod
+    def merge_order(self) -> Indices:
+        """Pairs of clusters, of shape (any, 2), with the most promising to merge first."""
+
+    @abstractmethod
+    def residuals(self, cluster: int, rows: Indices) -> Array:
+        """How far these points lie across a cluster, of shape (len(rows), any), in any unit."""
+
+    @abstractmethod
+    def point_costs(self) -> Array:
+        """Minus the logarithm of share * density, for each point under its likeliest cluster."""
+
+    def members(self, cluster: int) -> Indices:
+        """The rows that are labelled with a cluster."""
+        return (self.labels == cluster).nonzero()[0]  # type: ignore[no-any-return]
+
+    def start_cluster(self, rows: Indices) -> int:
+        """Make a new cluster of some points, which owes nothing to their earlier fits. Returns its slot."""
+        return self.move(rows)
+
+    def move(self, rows: Indices, cluster: int | None = None) -> int:
+        """Move some points to a cluster, or by default to a new one. Returns its slot."""
+        rows = self.problem.whole_groups(rows)
+        if cluster is None:
+            used, cluster = self._slots_in_use(), self.problem.n_background
+            while cluster in used:
+                cluster += 1
+        if self.responsibilities is not None:
+            self.responsibilities = self._responsibilities_after(self.responsibilities, rows, cluster)
+            self._expectation = None
+        self._relabel(rows, cluster)
+        return cluster
+
+    def _responsibilities_after(self, before: Array, rows: Indices, cluster: int) -> Array:
+        after = np.zeros((max(cluster + 1, len(before)), before.shape[1]))
+        after[: len(before)] = before
+        held = np.bincount(self.labels, minlength=len(after))
+        leaving = np.bincount(self.labels[rows], minlength=len(after))
+        for source in np.flatnonzero((leaving == held) & (held > 0)):
+            if source != cluster:  # A cluster that is absorbed brings its shares of other points too.
+                after[cluster] += after[source]
+                after[source] = 0
+        after[:, rows] = 0
+        after[cluster, rows] = 1
+        return after
+
+    def _e_step(self) -> Expectation:
+        slots, log_joint = self._log_joint()
+        return e_step(log_joint, self.problem.weights).in_rows(slots)
+
+    def _adopt(self, responsibilities: Array) -> None:
+        self.responsibilities = responsibilities
+        self.labels[:] = responsibilities.argmax(axis=0)
+
+    def _totals_by_slot(self, values: Array, length: int) -> Array:
+        """The sum of a value over the points of each of at least so many slots."""
+        if self.responsibilities is None:
+            return np.bincount(self.labels, values, length).astype(np.float64)
+        return np.append(self.responsibilities @ values, np.zeros(length))
+
+    def _weights_of(self, slots: list[int]) -> Array:
+        """`_weights`, counted from the points, if these are the slots in use."""
+        weights = np.full(max(slots) + 1, math.inf)
+        weights[slots] = self._totals_by_slot(self.problem.weights, len(weights))[slots]
+        return weights
+
+
+L = TypeVar("L", bound=LabelledPartition)

@@ -4,24 +4,25 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Self
 
-import attrs
 import numpy as np
 
 from afcec._arrays import BLOCK, MANY_ROWS, Array, Indices, Labels, blocks, spread_evenly
 from afcec.density import Mixture
 from afcec.density.base import across
-from afcec.density.mixture import normalised
-from afcec.engine import settings
+from afcec.density.mixture import Expectation, e_step, e_step_by_group
 from afcec.engine.candidates import Fit, Members
 from afcec.engine.floor import rounding_variance
 from afcec.engine.kernels.fit import has_changed_little
+from afcec.engine.kernels.sums import NEGLIGIBLE
 from afcec.engine.problem import Problem, undefined_error
-from afcec.engine.steps.expectation import claimed
-from afcec.engine.storage.cluster import Cluster, below_floor, final_cluster, fit_cluster
-from afcec.engine.storage.labelled import LabelledPartition
+from afcec.engine.storage.cluster import Cluster, Task, below_floor, final_cluster, fit_clusters
+from afcec.engine.storage.partition import LabelledPartition
+
+# Each thread holds a cluster's copy and its temporaries, so with more rows the clusters take turns.
+_MOST_PARALLEL_ROWS = 250_000
 
 
 class PointPartition(LabelledPartition):
@@ -41,83 +42,94 @@ class PointPartition(LabelledPartition):
         self._clusters: dict[int, Cluster] = {}
         n_slots = labels.max() + 1 if responsibilities is None else len(responsibilities)
         self._changed = set(range(max(n_slots, problem.n_background)))
+        # The slots that a move has touched since the last refit, each with the cluster to start from.
+        self._moved: dict[int, Cluster | None] = {}
         self._record(*self._fit_clusters(known or {}))
 
     def copy(self) -> Self:
         twin = copy.copy(self)
-        twin.labels, twin._clusters, twin._changed = (
-            self.labels.copy(),
-            dict(self._clusters),
-            set(self._changed),
-        )
+        twin.labels, twin._clusters = self.labels.copy(), dict(self._clusters)
+        twin._changed, twin._moved = set(self._changed), dict(self._moved)
         return twin
 
-    def _weights(self) -> Array:
-        return self._weights_of(list(self._clusters))
+    def extended_to(self, problem: Problem) -> PointPartition:
+        """The partition that these clusters make of other points."""
+        wider = self.copy()
+        wider.problem, wider.labels = problem, np.full(len(problem.X), min(self._clusters), np.int32)
+        wider._changed, wider._expectation = set(self._clusters), None
+        wider.reassign()
+        wider.refit()
+        return wider
 
-    def _entropies(self) -> Array:
-        return np.array([cluster.fit.entropy for cluster in self._clusters.values()])
+    # Fitting.
 
-    def _slots_in_use(self) -> set[int]:
-        return self._clusters.keys() | self._changed
-
-    def _members(self, *slots: int, approximate: bool = False) -> Members:
+    def _members(self, *slots: int) -> Members:
         """The points of some slots together."""
         problem = self.problem
         if self.responsibilities is None:
-            rows = np.flatnonzero(np.logical_or.reduce([self.labels == slot for slot in slots]))
-            weights = problem.weights[rows]
+            is_member = np.logical_or.reduce([self.labels == slot for slot in slots])
+            weights = problem.weights
         else:
-            rows, weights = claimed(self.responsibilities[list(slots)].sum(axis=0), problem.weights)
+            shares = sum((self.responsibilities[slot] for slot in slots[1:]), self.responsibilities[slots[0]])
+            is_member, weights = shares > NEGLIGIBLE, shares * problem.weights
+        if problem.is_conditional:  # Regressions overlap, so they share one table and are fitted together.
+            return problem.members(problem.X_by_column, weights * is_member)
+        rows = np.flatnonzero(is_member)
         X = np.empty((len(rows), problem.X.shape[1]), order="F")
         for part in blocks(len(rows), MANY_ROWS):
             X[part] = problem.X.take(rows[part], axis=0)
-        return Members(X, weights, problem.floor, problem.feature_names, problem.penalty, approximate)
+        return problem.members(X, weights[rows])
 
-    def _fit_clusters(self, known: Mapping[int, int] = {}) -> tuple[float, float]:
-        def fit(slot: int) -> tuple[Cluster | None, bool]:
-            members, previous = self._members(slot), self._clusters.get(slot)
-            if not len(members.X) and slot >= self.problem.n_background:
-                return None, False
-            among = [known[slot]] if slot in known else list(self.problem.choices(slot))
-            if self.approximate and previous and has_changed_little(members.size, previous.fit.size):
-                members, among = attrs.evolve(members, approximate=True), [previous.candidate]
-            cluster = fit_cluster(self.problem, members, among, previous)
-            return cluster, cluster is None
+    def _task(self, slot: int, known: Mapping[int, int], may_restart: bool) -> Task:
+        members, previous = self._members(slot), self._moved.get(slot, self._clusters.get(slot))
+        members.has_moved, members.may_restart = slot in self._moved, may_restart
+        if self.approximate and previous and has_changed_little(members.size, previous.fit.size):
+            members.approximate = True
+            return Task(members, [previous.candidate], previous)
+        return Task(members, [known[slot]] if slot in known else self.problem.choices(slot), previous)
 
-        # Each thread holds a cluster's copy and its temporaries, so huge clusters take turns.
-        slots = sorted(self._changed)
-        is_parallel = len(self.labels) > BLOCK and (bool(known) or len(self.labels) < settings.PARALLEL_ROWS)
-        results = dict(
-            zip(slots, (self.problem.workers.map if is_parallel else map)(fit, slots), strict=True)
-        )
-        fitted = self._clusters | {slot: cluster for slot, (cluster, _) in results.items()}
-        self._clusters = {slot: cluster for slot, cluster in sorted(fitted.items()) if cluster}
+    def _fit_clusters(self, known: Mapping[int, int] = {}, may_restart: bool = False) -> tuple[float, float]:
+        problem = self.problem
+
+        def fit(slots: list[int]) -> dict[int, Cluster | None]:
+            tasks = {slot: self._task(slot, known, may_restart) for slot in slots}
+            occupied = [slot for slot in slots if tasks[slot].members.size or slot < problem.n_background]
+            return dict(zip(occupied, fit_clusters(problem, [tasks[slot] for slot in occupied]), strict=True))
+
+        changed, n = sorted(self._changed), len(self.labels)
+        batches = [changed] if problem.is_conditional else [[slot] for slot in changed]
+        is_parallel = n > BLOCK and (bool(known) or n < _MOST_PARALLEL_ROWS)
+        results = problem.workers.map(fit, batches) if is_parallel else map(fit, batches)
+        fitted = {slot: cluster for result in results for slot, cluster in result.items()}
+        every = self._clusters | dict.fromkeys(changed) | fitted
+        self._clusters = {slot: cluster for slot, cluster in sorted(every.items()) if cluster}
         if not any(cluster.fit.size for cluster in self._clusters.values()):
             raise undefined_error()
         # Points may be left in a slot that nothing covers, until they are next reassigned.
-        self._changed = {slot for slot, (_, is_stranded) in results.items() if is_stranded}
+        self._changed, self._moved = {slot for slot in fitted if not fitted[slot]}, {}
+        if problem.groups is not None:
+            self._group_counts = self._totals_by_slot(problem.votes, max(self._clusters) + 1)
         return self._totals()
 
+    def _fits(self) -> list[Fit]:
+        return [cluster.fit for cluster in self._clusters.values()]
+
     def _totals(self) -> tuple[float, float]:
-        fits = [cluster.fit for cluster in self._clusters.values()]
-        return math.inf if self._changed else sum(fit.length for fit in fits), sum(
-            fit.penalty for fit in fits
-        )
+        length = math.inf if self._changed else sum(fit.length for fit in self._fits())
+        return length, sum(fit.penalty for fit in self._fits())
 
     def refit_exactly(self) -> None:
         self.approximate = False
         self._changed.update(slot for slot, cluster in self._clusters.items() if cluster.is_approximate)
-        self.refit()
+        self._record(*self._fit_clusters(may_restart=True))
 
     def polish(self) -> None:
         """Give each cluster its final fit."""
         if self.problem.is_soft:  # The likelihood is sure to rise only under fresh responsibilities.
             self.reassign()
             self.refit()
-        self._clusters = {
-            s: final_cluster(self.problem, self._members(s), c) for s, c in self._clusters.items()
-        }
+        for slot, cluster in self._clusters.items():
+            self._clusters[slot] = final_cluster(self.problem, self._members(slot), cluster)
         self._record(*self._totals())
 
     def release_floor(self) -> bool:
@@ -125,18 +137,85 @@ class PointPartition(LabelledPartition):
         problem, before = self.problem, self.floored()
         if problem.is_floor_given or not before:
             return False
-        rounding = rounding_variance(problem.X)
+        # A regression's errors are those of least squares, even if they are nothing but rounding.
+        rounding = np.zeros_like(problem.floor) if problem.is_conditional else rounding_variance(problem.X)
         for slot, cluster in self._clusters.items():
             if cluster.fit.is_floored and len(rows := self.members(slot)):
-                own = problem.X[rows], problem.weights[rows]
-                members = Members(*own, problem.floor, problem.feature_names, problem.penalty)
+                members = problem.members(problem.X[rows], problem.weights[rows])
                 self._clusters[slot] = below_floor(problem, members, cluster, rounding)
         self._record(*self._totals())
         return self.floored() != before
 
+    # The fitted clusters.
+
+    def _slots_in_use(self) -> set[int]:
+        return self._clusters.keys() | self._changed
+
+    def _weights(self) -> Array:
+        return self._weights_of(list(self._clusters))
+
+    def _entropies(self) -> Array:
+        return np.array([fit.entropy for fit in self._fits()])
+
+    def _shares(self) -> Array:
+        """Of the points, or of the groups."""
+        if self.problem.groups is None:
+            sizes = np.array([fit.size for fit in self._fits()])
+        else:
+            sizes = self._group_counts[list(self._clusters)]
+        return sizes / sizes.sum()  # type: ignore[no-any-return]
+
+    def mixture(self) -> Mixture:
+        candidates, clusters = self.problem.candidates, self._clusters.values()
+        return Mixture(self._shares(), tuple(candidates[c.candidate].result(c.fit) for c in clusters))
+
     def floored(self) -> tuple[int, ...]:
         """The positions in `mixture` of the clusters that the floor holds."""
-        return floored_among([cluster.fit for cluster in self._clusters.values()])
+        return floored_among(self._fits())
+
+    def positions(self) -> Indices:
+        """The labels as positions in `mixture`."""
+        positions = np.zeros(max(*self._clusters, self.labels.max()) + 1, np.intp)
+        positions[list(self._clusters)] = np.arange(len(self._clusters))
+        return positions[self.labels]
+
+    def residuals(self, cluster: int, rows: Indices) -> Array:
+        return across(self._clusters[cluster].fit.component, self.problem.X[rows])
+
+    # Scoring and assigning.
+
+    def _log_densities(self) -> Array:
+        """Of shape (k, n). A cluster is scored only when it changes."""
+        return np.array([each.log_density(self.problem.X_by_column) for each in self._clusters.values()])
+
+    def _log_shares(self) -> Array:
+        with np.errstate(divide="ignore"):  # A background may have no points.
+            return np.log(self._shares())[:, None]
+
+    def _joint(self, rows: Indices | slice) -> Array:
+        """ln(share * density) of some rows. A large problem keeps no scores, to spare memory."""
+        if self.problem.is_large:
+            return self.mixture().log_joint(self.problem.X[rows])
+        return self._log_densities()[:, rows] + self._log_shares()
+
+    def _log_joint(self) -> tuple[Indices, Array]:
+        slots, problem = np.array(list(self._clusters)), self.problem
+        if problem.is_conditional or not problem.is_large:
+            return slots, self._log_densities() + self._log_shares()
+        return slots, np.hstack(list(problem.workers.map(self._joint, blocks(len(problem.X), BLOCK))))
+
+    def point_costs(self) -> Array:
+        return -np.concatenate([self._joint(rows).max(axis=0) for rows in blocks(len(self.labels), BLOCK)])
+
+    def _e_step(self) -> Expectation:
+        if (groups := self.problem.groups) is None:
+            return super()._e_step()
+        expectation = e_step_by_group(self._log_densities(), self._log_shares(), self.problem.weights, groups)
+        return expectation.in_rows(np.array(list(self._clusters)))
+
+    def _adopt(self, responsibilities: Array) -> None:
+        super()._adopt(responsibilities)
+        self._changed = set(self._clusters)
 
     def _close(self, slot: int) -> None:
         del self._clusters[slot]
@@ -150,118 +229,88 @@ class PointPartition(LabelledPartition):
 
         def assign(part: slice) -> bool:
             own = part if rows is None else rows[part]
-            old, new = self.labels[own], slots[mixture.mended(self._joint(mixture, own)).argmax(axis=0)]
+            old, new = self.labels[own], slots[mixture.mended(self._joint(own)).argmax(axis=0)]
             has_moved = new != old
             self._changed.update(old[has_moved].tolist(), new[has_moved].tolist())
             self.labels[own] = new
             return bool(has_moved.any())
 
-        return any(
-            list(self.problem.workers.map(assign, blocks(len(self.labels if rows is None else rows), BLOCK)))
-        )
-
-    def _joint(self, mixture: Mixture, rows: Indices | slice) -> Array:
-        """ln(share * density) of some rows. On a small problem a cluster is scored only when it changes."""
-        X = self.problem.X
-        if len(X) > 2 * settings.SAMPLE_ROWS:
-            return mixture.log_joint(X[rows])
-        return (
-            np.array([cluster.log_density(X) for cluster in self._clusters.values()])[:, rows]
-            + mixture.log_weights[:, None]
-        )
-
-    def surprise(self) -> Array:
-        mixture, parts = self.mixture(), blocks(len(self.labels), BLOCK)
-        return -np.concatenate([self._joint(mixture, rows).max(axis=0) for rows in parts])
-
-    def _log_joint(self) -> tuple[Indices, Array]:
-        mixture, X = self.mixture(), self.problem.X
-        parts = self.problem.workers.map(lambda rows: self._joint(mixture, rows), blocks(len(X), BLOCK))
-        return np.array(list(self._clusters)), np.hstack(list(parts))
-
-    def _adopt(self, shares: Array) -> None:
-        super()._adopt(shares)
-        self._changed = set(self._clusters)
-
-    def _relabel(self, rows: Indices, slot: int) -> None:
-        self._changed.update(np.unique(self.labels[rows]).tolist(), [slot])
-        self.labels[rows] = slot
-
-    def merge_order(self) -> Indices:
-        # Fitting every union would be slow. Tried are the pairs that compete most for points, and those in
-        # which one's manifold, if it were longer, would pass closest to the other's points.
-        mixture, rows, slots = self.mixture(), spread_evenly(len(self.labels), BLOCK), self.clusters()
-        claims = np.sqrt(normalised(mixture.mended(self._joint(mixture, rows)))[self.problem.n_background :])
-        overlap = claims @ claims.T
-        overlap /= np.sqrt(np.outer(overlap.diagonal(), overlap.diagonal())) + 1e-300
-        members = self.labels[rows] == slots[:, None]
-        misses = np.log(
-            np.fmin([np.abs(self.residuals(slot, rows)).sum(axis=1) for slot in slots], 1e100) + 1e-100
-        )
-        misses = misses @ (members / np.maximum(members.sum(axis=1, keepdims=True), 1)).T
-        misses -= misses.diagonal()[:, None]
-        a, b = np.triu_indices(len(slots), 1)
-        rankings = (
-            (-overlap[a, b]).argsort(kind="stable"),
-            np.minimum(misses, misses.T)[a, b].argsort(kind="stable"),
-        )
-        rivals = np.union1d(*(ranking[: len(slots) // 2 + 2] for ranking in rankings))
-        pairs = sorted(self._merge_price(*pair) for pair in slots[np.column_stack([a, b])[rivals]].tolist())
-        return np.array([pair for _, *pair in pairs], np.intp).reshape(-1, 2)
-
-    def _merge_price(self, a: int, b: int) -> tuple[float, int, int]:
-        """What a merge adds to the objective, and the two slots, with the one to keep first."""
-        a, b = sorted([a, b], key=lambda slot: -self._clusters[slot].fit.size)
-        larger = self._clusters[a]
-        union = fit_cluster(self.problem, self._members(a, b, approximate=True), [larger.candidate], larger)
-        if union is None:
-            return math.inf, a, b
-        apart = sum(fit.length + fit.penalty for fit in (larger.fit, self._clusters[b].fit))
-        return union.fit.length + union.fit.penalty - apart, a, b
-
-    def residuals(self, cluster: int, rows: Indices) -> Array:
-        return across(self._clusters[cluster].fit.component, self.problem.X[rows])
-
-    def extended_to(self, problem: Problem) -> PointPartition:
-        """The partition that these clusters make of other points."""
-        wider = self.copy()
-        wider.problem, wider.labels = problem, np.full(len(problem.X), min(self._clusters), np.int32)
-        wider._changed, wider._expectation = set(self._clusters), None
-        wider.reassign()
-        wider.refit()
-        return wider
+        parts = blocks(len(self.labels if rows is None else rows), BLOCK)
+        return any(list(self.problem.workers.map(assign, parts)))
 
     def settle(self, suspects: Indices | None = None) -> None:
         """Reassign without refitting, so that the labels and their cost are the model's own.
 
         If `suspects` is given, no other point will move.
         """
-        before = self.positions()
-        if suspects is None or self.problem.is_soft:
+        if self.problem.is_soft:  # Its cost is measured so already.
             self.reassign()
-        else:
-            self._assign_rows(suspects)
-        if math.isfinite(self.cost) and not self.problem.is_soft:  # A soft cost is measured so already.
+            return
+        before = self.positions()
+        self._assign_rows(suspects)
+        if math.isfinite(self.cost):
             rows = np.flatnonzero(self.positions() != before)
             gains = self.mixture().regrets(self.problem.X[rows], before[rows])
             self.cost -= float(self.problem.weights[rows] @ gains) / self.problem.total_weight
 
-    def mixture(self) -> Mixture:
-        return mixture_of([cluster.fit for cluster in self._clusters.values()])
+    # Moves.
 
-    def positions(self) -> Indices:
-        """The labels as positions in `mixture`."""
-        positions = np.zeros(max(*self._clusters, self.labels.max()) + 1, np.intp)
-        positions[list(self._clusters)] = np.arange(len(self._clusters))
-        return positions[self.labels]
+    def start_cluster(self, rows: Indices) -> int:
+        slot = self.move(rows)
+        self._moved[slot] = None
+        return slot
+
+    def _relabel(self, rows: Indices, slot: int) -> None:
+        counts = np.bincount(self.labels[rows], minlength=1)
+        if self.problem.is_conditional and slot not in self._slots_in_use():
+            # Part of a regression lies along the same curve, which spares it a search from nothing.
+            self._moved[slot] = self._clusters.get(int(counts.argmax()))
+        for touched in *np.flatnonzero(counts).tolist(), slot:
+            self._changed.add(touched)
+            self._moved.setdefault(touched, self._clusters.get(touched))
+        self.labels[rows] = slot
+
+    def merge_order(self) -> Indices:
+        # Fitting every union would be slow, so only the pairs that rank high in one of two ways are priced.
+        slots, rows = self.clusters(), spread_evenly(len(self.labels), BLOCK)
+        a, b = np.triu_indices(len(slots), 1)
+        scores = -self._overlaps(rows)[a, b], self._separations(slots, rows)[a, b]
+        shortlist = np.union1d(*(score.argsort(kind="stable")[: len(slots) // 2 + 2] for score in scores))
+        pairs = slots[np.column_stack([a, b])[shortlist]].tolist()
+        for pair in pairs:  # The larger is kept.
+            pair.sort(key=lambda slot: -self._clusters[slot].fit.size)
+        ranked = sorted(zip(self._merge_prices(pairs), pairs, strict=True))
+        return np.array([pair for _, pair in ranked], np.intp).reshape(-1, 2)
+
+    def _overlaps(self, rows: Indices) -> Array:
+        """How much each two clusters compete for points: the Bhattacharyya coefficient of their shares."""
+        roots = np.sqrt(e_step(self._joint(rows)).responsibilities[self.problem.n_background :])
+        overlaps = roots @ roots.T
+        return overlaps / (np.sqrt(np.outer(overlaps.diagonal(), overlaps.diagonal())) + 1e-300)  # type: ignore[no-any-return]
+
+    def _separations(self, slots: Indices, rows: Indices) -> Array:
+        """By how much one cluster's manifold, if it were longer, would miss another's points."""
+        distances = np.array([np.abs(self.residuals(slot, rows)).sum(axis=1) for slot in slots])
+        is_member = self.labels[rows] == slots[:, None]
+        averaging = is_member / np.maximum(is_member.sum(axis=1, keepdims=True), 1)
+        misses = np.log(np.fmin(distances, 1e100) + 1e-100) @ averaging.T
+        misses -= misses.diagonal()[:, None]
+        return np.minimum(misses, misses.T)  # type: ignore[no-any-return]
+
+    def _merge_prices(self, pairs: list[list[int]]) -> list[float]:
+        """What merging each pair adds to the objective, under the candidate of the first."""
+        tasks = [
+            Task(self._members(a, b), [self._clusters[a].candidate], self._clusters[a]) for a, b in pairs
+        ]
+        for task in tasks:
+            task.members.approximate = True
+        prices = []
+        for pair, union in zip(pairs, fit_clusters(self.problem, tasks), strict=True):
+            apart = sum(self._clusters[slot].fit.objective for slot in pair)
+            prices.append(union.fit.objective - apart if union else math.inf)
+        return prices
 
 
-def mixture_of(fits: list[Fit]) -> Mixture:
-    """The mixture in which each fit has the share of its size."""
-    sizes = np.array([fit.size for fit in fits])
-    return Mixture(sizes / sizes.sum(), tuple(fit.component for fit in fits))
-
-
-def floored_among(fits: list[Fit]) -> tuple[int, ...]:
+def floored_among(fits: Iterable[Fit | None]) -> tuple[int, ...]:
     """The positions of the fits that the floor holds."""
-    return tuple(position for position, fit in enumerate(fits) if fit.is_floored)
+    return tuple(position for position, fit in enumerate(fits) if fit and fit.is_floored)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
 
 from afcec._arrays import Array, spread_evenly
-from afcec.density.errors import LAWS, Errors, RelativeErrors
+from afcec.density.errors import LAWS, Errors, RelativeErrors, least_deviation
 from afcec.engine.candidates.bent import count_coefficients
 from afcec.engine.floor import variance_floor
 from afcec.family import Family, FitError, FunctionFamily
@@ -19,23 +18,17 @@ _SMALLEST = 32
 _PILOT = 64
 
 
-def laws_for(errors: str, y: Array) -> list[Errors]:
-    """The laws to choose among. Unasked, relative errors are tried only if each response keeps its sign."""
+def laws_for(errors: str, y: Array, floor: Array) -> Iterator[tuple[Errors, Array]]:
+    """The laws to choose among, each with the variance floor that it has in place of the responses' own."""
     has_one_sign = ((y > 0).all(axis=0) | (y < 0).all(axis=0)).all()
-    names = [errors] if errors != "auto" else [name for name in LAWS if name != "relative" or has_one_sign]
-    return [LAWS[name](_least_deviation(LAWS[name], y)) for name in names]
-
-
-def _least_deviation(law: type[Errors], y: Array) -> Array:
-    if law is RelativeErrors:
-        floor = np.concatenate(
-            [variance_floor(np.unique(np.abs(column))[:_SMALLEST, None]) for column in y.T]
-        )
-    else:
-        floor = variance_floor(y)
-    # For responses rounded to a step h this is h / sqrt(2 pi). A level line through one of their values then
-    # has the density 1 / h that the rounding itself implies, and gains nothing by it.
-    return np.sqrt(floor * 12 / (2 * math.pi))
+    for name, law in LAWS.items():
+        # Unasked, relative errors are tried only if each response keeps its sign.
+        if errors == name or (errors == "auto" and (law is not RelativeErrors or has_one_sign)):
+            own = floor.copy()
+            if law is RelativeErrors:
+                smallest = (np.unique(np.abs(column))[:_SMALLEST, None] for column in y.T)
+                own[-y.shape[1] :] = np.concatenate([variance_floor(values) for values in smallest])
+            yield law(least_deviation(own[-y.shape[1] :])), own
 
 
 def counted_families(

@@ -13,7 +13,6 @@ from sklearn.utils.validation import check_is_fitted
 from afcec._arrays import Array, Indices
 from afcec._frames import as_pandas
 from afcec.density import Mixture
-from afcec.engine.inference.information import responsibilities
 from afcec.estimators import noise, parameters
 from afcec.estimators.base import FittedMixture, log_density
 from afcec.estimators.inputs import check_weights
@@ -236,7 +235,8 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
         """The responsibilities (k, n), the log-likelihood and the total weight."""
         rows = inputs.loaded(self._table(X, y))
         weights, numbers = check_weights(sample_weight, len(rows)), inputs.group_numbers(groups, len(rows))
-        return *responsibilities(self._mixture, rows, weights, numbers), float(weights.sum())
+        expectation = self._mixture.expectation(rows, weights, numbers)
+        return expectation.responsibilities, -expectation.loss, float(weights.sum())
 
     def sample(self, X: ArrayLike, random_state: Any = None) -> tuple[Array, Indices]:
         """Draw a response for each row of X.

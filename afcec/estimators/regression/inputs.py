@@ -9,7 +9,7 @@ import numpy as np
 from afcec._arrays import Array, Indices
 from afcec._frames import as_pandas, is_category
 from afcec._times import as_numbers
-from afcec.engine.blockwise.sources import is_lazy, with_known_chunks
+from afcec.engine.sources import is_lazy, with_known_chunks
 from afcec.estimators import large
 from afcec.estimators.inputs import LARGEST, SMALLEST, check_points
 

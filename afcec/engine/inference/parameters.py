@@ -16,7 +16,7 @@ from afcec.family.slopes import bounds_of, has_exact_slopes, jacobian, numbers_o
 
 # A direction is unseen if it moves the curve by less than this share of what its numbers do singly.
 _UNSEEN, _UNSEEN_BY_DIFFERENCES = 1e-11, 1e-6
-# A point with a fainter claim says nothing about which directions are seen.
+# A point with less responsibility says nothing about which directions are seen.
 _FAINT = 0.01
 
 
@@ -53,30 +53,27 @@ class Directions:
 
 
 @attrs.frozen(eq=False)
-class Chart:
+class CurveParameters:
     """A regression's coordinates: the seen directions of each response, and then its free scatter."""
 
     directions: tuple[Directions, ...]
     free_scatter: Indices
 
     @classmethod
-    def of(cls, component: RegressionComponent, X: Array, shares: Array, weights: Array) -> Chart:
+    def of(cls, component: RegressionComponent, X: Array, shares: Array, weights: Array) -> CurveParameters:
         """For points of these weights, of which the component has these shares."""
         law, scatter = component._law, component._scatter
         residuals, values = component._departures(X)
         is_own = (shares >= _FAINT * shares.max()) & np.isfinite(residuals[0]).all(axis=0)
-        claims = np.where(is_own, shares * weights, 0)
+        own_weights = np.where(is_own, shares * weights, 0)
         residuals, values = np.where(is_own, residuals, 0), np.where(is_own, values, 1)
-        precisions = law.working(scatter[None], residuals, values, claims[None])[1][0]
+        precisions = law.working(scatter[None], residuals, values, own_weights[None])[1][0]
         precisions = precisions / law.covariance(scatter).diagonal()[:, None]
-        U, size, (low, high) = X[:, component.explanatory_axes], float(claims.sum()), law.bounds
-        return cls(
-            tuple(
-                Directions.of(f, U, own, size)
-                for f, own in zip(component.function.outputs, precisions, strict=True)
-            ),
-            np.flatnonzero((scatter > low + 1e-6) & (scatter < high - 1e-6)),
-        )
+        U, size = X[:, component.explanatory_axes], float(own_weights.sum())
+        outputs = zip(component.function.outputs, precisions, strict=True)
+        low, high = law.bounds
+        is_free = (scatter > low + 1e-6) & (scatter < high - 1e-6)
+        return cls(tuple(Directions.of(f, U, own, size) for f, own in outputs), np.flatnonzero(is_free))
 
     @property
     def widths(self) -> list[int]:

@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, Mask
+from afcec._arrays import Array, Indices, Mask
 from afcec.family.batches import Batch
 from afcec.family.contract import FunctionFamily
 from afcec.family.nonlinear import NonlinearFamily
@@ -16,6 +16,23 @@ from afcec.family.projection import parts_table
 _STEPS = 6
 # Sums of squares could not hold a column that varies by more.
 _LARGEST = 1e40
+
+
+@attrs.define(eq=False)
+class SurrogateTable:
+    """The columns of a surrogate problem, with their floors, and some regions of a few of its rows."""
+
+    X: Array
+    floor: Array
+    pilot: Indices
+    regions: Mask  # (any, len(pilot))
+
+    def add_turned(self, rotation: Array) -> int:
+        """Append the first columns as another frame sees them. Returns the position of the first."""
+        d, first = len(rotation), len(self.floor)
+        turned = (self.X[:, :d] - np.median(self.X[self.pilot, :d], axis=0)) @ rotation.T
+        self.X, self.floor = np.hstack([self.X, turned]), np.append(self.floor, rotation**2 @ self.floor[:d])
+        return first
 
 
 @attrs.frozen(eq=False)

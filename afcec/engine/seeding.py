@@ -5,11 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from afcec._arrays import Array, Labels, blocks, spread_evenly
-from afcec.engine import settings
 
 _SAMPLE = 20_000
 _BLOCK = 16_384
+# k-means++ draws one more candidate for each centre with every so many columns.
 _COLUMNS_PER_DRAW = 6
+# A background starts with one point in this many, from all over the data.
+_BACKGROUND_STRIDE = 7
 
 
 Seeder = Callable[[Array, Array, int, np.random.Generator], Array]
@@ -58,7 +60,7 @@ def starting_slots(labels: Labels, n_background: int) -> Labels:
     if not n_background:
         return labels
     slots = labels + n_background
-    slots[settings.BACKGROUND_STRIDE - 1 :: settings.BACKGROUND_STRIDE] = 0
+    slots[_BACKGROUND_STRIDE - 1 :: _BACKGROUND_STRIDE] = 0
     return slots
 
 
@@ -69,4 +71,4 @@ def squared_distances(X: Array, centre: Array) -> Array:
     return np.einsum("ij,ij->i", offsets, offsets)  # type: ignore[no-any-return]
 
 
-SEEDERS: dict[str, Seeder] = {"k-means++": spread_centres, "random": random_centres}
+SEEDERS: dict[str, Seeder] = {"auto": spread_centres, "k-means++": spread_centres, "random": random_centres}

@@ -1,7 +1,9 @@
-"""The moments path for points in memory, where a point that moves updates two clusters' sums."""
+"""The moments path: a cluster is a small matrix of sums, which compiled kernels update and fit."""
 
 from __future__ import annotations
 
+import copy
+import math
 from collections.abc import Callable
 from functools import cache
 from typing import Self
@@ -12,16 +14,16 @@ import numpy as np
 from afcec._arrays import Array, Indices, Labels, blocks
 from afcec.density import Mixture
 from afcec.engine.kernels.assign import EVERY_CLUSTER, assign, fill_log_joint
+from afcec.engine.kernels.fit import refit, scratch_for
 from afcec.engine.kernels.hartigan import sweep
 from afcec.engine.kernels.lanes import WIDTH
 from afcec.engine.kernels.merge import price_merges
-from afcec.engine.kernels.sums import add_points, add_shares, mend_drift, move_points
-from afcec.engine.kernels.tables import DOUBTFUL, SIZE, Candidates, Fits, Points, SumTable
+from afcec.engine.kernels.sums import MOST_TURNOVER, add_points, add_shares, mend_drift, move_points
+from afcec.engine.kernels.tables import DOUBTFUL, ENTROPY, LEAST_SCORE, SIZE, TURNOVER, Fits, Points, SumTable
 from afcec.engine.problem import Problem
-from afcec.engine.storage.labelled import LabelledPartition
-from afcec.engine.storage.lift import Lift
+from afcec.engine.storage.lifting import Lift
+from afcec.engine.storage.partition import LabelledPartition, Partition
 from afcec.engine.storage.points import PointPartition
-from afcec.engine.storage.sums import SummedPartition
 
 _LEAST_CHUNK_TILES = 512
 _MOST_CHUNKS = 32
@@ -42,16 +44,15 @@ class LiftedProblem:
         if lift is None or (points := lift.points(problem.X, problem.weights, problem.workers)) is None:
             return None
         n_tiles = len(points.tiles)
-        return cls(
-            problem, lift, points, blocks(n_tiles, max(_LEAST_CHUNK_TILES, -(-n_tiles // _MOST_CHUNKS)))
-        )
+        chunk_size = max(_LEAST_CHUNK_TILES, math.ceil(n_tiles / _MOST_CHUNKS))
+        return cls(problem, lift, points, blocks(n_tiles, chunk_size))
 
 
-def log_joint(points: Points, n: int, candidates: Candidates, fits: Fits) -> tuple[Indices, Array]:
+def log_joint(points: Points, n: int, lift: Lift, fits: Fits) -> tuple[Indices, Array]:
     """The slots that have a fit, and ln(share * density) of n lifted points under each of them."""
     slots = np.flatnonzero(fits.candidate >= 0)
     joint = np.empty((len(slots), len(points.tiles) * WIDTH))
-    fill_log_joint(points.tiles, candidates, fits, slots, joint)
+    fill_log_joint(points.tiles, lift.candidates, fits, slots, joint)
     joint -= np.log(fits.facts[slots, SIZE].sum())
     return slots, joint[:, :n]
 
@@ -61,8 +62,89 @@ def _pairs_among(count: int) -> Indices:
     return np.column_stack(np.triu_indices(count, 1))
 
 
+class SummedPartition(Partition):
+    """The sums and the fit of each slot. A subclass says where the points are."""
+
+    has_moments = True
+
+    def __init__(self, lift: Lift, n_slots: int) -> None:
+        self._lift, self._candidates, self._scratch = lift, lift.candidates, scratch_for(lift.candidates)
+        self._table = SumTable.empty(n_slots, lift.n_columns)
+        self._fits = Fits.empty(n_slots, lift.candidates.columns.shape[1])
+
+    def copy(self) -> Self:
+        twin = copy.copy(self)
+        twin._take_slots(np.arange(len(self._fits.candidate)))
+        return twin
+
+    def _take_slots(self, slots: Indices) -> None:
+        self._table, self._fits = self._table.take(slots), self._fits.take(slots)
+
+    def _open(self, slot: int, member: Array) -> None:
+        """Start an empty cluster, measured from a member, which keeps a constant column exactly zero."""
+        if slot >= (n_slots := len(self._fits.candidate)):
+            self._take_slots(np.arange(slot + 1) % n_slots)
+            self._fits.candidate[n_slots:] = -1
+        choices = self.problem.choices(slot)
+        self._fits.candidate[slot], self._fits.choices[slot] = choices.start, (choices.start, choices.stop)
+        self._table.origin[slot], self._table.sums[slot], self._fits.facts[slot] = member, 0, -1
+
+    def _close(self, slot: int) -> None:
+        self._fits.candidate[slot] = -1
+
+    def _weights(self) -> Array:
+        weights = self._table.sums[:, -2, -1].copy()
+        weights[self._fits.candidate < 0] = np.inf
+        return weights
+
+    def _entropies(self) -> Array:
+        return self._fits.facts[self._fits.candidate >= 0, ENTROPY]
+
+    def _forget_fits(self) -> None:
+        self._fits.facts[:, TURNOVER] = -1
+
+    def _sum_afresh(self, total: Callable[[Array], Array], known: Array | None = None) -> None:
+        """Take all sums anew, as `total(origin)` unless they are `known`. Origins that prove far off move."""
+        origin, sums = self._table
+        sums[:] = total(origin.copy()) if known is None else known
+        shift = sums[:, -2, :-1] / np.maximum(sums[:, -2, -1:], 1e-300)
+        scatter = sums[:, -1, :-1] - shift * sums[:, -2, :-1]
+        if (has_drifted := (sums[:, -1, :-1] > MOST_TURNOVER * scatter).any(axis=1)).any():
+            origin[has_drifted] += shift[has_drifted]
+            sums[:] = total(origin.copy())
+        self._forget_fits()
+
+    def _fit_clusters(self) -> tuple[float, float]:
+        tables = self._candidates, self._table, self._fits, self._scratch
+        if self._lift.is_constrained:
+            changed = self._fits.facts[:, TURNOVER] != self._table.sums[:, -1, -1]
+            refit(*tables, self.approximate)
+            for slot in np.flatnonzero(changed & (self._fits.candidate >= 0)).tolist():
+                self._constrain(slot)
+        return refit(*tables, self.approximate)
+
+    def _constrain(self, slot: int) -> None:
+        """Replace a slot's full Gaussian, which the kernels fit, by the one that its candidate allows."""
+        problem, fits, d = self.problem, self._fits, self.problem.X.shape[1]
+        if (layout := problem.candidates[fits.candidate[slot]].layout) is None or layout.constrain is None:
+            return
+        sums, facts = self._table.sums[slot] / fits.facts[slot, SIZE], fits.facts[slot]
+        shift = sums[-2, :d]
+        covariance = sums[:d, :d] - np.outer(shift, shift)  # Only its lower triangle is right, or read.
+        scale = np.sqrt(np.maximum(covariance.diagonal(), problem.floor))
+        variances, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
+        mean = self._table.origin[slot, :d] + shift
+        root = np.sqrt(variances.clip(0))[:, None] * axes.T * scale
+        gaussian = layout.constrain(mean, root, problem.floor)
+
+        whitener = gaussian.lower_whitening
+        fits.whitener[slot, :d, :d], fits.whitener[slot, :d, -1] = whitener, -whitener @ gaussian.mean
+        facts[ENTROPY] = gaussian.cross_entropy(mean, root)
+        facts[LEAST_SCORE] = gaussian.log_normaliser - math.log(facts[SIZE])
+
+
 class LiftedPartition(SummedPartition, LabelledPartition):
-    """A partition whose clusters are fitted from their moments."""
+    """Points in memory, where one that moves updates two clusters' sums."""
 
     def __init__(self, lifted: LiftedProblem, labels: Labels) -> None:
         super().__init__(lifted.lift, int(labels.max()) + 1)
@@ -95,11 +177,9 @@ class LiftedPartition(SummedPartition, LabelledPartition):
         return wider
 
     def _weights(self) -> Array:
-        return (
-            super()._weights()
-            if self.responsibilities is None
-            else self._weights_of(list(self._slots_in_use()))
-        )
+        if self.responsibilities is None:
+            return super()._weights()
+        return self._weights_of(list(self._slots_in_use()))
 
     def _slots_in_use(self) -> set[int]:
         return {slot for slot, candidate in enumerate(self._fits.candidate.tolist()) if candidate >= 0}
@@ -127,19 +207,18 @@ class LiftedPartition(SummedPartition, LabelledPartition):
 
     def _assign(self, source: int | None = None) -> bool:
         def update(points: Points, table: SumTable, _: slice) -> int:
-            return assign(
-                points, self._candidates, self._fits, table, EVERY_CLUSTER if source is None else source
-            )
+            return assign(points, self._candidates, self._fits, table, movable)
 
+        movable = EVERY_CLUSTER if source is None else source
         return self._by_chunks(update, self._table) > 0
 
     def _log_joint(self) -> tuple[Indices, Array]:
-        return log_joint(self._points, len(self.labels), self._candidates, self._fits)
+        return log_joint(self._points, len(self.labels), self._lift, self._fits)
 
-    def surprise(self) -> Array:
+    def point_costs(self) -> Array:
         tiles = blocks(len(self._points.tiles), _LEAST_CHUNK_TILES)
         parts = (self._points.part(chunk) for chunk in tiles)
-        joints = (log_joint(part, len(part.labels), self._candidates, self._fits)[1] for part in parts)
+        joints = (log_joint(part, len(part.labels), self._lift, self._fits)[1] for part in parts)
         return -np.concatenate([joint.max(axis=0) for joint in joints])[: len(self.labels)]
 
     def _by_chunks(self, update: Callable[[Points, SumTable, slice], int], table: SumTable) -> int:

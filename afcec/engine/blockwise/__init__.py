@@ -1,1 +1,0 @@
-"""Visiting data a block at a time: on disk, or spread over Dask workers."""

@@ -1,0 +1,319 @@
+"""Changes to a partition that are too large for single points to make."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from itertools import islice
+from typing import Any, Generic
+
+import numpy as np
+
+from afcec._arrays import Array, Indices, Mask
+from afcec.engine.search.hypotheses import consensus_rows
+from afcec.engine.search.modes import best_cut, stretches
+from afcec.engine.seeding import nearest_centre, spread_centres, squared_distances
+from afcec.engine.steps.lloyd import lloyd
+from afcec.engine.storage.partition import L
+
+# A method of `Proposer`. It edits a trial about the cluster in one slot, and says whether it could.
+Move = Callable[[Any, Any, int], bool]
+
+# Before they are tried, moves are equally promising, but for these.
+_REGROUP_PRIOR = 3
+_REGROUP_PRIOR_WITHOUT_ROOM = 10
+_MERGE_PRIOR_IF_CLUSTERS_ARE_FREE = 0.25
+_SWAP_PRIOR_FOR_REGRESSIONS = 5
+
+# With moments and no more candidates than these, a trial can afford to try them all at each refit.
+_FEW_CANDIDATES = 4
+# The iterations for which new clusters settle before any are merged.
+_SETTLING_ITERATIONS = 4
+# The mean rank of the pair that is merged, from the cheapest.
+_MERGE_RANK = 0.7
+# The mean number of clusters that a merge absorbs.
+_MEAN_JOINS = 2.5
+# The least share of a cluster that a split sets apart.
+_LEAST_PART = 0.25
+# The chance that a split runs along the curve, and not across it.
+_ALONG_CHANCE = 0.35
+# The most pieces of a shatter.
+_MOST_PIECES = 20
+# The number of clusters that are regrouped together.
+_FEWEST_NEIGHBOURS = 3
+_MOST_NEIGHBOURS = 6
+# A cluster is extended to the points within this many of its mean absolute residuals.
+_EXTEND_REACH = 2.5
+
+
+class Proposer(Generic[L]):
+    """Makes random variations on one partition."""
+
+    def __init__(self, partition: L, max_clusters: int, rng: np.random.Generator) -> None:
+        self.partition, self.max_clusters, self.rng = partition, max_clusters, rng
+        self.problem, self.clusters = partition.problem, partition.clusters()
+
+    def priors(self, slot: int) -> dict[Move, float]:
+        """The moves that apply about a slot, and how promising each is before any has been tried."""
+        problem, has_moments = self.problem, self.partition.has_moments
+        if slot < problem.n_background:
+            return {Proposer.ransac if problem.generators else Proposer.seed: 1}
+        room = self.max_clusters - len(self.clusters)
+        is_spatial = not problem.is_conditional
+        has_pair = len(self.clusters) > 1
+        has_company = has_pair or problem.n_background > 0
+        clusters_cost = problem.counts_clusters or problem.n_background > 0
+        regroup_prior = _REGROUP_PRIOR if room else _REGROUP_PRIOR_WITHOUT_ROOM
+        # For each move: whether it applies, and its prior.
+        table: dict[Move, tuple[object, float]] = {
+            Proposer.ransac: (problem.generators and (room or has_company), 1),
+            Proposer.split: (room > 0, 1),
+            Proposer.seed: (room > 0 and is_spatial and not problem.counts_clusters, 1),
+            Proposer.shatter: (room > 1, 1),
+            Proposer.merge: (has_pair, 1 if clusters_cost else _MERGE_PRIOR_IF_CLUSTERS_ARE_FREE),
+            Proposer.dissolve: (has_company and clusters_cost, 1),
+            Proposer.release: (problem.n_background, 1),
+            Proposer.extend: (has_company and is_spatial and (problem.n_background or not has_moments), 1),
+            Proposer.swap_tails: (has_pair, 1 if is_spatial else _SWAP_PRIOR_FOR_REGRESSIONS),
+            Proposer.resplit: (has_pair, 1),
+            Proposer.regroup: (has_pair and is_spatial, regroup_prior if has_moments else 1),
+            Proposer.exchange: (has_pair and not problem.has_free_slots, 1),
+        }
+        return {move: prior for move, (applies, prior) in table.items() if applies}
+
+    def propose(self, move: Move, slot: int) -> L | None:
+        """A fitted copy of the partition after a move, or None if that does not apply."""
+        trial = self.partition.copy()
+        trial.approximate = not trial.has_moments or len(self.problem.candidates) > _FEW_CANDIDATES
+        if not move(self, trial, slot):
+            return None
+        trial.refit()
+        return trial
+
+    def within_limits(self, trial: L) -> bool:
+        """Bring a trial down to the clusters that are allowed. Returns whether that could be done."""
+        if len(trial.clusters()) > self.max_clusters and not self._shrink(trial, self.max_clusters):
+            return False
+        return self.problem.has_free_slots or self._return_to_tied_slots(trial)
+
+    # Moves that add clusters.
+
+    def ransac(self, trial: L, slot: int) -> bool:
+        """Start a cluster along a shape through some of the points that are explained worst."""
+        rows = consensus_rows(self.problem, self._point_costs, self.rng)
+        if rows is not None:
+            trial.start_cluster(rows)
+        return rows is not None
+
+    def seed(self, trial: L, slot: int) -> bool:
+        """Start a cluster on a neighbourhood, whose size is drawn on a logarithmic scale."""
+        n, least = len(self._points), self.problem.min_size / self.problem.total_weight
+        most = max(0.5 / (len(self.clusters) + 1), least)
+        count = int(n * least * (most / least) ** self.rng.random()) + 2
+        return _set_apart(trial, np.arange(n), self._distances_from(slot), count)
+
+    def split_modes(self, trial: L, slot: int) -> bool:
+        """Split a cluster between the modes of its residuals or, if there is room, at every gap along it."""
+        rows, least = trial.members(slot), 2 * self.problem.simplest.min_size
+        if len(rows) < 2 * least or self.max_clusters == 1:
+            return False
+        gain, side = best_cut(self._residuals(slot, rows), least)
+        parts = [rows[side]] if gain > 0 and not side.all() else []
+        if not parts and len(self.clusters) < self.max_clusters and not self.problem.is_conditional:
+            columns = (self.problem.X[rows] / self.problem.units).T
+            parts = [rows[part] for part in stretches(columns[np.ptp(columns, axis=1).argmax()], least)[1:]]
+        for part in parts:
+            trial.move(part)
+        return bool(parts)
+
+    def split(self, trial: L, slot: int) -> bool:
+        """Cut a cluster in two, across its curve or along it."""
+        if not self.problem.is_conditional and self.rng.random() > _ALONG_CHANCE:
+            return self._cut_across(trial, slot)
+        if len(rows := trial.members(slot)) < 2:
+            return False
+        residuals = self._residuals(slot, rows)
+        order = residuals @ self.rng.standard_normal(residuals.shape[1])
+        choice = self.rng.random()
+        if choice < 1 / 3:  # A sharp core, and what lies about it.
+            order = np.abs(order)
+        elif choice < 2 / 3:  # Two curves that cross change sides there.
+            crossing = rows[self._below(len(rows))]
+            order *= np.where(self._beyond(rows, crossing), -1, 1)
+        return _set_apart(trial, rows, order, self._part_of(rows))
+
+    def shatter(self, trial: L, slot: int) -> bool:
+        """Cut a cluster into several, by place or in layers. Halving a row of like things gains nothing."""
+        rows, room = trial.members(slot), self.max_clusters - len(self.clusters) + 1
+        most = min(_MOST_PIECES, len(rows) // (2 * self.problem.min_points), room)
+        if most < 3:
+            return False
+        count = int(3 * ((most + 1) / 3) ** self.rng.random())
+        is_layered = self.problem.is_conditional or self.rng.random() < _ALONG_CHANCE
+        points = self._residuals(slot, rows) if is_layered else self._points[rows]
+        parts = nearest_centre(points, spread_centres(points, self.problem.weights[rows], count, self.rng))
+        for part in np.unique(parts)[1:]:
+            trial.move(rows[parts == part])
+        return True
+
+    # Moves that remove clusters.
+
+    def merge(self, trial: L, slot: int) -> bool:
+        """Join a cluster with a close rival, or several. A blob in four pieces gains little from one join."""
+        kept, *others = self._pair_of(slot)
+        for _ in range(min(self.rng.geometric(1 / _MEAN_JOINS), len(self.clusters) - 1) - 1):
+            is_in = np.isin(self._pairs, [kept, *others])
+            others += self._pairs[~is_in & is_in[:, ::-1]][:1].tolist()
+        for other in others:
+            trial.move(trial.members(other), kept)
+        return True
+
+    def dissolve(self, trial: L, slot: int) -> bool:
+        """Hand a cluster's points to the others."""
+        if can := trial.can_dissolve(slot):
+            trial.dissolve(slot)
+        return can
+
+    # Moves that keep their number.
+
+    def release(self, trial: L, slot: int) -> bool:
+        """Give the background every point that it would explain nearly as well, if it had them all."""
+        entropy = self.problem.empty_backgrounds()[0].entropy
+        trial.move(np.flatnonzero(self._point_costs > entropy - self.rng.exponential()), 0)
+        return True
+
+    def extend(self, trial: L, slot: int) -> bool:
+        """Give a cluster the points along its curve, however far beyond its own they lie."""
+        across = np.abs(self._residuals(slot, np.arange(len(self._points)))).sum(axis=1)
+        own = across[trial.members(slot)]
+        trial.move(np.flatnonzero(across * len(own) < _EXTEND_REACH * own.sum()), slot)
+        return True
+
+    def swap_tails(self, trial: L, slot: int) -> bool:
+        """Let two curves exchange their points beyond a place where they come close."""
+        a, b = self._pair_of(slot)
+        if not len(rows := np.append(trial.members(a), trial.members(b))):
+            return False
+        from_both = sum(np.abs(self._residuals(cluster, rows)).sum(axis=1) for cluster in (a, b))
+        rank = int(len(rows) * self.rng.random() ** 4)  # Mostly among the nearest.
+        tails = rows[self._beyond(rows, rows[np.argsort(from_both)[rank]])]
+        is_in_a = trial.labels[tails] == a
+        trial.move(tails[is_in_a], b)
+        trial.move(tails[~is_in_a], a)
+        if self.problem.counts_clusters and len(self.clusters) > 2 and self.rng.random() < 1 / 3:
+            trial.refit()  # A third cluster may have been patching the wrong turn.
+            return self._shrink(trial, len(self.clusters) - 1)
+        return True
+
+    def resplit(self, trial: L, slot: int) -> bool:
+        """Join two clusters, and split them anew."""
+        kept, other = self._pair_of(slot)
+        trial.move(trial.members(other), kept)
+        return self.split(trial, kept)
+
+    def regroup(self, trial: L, slot: int) -> bool:
+        """Cut a few neighbouring clusters, let the pieces settle, and join them up in the best way."""
+        nearest = np.full(max(self.partition.labels.max(), self.clusters.max()) + 1, np.inf)
+        np.minimum.at(nearest, self.partition.labels, self._distances_from(slot))
+        count = self.rng.integers(_FEWEST_NEIGHBOURS, _MOST_NEIGHBOURS + 1)
+        for cluster in self.clusters[nearest[self.clusters].argsort()[:count]].tolist():
+            self._cut_across(trial, cluster)
+        trial.refit()
+        return self._shrink(trial, len(self.clusters))
+
+    def exchange(self, trial: L, slot: int) -> bool:
+        """Swap the points of two clusters, and so the candidates that they are tied to."""
+        other = int(self.rng.choice(self.clusters[self.clusters != slot]))
+        trial.move(self.partition.members(slot), other)
+        trial.move(self.partition.members(other), slot)
+        return True
+
+    # Their parts.
+
+    def _cut_across(self, trial: L, slot: int) -> bool:
+        """Cut a cluster at right angles to the line between two of its points."""
+        if len(rows := trial.members(slot)) < 2:
+            return False
+        columns = self._points.T.take(rows, axis=1)
+        direction = columns[:, self._below(len(rows))] - columns[:, self._below(len(rows))]
+        return _set_apart(trial, rows, direction @ columns, self._part_of(rows))
+
+    def _shrink(self, trial: L, count: int) -> bool:
+        """Let new clusters settle, and then make room for them by the cheapest merges."""
+        for _ in islice(lloyd(trial, 0), _SETTLING_ITERATIONS):
+            pass
+        while (excess := len(trial.clusters()) - count) > 0:
+            pairs, merged = trial.merge_order()[: 2 * count + excess].tolist(), set[int]()
+            # Pairs that share no cluster do not change one another's price.
+            while pairs and len(merged) < 2 * excess:
+                kept, other = pairs.pop(self._early(len(pairs)))
+                trial.move(trial.members(other), kept)
+                merged |= {kept, other}
+                pairs = [pair for pair in pairs if merged.isdisjoint(pair)]
+            trial.refit()
+            if len(trial.clusters()) >= count + excess:
+                return False
+        return True
+
+    def _return_to_tied_slots(self, trial: L) -> bool:
+        """Move any cluster that lies beyond the tied slots into an empty one of those."""
+        used, tied = trial.clusters(), range(self.problem.n_background, self.problem.n_tied)
+        extra, free = used[used >= tied.stop], self.rng.permutation(np.setdiff1d(tied, used))
+        for cluster, slot in zip(extra.tolist(), free.tolist(), strict=False):
+            trial.move(trial.members(cluster), slot)
+        trial.refit()
+        return len(extra) <= len(free)
+
+    def _pair_of(self, slot: int) -> list[int]:
+        """A cluster and a close rival, with the one to keep first."""
+        own = self._pairs[(self._pairs == slot).any(axis=1)]
+        pairs = own if len(own) else self._pairs
+        return pairs[self._early(len(pairs))].tolist()  # type: ignore[no-any-return]
+
+    def _below(self, count: int) -> int:
+        """A random whole number. This is several times quicker than `integers`."""
+        return int(self.rng.random() * count)
+
+    def _early(self, count: int) -> int:
+        """One of the first few of so many ranks."""
+        return int(self.rng.exponential(_MERGE_RANK)) % count
+
+    def _part_of(self, rows: Indices) -> int:
+        """A random size for one of two parts."""
+        return int(len(rows) * (_LEAST_PART + self.rng.random() * (1 - 2 * _LEAST_PART)))
+
+    def _residuals(self, slot: int, rows: Indices) -> Array:
+        """A point where the cluster is undefined counts as far out."""
+        with np.errstate(all="ignore"):
+            return np.fmax(np.fmin(self.partition.residuals(slot, rows), 1e9), -1e9)
+
+    def _beyond(self, rows: Indices, row: int) -> Mask:
+        """Which of some points lie past one of them, along a random column."""
+        column = self._points[:, self.rng.integers(self._points.shape[1])]
+        return column[rows] > column[row]  # type: ignore[no-any-return]
+
+    def _distances_from(self, slot: int) -> Array:
+        """The squared distance of every point from a random one in a slot."""
+        rows = self.partition.members(slot)
+        row = rows[self._below(len(rows))] if len(rows) else self._below(len(self._points))
+        return squared_distances(self._points, self._points[row])
+
+    @property
+    def _points(self) -> Array:
+        return self.problem.scaled_points
+
+    @cached_property
+    def _pairs(self) -> Indices:
+        return self.partition.merge_order()
+
+    @cached_property
+    def _point_costs(self) -> Array:
+        return self.partition.point_costs()
+
+
+def _set_apart(trial: L, rows: Indices, order: Array, count: int) -> bool:
+    """Make a new cluster of the `count` rows that come first."""
+    if not 0 < count < len(rows):
+        return False
+    trial.move(rows[order.argpartition(count)[:count]])
+    return True

@@ -1,0 +1,108 @@
+"""The rows that a fit works on: all of an input in memory, or a sample of one that is visited in blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+from afcec._arrays import Array, spread_evenly
+from afcec.engine.floor import SAMPLE, variance_floor
+from afcec.engine.outliers import Box, reach, within
+from afcec.engine.sources import Source, Survey, is_lazy
+from afcec.estimators.large import weighted
+
+# The rows that are drawn for the search, and for any fit that cannot be summed.
+SAMPLE_ROWS = 100_000
+# A source with no more rows is simply fitted in memory.
+FEW_ROWS = 16_000
+
+# The least size of a cluster, for a total weight. Given one, points that are too far out are left out.
+MinSize = Callable[[float], float] | None
+
+
+@attrs.frozen(eq=False)
+class Training:
+    """Rows of positive weight, and what holds for the whole input."""
+
+    X: Array
+    weights: Array
+    rows: Any  # where they are in the input, as an index
+    n_rows: int  # of the input
+    n_strays: int
+    pilot: Array  # the rows that the variance floor is taken from
+    survey: Survey | None = None  # None if the input is in memory
+    source: Source | None = None  # None if `X` holds every row that counts
+
+    @classmethod
+    def in_memory(cls, X: Array, weights: Array, min_size: MinSize) -> Training:
+        """All the rows that count."""
+        counts = weights > 0
+        n_weighted = int(np.count_nonzero(counts))
+        if min_size:
+            total = float(weights.sum())
+            counts &= within(X, _box(X if counts.all() else X[counts], min_size(total) / total, n_weighted))
+        rows = slice(None) if counts.all() else counts
+        own = X[rows]
+        return cls(own, weights[rows], rows, len(X), n_weighted - len(own), own)
+
+    @classmethod
+    def drawn(cls, source: Source, min_size: MinSize, seed: int) -> Training:
+        """Rows from all over a source, since real files are sorted by place."""
+        source, survey = weighted(source)
+        n_rows, n_weighted = source.n_rows, survey.n_weighted
+        even = spread_evenly(n_rows, SAMPLE)
+        # Rows of no weight are drawn in vain, so more are drawn.
+        size = min(n_rows, SAMPLE_ROWS * min(n_rows // n_weighted, 20))
+        rows = np.union1d(np.random.default_rng([seed, 2]).choice(n_rows, size, replace=False), even)
+        X, weights = source.take(rows)
+        counts = weights > 0
+        pilot = X[np.isin(rows, even)] if counts.all() else X[counts]
+        if not len(pilot):
+            raise ValueError("Too few rows have any weight for a sample to find them. Filter the others out.")
+        box = _box(pilot, min_size(survey.weight) / survey.weight, n_weighted) if min_size else None
+        if box and not within(np.array([survey.low, survey.high]), box).all():
+            source = source.inside(box)
+            survey = source.survey() or survey
+            counts &= within(X, box)
+        is_whole = np.count_nonzero(counts) == survey.n_weighted <= FEW_ROWS
+        n_strays = n_weighted - survey.n_weighted
+        return cls(
+            X[counts],
+            weights[counts],
+            rows[counts],
+            n_rows,
+            n_strays,
+            pilot,
+            survey,
+            None if is_whole else source,
+        )
+
+    @cached_property
+    def total_weight(self) -> float:
+        """Of the whole input."""
+        return self.survey.weight if self.survey else float(self.weights.sum())
+
+    @property
+    def extent(self) -> Array:
+        """The least and the greatest of each column, in the whole input."""
+        return np.array(self.survey[:2] if self.survey else [self.X.min(axis=0), self.X.max(axis=0)])
+
+    def own(self, init: Any) -> Any:
+        """If `init` has a label for each row of the input, those of these rows. Otherwise it is unchanged."""
+        if np.ndim(init) != 1:
+            return init
+        if len(init) != self.n_rows:
+            raise ValueError(
+                f"init must be whole-number labels of shape ({self.n_rows},), or centres of shape "
+                f"(n_clusters, {self.X.shape[1]}); got an array of shape {np.shape(init)}."
+            )
+        return np.asarray((init if is_lazy(init) else np.asarray(init))[self.rows])
+
+
+def _box(sample: Array, least_share: float, n_rows: int) -> Box:
+    """The box outside which points are too far out to join a cluster, and too few to form one."""
+    return reach(sample, variance_floor(sample), max(least_share, (sample.shape[1] + 2) / n_rows))
