@@ -18,7 +18,12 @@ if TYPE_CHECKING:
         ParabolicComponent,
         RegressionComponent,
     )
-    from afcec.estimators import CEC, AcaGMM, AfCEC, ManifoldClustering, Progress, RegressionMixture
+    from afcec.estimators.acagmm import AcaGMM
+    from afcec.estimators.afcec import AfCEC
+    from afcec.estimators.cec import CEC
+    from afcec.estimators.manifold_clustering import ManifoldClustering
+    from afcec.estimators.progress import Progress
+    from afcec.estimators.regression.estimator import RegressionMixture
     from afcec.family import FitError, FittedFunction, FunctionFamily, NonlinearFamily, solve_least_squares
     from afcec.io.reading import read_points
     from afcec.plotting import plot
@@ -61,14 +66,19 @@ __all__ = [
 ]
 
 # Names load on first use, so that a plugin or `afcec --help` does not wait for numba and scikit-learn.
-# Each is looked for in these modules, the lightest first.
-_MODULES = "family", "density", "registry", "estimators"
-_ELSEWHERE = {
+# Those that are not listed here come from `family` or `density`.
+_MODULES = {
+    "AcaGMM": "estimators.acagmm",
+    "AfCEC": "estimators.afcec",
+    "CEC": "estimators.cec",
+    "ManifoldClustering": "estimators.manifold_clustering",
+    "Progress": "estimators.progress",
+    "RegressionMixture": "estimators.regression.estimator",
     "compare": "comparison",
     "plot": "plotting",
     "read_points": "io.reading",
-    "load": "saving.models",
-    "save": "saving.models",
+    **dict.fromkeys(["get_family", "list_families", "register_family"], "registry"),
+    **dict.fromkeys(["load", "save"], "saving.models"),
 }
 
 
@@ -79,13 +89,9 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'afcec' has no attribute {name!r}")
     if name in ("datasets", "plotting", "testing"):
         return import_module(f"afcec.{name}")
-    modules = (
-        import_module(f"afcec.{module}")
-        for module in ([_ELSEWHERE[name]] if name in _ELSEWHERE else _MODULES)
-    )
-    return globals().setdefault(
-        name, next(getattr(module, name) for module in modules if hasattr(module, name))
-    )
+    module = import_module(f"afcec.{_MODULES.get(name, 'family')}")
+    globals()[name] = getattr(module if hasattr(module, name) else import_module("afcec.density"), name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

@@ -19,7 +19,10 @@ from sklearn.mixture import GaussianMixture
 from afcec._arrays import Array
 from afcec._frames import as_pandas
 from afcec.density.covariance import FREE_MODELS
-from afcec.estimators import CEC, AcaGMM, AfCEC, parameters
+from afcec.estimators import parameters
+from afcec.estimators.acagmm import AcaGMM
+from afcec.estimators.afcec import AfCEC
+from afcec.estimators.cec import CEC
 from afcec.estimators.inputs import check_points
 from afcec.estimators.progress import Reporter
 from afcec.family import Family

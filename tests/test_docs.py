@@ -3,9 +3,12 @@ from importlib import import_module
 from inspect import ismodule
 from pkgutil import resolve_name
 
+import numpy as np
 import pytest
 from matplotlib import pyplot
+from sklearn.metrics import adjusted_rand_score
 
+import afcec
 from afcec import registry
 from support import ROOT
 
@@ -13,6 +16,16 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").r
 PUBLIC_MODULES = "afcec", "afcec.datasets", "afcec.plotting", "afcec.testing", "afcec_families"
 # How many clusters each worked example says that it finds.
 COUNTS = {"dose-response": 3, "power-lines": 7, "circles": 4, "ellipses": 3}
+
+
+def check_readme(models):
+    """Each example finds what its text and its picture say."""
+    spiral, decays, rings, waves = models
+    assert max(cluster.residual_variance for cluster in spiral.components_) < 0.1**2
+    assert sorted(decays.parameters_.estimate) == pytest.approx([0.15, 0.6, 5, 9], rel=0.05)
+    assert rings.n_clusters_ == 3
+    assert adjusted_rand_score(np.repeat(range(3), 500), rings.labels_) > 0.85
+    assert adjusted_rand_score(np.arange(600) % 2, waves.labels_) > 0.85
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -26,8 +39,12 @@ def test_every_snippet_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(registry, "_registered", {})
+    models, plot = [], afcec.plot
+    monkeypatch.setattr(afcec, "plot", lambda model, *a, **k: models.append(model) or plot(model, *a, **k))
     module = import_module(f"page_{page.stem}")
     pyplot.close("all")
+    if page.name == "README.md":
+        check_readme(models)
     if page.parent.name == "gallery":
         assert module.model.n_clusters_ == COUNTS[page.stem]
 

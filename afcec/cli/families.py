@@ -19,7 +19,7 @@ FamilyOption = Annotated[
         "--family",
         "-f",
         metavar="NAME",
-        help="A name from `afcec families`. Repeat it to let each cluster choose.  [default: quadratic]",
+        help="A name from `afcec families`. Repeat it to let each cluster choose.",
     ),
 ]
 ExprOption = Annotated[

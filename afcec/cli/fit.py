@@ -17,13 +17,13 @@ from afcec.cli.outputs import (
     write_picture,
 )
 from afcec.cli.scheduler import SchedulerOption, on_scheduler
-from afcec.cli.settings import Settings
+from afcec.cli.settings import FitSettings
 
 
 def fit(
     file: File,
     *,
-    settings: Settings,
+    settings: FitSettings,
     seed: Seed = None,
     labels: LabelsOutput = None,
     project: Project = False,
@@ -36,6 +36,8 @@ def fit(
     reading: Reading,
 ) -> None:
     """Cluster the points of a file, and print each cluster's equation.
+
+    Unless you choose a family, the clusters are quadratic.
 
     \b
     Examples:

@@ -1,6 +1,5 @@
 """``afcec regress``."""
 
-import dataclasses
 import math
 import warnings
 from collections import Counter
@@ -11,21 +10,10 @@ from typing import Annotated, Any
 
 import typer
 
-from afcec.cli.families import OptionOption, build_families
 from afcec.cli.notices import notice
-from afcec.cli.options import (
-    File,
-    Groups,
-    Json,
-    LabelsOutput,
-    ModelOutput,
-    Quiet,
-    Reading,
-    Seed,
-    as_number,
-    option,
-)
+from afcec.cli.options import File, Groups, Json, LabelsOutput, ModelOutput, Quiet, Reading, Seed, option
 from afcec.cli.outputs import LABELS, PICTURES, TABLES, check_outputs, print_model, write_picture
+from afcec.cli.settings import RegressSettings
 
 _TRY_WIDE = "If each column after the first holds one group's responses, pass --wide."
 
@@ -37,32 +25,6 @@ Formula = Annotated[
 ]
 
 
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    """Each is None unless it was given, so that the estimator's own default holds."""
-
-    n_clusters: Annotated[
-        str | None, option("The number of curves.  [default: auto]", "N", "-k", "--n-clusters")
-    ] = None
-    max_clusters: Annotated[int | None, option("An upper bound for the automatic choice.", "N")] = None
-    family: Annotated[
-        list[str] | None,
-        option("In place of a formula, a name from `afcec families`.", "NAME", "--family", "-f"),
-    ] = None
-    option_: OptionOption = None
-    errors: Annotated[str | None, option("gaussian, student or relative.  [default: auto]", "NAME")] = None
-    noise: Annotated[bool | None, option("Label background clutter -1.", None, "--noise")] = None
-    min_cluster_size: Annotated[str | None, option("A share such as 0.01, or a count.", "X")] = None
-    n_jobs: Annotated[int | None, option("Threads.  [default: every core]", "N")] = None
-
-    def arguments(self) -> dict[str, Any]:
-        """Those of the estimator."""
-        given = {name: as_number(value) for name, value in vars(self).items() if value is not None}
-        if given.pop("option_", None) and not self.family:
-            raise ValueError("--option needs --family. For bounds, use --family symbolic --option expr=...")
-        return given | ({"family": build_families(self.family, None, self.option_)} if self.family else {})
-
-
 def regress(
     file: File,
     formula: Formula = None,
@@ -71,7 +33,7 @@ def regress(
     wide: Annotated[
         bool, option("Each column after the first holds one group's responses.", None, "--wide")
     ] = False,
-    settings: Settings,
+    settings: RegressSettings,
     seed: Seed = None,
     labels: LabelsOutput = None,
     parameters: Annotated[Path | None, option("Write the table of parameters.", "OUT.csv")] = None,

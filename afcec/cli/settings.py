@@ -1,4 +1,4 @@
-"""The options of ``afcec fit`` that describe the estimator."""
+"""The options of ``afcec fit`` and ``afcec regress`` that describe the estimator."""
 
 import dataclasses
 import re
@@ -11,7 +11,7 @@ _Y_EQUALS = re.compile(r"^\s*y\s*(\([^()]*\))?\s*=\s*")
 
 
 @dataclasses.dataclass(frozen=True)
-class Settings:
+class SharedSettings:
     """Each is None unless it was given, so that the estimator's own default holds."""
 
     n_clusters: Annotated[
@@ -19,11 +19,40 @@ class Settings:
     ] = None
     max_clusters: Annotated[int | None, option("An upper bound for the automatic choice.", "N")] = None
     family: FamilyOption = None
-    expr: ExprOption = None
     option_: OptionOption = None
+    noise: Annotated[bool | None, option("Label background clutter -1.", None, "--noise")] = None
+    min_cluster_size: Annotated[str | None, option("A share such as 0.01, or a count.", "X")] = None
+    init: Annotated[str | None, option("How to start: auto, k-means++ or random.", "NAME")] = None
+    max_iter: Annotated[int | None, option("The most iterations of a start.", "N")] = None
+    tol: Annotated[float | None, option("The fall in cost that ends a start.", "X")] = None
+    n_jobs: Annotated[int | None, option("Threads.  [default: every core]", "N")] = None
+
+    def arguments(self, formulas: list[str] | None = None) -> dict[str, Any]:
+        """Those of the estimator."""
+        given = {name: as_number(value) for name, value in vars(self).items() if value is not None}
+        if self.family or self.option_ or formulas:
+            given["family"] = build_families(self.family, formulas, self.option_)
+        return {name: given[name] for name in given.keys() - {"option_", "expr", "estimator", "join"}}
+
+
+@dataclasses.dataclass(frozen=True)
+class RegressSettings(SharedSettings):
+    """Those of ``afcec regress``."""
+
+    errors: Annotated[str | None, option("gaussian, student or relative.  [default: auto]", "NAME")] = None
+
+    def __post_init__(self) -> None:
+        if self.option_ and not self.family:
+            raise ValueError("--option needs --family. For bounds, use --family symbolic --option expr=...")
+
+
+@dataclasses.dataclass(frozen=True)
+class FitSettings(SharedSettings):
+    """Those of ``afcec fit``."""
+
+    expr: ExprOption = None
     manifold_dim: Annotated[str | None, option("1 for curves, 2 for surfaces, or auto.", "N")] = None
     rotate: Annotated[bool | None, option("Give each cluster a frame of its own.", None, "--rotate")] = None
-    noise: Annotated[bool | None, option("Label background clutter -1.", None, "--noise")] = None
     join: Annotated[
         bool | None, option("Join pieces into whole manifolds; -k counts those.", None, "--join")
     ] = None
@@ -33,11 +62,7 @@ class Settings:
     method: Annotated[str | None, option("auto, lloyd, hartigan or em.", "NAME")] = None
     n_moves: Annotated[int | None, option("Splits and merges to try; 0 for none.", "N")] = None
     n_init: Annotated[int | None, option("The number of starts.", "N")] = None
-    max_iter: Annotated[int | None, option("The most iterations of a start.", "N")] = None
-    tol: Annotated[float | None, option("The fall in cost that ends a start.", "X")] = None
-    min_cluster_size: Annotated[str | None, option("A share such as 0.01, or a count.", "X")] = None
     reg_covar: Annotated[float | None, option("A floor under every variance.", "X")] = None
-    n_jobs: Annotated[int | None, option("Threads.  [default: every core]", "N")] = None
 
     def build(self, columns: list[str], has_names: bool, seed: int | None, verbose: bool) -> Any:
         """The estimator, for data with these columns."""
@@ -46,42 +71,22 @@ class Settings:
         from afcec.io.columns import find_column
 
         kinds = {"afcec": afcec.AfCEC, "cec": afcec.CEC, "acagmm": afcec.AcaGMM}
-        model = kinds[one_of("--estimator", self.estimator.lower(), kinds)](
-            random_state=seed, verbose=verbose
-        )
-        given = {name: as_number(value) for name, value in vars(self).items() if value is not None}
-        for name in "estimator", "join", "expr", "option_":
-            given.pop(name, None)
-        if self.family or self.expr or self.option_:
-            formulas = self.expr
-            if formulas and not has_names and all(map(_Y_EQUALS.match, formulas)):
-                # In a file without names y is the last column, whichever one the reader has called y.
-                formulas, given["dependent_axis"] = [_Y_EQUALS.sub("", text) for text in formulas], -1
-            given["family"] = build_families(self.family, formulas, self.option_)
+        kind = kinds[one_of("--estimator", self.estimator.lower(), kinds)]
+        if self.expr and not has_names and all(map(_Y_EQUALS.match, self.expr)):
+            # In a file without names y is the last column, whichever one the reader has called y.
+            given = self.arguments([_Y_EQUALS.sub("", text) for text in self.expr]) | {"dependent_axis": -1}
+        else:
+            given = self.arguments(self.expr)
         if self.dependent_axis is not None:
             given["dependent_axis"] = find_column(self.dependent_axis, columns)
-        if self.join:
-            return self._joined(model, given)
-        if "n_clusters" in given and "n_components" in model.get_params():
-            given["n_components"] = given.pop("n_clusters")
-        return self._set(model, given)
-
-    def _joined(self, model: Any, given: dict[str, Any]) -> Any:
-        import afcec
-
-        if self.estimator.lower() != "afcec":
-            raise ValueError("--join needs --estimator afcec.")
-        count = given.pop("n_clusters", "auto")
-        pieces = afcec.ManifoldClustering.default_pieces().set_params(verbose=model.verbose)
-        return afcec.ManifoldClustering(
-            None if count == "auto" else count,
-            estimator=self._set(pieces, given),
-            random_state=model.random_state,
-        )
-
-    def _set(self, model: Any, given: dict[str, Any]) -> Any:
-        if foreign := sorted(given.keys() - model.get_params().keys()):
+        if foreign := sorted(given.keys() - kind().get_params().keys()):
             raise ValueError(
                 f"--{foreign[0].replace('_', '-')} does not apply to --estimator {self.estimator}."
             )
-        return model.set_params(**given)
+        if not self.join:
+            return kind(**given, random_state=seed, verbose=verbose)
+        if kind is not afcec.AfCEC:
+            raise ValueError("--join needs --estimator afcec.")
+        count = given.pop("n_clusters", None)
+        pieces = afcec.ManifoldClustering.default_pieces().set_params(**given)
+        return afcec.ManifoldClustering(count, estimator=pieces, random_state=seed, verbose=verbose)

@@ -1,4 +1,4 @@
-"""The f-adapted Gaussian: the density of one cluster."""
+"""The f-adapted Gaussian, the density of one cluster, and the frame that it may stand in."""
 
 from __future__ import annotations
 
@@ -8,15 +8,39 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from afcec._arrays import Array
+from afcec._arrays import Array, by_value, frozen_array
 from afcec.density.along import AlongFunction
 from afcec.density.base import MappedNormal, as_rows
-from afcec.density.frame import Frame
 from afcec.density.gaussian import Gaussian
 from afcec.family import FittedFunction, FunctionFamily
 
 # Where its points' extent is unknown, an equation holds for this many deviations about their mean.
 _ASSUMED_REACH = 5
+
+
+@attrs.frozen
+class Frame:
+    """A rotation about a pivot: x' = pivot + rotation @ (x - pivot). It keeps volumes, and so densities."""
+
+    rotation: Array = attrs.field(converter=frozen_array, eq=by_value)
+    pivot: Array = attrs.field(converter=frozen_array, eq=by_value)
+
+    def enter(self, X: Array) -> Array:
+        """Rows in the user's coordinates, in the frame's."""
+        return (self.rotation @ (X - self.pivot).T).T + self.pivot
+
+    def leave(self, X: Array) -> Array:
+        """Rows in the frame's coordinates, in the user's."""
+        return (X - self.pivot) @ self.rotation + self.pivot
+
+    def describe(self) -> str:
+        """For a table: in the plane, the angle of the frame's first axis."""
+        pivot = f"({', '.join(f'{value:.8g}' for value in self.pivot)})"
+        if len(self.pivot) != 2:
+            return f"turned about {pivot}"
+        return (
+            f"turned {np.degrees(np.arctan2(self.rotation[0, 1], self.rotation[0, 0])):.1f} deg about {pivot}"
+        )
 
 
 def count_gaussian_parameters(q: int, r: int) -> int:

@@ -12,9 +12,9 @@ from afcec.engine.candidates import Candidate
 from afcec.engine.candidates.listing import list_candidates
 from afcec.engine.fits.memory import Solution
 from afcec.estimators import noise, notes, parameters
+from afcec.estimators.clusterer import MeasuringEstimator
 from afcec.estimators.cross_entropy import CrossEntropyEstimator
 from afcec.estimators.inputs import feature_names
-from afcec.estimators.measuring import MeasuringEstimator
 from afcec.family import Family, FunctionFamily
 
 

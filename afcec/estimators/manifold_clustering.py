@@ -25,16 +25,15 @@ from afcec.density.mixture import e_step
 from afcec.engine.problem import units_of
 from afcec.estimators import noise, parameters
 from afcec.estimators.afcec import AfCEC
-from afcec.estimators.clusterer import MixtureEstimator
+from afcec.estimators.clusterer import MeasuringEstimator, MixtureEstimator
 from afcec.estimators.inputs import check_points, check_weights
-from afcec.estimators.measuring import MeasuringEstimator
 from afcec.estimators.noise import NOISE
 from afcec.estimators.notes import Note
 from afcec.estimators.summary import Summary
 from afcec.family import Family
 from afcec.geometry.atoms import STRAY
 from afcec.geometry.centre import centre_line
-from afcec.geometry.claims import Claims, landmarks_of
+from afcec.geometry.landmarks import LocalOdds, landmarks_of
 from afcec.geometry.lines import Line
 from afcec.geometry.manifolds import manifolds_of
 from afcec.geometry.pieces import Piece
@@ -275,7 +274,7 @@ class ManifoldClustering(MeasuringEstimator):
     @property
     def _nearby(self) -> Callable[[Mixture, Array], Array]:
         check_is_fitted(self, "n_clusters_")
-        return Claims([KDTree(own / self.units_) for own in self.landmarks_], self.reach_, self.units_)
+        return LocalOdds([KDTree(own / self.units_) for own in self.landmarks_], self.reach_, self.units_)
 
     @property
     def _runner(self) -> MixtureEstimator:

@@ -8,7 +8,7 @@ import numpy as np
 from afcec._arrays import Array, Indices, Labels
 from afcec.density import Density, Mixture
 from afcec.density.uniform import Uniform, UniformResponse
-from afcec.engine.candidates.background import Background
+from afcec.engine.candidates.plain import Background
 from afcec.engine.seeding import starting_slots
 
 NOISE = -1

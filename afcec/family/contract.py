@@ -357,7 +357,7 @@ class FunctionFamily(Family):
         -------
         sequence of m sympy expressions, or None
         """
-        from afcec.family.tracing import trace
+        from afcec.family.formulas import trace
 
         return trace(self.basis, variables)
 
@@ -373,8 +373,7 @@ class FunctionFamily(Family):
         -------
         sympy expression or None
         """
-        from afcec.family.formulas import weighted_sum
-        from afcec.family.tracing import trace
+        from afcec.family.formulas import trace, weighted_sum
 
         if self._overrides("evaluate"):
             whole = trace(lambda X: self.evaluate(X, coefficients), variables)

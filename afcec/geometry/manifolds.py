@@ -28,7 +28,7 @@ class Manifolds(NamedTuple):
     owners: Indices  # the piece of each point; a few are `STRAY`
     labels: Indices  # the manifold of each piece
     joins: Indices  # (any, 2)
-    reaches: Array  # how far beyond its points each piece may claim others; 0 within a body
+    reaches: Array  # how far beyond its points each piece may take others; 0 within a body
 
 
 def manifolds_of(

@@ -91,7 +91,7 @@ def _traced(data: KDTree, seed: Piece) -> Trace | None:
     for _ in range(2):
         faint = 0
         while faint < 2 and len(path) < _MOST_STEPS:
-            ahead, heading = _foreseen(np.array(path[-_MEMORIES[0] :]), thickness, step)
+            ahead, heading = _extrapolate_arc(np.array(path[-_MEMORIES[0] :]), thickness, step)
             shift, support = _pull(data, ahead, heading, thickness, step)
             faint = faint + 1 if support < _FAINT * typical else 0
             path.append(ahead + shift)
@@ -104,7 +104,7 @@ def _traced(data: KDTree, seed: Piece) -> Trace | None:
     return Trace(np.array(path), thickness, step, False)
 
 
-def _foreseen(path: Array, thickness: float, step: float) -> tuple[Array, Array]:
+def _extrapolate_arc(path: Array, thickness: float, step: float) -> tuple[Array, Array]:
     """The next vertex and the heading there, along the longest circular arc that fits the last vertices."""
     for memory in sorted({min(memory, len(path)) for memory in _MEMORIES}, reverse=True):
         centre = path[-memory:].mean(axis=0)

@@ -13,7 +13,9 @@ from afcec._arrays import spread_evenly
 from afcec._frames import as_pandas
 from afcec._optional import require
 from afcec._times import as_numbers
-from afcec.estimators import CEC, AfCEC, Progress
+from afcec.estimators.afcec import AfCEC
+from afcec.estimators.cec import CEC
+from afcec.estimators.progress import Progress
 from afcec.plotting.clusters import draw_plane
 from afcec.plotting.scene import Scene
 from afcec.plotting.style import new_axes

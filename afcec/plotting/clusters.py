@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from afcec._arrays import Array
 from afcec.density import Mixture
-from afcec.estimators import RegressionMixture, parameters
+from afcec.estimators import parameters
+from afcec.estimators.regression.estimator import RegressionMixture
 from afcec.plotting.curves import draw_curves
 from afcec.plotting.scene import MOST_POINTS, Scene
 from afcec.plotting.shapes import contours

@@ -11,8 +11,9 @@ import numpy as np
 from afcec._arrays import Array, Indices, spread_evenly
 from afcec._times import as_numbers
 from afcec.density import Density
-from afcec.estimators import ManifoldClustering, RegressionMixture
 from afcec.estimators.base import FittedMixture
+from afcec.estimators.manifold_clustering import ManifoldClustering
+from afcec.estimators.regression.estimator import RegressionMixture
 from afcec.estimators.regression.inputs import loaded
 from afcec.plotting.shapes import manifold
 from afcec.plotting.style import NOISE_COLOUR, Colour, colour

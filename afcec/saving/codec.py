@@ -12,15 +12,15 @@ import numpy as np
 
 from afcec.density import Component, Density, Gaussian, GaussianComponent, ParabolicComponent
 from afcec.density.base import fields_of
+from afcec.density.component import Frame
 from afcec.density.covariance import FIXED_MODELS, FREE_MODELS
 from afcec.density.errors import LAWS
-from afcec.density.frame import Frame
 from afcec.density.regression import RegressionComponent, Uncertainty
 from afcec.density.uniform import Uniform, UniformResponse
 from afcec.engine.fits.stream import Reservoir, Stream
 from afcec.family import Family, FittedFunction, FunctionFamily
 from afcec.family.contract import stacked
-from afcec.family.moments import Moments
+from afcec.family.least_squares import Moments
 from afcec.saving import families
 
 # These names, and the names of these classes' fields, are part of the file format.

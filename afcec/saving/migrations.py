@@ -6,7 +6,8 @@ import attrs
 import numpy as np
 
 from afcec.density import Component
-from afcec.estimators import AcaGMM, ManifoldClustering
+from afcec.estimators.acagmm import AcaGMM
+from afcec.estimators.manifold_clustering import ManifoldClustering
 from afcec.family.contract import constant_offset
 
 

@@ -16,8 +16,13 @@ from afcec.density import RegressionComponent
 from afcec.density.base import MappedNormal, fields_of
 from afcec.density.regression import Uncertainty
 from afcec.density.uniform import UniformResponse
-from afcec.estimators import CEC, AcaGMM, AfCEC, ManifoldClustering, RegressionMixture, parameters
+from afcec.estimators import parameters
+from afcec.estimators.acagmm import AcaGMM
+from afcec.estimators.afcec import AfCEC
+from afcec.estimators.cec import CEC
 from afcec.estimators.inputs import feature_names
+from afcec.estimators.manifold_clustering import ManifoldClustering
+from afcec.estimators.regression.estimator import RegressionMixture
 from afcec.family import Family
 from afcec.io.writing import atomic
 from afcec.saving.codec import decode, encode

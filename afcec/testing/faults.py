@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from afcec._arrays import Array
-from afcec.estimators import AfCEC
+from afcec.estimators.afcec import AfCEC
 from afcec.family import Family
 
 

@@ -18,7 +18,7 @@ from afcec.engine.kernels.fit import TIE
 from afcec.engine.kernels.sums import NEGLIGIBLE
 from afcec.family import FunctionFamily
 from afcec.family.contract import linear_system
-from afcec.family.moments import Moments
+from afcec.family.least_squares import Moments
 from afcec.family.precision import OriginError
 
 

@@ -18,7 +18,7 @@ from afcec.engine.candidates.frozen import SurrogateTable, frozen_forms
 from afcec.engine.kernels.fit import FLAT
 from afcec.family import Constant, FitError, FittedFunction, FunctionFamily, least_squares
 from afcec.family.batches import Batch
-from afcec.family.moments import Moments
+from afcec.family.least_squares import Moments
 from afcec.family.precision import OriginError
 
 FLAT_FAMILY = FunctionFamily.from_basis(np.asarray, "flat")

@@ -1,14 +1,15 @@
-"""CEC's cluster: a plain Gaussian under a covariance model."""
+"""Clusters that follow no shape: CEC's Gaussian, and uniform noise."""
 
 from collections.abc import Sequence
 
 import attrs
 
 from afcec.density.covariance import CovarianceModel, Full, GaussianComponent
+from afcec.density.uniform import Uniform
 from afcec.engine.candidates.base import Candidate, Fit, Layout, Members, Pricing
 from afcec.engine.candidates.bent import FLAT_FAMILY, Bent
 from afcec.family import Constant
-from afcec.family.moments import Moments
+from afcec.family.least_squares import Moments
 
 
 @attrs.frozen
@@ -59,3 +60,30 @@ class Plain(Candidate):
         return Fit(
             component, moments.size, entropy, pricing.penalty(self.n_parameters), is_floored=is_floored
         )
+
+
+@attrs.frozen
+class Background(Candidate):
+    """A uniform density over the data's extent."""
+
+    density: Uniform
+    is_background = True
+    min_size = 0
+    n_parameters = 1
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(Constant(), (), (), self.n_parameters, self.density.log_volume)
+
+    def layout_of(self, component: object) -> Layout | None:
+        return self.layout if isinstance(component, Uniform) else None
+
+    def fit_moments(self, moments: Moments, layout: Layout, pricing: Pricing) -> Fit:
+        return self._fit(moments.size, pricing)
+
+    def fit(self, members: Members, earlier: object) -> Fit:
+        return self._fit(members.size, members)
+
+    def _fit(self, size: float, pricing: Pricing) -> Fit:
+        penalty = pricing.penalty(self.n_parameters) if size else 0.0
+        return Fit(self.density, size, self.density.log_volume, penalty)

@@ -12,7 +12,7 @@ import numpy as np
 
 from afcec._arrays import MANY_ROWS, Array, centred, covariance_root
 from afcec.density import Component
-from afcec.density.frame import Frame
+from afcec.density.component import Frame
 from afcec.engine.candidates.base import Candidate, Fit, Members, best_of
 from afcec.engine.candidates.bent import Bent
 from afcec.engine.candidates.frozen import SurrogateTable

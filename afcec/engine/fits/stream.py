@@ -19,7 +19,7 @@ from afcec.engine.fits.memory import Solution, optimise
 from afcec.engine.problem import Problem
 from afcec.engine.steps.descent import Strategy
 from afcec.engine.storage.points import floored_among
-from afcec.family.moments import Moments, pooled
+from afcec.family.least_squares import Moments, pooled
 
 RESERVOIR = 8000
 # In nats a point. A smaller change in the cost on the sample may be chance.

@@ -40,10 +40,18 @@ class Information(NamedTuple):
 
     def axes(self) -> tuple[Array, Array]:
         """A root of the covariance, and the directions along which the likelihood has no peak."""
+        units, curvatures, directions = self._spectrum()
+        has_peak = curvatures > 1e-7
+        return units[:, None] * directions[:, has_peak] / np.sqrt(curvatures[has_peak]), directions[:, ~has_peak]
+
+    @property
+    def is_saddle(self) -> bool:
+        """Whether the likelihood clearly curves upwards in some direction."""
+        return bool((self._spectrum()[1] < -0.01).any())
+
+    def _spectrum(self) -> tuple[Array, Array, Array]:
         units = 1 / np.sqrt(np.where(self.complete > 0, self.complete, 1))
-        sizes, turns = np.linalg.eigh(np.nan_to_num(self.observed * np.outer(units, units)))
-        has_peak = sizes > 1e-7
-        return units[:, None] * turns[:, has_peak] / np.sqrt(sizes[has_peak]), turns[:, ~has_peak]
+        return units, *np.linalg.eigh(np.nan_to_num(self.observed * np.outer(units, units)))
 
 
 @attrs.frozen(eq=False)

@@ -64,7 +64,7 @@ def finish(
         stride /= 4
         if stride < _SHORTEST_STRIDE or _shortfall(information) < _NEAR_PEAK / 100:
             break
-    is_at_peak = can_climb and _shortfall(information) < _NEAR_PEAK
+    is_at_peak = can_climb and _shortfall(information) < _NEAR_PEAK and not information.is_saddle
     log_likelihood = information.log_likelihood
     if total_weight != sample.total_weight and not is_at_peak:
         # The estimates are still only as good as the sample, so the errors must be the sample's.

@@ -6,8 +6,7 @@ import numpy as np
 
 from afcec._arrays import Array
 from afcec.engine.kernels.factor import clamp, regress, scale_row
-from afcec.engine.kernels.jit import inline, inner, pasted
-from afcec.engine.kernels.linking import linked
+from afcec.engine.kernels.jit import inline, inner, linked, pasted
 from afcec.engine.kernels.tables import (
     DOUBTFUL,
     ENTROPY,

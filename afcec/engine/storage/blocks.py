@@ -19,7 +19,7 @@ from afcec.engine.sources import Source
 from afcec.engine.storage.lifting import Lift
 from afcec.engine.storage.moments import LiftedPartition, SummedPartition, log_joint
 from afcec.engine.workers import Workers
-from afcec.family.moments import Moments, pooled
+from afcec.family.least_squares import Moments, pooled
 
 
 class UnliftableError(Exception):

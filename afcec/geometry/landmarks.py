@@ -1,4 +1,4 @@
-"""Which pieces may claim a point. A function runs on for ever, but its piece ends."""
+"""Which pieces a point may go to. A function runs on for ever, but its piece ends."""
 
 from __future__ import annotations
 
@@ -22,8 +22,8 @@ def landmarks_of(members: list[Array], reaches: Array, units: Array) -> tuple[tu
 
 
 @attrs.frozen(eq=False)
-class Claims:
-    """Each piece's landmarks, divided by the units, and how far from them it may claim a point."""
+class LocalOdds:
+    """Each piece's landmarks, divided by the units, and how far from them it may take a point."""
 
     landmarks: list[KDTree]
     reach: Array
