@@ -63,13 +63,13 @@ def suite() -> None:
 
 def scans() -> None:
     """Wires and roofs, with every point scored."""
-    planes = AfCEC(family="linear", noise=True)
-    for name, pieces, target in (
-        ("wires", AfCEC(manifold_dim=1), 0.95),
+    planes = {"family": "linear", "manifold_dim": 2, "noise": True}
+    for name, options, target in (
+        ("wires", {"manifold_dim": 1}, 0.95),
         ("roof1", planes, 0.85),
         ("roof2", planes, 0.85),
     ):
-        truth, found = public(f"geometry/{name}.labels"), fits(public(f"geometry/{name}"), estimator=pieces)
+        truth, found = public(f"geometry/{name}.labels"), fits(public(f"geometry/{name}"), **options)
         print(f"{name:<6} {np.round([adjusted_rand_score(truth, own) for own in found], 3)}  target {target}")
 
 

@@ -19,6 +19,8 @@ smartquotes = False  # They would turn the -- of an option into a dash.
 
 default_role = "py:obj"  # A `name` in a docstring links to its page, if it has one.
 autodoc_typehints = "none"  # The docstrings give the types, with their shapes.
+# The contracts list their members by purpose, with the few that an author writes first.
+autodoc_member_order = "bysource"
 numpydoc_show_class_members = False  # Each is on the page in full.
 numpydoc_class_members_toctree = False
 toc_object_entries_show_parents = "hide"

@@ -37,6 +37,7 @@ EXAMPLES = {
     **{name: AfCEC(2, family=family, init=np.arange(80) % 2) for name, family in _FAMILIES.items()},
     "em": AfCEC(2, family=["linear", "sphere"], method="em", init=np.arange(80) % 2, tol=1e-3),
     "cec": CEC(2),
+    "cec_noise": CEC(2, noise=True),
     "cec_free": CEC(covariance_type=["diag", "spherical"]),
     "cec_fixed": CEC(covariance_type=_FIXED, max_iter=0),
     "acagmm": AcaGMM(2),

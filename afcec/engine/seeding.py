@@ -8,8 +8,6 @@ from afcec._arrays import Array, Labels, blocks, spread_evenly
 
 _SAMPLE = 20_000
 _BLOCK = 16_384
-# k-means++ draws one more candidate for each centre with every so many columns.
-_COLUMNS_PER_DRAW = 6
 # A background starts with one point in this many, from all over the data.
 _BACKGROUND_STRIDE = 7
 
@@ -29,20 +27,14 @@ def random_centres(X: Array, weights: Array, n_clusters: int, rng: np.random.Gen
 
 
 def spread_centres(X: Array, weights: Array, n_clusters: int, rng: np.random.Generator) -> Array:
-    """k-means++: each row is drawn by its squared distance from the centres so far.
-
-    In many dimensions distances differ little, so the best of several draws is taken.
-    """
+    """k-means++: each row is drawn by its squared distance from the centres so far."""
     rows = spread_evenly(len(X), max(_SAMPLE, n_clusters))
     X, weights = np.asfortranarray(X[rows]), weights[rows]
     centres = [X[draw(weights, rng)]]
     nearest = squared_distances(X, centres[0])
     while len(centres) < n_clusters:
-        drawn = [X[draw(weights * nearest, rng)] for _ in range(1 + X.shape[1] // _COLUMNS_PER_DRAW)]
-        options = [np.minimum(nearest, squared_distances(X, centre)) for centre in drawn]
-        best = min(range(len(drawn)), key=lambda i: weights @ options[i])
-        centres.append(drawn[best])
-        nearest = options[best]
+        centres.append(X[draw(weights * nearest, rng)])
+        nearest = np.minimum(nearest, squared_distances(X, centres[-1]))
     return np.array(centres)
 
 

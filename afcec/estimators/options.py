@@ -109,9 +109,7 @@ class EngineEstimator(FittedMixture):
                     f"init or the warm start has {given} clusters, but n_clusters allows only {cap}."
                 )
         elif init == "auto" and problem.is_conditional:
-            starts = (
-                1,
-            )  # Places along a curve say nothing about clusters, so the search grows them from one.
+            starts = (1,)  # Places along a curve say nothing about its cluster.
         else:
             starts = tuple(islice(cycle([count] if count else _STARTING_COUNTS), n_init))
         seeder = SEEDERS[init if isinstance(init, str) else "auto"]

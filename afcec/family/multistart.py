@@ -129,9 +129,8 @@ def _finished(problem: Projection, start: Shapes, steps: int, tol: float) -> Arr
     shapes = np.vstack([problem.family.equivalent_shapes(best.parameters[0]), best.parameters])
     options = sample.at(shapes)
     gaps = ((options.residuals - options.residuals[-1]) ** 2).sum(axis=1)
-    is_same = (gaps <= 1e-10 * options.errors[-1] + 1e8 * sample.least_error) & (
-        options.missed == options.missed[-1]
-    )
+    is_same = gaps <= 1e-10 * options.errors[-1] + 1e8 * sample.least_error
+    is_same &= options.missed == options.missed[-1]
     # Users expect the constant that they did not write to be small, and amplitudes to be positive.
     own, added = np.split(options.linear, [options.linear.shape[1] - problem.family.has_intercept], axis=1)
     added = (np.abs(added).sum(axis=1) / (sample.y.std() or 1)).round(3)

@@ -29,7 +29,7 @@ from afcec.saving.codec import decode, encode
 from afcec.saving.families import MissingFamilyError
 from afcec.saving.migrations import migrate
 
-FORMAT, VERSION = "afcec-model", 2
+FORMAT, VERSION = "afcec-model", 3
 MAX_BYTES = 256 * 2**20
 MAX_DEPTH = 64
 MAX_LABELS = 20_000_000

@@ -45,7 +45,9 @@ def test_a_warning_about_the_result_is_a_note_too(model):
 @pytest.mark.parametrize("covariance_type", ["full", "diag", ["spherical", FixedRadius(0.04)]], ids=str)
 def test_cec_sets_noise_aside(covariance_type):
     rng = np.random.default_rng(0)
-    X, truth = scene(rng.uniform(-9, 9, (100, 2)), rng.normal(3, 0.5, (150, 2)), rng.normal(-3, 0.2, (150, 2)))
+    X, truth = scene(
+        rng.uniform(-9, 9, (100, 2)), rng.normal(3, 0.5, (150, 2)), rng.normal(-3, 0.2, (150, 2))
+    )
     model = fitted(CEC(covariance_type=covariance_type, noise=True), X)
     assert np.mean((model.labels_ == -1) == (truth == 0)) > 0.97
     deviations = sorted(c.covariance[0, 0] ** 0.5 for c in model.components_)

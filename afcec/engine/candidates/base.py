@@ -57,8 +57,6 @@ class Members:
     feature_names: tuple[str, ...]
     penalty: Callable[[float], float]  # in nats, for a number of parameters
     approximate: bool = False  # whether a small improvement on the earlier fit will do
-    has_moved: bool = False  # whether a move of the search has just changed them
-    may_restart: bool = False  # whether there is time to try a fit from nothing too
     _spreads: dict[tuple[int, ...], Spread] = attrs.field(factory=dict, init=False)
 
     @cached_property

@@ -21,8 +21,6 @@ from afcec.family.batches import Batch
 from afcec.family.least_squares import Moments
 from afcec.family.precision import OriginError
 
-FLAT_FAMILY = FunctionFamily.from_basis(np.asarray, "flat")
-_FEW_POINTS = 5
 _PILOT = 1024
 # The steps that a nonlinear hypothesis takes towards its points.
 _HYPOTHESIS_STEPS = 4
@@ -88,15 +86,6 @@ class Bent(Candidate):
             )
             for form in frozen_forms(self.family, u, y, table.regions)
         ]
-
-    @property
-    def generators(self) -> Sequence[Candidate]:
-        # Many points are seldom all from one shape, so a rich family also starts from flat patches.
-        if not (q := len(self.explanatory_axes)):
-            return []
-        if self.n_coefficients <= max(q + 1, _FEW_POINTS):
-            return [self]
-        return [self, attrs.evolve(self, family=FLAT_FAMILY, n_coefficients=q + 1)]
 
     @property
     def minimal_sample_sizes(self) -> range:

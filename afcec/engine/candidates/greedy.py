@@ -67,6 +67,5 @@ class Greedy(Candidate):
             return fit
         # More axes bring more coefficients, and the cluster must have the points for them.
         n_dependent = self.d - len(explanatory)
-        return (
-            fit if members.size >= fit.component.function.n_parameters / n_dependent + n_dependent else None
-        )
+        needed = fit.component.function.n_parameters / n_dependent + n_dependent
+        return fit if members.size >= needed else None

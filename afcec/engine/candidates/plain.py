@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 
 import attrs
+import numpy as np
 
 from afcec.density.covariance import CovarianceModel, Full, GaussianComponent
 from afcec.density.uniform import Uniform
 from afcec.engine.candidates.base import Candidate, Fit, Layout, Members, Pricing
-from afcec.engine.candidates.bent import FLAT_FAMILY, Bent
-from afcec.family import Constant
+from afcec.engine.candidates.bent import Bent
+from afcec.family import Constant, FunctionFamily
 from afcec.family.least_squares import Moments
+
+_HYPERPLANES = FunctionFamily.from_basis(np.asarray, "flat")
 
 
 @attrs.frozen
@@ -38,7 +41,7 @@ class Plain(Candidate):
         axes = tuple(range(self.d))
         # A thin Gaussian lies about a hyperplane, if its model lets it.
         return [
-            Bent(FLAT_FAMILY, axes[:i] + axes[i + 1 :], (i,), self.d)
+            Bent(_HYPERPLANES, axes[:i] + axes[i + 1 :], (i,), self.d)
             for i in axes
             if self.d > 1 and self.model == Full()
         ]

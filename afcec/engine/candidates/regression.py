@@ -18,9 +18,9 @@ from afcec.family.batches import Batch
 from afcec.family.contract import stacked
 from afcec.family.precision import OriginError
 
-# After a move, a curve takes this many steps in each of these rounds of reweighting, and otherwise one.
-_STEPS_AFTER_MOVE = 4
-_ROUNDS_AFTER_MOVE = 2
+# If its precisions depend on its fit, a new curve takes this many steps in each of these rounds.
+_FIRST_STEPS = 4
+_FIRST_ROUNDS = 2
 # A curve that is fitted from nothing sees at most this many points.
 _FRESH_ROWS = 500
 # A point is a curve's own if it has this share of the highest weight.
@@ -60,21 +60,14 @@ class Regression(Candidate):
         """One M-step for all the clusters, which must differ only in their weights."""
         with np.errstate(all="ignore"):
             fitter = self._fitter(clusters[0])
-            curves = {i: fitter.adopt(old, clusters[i].weights) for i, old in enumerate(earlier) if old}
-            if curves:
-                weights = np.array([clusters[i].weights for i in curves])
-                has_moved = any(members.has_moved for members in clusters)
-                curves = dict(
-                    zip(curves, fitter.improve([*curves.values()], weights, has_moved), strict=True)
-                )
+            adopted = [
+                fitter.adopt(old, own.weights) for old, own in zip(earlier, clusters, strict=True) if old
+            ]
+            improved = iter(fitter.improve(adopted))
             fits = []
-            for i, members in enumerate(clusters):
-                options = [curves[i]] if i in curves else []
-                # A nonlinear curve that is fitted from nothing may lie in a better basin.
-                if not options or (members.may_restart and not self.family.has_fixed_span):
-                    options += filter(None, [fitter.fresh(members.weights)])
-                best = max(options, key=lambda curve: curve.likelihood, default=None)
-                fits.append(best.as_fit(members) if best else None)
+            for old, members in zip(earlier, clusters, strict=True):
+                curve = next(improved) if old else fitter.fresh(members.weights)
+                fits.append(curve.as_fit(members) if curve else None)
         return fits
 
     def final_fit(self, members: Members, earlier: _Curve) -> Fit | None:
@@ -189,27 +182,23 @@ class _Fitter:
         functions = self._functions(self.family.fit, rows, targets[:, rows], precisions[:, rows])
         return self._starting_from(functions, curve.scatter, curve.weights) if functions else None
 
-    def improve(self, curves: list[_Curve], weights: Array, has_moved: bool) -> list[_Curve]:
-        """The M-step: curves that are no less likely under their weights (k, n)."""
-        best, steps = list(curves), _STEPS_AFTER_MOVE if has_moved else 1
-        for _ in range(_ROUNDS_AFTER_MOVE if has_moved and self.law.is_reweighted else 1):
-            pending = list(range(len(best)))
-            for stride in (1.0, 0.25) if self.law.is_reweighted else (1.0,):
-                rivals = self._step([best[i] for i in pending], weights[pending], stride, steps)
-                gains = [
-                    rival.likelihood - best[i].likelihood for i, rival in zip(pending, rivals, strict=True)
-                ]
-                for i, rival, gain in zip(pending, rivals, gains, strict=True):
-                    best[i] = rival if gain >= 0 else best[i]
-                pending = [i for i, gain in zip(pending, gains, strict=True) if gain < -_OVERSHOOT]
-                if not pending:
-                    break
+    def improve(self, curves: list[_Curve], steps: int = 1) -> list[_Curve]:
+        """The M-step: curves that are no less likely under their weights."""
+        best, pending = list(curves), list(range(len(curves)))
+        for stride in (1.0, 0.25) if self.law.is_reweighted else (1.0,):
+            if not pending:
+                break
+            rivals = dict(zip(pending, self._step([best[i] for i in pending], stride, steps), strict=True))
+            pending = [i for i in pending if rivals[i].likelihood < best[i].likelihood - _OVERSHOOT]
+            for i, rival in rivals.items():
+                best[i] = rival if rival.likelihood >= best[i].likelihood else best[i]
         return best
 
-    def _step(self, curves: list[_Curve], weights: Array, stride: float, steps: int) -> list[_Curve]:
+    def _step(self, curves: list[_Curve], stride: float, steps: int) -> list[_Curve]:
         """One round of iteratively reweighted least squares, and then the scatter."""
         r, n = self.y.shape
         scatter = np.array([curve.scatter for curve in curves])
+        weights = np.array([curve.weights for curve in curves])
         residuals, values, reached = self._reachable(np.array([curve.values for curve in curves]), weights)
         working, precisions = self.law.working(scatter, residuals, values, reached)
         if reached is not weights:  # A point where a curve is undefined still pulls, so that it gets there.
@@ -246,7 +235,9 @@ class _Fitter:
         values = self._curve(functions, scatter, weights).values[None]
         scatter = self.law.refit(scatter[None], *self._reachable(values, weights[None]))[0]
         curve = self._curve(functions, scatter, weights)
-        return self.improve([curve], weights[None], has_moved=True)[0] if self.law.is_reweighted else curve
+        for _ in range(_FIRST_ROUNDS if self.law.is_reweighted else 0):
+            (curve,) = self.improve([curve], _FIRST_STEPS)
+        return curve
 
     def _as_counts(self, precisions: Array, weights: Array) -> Array:
         """Scaled to add up to each curve's size, which a family's smoothing is measured against."""

@@ -108,9 +108,6 @@ def _explore(problem: Any, storage: Callable[[Any, Labels], L], strategy: Strate
             strategy.observer.begin(f"start {number}")
             descent = Descent(storage(problem, labels))
             strategy.observer.improved(descent.partition)
-            if is_searched and not descent.partition.has_moments:  # Trying every candidate can wait.
-                descent.partition.approximate = True
-                descent.run(rough).partition.refit_exactly()
             yield descent.run(rough)
 
     best = min(descents(), key=lambda descent: descent.partition.criterion())

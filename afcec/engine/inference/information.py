@@ -42,7 +42,8 @@ class Information(NamedTuple):
         """A root of the covariance, and the directions along which the likelihood has no peak."""
         units, curvatures, directions = self._spectrum()
         has_peak = curvatures > 1e-7
-        return units[:, None] * directions[:, has_peak] / np.sqrt(curvatures[has_peak]), directions[:, ~has_peak]
+        root = units[:, None] * directions[:, has_peak] / np.sqrt(curvatures[has_peak])
+        return root, directions[:, ~has_peak]
 
     @property
     def is_saddle(self) -> bool:

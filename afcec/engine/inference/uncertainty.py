@@ -120,8 +120,6 @@ def _least_change(
     def slopes(numbers: Array, _: Indices) -> list[Array]:
         return [jacobian(with_numbers(function, own), U).T * roots for own in numbers]
 
-    starts = [start, numbers_of(function)]
-    sums = solve_least_squares(changes, starts, jacobian=slopes, bounds=(low, high), max_steps=40, tol=1e-4)[
-        1
-    ]
+    starts, bounds = [start, numbers_of(function)], (low, high)
+    _, sums = solve_least_squares(changes, starts, jacobian=slopes, bounds=bounds, max_steps=40, tol=1e-4)
     return float(sums.min())

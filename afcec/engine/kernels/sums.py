@@ -91,6 +91,7 @@ def mend_drift(points: Points, table: SumTable, fits: Fits) -> None:
         has_changed = fits.facts[cluster, TURNOVER] != table.sums[cluster, -1, -1]
         if fits.candidate[cluster] >= 0 and has_changed and has_drifted(table, cluster):
             _rebuild(points, table, cluster)
+            fits.facts[cluster, TURNOVER] = -1.0  # Counted afresh, it may by chance be that of the old fit.
 
 
 @kernel

@@ -116,7 +116,7 @@ def _forgone_gain(found: LabelledPartition, small: list[Indices]) -> ForgoneGain
     """What the best partition would gain by setting these points apart."""
     trial, problem = found.copy(), found.problem
     for rows in small:
-        trial.start_cluster(rows)
+        trial.move(rows)
     trial.refit()
     share = max(problem.weights[rows].sum() for rows in small) / problem.total_weight
     return ForgoneGain(found.criterion() - trial.criterion(), float(share))
@@ -135,7 +135,6 @@ class _Budget:
         self._rng, self._strategy, self._is_final_pass = rng, strategy, is_final_pass
         self._rewards, self._tries = defaultdict[Move, float](float), defaultdict[Move, float](float)
         self._credit: dict[int, float] = {}
-        self._fewest_clusters = len(partition.clusters())
         self._unchecked: list[int] = []  # the clusters whose residuals have not been looked at for two modes
         self._grant(partition, partition.clusters().tolist(), strategy.initial_credit)
 
@@ -175,10 +174,6 @@ class _Budget:
         reward = min((before.criterion() - after.criterion()) / full_gain, 1)
         self._rewards[move] += reward
         clusters = after.clusters()
-        if not after.problem.counts_clusters and len(clusters) < self._fewest_clusters:
-            self._fewest_clusters = len(clusters)  # Fewer clusters did better, which opens up every move.
-            self._grant(after, clusters.tolist(), 1)
-            return
         has_moved = before.labels != after.labels
         length = max(before.labels.max(), after.labels.max(), *clusters) + 1
         changes = sum(np.bincount(each.labels[has_moved], minlength=length) for each in (before, after))

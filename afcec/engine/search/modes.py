@@ -5,8 +5,6 @@ import numpy as np
 from afcec._arrays import Array, Indices, Mask
 
 _CUTS = 128
-# Kurtosis less squared skewness is 3 for a normal law and 1 for two spikes. Above this there is one mode.
-_UNIMODAL = 2.2
 # Among n even points the widest gap is about 1.4 ln n times the median one. A break is this many ln n.
 _BREAK = 4
 # A large cluster is cut into at most so many stretches, since each becomes a cluster to fit.
@@ -21,8 +19,6 @@ def best_cut(residuals: Array, least: int) -> tuple[float, Mask]:
     errors, n = residuals - residuals.mean(axis=0), len(residuals)
     if errors.shape[1] > 1:
         errors = _along_extreme_kurtosis(errors)
-    elif _is_unimodal(errors[:, 0]):  # This spares most clusters a sort.
-        return -np.inf, errors[:, 0] < 0
 
     ordered = np.sort(errors.T)
     n_below = np.arange(least, n - least + 1, n // _CUTS + 1)
@@ -38,13 +34,6 @@ def best_cut(residuals: Array, least: int) -> tuple[float, Mask]:
     gains = np.log(total / n) / 2 - cost(n_below, squares_below) - cost(n - n_below, total - squares_below)
     direction, cut = np.unravel_index(gains.argmax(), gains.shape)
     return float(gains[direction, cut]), errors[:, direction] <= ordered[direction, n_below[cut] - 1]
-
-
-def _is_unimodal(errors: Array) -> bool:
-    squares = errors * errors
-    variance = squares.mean() + 1e-300
-    third, fourth = squares @ errors / len(errors), squares @ squares / len(errors)
-    return bool(fourth - third**2 / variance > _UNIMODAL * variance**2)
 
 
 def _along_extreme_kurtosis(errors: Array) -> Array:

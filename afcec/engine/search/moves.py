@@ -23,7 +23,6 @@ Move = Callable[[Any, Any, int], bool]
 _REGROUP_PRIOR = 3
 _REGROUP_PRIOR_WITHOUT_ROOM = 10
 _MERGE_PRIOR_IF_CLUSTERS_ARE_FREE = 0.25
-_SWAP_PRIOR_FOR_REGRESSIONS = 5
 
 # With moments and no more candidates than these, a trial can afford to try them all at each refit.
 _FEW_CANDIDATES = 4
@@ -68,13 +67,12 @@ class Proposer(Generic[L]):
         table: dict[Move, tuple[object, float]] = {
             Proposer.ransac: (problem.generators and (room or has_company), 1),
             Proposer.split: (room > 0, 1),
-            Proposer.seed: (room > 0 and is_spatial and not problem.counts_clusters, 1),
             Proposer.shatter: (room > 1, 1),
             Proposer.merge: (has_pair, 1 if clusters_cost else _MERGE_PRIOR_IF_CLUSTERS_ARE_FREE),
             Proposer.dissolve: (has_company and clusters_cost, 1),
             Proposer.release: (problem.n_background, 1),
             Proposer.extend: (has_company and is_spatial and (problem.n_background or not has_moments), 1),
-            Proposer.swap_tails: (has_pair, 1 if is_spatial else _SWAP_PRIOR_FOR_REGRESSIONS),
+            Proposer.swap_tails: (has_pair, 1),
             Proposer.resplit: (has_pair, 1),
             Proposer.regroup: (has_pair and is_spatial, regroup_prior if has_moments else 1),
             Proposer.exchange: (has_pair and not problem.has_free_slots, 1),
@@ -102,11 +100,11 @@ class Proposer(Generic[L]):
         """Start a cluster along a shape through some of the points that are explained worst."""
         rows = consensus_rows(self.problem, self._point_costs, self.rng)
         if rows is not None:
-            trial.start_cluster(rows)
+            trial.move(rows)
         return rows is not None
 
     def seed(self, trial: L, slot: int) -> bool:
-        """Start a cluster on a neighbourhood, whose size is drawn on a logarithmic scale."""
+        """Where no candidate makes hypotheses: start a cluster on a neighbourhood of random size."""
         n, least = len(self._points), self.problem.min_size / self.problem.total_weight
         most = max(0.5 / (len(self.clusters) + 1), least)
         count = int(n * least * (most / least) ** self.rng.random()) + 2
@@ -200,9 +198,6 @@ class Proposer(Generic[L]):
         is_in_a = trial.labels[tails] == a
         trial.move(tails[is_in_a], b)
         trial.move(tails[~is_in_a], a)
-        if self.problem.counts_clusters and len(self.clusters) > 2 and self.rng.random() < 1 / 3:
-            trial.refit()  # A third cluster may have been patching the wrong turn.
-            return self._shrink(trial, len(self.clusters) - 1)
         return True
 
     def resplit(self, trial: L, slot: int) -> bool:

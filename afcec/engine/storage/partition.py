@@ -205,10 +205,6 @@ class LabelledPartition(Partition):
         """The rows that are labelled with a cluster."""
         return (self.labels == cluster).nonzero()[0]  # type: ignore[no-any-return]
 
-    def start_cluster(self, rows: Indices) -> int:
-        """Make a new cluster of some points, which owes nothing to their earlier fits. Returns its slot."""
-        return self.move(rows)
-
     def move(self, rows: Indices, cluster: int | None = None) -> int:
         """Move some points to a cluster, or by default to a new one. Returns its slot."""
         rows = self.problem.whole_groups(rows)

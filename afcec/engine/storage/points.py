@@ -12,7 +12,7 @@ import numpy as np
 from afcec._arrays import BLOCK, MANY_ROWS, Array, Indices, Labels, blocks, spread_evenly
 from afcec.density import Mixture
 from afcec.density.base import across
-from afcec.density.mixture import Expectation, e_step, e_step_by_group
+from afcec.density.mixture import Expectation, e_step_by_group
 from afcec.engine.candidates import Fit, Members
 from afcec.engine.floor import rounding_variance
 from afcec.engine.kernels.fit import has_changed_little
@@ -42,14 +42,12 @@ class PointPartition(LabelledPartition):
         self._clusters: dict[int, Cluster] = {}
         n_slots = labels.max() + 1 if responsibilities is None else len(responsibilities)
         self._changed = set(range(max(n_slots, problem.n_background)))
-        # The slots that a move has touched since the last refit, each with the cluster to start from.
-        self._moved: dict[int, Cluster | None] = {}
         self._record(*self._fit_clusters(known or {}))
 
     def copy(self) -> Self:
         twin = copy.copy(self)
         twin.labels, twin._clusters = self.labels.copy(), dict(self._clusters)
-        twin._changed, twin._moved = set(self._changed), dict(self._moved)
+        twin._changed = set(self._changed)
         return twin
 
     def extended_to(self, problem: Problem) -> PointPartition:
@@ -80,19 +78,18 @@ class PointPartition(LabelledPartition):
             X[part] = problem.X.take(rows[part], axis=0)
         return problem.members(X, weights[rows])
 
-    def _task(self, slot: int, known: Mapping[int, int], may_restart: bool) -> Task:
-        members, previous = self._members(slot), self._moved.get(slot, self._clusters.get(slot))
-        members.has_moved, members.may_restart = slot in self._moved, may_restart
+    def _task(self, slot: int, known: Mapping[int, int]) -> Task:
+        members, previous = self._members(slot), self._clusters.get(slot)
         if self.approximate and previous and has_changed_little(members.size, previous.fit.size):
             members.approximate = True
             return Task(members, [previous.candidate], previous)
         return Task(members, [known[slot]] if slot in known else self.problem.choices(slot), previous)
 
-    def _fit_clusters(self, known: Mapping[int, int] = {}, may_restart: bool = False) -> tuple[float, float]:
+    def _fit_clusters(self, known: Mapping[int, int] = {}) -> tuple[float, float]:
         problem = self.problem
 
         def fit(slots: list[int]) -> dict[int, Cluster | None]:
-            tasks = {slot: self._task(slot, known, may_restart) for slot in slots}
+            tasks = {slot: self._task(slot, known) for slot in slots}
             occupied = [slot for slot in slots if tasks[slot].members.size or slot < problem.n_background]
             return dict(zip(occupied, fit_clusters(problem, [tasks[slot] for slot in occupied]), strict=True))
 
@@ -106,7 +103,7 @@ class PointPartition(LabelledPartition):
         if not any(cluster.fit.size for cluster in self._clusters.values()):
             raise undefined_error()
         # Points may be left in a slot that nothing covers, until they are next reassigned.
-        self._changed, self._moved = {slot for slot in fitted if not fitted[slot]}, {}
+        self._changed = {slot for slot in fitted if not fitted[slot]}
         if problem.groups is not None:
             self._group_counts = self._totals_by_slot(problem.votes, max(self._clusters) + 1)
         return self._totals()
@@ -121,7 +118,7 @@ class PointPartition(LabelledPartition):
     def refit_exactly(self) -> None:
         self.approximate = False
         self._changed.update(slot for slot, cluster in self._clusters.items() if cluster.is_approximate)
-        self._record(*self._fit_clusters(may_restart=True))
+        self.refit()
 
     def polish(self) -> None:
         """Give each cluster its final fit."""
@@ -255,38 +252,20 @@ class PointPartition(LabelledPartition):
 
     # Moves.
 
-    def start_cluster(self, rows: Indices) -> int:
-        slot = self.move(rows)
-        self._moved[slot] = None
-        return slot
-
     def _relabel(self, rows: Indices, slot: int) -> None:
-        counts = np.bincount(self.labels[rows], minlength=1)
-        if self.problem.is_conditional and slot not in self._slots_in_use():
-            # Part of a regression lies along the same curve, which spares it a search from nothing.
-            self._moved[slot] = self._clusters.get(int(counts.argmax()))
-        for touched in *np.flatnonzero(counts).tolist(), slot:
-            self._changed.add(touched)
-            self._moved.setdefault(touched, self._clusters.get(touched))
+        self._changed.update(np.unique(self.labels[rows]).tolist(), [slot])
         self.labels[rows] = slot
 
     def merge_order(self) -> Indices:
-        # Fitting every union would be slow, so only the pairs that rank high in one of two ways are priced.
+        # Fitting every union would be slow, so only the pairs that lie nearest to one manifold are priced.
         slots, rows = self.clusters(), spread_evenly(len(self.labels), BLOCK)
         a, b = np.triu_indices(len(slots), 1)
-        scores = -self._overlaps(rows)[a, b], self._separations(slots, rows)[a, b]
-        shortlist = np.union1d(*(score.argsort(kind="stable")[: len(slots) // 2 + 2] for score in scores))
+        shortlist = self._separations(slots, rows)[a, b].argsort(kind="stable")[: len(slots) // 2 + 2]
         pairs = slots[np.column_stack([a, b])[shortlist]].tolist()
         for pair in pairs:  # The larger is kept.
             pair.sort(key=lambda slot: -self._clusters[slot].fit.size)
         ranked = sorted(zip(self._merge_prices(pairs), pairs, strict=True))
         return np.array([pair for _, pair in ranked], np.intp).reshape(-1, 2)
-
-    def _overlaps(self, rows: Indices) -> Array:
-        """How much each two clusters compete for points: the Bhattacharyya coefficient of their shares."""
-        roots = np.sqrt(e_step(self._joint(rows)).responsibilities[self.problem.n_background :])
-        overlaps = roots @ roots.T
-        return overlaps / (np.sqrt(np.outer(overlaps.diagonal(), overlaps.diagonal())) + 1e-300)  # type: ignore[no-any-return]
 
     def _separations(self, slots: Indices, rows: Indices) -> Array:
         """By how much one cluster's manifold, if it were longer, would miss another's points."""

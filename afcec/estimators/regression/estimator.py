@@ -142,8 +142,7 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
                 data = Training.drawn(source, None, seed)
             else:
                 table = inputs.loaded(table)
-                weights = check_weights(sample_weight, len(table))
-                data = Training.in_memory(table, weights, None)
+                data = Training.in_memory(table, check_weights(sample_weight, len(table)), None)
             numbers = None if groups is None else inputs.group_numbers(groups, len(table))
             problem, *rivals = self._problems(data, numbers, workers)
             strategy = self._strategy(data.own(self.init), problem, reporter, "em", "auto", 1)
@@ -161,11 +160,7 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         self.converged_ |= found.is_at_peak
         self.log_likelihood_, self.n_samples_seen_ = found.log_likelihood, data.total_weight
         self.errors_ = cast(Regression, solution.problem.simplest).law.name
-        if numbers is None:
-            self.labels_ = self._by_blocks(noise.labels, table)
-        else:
-            positions = self._mixture.expectation(table, weights, numbers).responsibilities.argmax(axis=0)
-            self.labels_ = noise.as_labels(self._mixture, positions)
+        self.labels_ = self._labels(table, sample_weight, numbers)
         self._report(self._notes(solution, labels, order))
         return self
 
@@ -253,9 +248,8 @@ def _by_size(mixture: Mixture, problem: Problem) -> tuple[Indices, Indices]:
     The largest cluster comes first. Of two that hold equally many points, the one with the lower curve does.
     """
     first, some_rows = mixture.n_background, problem.X[spread_evenly(len(problem.X), 1000)]
-    positions = mixture.expectation(problem.X, problem.weights, problem.groups).responsibilities.argmax(
-        axis=0
-    )
+    responsibilities = mixture.expectation(problem.X, problem.weights, problem.groups).responsibilities
+    positions = responsibilities.argmax(axis=0)
     sizes = np.bincount(positions, problem.weights, len(mixture.weights))[first:]
     heights = [-np.nanmedian(curve.residuals(some_rows)[:, 0]) for curve in mixture.components[first:]]
     order = np.append(np.arange(first), first + np.lexsort(np.array([heights, -sizes.round(6)])))

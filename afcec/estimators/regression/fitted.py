@@ -128,9 +128,12 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
         ndarray of shape (n_samples,)
             Background noise is -1.
         """
+        return self._labels(self._table(X, y), None, groups)
+
+    def _labels(self, rows: Any, sample_weight: Any, groups: Any) -> Indices:
         if groups is None:
-            return self._by_blocks(noise.labels, self._table(X, y))  # type: ignore[no-any-return]
-        return noise.as_labels(self._mixture, self._by_groups(X, y, None, groups)[0].argmax(axis=0))
+            return self._by_blocks(noise.labels, rows)  # type: ignore[no-any-return]
+        return noise.as_labels(self._mixture, self._by_groups(rows, sample_weight, groups)[0].argmax(axis=0))
 
     def responsibilities(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Array:
         """Compute the probability of each curve for each point.
@@ -145,9 +148,10 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
         ndarray of shape (n_samples, n_clusters_)
             With background noise there is one more column, the last.
         """
+        rows = self._table(X, y)
         if groups is None:
-            return self._by_blocks(noise.probabilities, self._table(X, y))  # type: ignore[no-any-return]
-        return np.roll(self._by_groups(X, y, None, groups)[0].T, -self._mixture.n_background, axis=1)
+            return self._by_blocks(noise.probabilities, rows)  # type: ignore[no-any-return]
+        return np.roll(self._by_groups(rows, None, groups)[0].T, -self._mixture.n_background, axis=1)
 
     def score_samples(self, X: ArrayLike, y: ArrayLike) -> Array:
         """Compute the log-density of each response, given its row of X.
@@ -229,11 +233,11 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
     def _likelihood(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> tuple[float, float]:
         if groups is None:
             return self._log_likelihood(self._table(X, y), sample_weight)
-        return self._by_groups(X, y, sample_weight, groups)[1:]
+        return self._by_groups(self._table(X, y), sample_weight, groups)[1:]
 
-    def _by_groups(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> tuple[Array, float, float]:
+    def _by_groups(self, rows: Any, sample_weight: Any, groups: Any) -> tuple[Array, float, float]:
         """The responsibilities (k, n), the log-likelihood and the total weight."""
-        rows = inputs.loaded(self._table(X, y))
+        rows = inputs.loaded(rows)
         weights, numbers = check_weights(sample_weight, len(rows)), inputs.group_numbers(groups, len(rows))
         expectation = self._mixture.expectation(rows, weights, numbers)
         return expectation.responsibilities, -expectation.loss, float(weights.sum())

@@ -55,12 +55,12 @@ def batches(
     repeated = [p for p in unknown if formula.expression.count(p) > 1]
     resolvable = max(_resolvable_periods(column, len(formula.parameters)) for column in X.T)
     for number in count():
-        sketches = []
+        drawn = []
         for preset in [[], [p for p in repeated if not number or rng.random() < 0.6]][: 1 + bool(repeated)]:
-            sketch = _Sketch(formula, X, y, bounds, size * (1 + bool(number)) // (1 + bool(repeated)), rng)
-            sketch.most_periods = min(_FIRST_PERIODS * 2.5 ** (number % 3), resolvable)
-            sketches.append(sketch.draw(given, preset))
-        yield np.vstack(sketches)
+            guesses = _Guesses(formula, X, y, bounds, size * (1 + bool(number)) // (1 + bool(repeated)), rng)
+            guesses.most_periods = min(_FIRST_PERIODS * 2.5 ** (number % 3), resolvable)
+            drawn.append(guesses.draw(given, preset))
+        yield np.vstack(drawn)
 
 
 def _resolvable_periods(values: Array, n_parameters: int) -> float:
@@ -84,7 +84,7 @@ def _exponent(node: sympy.Expr) -> sympy.Expr | None:
     return node.exp * sympy.log(abs(node.base)) if node.is_Pow and node.base.is_number else None
 
 
-class _Sketch:
+class _Guesses:
     """Many guesses in the making. Every value is an array with an entry for each guess."""
 
     most_periods: float
