@@ -9,7 +9,6 @@ import attrs
 import numpy as np
 
 from afcec._arrays import Array, Indices, spread_evenly
-from afcec.density import Mixture
 from afcec.engine.candidates import Candidate, Fit, Members
 from afcec.engine.workers import Workers
 
@@ -211,7 +210,3 @@ class Problem:
     def penalty(self, n_parameters: float) -> float:
         """The price, in nats, of a cluster with this many parameters."""
         return self.parameter_price * (n_parameters - self.free_parameters)
-
-    def penalty_of(self, mixture: Mixture) -> float:
-        """The price, in nats, of a mixture's clusters. A background is there whatever the partition."""
-        return sum(self.penalty(c.n_parameters + 1) for c in mixture.components[self.n_background :])

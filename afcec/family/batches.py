@@ -25,8 +25,6 @@ _RIDGE = 1e-14
 class Batch:
     """Serves any family, by calling it once for each function. Callers silence numpy's warnings."""
 
-    is_quick = False
-
     def __init__(self, family: FunctionFamily, X: Array) -> None:
         self.family, self.X = family, np.asfortranarray(X)
 
@@ -62,7 +60,6 @@ class _Nonlinear(Batch):
     """A nonlinear family, whose functions take each step together."""
 
     family: NonlinearFamily
-    is_quick = True
 
     def starts(self, y: Array, count: int) -> Sequence[FittedFunction]:
         problem = Projection(self.family, self.X, y, np.ones(len(y)))

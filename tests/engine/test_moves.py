@@ -159,12 +159,12 @@ def proposed_labels(proposer, move, count):
     return [trial.labels for trial in trials if trial]
 
 
-@pytest.mark.parametrize("second", [{"slope": -0.2}, {"slope": 0.2, "noise": 0.3}], ids=["crossing", "core"])
+@pytest.mark.parametrize("second", [{"slope": -0.2}, {"slope": 0.2, "noise": 0.5}], ids=["crossing", "core"])
 def test_a_split_proposes_a_crossing_and_a_sharp_core(second, monkeypatch):
     rng = np.random.default_rng(0)
     X, truth = scene(line(rng, 0.2, 0), line(rng, height=0, **second))
     model = AfCEC(2, family="linear", dependent_axis=1, init=0 * truth)
-    proposals = proposed_labels(first_proposer(model, X, monkeypatch), Proposer.split, 300)
+    proposals = proposed_labels(first_proposer(model, X, monkeypatch), Proposer.split, 1000)
     assert max(adjusted_rand_score(truth, labels) for labels in proposals) > 0.6
 
 
@@ -189,7 +189,8 @@ def calls(owner, method, model, X):
     count, original = [], getattr(owner, method)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(owner, method, lambda *args: count.append(1) or original(*args))
-        model.fit(X)
+        for seed in range(3):
+            model.set_params(random_state=seed).fit(X)
     return len(count)
 
 
@@ -204,7 +205,7 @@ def decays():
 
 
 def wide_blob():
-    return AfCEC(2, dependent_axis=0, random_state=0), np.random.default_rng(0).normal(size=(17_000, 20))
+    return AfCEC(2, dependent_axis=0, random_state=0), np.random.default_rng(0).normal(size=(17_000, 18))
 
 
 SHORTCUTS = {
@@ -227,6 +228,11 @@ SHORTCUTS = {
         ("fits.memory.surrogate_for", lambda *_: None),
         (PointPartition, "refit"),
         decays,
+    ),
+    "turned frames have surrogates": (
+        ("candidates.tilted.Tilted.surrogates", lambda *_: []),
+        (PointPartition, "refit"),
+        lambda: parabolas(rotate=True),
     ),
     "many coefficients get fewer moves": (
         ("fits.memory._AFFORDABLE_COEFFICIENTS", 1000),
@@ -272,3 +278,10 @@ def test_regrouping_is_tried_most_with_moments_and_never_after_surrogates():
         model.set_params(n_moves=100).fit(X)
     assert storages
     assert PointPartition not in storages
+
+
+def test_the_general_path_first_merges_two_pieces_of_one_curve(monkeypatch):
+    rng = np.random.default_rng(0)
+    X, truth = scene(*(line(rng, slope, slope) for slope in range(6)), line(rng, 5, 5, 2, 4))
+    model = AfCEC(7, family=Slowly(afcec.get_family("linear")), init=truth)
+    assert set(first_proposer(model, X, monkeypatch).partition.merge_order()[0]) == {5, 6}

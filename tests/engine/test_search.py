@@ -193,3 +193,11 @@ def test_a_terminal_gets_a_bar(capsys, monkeypatch):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     algorithm_1(3, verbose=True).fit(bent_blobs(0)[0])
     assert "100%|" in capsys.readouterr().err
+
+
+def test_the_best_cut_finds_modes_that_no_single_column_shows():
+    rng, side = np.random.default_rng(0), np.arange(400) % 2
+    residuals = np.outer(rng.normal(0, 5, 400), [1, 1]) + np.outer(rng.normal(side, 0.05), [1, -1])
+    gain, found = best_cut(residuals, 10)
+    assert gain > 0
+    assert adjusted_rand_score(side, found) > 0.95

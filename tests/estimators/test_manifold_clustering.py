@@ -117,3 +117,9 @@ def test_published_labels_are_matched(name, target):
         )
         >= target
     )
+
+
+def test_each_ring_of_a_chain_is_followed_through_its_crossings():
+    own = np.random.default_rng(0)
+    X, truth = scene(*(arc(own, [1.1 * i, -(i % 2)], 1, n=250, noise=0.04) for i in range(5)))
+    assert adjusted_rand_score(truth, ManifoldClustering(random_state=0).fit_predict(X)) > 0.8

@@ -57,7 +57,8 @@ def frozen_forms(family: FunctionFamily, X: Array, y: Array, regions: Mask) -> l
     """A nonlinear family is frozen at the shape that suits each region (g, n). Some families have no form."""
     if family.is_linear:
         return [Frozen(family.adapt(X, np.ones(len(X))))]
-    if not (isinstance(family, NonlinearFamily) and (batch := Batch.of(family, X)).is_quick):
+    batch = Batch.of(family, X)
+    if not isinstance(family, NonlinearFamily) or type(batch) is Batch:  # It fits in a way of its own.
         return []
     with np.errstate(all="ignore"):
         starts, targets = batch.starts(y, len(regions)), np.broadcast_to(y, regions.shape)

@@ -178,7 +178,8 @@ def _measured(problem: Problem, mixture: Mixture) -> Expectation:
 
 def _objective(problem: Problem, mixture: Mixture) -> float:
     _, cost, loss = _measured(problem, mixture)
-    return (loss if problem.is_soft else cost) + problem.penalty_of(mixture) / problem.total_weight
+    penalty = sum(problem.penalty(c.n_parameters + 1) for c in mixture.components[problem.n_background :])
+    return (loss if problem.is_soft else cost) + penalty / problem.total_weight
 
 
 def _maker(problem: Problem, component: Density) -> tuple[Candidate, Layout] | None:
