@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from afcec.density import (
         Component,
         Density,
+        ErrorLaw,
         FixedCovariance,
         FixedEigenvalues,
         FixedMean,
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from afcec.family import FitError, FittedFunction, FunctionFamily, NonlinearFamily, solve_least_squares
     from afcec.io.reading import read_points
     from afcec.plotting import plot
-    from afcec.registry import get_family, list_families, register_family
+    from afcec.registry import get_family, list_families, register_family, register_law
     from afcec.saving.models import load, save
 
 __all__ = [
@@ -36,6 +37,7 @@ __all__ = [
     "AfCEC",
     "Component",
     "Density",
+    "ErrorLaw",
     "FitError",
     "FittedFunction",
     "FixedCovariance",
@@ -60,6 +62,7 @@ __all__ = [
     "plotting",
     "read_points",
     "register_family",
+    "register_law",
     "save",
     "solve_least_squares",
     "testing",
@@ -77,7 +80,7 @@ _MODULES = {
     "compare": "comparison",
     "plot": "plotting",
     "read_points": "io.reading",
-    **dict.fromkeys(["get_family", "list_families", "register_family"], "registry"),
+    **dict.fromkeys(["get_family", "list_families", "register_family", "register_law"], "registry"),
     **dict.fromkeys(["load", "save"], "saving.models"),
 }
 

@@ -1,4 +1,4 @@
-"""Families by name: from installed distributions, or registered by hand."""
+"""Families and laws of errors by name: from installed distributions, or registered by hand."""
 
 from __future__ import annotations
 
@@ -7,26 +7,47 @@ import inspect
 from collections.abc import Callable
 from functools import cache
 from importlib import metadata
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 
-from afcec.family import Family
+from afcec.density.law import ErrorLaw
+from afcec.family.base import Family, Plugin
 
-GROUP = "afcec.families"
-BY_HAND = "register_family"
+Factory = Callable[..., Any]
 
-Factory = Callable[..., Family]
+
+class Kind(NamedTuple):
+    """A kind of plugin, with the words that messages use for it."""
+
+    base: type[Plugin]
+    group: str  # of entry points
+    noun: str
+    plural: str
+    classes: str
+
+    @property
+    def by_hand(self) -> str:
+        """The function that registers one, which also stands in for its distribution."""
+        return f"register_{self.noun}"
+
+
+FAMILIES = Kind(Family, "afcec.families", "family", "families", "FunctionFamily or ManifoldFamily")
+LAWS = Kind(ErrorLaw, "afcec.errors", "law", "laws", "ErrorLaw")
 
 
 @attrs.frozen
 class Entry:
-    """A name, who offers it, and how to reach the family without importing it yet."""
+    """A name, who offers it, and how to reach the plugin without importing it yet."""
 
+    kind: Kind
     name: str
     origin: str
     module: str
     _load: Callable[[], Any]
+
+    def __str__(self) -> str:
+        return f"{self.kind.noun} {self.name!r}"
 
     @property
     def full_name(self) -> str:
@@ -35,59 +56,76 @@ class Entry:
 
     @property
     def options(self) -> dict[str, inspect.Parameter]:
-        """The options that the family takes."""
+        """The options that it takes."""
         return dict(inspect.signature(self.factory()).parameters)
 
     def factory(self) -> Factory:
-        """Import the family's class, or whatever else builds it from options."""
+        """Import its class, or whatever else builds it from options."""
         try:
             target = self._load()
-            if not isinstance(target, Family) and not callable(target):
-                raise TypeError(f"it is a {type(target).__name__}, not a family")
+            if not isinstance(target, self.kind.base) and not callable(target):
+                raise TypeError(f"it is a {type(target).__name__}, not a {self.kind.noun}")
         except (Exception, SystemExit) as error:
             raise ImportError(
-                f"The family {self.name!r} of the distribution {self.origin!r} failed to load "
+                f"The {self} of the distribution {self.origin!r} failed to load "
                 f"({type(error).__name__}: {error}). Repair or uninstall that distribution."
             ) from error
-        return (lambda: target) if isinstance(target, Family) else target
+        return (lambda: target) if isinstance(target, self.kind.base) else target
 
-    def build(self, **options: Any) -> Family:
-        """Make the family with these options."""
+    def build(self, **options: Any) -> Any:
+        """Make it with these options."""
         factory = self.factory()
         try:
             inspect.signature(factory).bind(**options)
         except TypeError as error:
             known = ", ".join(self.options)
             advice = f"Its options are: {known}." if known else "It takes no options."
-            raise ValueError(f"Bad options for the family {self.name!r}: {error}. {advice}") from None
+            raise ValueError(f"Bad options for the {self}: {error}. {advice}") from None
         try:
-            family = factory(**options)
+            built = factory(**options)
         except (TypeError, ValueError) as error:
             problem = error.args[0] if error.args else error  # attrs adds its own objects to the message.
-            raise ValueError(f"Bad options for the family {self.name!r}: {problem}") from error
-        if not isinstance(family, Family):
+            raise ValueError(f"Bad options for the {self}: {problem}") from error
+        if not isinstance(built, self.kind.base):
             raise ValueError(
-                f"The family {self.name!r} from {self.origin!r} must be an afcec.FunctionFamily or "
-                f"ManifoldFamily, but it gave a {type(family).__name__}."
+                f"The {self} from {self.origin!r} must be an afcec.{self.kind.classes}, "
+                f"but it gave a {type(built).__name__}."
             )
-        return family
+        return built
 
 
-_registered: dict[str, Entry] = {}
+_registered: dict[tuple[Kind, str], Entry] = {}
 
 
 @cache
-def _installed() -> tuple[Entry, ...]:
+def _installed(kind: Kind) -> tuple[Entry, ...]:
     return tuple(
-        Entry(point.name, point.dist.name if point.dist else point.module, point.module, point.load)
-        for point in metadata.entry_points(group=GROUP)
+        Entry(kind, point.name, point.dist.name if point.dist else point.module, point.module, point.load)
+        for point in metadata.entry_points(group=kind.group)
     )
 
 
-def entries() -> list[Entry]:
-    """Every family on offer, in the order of their names. Nothing is imported."""
-    installed = [entry for entry in _installed() if entry.name not in _registered]
-    return sorted([*installed, *_registered.values()], key=lambda entry: (entry.name, entry.origin))
+def entries(kind: Kind = FAMILIES) -> list[Entry]:
+    """All that are on offer, in the order of their names. Nothing is imported."""
+    listed = [entry for entry in _installed(kind) if (kind, entry.name) not in _registered]
+    listed += [entry for entry in _registered.values() if entry.kind == kind]
+    return sorted(listed, key=lambda entry: (entry.name, entry.origin))
+
+
+def names(kind: Kind) -> list[str]:
+    """Their names, after a fresh look at what is installed."""
+    _installed.cache_clear()
+    return sorted({entry.name for entry in entries(kind)})
+
+
+def _register(kind: Kind, name: str, target: Any, replace: bool) -> None:
+    if not isinstance(name, str) or not name or ":" in name:
+        raise ValueError(f"A {kind.noun}'s name must be text without a colon; got {name!r}.")
+    if not isinstance(target, kind.base) and not callable(target):
+        raise ValueError(f"Register a {kind.noun}, its class, or a function that builds one; got {target!r}.")
+    if not replace and (taken := [entry.origin for entry in entries(kind) if entry.name == name]):
+        raise ValueError(f"The name {name!r} is taken, by {taken[0]}. Choose another, or pass replace=True.")
+    _registered[kind, name] = Entry(kind, name, kind.by_hand, __name__, lambda: target)
 
 
 def register_family(name: str, family: Family | Factory, *, replace: bool = False) -> None:
@@ -100,13 +138,20 @@ def register_family(name: str, family: Family | Factory, *, replace: bool = Fals
     replace : bool, default=False
         Whether to take over a name that is in use. Otherwise that is an error.
     """
-    if not isinstance(name, str) or not name or ":" in name:
-        raise ValueError(f"A family's name must be text without a colon; got {name!r}.")
-    if not isinstance(family, Family) and not callable(family):
-        raise ValueError(f"Register a family, its class, or a function that builds one; got {family!r}.")
-    if not replace and (taken := [entry.origin for entry in entries() if entry.name == name]):
-        raise ValueError(f"The name {name!r} is taken, by {taken[0]}. Choose another, or pass replace=True.")
-    _registered[name] = Entry(name, BY_HAND, __name__, lambda: family)
+    _register(FAMILIES, name, family, replace)
+
+
+def register_law(name: str, law: ErrorLaw | Factory, *, replace: bool = False) -> None:
+    """Give a law of errors a name, for the life of this process.
+
+    Parameters
+    ----------
+    name : str
+    law : ErrorLaw, or its class, or a callable that builds one from options
+    replace : bool, default=False
+        Whether to take over a name that is in use. Otherwise that is an error.
+    """
+    _register(LAWS, name, law, replace)
 
 
 def list_families() -> list[str]:
@@ -117,8 +162,7 @@ def list_families() -> list[str]:
     list of str
         In alphabetical order.
     """
-    _installed.cache_clear()
-    return sorted({entry.name for entry in entries()})
+    return names(FAMILIES)
 
 
 def get_family(name: str, /, **options: Any) -> Any:
@@ -150,21 +194,28 @@ def get_family(name: str, /, **options: Any) -> Any:
     return find(name).build(**options)
 
 
-def find(name: str) -> Entry:
+def built_in_law(name: str) -> ErrorLaw:
+    """One of the laws that ship with afcec, whatever else has taken its name."""
+    return find(f"afcec:{name}", LAWS).build()  # type: ignore[no-any-return]
+
+
+def find(name: str, kind: Kind = FAMILIES) -> Entry:
     """The one entry that a name, or ``distribution:name``, stands for."""
 
     def matching() -> list[Entry]:
-        plain = [entry for entry in entries() if entry.name == name]
-        return plain or [entry for entry in _installed() if entry.full_name == name]
+        plain = [entry for entry in entries(kind) if entry.name == name]
+        return plain or [entry for entry in _installed(kind) if entry.full_name == name]
 
     if not matching():
-        names = list_families()  # This looks again, in case the plugin was installed just now.
+        known = names(kind)  # This looks again, in case the plugin was installed just now.
         if not matching():
-            nearest = " or ".join(map(repr, difflib.get_close_matches(str(name).lower(), names)))
+            nearest = " or ".join(map(repr, difflib.get_close_matches(str(name).lower(), known)))
             hint = f" Did you mean {nearest}?" if nearest else ""
-            raise ValueError(f"Unknown family {name!r}.{hint} The families are: {', '.join(names)}.")
+            raise ValueError(
+                f"Unknown {kind.noun} {name!r}.{hint} The {kind.plural} are: {', '.join(known)}."
+            )
     first, *others = matching()
     if others:
         choices = " or ".join(repr(entry.full_name) for entry in (first, *others))
-        raise ValueError(f"Several distributions offer a family named {name!r}. Ask for {choices}.")
+        raise ValueError(f"Several distributions offer a {kind.noun} named {name!r}. Ask for {choices}.")
     return first

@@ -52,7 +52,7 @@ class Dataset:
         self._parts: list[Part] | None = []
         self._schemas: list[Any] = []  # one for each Parquet file
         points, weights = _Spool(), _Spool()
-        groups, kept = [], []
+        groups, kept, known, sides = [], [], [], []
         for part in self._read("reading"):
             self.names, self.has_names = list(part.names), part.has_names
             points.add(part.points)
@@ -60,6 +60,8 @@ class Dataset:
                 weights.add(part.weights)
             if part.groups is not None:
                 groups.append(part.groups)
+            known.append(part.known)
+            sides.append((len(part.points), part.sides))
             if part.schema is not None and not (self._schemas and self._schemas[-1] is part.schema):
                 self._schemas.append(part.schema)
             kept.append(part.is_kept)
@@ -71,6 +73,25 @@ class Dataset:
         notice(f"Read {len(self.X):,}{among} rows, with the columns {', '.join(map(repr, self.names))}.")
         self.weights = weights.finish() if weights.n_rows else None
         self.groups = np.concatenate(groups) if groups else None
+        self._known = {role: np.concatenate([own[role] for own in known]) for role in known[0]}
+        censored = {name for _, own in sides for name in own}
+        self._sides = {
+            name: np.concatenate([own.get(name, np.zeros(n)) for n, own in sides]) for name in censored
+        }
+
+    def known(self, response: str | None, rows: Any = slice(None)) -> dict[str, Any]:
+        """The sigma, trials and limits of some rows, for a regression. Only its response may be censored."""
+        known: dict[str, Any] = {role: values[rows] for role, values in self._known.items()}
+        for name, sides in self._sides.items():
+            if name == response:
+                limits = self.X[name].to_numpy()[rows]
+                known["limits"] = tuple(np.where(sides[rows] == side, limits, np.nan) for side in (-1, 1))
+            elif sides.any():
+                raise ValueError(
+                    f"The column {name!r} has censored values such as <0.5, and only a response may. "
+                    "Put numbers in their place, or leave those rows out with --where."
+                )
+        return known
 
     @property
     def to_draw(self) -> pd.DataFrame:
@@ -103,7 +124,9 @@ class Dataset:
         """Every input row with more columns, which are empty for a row that was dropped."""
         done, as_floats = 0, set(self.names if is_typed else ())
         with warnings.catch_warnings(action="ignore", category=ReadingNotice):
-            if is_typed and not self._is_kept.all():  # A column must have one type in every block.
+            if is_typed and (
+                self._sides or not self._is_kept.all()
+            ):  # A column must have one type in every block.
                 for part in self._parts or self._read("checking types"):
                     as_floats -= part.non_numeric()
             for part in self._parts or self._read("writing labels"):

@@ -83,6 +83,21 @@ class Reading:
     ] = None
 
 
+@dataclasses.dataclass(frozen=True)
+class Known:
+    """The columns that say how a regression's responses were recorded."""
+
+    sigma: Annotated[str | None, option("The known standard deviation of each response.", "COLUMN")] = None
+    trials: Annotated[str | None, option("The trials of which the response counts successes.", "COLUMN")] = (
+        None
+    )
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """Those that were given, by their roles."""
+        return {role: column for role, column in vars(self).items() if column is not None}
+
+
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Offer the fields of each dataclass parameter as options, and hand them back as one value."""
     own = inspect.signature(command).parameters

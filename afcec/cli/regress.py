@@ -11,7 +11,18 @@ from typing import Annotated, Any
 import typer
 
 from afcec.cli.notices import notice
-from afcec.cli.options import File, Groups, Json, LabelsOutput, ModelOutput, Quiet, Reading, Seed, option
+from afcec.cli.options import (
+    File,
+    Groups,
+    Json,
+    Known,
+    LabelsOutput,
+    ModelOutput,
+    Quiet,
+    Reading,
+    Seed,
+    option,
+)
 from afcec.cli.outputs import LABELS, PICTURES, TABLES, check_outputs, print_model, write_picture
 from afcec.cli.settings import RegressSettings
 
@@ -33,6 +44,7 @@ def regress(
     wide: Annotated[
         bool, option("Each column after the first holds one group's responses.", None, "--wide")
     ] = False,
+    known: Known,
     settings: RegressSettings,
     seed: Seed = None,
     labels: LabelsOutput = None,
@@ -52,6 +64,7 @@ def regress(
       afcec regress enzyme.csv "rate = V*conc/(K + conc)" --plot curves.pdf
       afcec regress growth.xlsx "a*exp(r*x)" --columns "Time (h),OD 600" --groups well
       afcec regress plate.csv "rate = V*conc/(K + conc)" --wide
+      afcec regress decay.csv "y = A*exp(-k*t)" --sigma error --limits 0.5,none
       afcec regress points.csv --family spline -k 2 --labels out.csv
     """
     if wide and groups:
@@ -72,14 +85,13 @@ def regress(
         formula=formula, random_state=seed, verbose=not quiet, **settings.arguments()
     )
     text = formula or ""
+    read = partial(Dataset, file, reading, quiet, known=known.columns, takes_censored=True)
     if wide:
-        data = Dataset(
-            file, reading, quiet, wide=response_of(text) or "response", expected=partial(columns_in, text)
-        )
+        data = read(wide=response_of(text) or "response", expected=partial(columns_in, text))
         used, response = _wide_roles(text, data)
     else:
         try:
-            data = Dataset(file, reading, quiet, groups=groups, expected=partial(_named_by, text))
+            data = read(groups=groups, expected=partial(_named_by, text))
         except ValueError as error:
             # The blanks of a wide table are no reason to drop its rows.
             if "--drop-missing" in str(error) and not groups and response_of(text) in (None, "y"):
@@ -96,7 +108,7 @@ def regress(
         )
 
     with warnings.catch_warnings(record=True) as raised:
-        estimator.fit(*split(data.X), sample_weight=data.weights, groups=data.groups)
+        estimator.fit(*split(data.X), sample_weight=data.weights, groups=data.groups, **data.known(response))
     for message in dict.fromkeys(str(warning.message) for warning in raised):
         if as_json or message not in estimator.notes_:  # The summary ends with those.
             notice(message)
@@ -108,7 +120,8 @@ def regress(
     if parameters:
         write_table(parameters, [estimator.parameters_])
     if plot:
-        write_picture(plot, afcec.plot(estimator, *split(data.to_draw), groups=data.groups_to_draw))
+        drawn = data.known(response, data.to_draw.index)
+        write_picture(plot, afcec.plot(estimator, *split(data.to_draw), groups=data.groups_to_draw, **drawn))
     facts = {"groups": _clusters_of(data.groups, estimator.labels_)} if wide else {}
     print_model(estimator, as_json, bic=bic, n_samples=len(data.X), **facts)
     if wide and not as_json:

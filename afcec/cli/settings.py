@@ -39,7 +39,24 @@ class SharedSettings:
 class RegressSettings(SharedSettings):
     """Those of ``afcec regress``."""
 
-    errors: Annotated[str | None, option("gaussian, student or relative.  [default: auto]", "NAME")] = None
+    errors: Annotated[
+        str | None, option("A law such as gaussian, student, lognormal or poisson.  [default: auto]", "NAME")
+    ] = None
+    limits: Annotated[
+        str | None,
+        option("Responses at or beyond these are censored. Either may be blank or none.", "LOW,HIGH"),
+    ] = None
+
+    def arguments(self, formulas: list[str] | None = None) -> dict[str, Any]:
+        given = super().arguments(formulas)
+        if self.limits is not None:
+            words = [word.strip().lower() for word in self.limits.strip("()").split(",")]
+            given["limits"] = tuple(None if word in ("", "none") else as_number(word) for word in words)
+            if len(words) != 2 or any(isinstance(limit, str) for limit in given["limits"]):
+                raise ValueError(
+                    f"--limits must be LOW,HIGH, such as 0.5,100 or 0.5,none; got {self.limits!r}."
+                )
+        return given
 
     def __post_init__(self) -> None:
         if self.option_ and not self.family:

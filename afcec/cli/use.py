@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from afcec.cli.options import File, Groups, Json, ModelFile, Project, Quiet, Reading, Seed, option
+from afcec.cli.options import File, Groups, Json, Known, ModelFile, Project, Quiet, Reading, Seed, option
 from afcec.cli.outputs import (
     LABELS,
     PICTURES,
@@ -48,6 +48,7 @@ def predict(
     output: TableOutput = None,
     project: Project = False,
     groups: Groups = None,
+    known: Known,
     quiet: Quiet = False,
     reading: Reading,
 ) -> None:
@@ -60,10 +61,10 @@ def predict(
       afcec predict new.csv --model model.json --labels labelled.csv
     """
     check_outputs([file, model], output=(output, LABELS))
-    estimator, data, X = _model_and_points(model, file, reading, quiet, groups)
+    estimator, data, X, response = _model_and_points(model, file, reading, quiet, groups, known)
     require_projection(estimator, project)
     measures = projection(estimator, X(data.X)) if project else {}
-    added = measures | estimator._predictions(X(data.X), data.groups)
+    added = measures | estimator._predictions(X(data.X), data.groups, **data.known(response))
     if output:
         data.write(output, **added)
     else:
@@ -115,6 +116,7 @@ def plot(
         list[str] | None, option("Two or three columns to show. Repeat it for several pairs.", "A,B")
     ] = None,
     groups: Groups = None,
+    known: Known,
     quiet: Quiet = False,
     reading: Reading,
 ) -> None:
@@ -130,19 +132,20 @@ def plot(
     from afcec import plotting
     from afcec.io.columns import find_column
 
-    estimator, data, X = _model_and_points(model, file, reading, quiet, groups)
+    estimator, data, X, response = _model_and_points(model, file, reading, quiet, groups, known)
+    drawn = {"groups": data.groups_to_draw, **data.known(response, data.to_draw.index)}
     if kind is Kind.HISTORY:
         axes = plotting.plot_history(estimator)
     elif kind is Kind.RESIDUALS:
-        axes = plotting.plot_residuals(estimator, X(data.to_draw), groups=data.groups_to_draw)
+        axes = plotting.plot_residuals(estimator, X(data.to_draw), **drawn)
     else:
         views = [[find_column(name, estimator._columns) for name in text.split(",")] for text in view or []]
         axes = plotting.plot(
             estimator,
             X(data.to_draw),
-            groups=data.groups_to_draw,
             columns=views or None,
             density=kind is Kind.DENSITY,
+            **drawn,
         )
     write_picture(output, axes)
 
@@ -166,16 +169,17 @@ def _either(argument: Path | None, flag: Path | None) -> Path:
 
 
 def _model_and_points(
-    model: Path, file: str, reading: Reading, quiet: bool, groups: str | None
-) -> tuple[Any, Any, Any]:
-    """The estimator, the data set, and a function that names columns as the estimator expects."""
+    model: Path, file: str, reading: Reading, quiet: bool, groups: str | None, known: Known
+) -> tuple[Any, Any, Any, str | None]:
+    """The estimator, the data set, a function that renames its columns to suit, and any response."""
     import afcec
     from afcec.cli.dataset import Dataset
 
     estimator = afcec.load(model)
     estimator._runner.verbose = not quiet
-    if groups and not isinstance(estimator, afcec.RegressionMixture):
-        raise ValueError("--groups applies only to a model from `afcec regress`.")
+    is_regression = isinstance(estimator, afcec.RegressionMixture)
+    if not is_regression and (flags := [*["groups"] * bool(groups), *known.columns]):
+        raise ValueError(f"--{flags[0]} applies only to a model from `afcec regress`.")
     every, has_names = list(estimator._columns), hasattr(estimator, "feature_names_in_")
     least = every[: estimator.n_features_in_]  # A regression can do without its responses.
 
@@ -183,7 +187,15 @@ def _model_and_points(
         has_all = {name.casefold() for name in every} <= {name.casefold() for name in columns}
         return (every if has_all else least) if has_names else None
 
-    data = Dataset(file, reading, quiet, groups=groups, expected=expected)
+    data = Dataset(
+        file,
+        reading,
+        quiet,
+        groups=groups,
+        expected=expected,
+        known=known.columns,
+        takes_censored=is_regression,
+    )
     names = least if len(data.names) == len(least) else every
     if len(data.names) != len(names):
         raise ValueError(
@@ -199,6 +211,7 @@ def _model_and_points(
             if has_names
             else frame.to_numpy()
         ),
+        order[-1] if len(names) > len(least) else None,
     )
 
 

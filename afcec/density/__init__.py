@@ -10,6 +10,7 @@ from afcec.density.covariance import (
     GaussianComponent,
 )
 from afcec.density.gaussian import Gaussian
+from afcec.density.law import ErrorLaw
 from afcec.density.manifold import ManifoldFamily
 from afcec.density.mixture import Mixture
 from afcec.density.parabola import ParabolicComponent
@@ -18,6 +19,7 @@ from afcec.density.regression import RegressionComponent
 __all__ = [
     "Component",
     "Density",
+    "ErrorLaw",
     "FixedCovariance",
     "FixedEigenvalues",
     "FixedMean",

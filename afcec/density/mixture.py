@@ -54,7 +54,7 @@ class Mixture:
     def mended(self, joint: Array) -> Array:
         """Edit the result of `log_joint`, so that every point has a component to go to."""
         if isinstance(box := self.components[0], Uniform):  # A point beyond it is noise all the more.
-            joint[0] = self.log_weights[0] - box.log_volume
+            joint[0, np.isneginf(joint[0])] = self.log_weights[0] - box.log_volume
         # A point that no component reaches tells nothing, so it gets the prior.
         joint[:, np.isneginf(joint.max(axis=0))] = self.log_weights[:, None]
         return joint

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import attrs
@@ -10,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, by_value, frozen_array
 from afcec.density.along import AlongFunction
-from afcec.density.base import as_rows
 from afcec.density.errors import Errors
+from afcec.density.recording import Observations
 from afcec.family import FittedFunction, FunctionFamily
-from afcec.family.slopes import jacobian
+from afcec.family.slopes import is_pinned, jacobian
 
 _PROBES = 64
 
@@ -26,20 +27,23 @@ class Uncertainty:
     notes: tuple[str, ...]  # likewise
     # Of shape (responses, coefficients, any): a root of the covariance of each response's coefficients.
     roots: Array = attrs.field(converter=frozen_array, eq=by_value)
-    spare_points: float  # its points, less its coefficients
+    spare_points: float  # its points, less its coefficients; infinite if its scatter is known
 
     def multiplier(self, level: float) -> float:
         """The standard errors on either side of an estimate that make a confidence interval."""
-        from scipy.special import stdtrit
+        from scipy.special import ndtri, stdtrit
 
-        return float(stdtrit(self.spare_points, (1 + level) / 2))
+        below = (1 + level) / 2
+        return float(stdtrit(self.spare_points, below) if self.spare_points < math.inf else ndtri(below))
 
 
 @attrs.frozen(repr=False)
 class RegressionComponent(AlongFunction):
     """One curve of a `RegressionMixture`, and the scatter about it.
 
-    Its methods take rows of the explanatory columns followed by the responses, except for `band`.
+    Its methods take rows of the explanatory columns followed by the responses, except for `band` and
+    `prediction_interval`. If the fit had `sigma` or `trials`, `log_density` needs that as a further column.
+    With `trials`, a response is the share of them that succeeded.
 
     Attributes
     ----------
@@ -72,16 +76,30 @@ class RegressionComponent(AlongFunction):
 
     @property
     def scale(self) -> float | Array:
-        """The size of the errors, one for each response: a deviation, the scale of a t, or a share."""
-        scales = np.sqrt(self._law.covariance(self._scatter).diagonal())
+        """The size of the errors, one for each response.
+
+        It is the law's first parameter: a deviation, the scale of a t, or a share of the curve. If the law
+        fits none of those, it is the mean deviation of a typical row.
+        """
+        law, fitted = self._law.law, self._law.marginals(self._scatter)
+        sizes = [fitted[name] for name in (*law.scales, *law.shares) if name in fitted]
+        scales = sizes[0] if sizes else np.nanmean(self._typical_deviations(), axis=1)
         return scales if len(scales) > 1 else float(scales[0])
 
     def describe(self) -> dict[str, Any]:
         return {**self._law.describe(self._scatter), "family": self.family.name, "equation": self.equation}
 
     def log_density(self, X: ArrayLike) -> Array:
+        U, observed = self._split(X)
+        values = self._values(U)
         with np.errstate(all="ignore"):
-            return self._law.log_density(self._scatter[None], *self._departures(X))[0]  # type: ignore[no-any-return]
+            log_density = np.fmax(self._law.log_density(self._scatter[None], observed, values)[0], -np.inf)
+        # A point that every curve passes through is certain.
+        rows = np.flatnonzero((observed.y == values[0]).all(axis=0))
+        for output, y in zip(self.function.outputs, observed.y, strict=True):
+            rows = rows[is_pinned(output, U[rows], y[rows])] if len(rows) else rows
+        log_density[rows] = 0
+        return log_density  # type: ignore[no-any-return]
 
     def residuals(self, X: ArrayLike) -> Array:
         """The responses of each row, less the curve's values.
@@ -94,7 +112,8 @@ class RegressionComponent(AlongFunction):
         -------
         ndarray of shape (n, r)
         """
-        return self._departures(X)[0][0].T  # type: ignore[no-any-return]
+        U, observed = self._split(X)
+        return (observed.y - self._values(U)[0]).T  # type: ignore[no-any-return]
 
     def band(self, X: ArrayLike, level: float = 0.95) -> tuple[Array, Array]:
         """The confidence band of the curve, point by point.
@@ -109,35 +128,96 @@ class RegressionComponent(AlongFunction):
         -------
         low, high : ndarray of shape (n,) or (n, r)
         """
+        errors = self._errors_of_values(X, level)
+        values = self.function(X)
+        reach = self._multiplier(level) * errors.T.reshape(values.shape)
+        return values - reach, values + reach
+
+    def prediction_interval(
+        self,
+        X: ArrayLike,
+        level: float = 0.95,
+        *,
+        sigma: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+    ) -> tuple[Array, Array]:
+        """Where a new response of this curve will lie, given its scatter and the curve's own uncertainty.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, q) or (n,)
+            The explanatory columns alone.
+        level : float, default=0.95
+        sigma, trials : float or array-like of shape (n,), optional
+            Those of the new responses, if the fit had them.
+
+        Returns
+        -------
+        low, high : ndarray of shape (n,) or (n, r)
+            They take no account of limits. With `trials` they are shares of those, as the curve is.
+        """
+        from scipy.special import ndtri
+
+        errors = self._errors_of_values(X, level)
+        U = np.asarray(X, np.float64).reshape(errors.shape[1], -1)
+        values, law = self._values(U)[0], self._law
+        observed = law.recording.planned(values, sigma=sigma, trials=trials)
+        normal, freedom = ndtri((1 + level) / 2), self._spare_points
+        # As in least squares: Student's t, and a scale that was fitted to residuals which the curve shrank.
+        inflation = math.sqrt(1 + self.function.outputs[0].n_parameters / freedom)
+        edges = []
+        for side in -1, 1:
+            with np.errstate(all="ignore"):
+                quantile = law.quantile((1 + side * level) / 2, self._scatter, observed, values)
+            reach = (
+                np.hypot(inflation * (quantile - values), normal * errors) * self._multiplier(level) / normal
+            )
+            edge = law.nearest_possible(values + side * reach, quantile, observed)
+            edges.append(edge.T.reshape(self.function(U).shape))
+        return edges[0], edges[1]
+
+    @property
+    def _spare_points(self) -> float:
+        assert self._uncertainty is not None
+        return self._uncertainty.spare_points
+
+    def _multiplier(self, level: float) -> float:
+        assert self._uncertainty is not None
+        return self._uncertainty.multiplier(level)
+
+    def _errors_of_values(self, X: ArrayLike, level: float) -> Array:
+        """The standard errors (r, n) of the curve."""
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1; got {level!r}.")
         assert self._uncertainty is not None
-        values = self.function(X)
-        points = np.asarray(X, np.float64).reshape(len(values), -1)
+        U = np.asarray(X, np.float64).reshape(len(self.function(X)), -1)
         outputs = zip(self.function.outputs, self._uncertainty.roots, strict=True)
         with np.errstate(all="ignore"):
-            errors = [np.linalg.norm(jacobian(output, points) @ root, axis=1) for output, root in outputs]
-        reach = self._uncertainty.multiplier(level) * np.transpose(errors).reshape(values.shape)
-        return values - reach, values + reach
+            return np.array([np.linalg.norm(jacobian(output, U) @ root, axis=1) for output, root in outputs])
+
+    def _split(self, X: ArrayLike) -> tuple[Array, Observations]:
+        return self._law.recording.split(X, self.feature_names, len(self.dependent_axes))
 
     def _values(self, U: Array) -> Array:
         """The curve in the shape (1, r, n) that its law works with."""
         return self.function(U).reshape(len(U), len(self.dependent_axes)).T[None]
 
-    def _departures(self, X: ArrayLike) -> tuple[Array, Array]:
-        """The residuals and the values, in that shape."""
-        U, y = np.split(as_rows(X, self.feature_names), [self.dependent_axes[0]], axis=1)
-        values = self._values(U)
-        return y.T - values, values
-
     def _standardised(self, X: ArrayLike) -> Array:
+        U, observed = self._split(X)
         with np.errstate(all="ignore"):
-            return self._law.standardised(self._scatter[None], *self._departures(X))[0].T  # type: ignore[no-any-return]
+            return self._law.standardised(self._scatter[None], observed, self._values(U))[0].T  # type: ignore[no-any-return]
 
-    def _draw(self, U: Array, rng: np.random.Generator) -> Array:
+    def _draw(self, U: Array, planned: Observations, rng: np.random.Generator) -> Array:
         values = self._values(U)[0]
-        return (values + self._law.sample(self._scatter, values, rng)).T  # type: ignore[no-any-return]
+        with np.errstate(all="ignore"):
+            return self._law.sample(self._scatter, planned, values, rng).T
+
+    def _typical_deviations(self) -> Array:
+        """At some places along the curve, (r, any)."""
+        values = self._values(np.linspace(self._extent[0], self._extent[1], _PROBES))
+        observed = attrs.evolve(self._law.recording, is_constant=True).planned(values[0])
+        with np.errstate(all="ignore"):
+            return self._law.deviations(self._scatter[None], observed, values)[0]  # type: ignore[no-any-return]
 
     def _precision(self) -> tuple[Array, Array]:
-        values = self._values(np.linspace(self._extent[0], self._extent[1], _PROBES))
-        return self._extent, np.fmin.reduce(self._law.deviations(self._scatter[None], values)[0], axis=1)
+        return self._extent, np.fmin.reduce(self._typical_deviations(), axis=1)

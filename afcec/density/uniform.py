@@ -8,6 +8,10 @@ from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, by_value, frozen_array
 from afcec.density.base import MappedNormal, as_rows
+from afcec.density.recording import Recording
+
+# The log-density of what cannot be noise. Minus infinity is for points beyond the box, which are.
+_NEVER = -1e100
 
 
 @attrs.frozen
@@ -46,8 +50,13 @@ class Uniform(MappedNormal):
 
 @attrs.frozen
 class UniformResponse(Uniform):
-    """Noise behind regressions. Its box is in the last columns, whatever the others are."""
+    """Noise behind regressions. Its box is in the last named columns, whatever the others are."""
+
+    recording: Recording = attrs.Factory(Recording)
 
     def log_density(self, X: ArrayLike) -> Array:
-        responses = as_rows(X, self.feature_names)[:, -len(self.low) :]
-        return Uniform(self.low, self.high, self.feature_names[-len(self.low) :]).log_density(responses)
+        r = len(self.low)
+        observed = self.recording.split(X, self.feature_names, r)[1]
+        log_density = Uniform(self.low, self.high, self.feature_names[-r:]).log_density(observed.y.T)
+        log_density[observed.censored] = _NEVER  # The box ends at the limits.
+        return log_density

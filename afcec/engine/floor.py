@@ -15,7 +15,7 @@ SAMPLE = 4096
 _SHARE_OF_GAP = 0.01
 # As shares of a value: differences that are rounding, and residuals that a fit's own arithmetic may leave.
 _EPSILON = 4 * np.finfo(np.float64).eps
-_ARITHMETIC_ERROR = 25 * _EPSILON
+_ARITHMETIC_ERROR = 15 * _EPSILON
 # For data that is all one point, and so has no scale at all.
 _LAST_RESORT = 1e-12
 # Longer gaps, in steps, cannot confirm a grid, as the error of the step adds up in them.

@@ -65,6 +65,7 @@ class Problem:
     n_tied: int = 0
     is_soft: bool = False
     is_floor_given: bool = False  # by the user, so that it holds whatever the points show
+    has_chance_ties: bool = False  # as counts have, so that equal rows are no copies of one another
     groups: Indices | None = None  # numbered from 0, without gaps; the rows of one stay in one cluster
 
     def choices(self, slot: int) -> range:
@@ -150,6 +151,8 @@ class Problem:
     @cached_property
     def repetition(self) -> float:
         """The weight of an average distinct point. A copy of a point is no fresh evidence for a cluster."""
+        if self.has_chance_ties:
+            return 1.0
         rows = spread_evenly(len(self.X), _DISTINCT_SAMPLE)
         points = np.ascontiguousarray(self.X[rows])
         return float(self.weights[rows].sum()) / len(np.unique(points.view(f"V{points[0].nbytes}")))
@@ -169,7 +172,7 @@ class Problem:
     @cached_property
     def scaled_points(self) -> Array:
         """Where the points lie, in those units and stored by column. A regression's responses do not say."""
-        places = slice(self.X.shape[1] - self.simplest.n_responses)
+        places = slice(len(self.feature_names) - self.simplest.n_responses)
         return np.divide(self.X[:, places], self.units[places], order="F")
 
     def sample(self, size: int, rng: np.random.Generator) -> tuple[Problem, Indices]:

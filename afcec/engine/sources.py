@@ -16,13 +16,13 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from afcec._arrays import Array, Indices, blocks
-from afcec.engine.outliers import Box, within
+from afcec._arrays import Array, Indices, Mask, blocks
 from afcec.engine.workers import Workers
 
 Result = TypeVar("Result")
 # Takes a block, its weights or None, and the number of its first row.
 Task = Callable[[Any, Any, int], Any]
+RowTest = Callable[[Array], Mask]
 
 # However large a block is, this many of its rows are worked on at once.
 ROWS = 131_072
@@ -59,7 +59,7 @@ class Source(ABC):
 
     n_rows: int
     _scale = 1.0
-    _box: Box | None = None
+    _test: RowTest | None = None
 
     @abstractmethod
     def _results(self, task: Task) -> Iterable[Any]:
@@ -71,10 +71,10 @@ class Source(ABC):
         twin._scale = factor
         return twin
 
-    def inside(self, box: Box) -> Self:
-        """The same rows, with no weight on those outside a box."""
+    def passing(self, test: RowTest) -> Self:
+        """The same rows, with no weight on those that fail a test."""
         twin = copy.copy(self)
-        twin._box = box
+        twin._test = test
         return twin
 
     def total(self, compute: Callable[[Array, Array], Result], add: Any = operator.add) -> Result:
@@ -91,7 +91,7 @@ class Source(ABC):
         return np.ascontiguousarray(table[:, :-1]), table[:, -1].copy()
 
     def _pass(self, compute: Task, add: Any) -> Any:
-        return _sum(add, self._results(partial(_on_block, compute, add, self._scale, self._box)))
+        return _sum(add, self._results(partial(_on_block, compute, add, self._scale, self._test)))
 
 
 def _sum(add: Any, results: Iterable[Any]) -> Any:
@@ -100,14 +100,14 @@ def _sum(add: Any, results: Iterable[Any]) -> Any:
 
 
 def _on_block(
-    compute: Task, add: Any, scale: float, box: Box | None, X: Any, weights: Any, start: int
+    compute: Task, add: Any, scale: float, test: RowTest | None, X: Any, weights: Any, start: int
 ) -> Any:
     def on(rows: slice) -> Any:
         points = np.ascontiguousarray(X[rows], np.float64)
         own = (
             np.full(len(points), scale) if weights is None else scale * np.asarray(weights[rows], np.float64)
         )
-        return compute(points, own if box is None else own * within(points, box), start + rows.start)
+        return compute(points, own if test is None else own * test(points), start + rows.start)
 
     return _sum(add, map(on, blocks(len(X), ROWS)))
 

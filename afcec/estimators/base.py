@@ -86,7 +86,7 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
         """The position in `components_` of each row's component, and -1 for noise."""
         return self._by_blocks(noise.labels, self._table(X))  # type: ignore[no-any-return]
 
-    def _predictions(self, X: Any, groups: Any = None) -> dict[str, Any]:
+    def _predictions(self, X: Any, groups: Any = None, **known: Any) -> dict[str, Any]:
         """The columns that the command adds to a file's rows."""
         return {"label": self.predict(X)}
 

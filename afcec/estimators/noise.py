@@ -7,19 +7,16 @@ import numpy as np
 
 from afcec._arrays import Array, Indices, Labels
 from afcec.density import Density, Mixture
-from afcec.density.uniform import Uniform, UniformResponse
-from afcec.engine.candidates.plain import Background
 from afcec.engine.seeding import starting_slots
 
 NOISE = -1
 
 
-def background(X: Array, floor: Array, names: tuple[str, ...]) -> Background:
-    """The candidate for noise all over the box that holds some points. They may be just the last columns."""
+def box(X: Array, floor: Array) -> tuple[Array, Array]:
+    """The corners of the box that holds some points."""
     # Each point stands for a cell as wide as the floor, which also gives a flat column a width.
     margin = np.sqrt(3 * floor)
-    kind = Uniform if X.shape[1] == len(names) else UniformResponse
-    return Background(kind(X.min(axis=0) - margin, X.max(axis=0) + margin, names))
+    return X.min(axis=0) - margin, X.max(axis=0) + margin
 
 
 def slots_for(labels: Labels, n_background: int, is_complete: bool) -> Labels:

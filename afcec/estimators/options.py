@@ -12,7 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, Labels
+from afcec.density.uniform import Uniform
 from afcec.engine.candidates import Candidate
+from afcec.engine.candidates.plain import Background
 from afcec.engine.fits.memory import Solution
 from afcec.engine.problem import Problem
 from afcec.engine.seeding import SEEDERS
@@ -66,10 +68,9 @@ class EngineEstimator(FittedMixture):
         self, data: Training, candidates: Sequence[Candidate], floor: Array, n_tied: int = 0, **options: Any
     ) -> Problem:
         """`options` are further fields of the problem."""
-        modelled = slice(-candidates[0].n_responses, None)  # Every column, unless it is a regression.
         backgrounds = []
         if parameters.flag("noise", self.noise):
-            backgrounds.append(noise.background(data.extent[:, modelled], floor[modelled], self._columns))
+            backgrounds.append(self._background(data, floor, candidates[0]))
         min_size = self._min_size(data.total_weight) * (float(data.weights.sum()) / data.total_weight)
         return Problem(
             data.X,
@@ -84,11 +85,14 @@ class EngineEstimator(FittedMixture):
             **options,
         )
 
+    def _background(self, data: Training, floor: Array, beside: Candidate) -> Candidate:
+        return Background(Uniform(*noise.box(data.extent, floor), self._columns))
+
     def _strategy(
         self, init: Any, problem: Problem, observer: Observer, method: str, n_moves: Any, n_init: Any
     ) -> Strategy:
         """`init` is as the user gives it, for the problem's rows."""
-        init = parameters.start(init, problem.X, has_noise=problem.n_background > 0)
+        init = parameters.start(init, problem.X[:, : len(self._columns)], has_noise=problem.n_background > 0)
         count, max_iter = self._count(), parameters.whole("max_iter", self.max_iter, 0)
         cap = count or len(problem.X)
         if self.max_clusters is not None:

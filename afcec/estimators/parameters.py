@@ -13,9 +13,10 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from afcec._arrays import Array, Labels
+from afcec.density.law import ErrorLaw
 from afcec.engine.seeding import SEEDERS, nearest_centre
 from afcec.family import Family, FunctionFamily
-from afcec.registry import get_family
+from afcec.registry import LAWS, find, get_family
 
 
 def _is_whole(value: Any) -> bool:
@@ -143,6 +144,26 @@ def _family(value: Any) -> Family:
         "family must be a name from afcec.list_families(), a FunctionFamily, a ManifoldFamily, a function "
         f"f(x, a, b, ...), or a list of them; got {value!r}."
     )
+
+
+def laws(value: Any) -> list[ErrorLaw]:
+    """`errors` as a list of laws."""
+    listed = value if isinstance(value, list | tuple) and value else [value]
+    return [_law(item) for item in listed]
+
+
+def _law(value: Any) -> ErrorLaw:
+    choices = "errors must be 'auto', the name of a law, an ErrorLaw, or a list of them"
+    if isinstance(value, ErrorLaw):
+        return value
+    if isinstance(value, type) and issubclass(value, ErrorLaw):
+        raise ValueError(f"errors must be an instance, not a class: write {value.__name__}().")
+    if not isinstance(value, str):
+        raise ValueError(f"{choices}; got {value!r}.")
+    try:
+        return find(value, LAWS).build()  # type: ignore[no-any-return]
+    except ValueError as error:
+        raise ValueError(f"{choices}. {error}") from None
 
 
 def axis(name: str, value: Any, columns: Sequence[str]) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import attrs
@@ -12,7 +12,7 @@ import numpy as np
 from afcec._arrays import Array, spread_evenly
 from afcec.engine.floor import SAMPLE, variance_floor
 from afcec.engine.outliers import Box, reach, within
-from afcec.engine.sources import Source, Survey, is_lazy
+from afcec.engine.sources import RowTest, Source, Survey, is_lazy
 from afcec.estimators.large import weighted
 
 # The rows that are drawn for the search, and for any fit that cannot be summed.
@@ -65,7 +65,7 @@ class Training:
             raise ValueError("Too few rows have any weight for a sample to find them. Filter the others out.")
         box = _box(pilot, min_size(survey.weight) / survey.weight, n_weighted) if min_size else None
         if box and not within(np.array([survey.low, survey.high]), box).all():
-            source = source.inside(box)
+            source = source.passing(partial(within, box=box))
             survey = source.survey() or survey
             counts &= within(X, box)
         is_whole = np.count_nonzero(counts) == survey.n_weighted <= FEW_ROWS
@@ -80,6 +80,15 @@ class Training:
             survey,
             None if is_whole else source,
         )
+
+    def passing(self, test: RowTest) -> Training:
+        """Without the rows that fail a test."""
+        passes = test(self.X)
+        rows = np.arange(self.n_rows)[self.rows] if self.survey is None else self.rows
+        X, weights = self.X[passes], self.weights[passes]
+        source = self.source.passing(test) if self.source else None
+        survey = source.survey() if source else None
+        return attrs.evolve(self, X=X, weights=weights, rows=rows[passes], survey=survey, source=source)
 
     @cached_property
     def total_weight(self) -> float:

@@ -1,4 +1,4 @@
-"""What families of functions and families of manifolds have in common."""
+"""What families of functions, families of manifolds and laws of errors have in common."""
 
 from abc import ABC
 from typing import Any, ClassVar
@@ -8,8 +8,8 @@ class FitError(ValueError):
     """A family has no fit for these points; the engine then tries its other options."""
 
 
-class Family(ABC):  # noqa: B024
-    """A set of shapes that a cluster may take. It is an immutable value, whose options are its attributes."""
+class Plugin(ABC):  # noqa: B024
+    """An immutable value whose options are its attributes, so that its name and those can make it again."""
 
     __slots__ = ()
     #: Raise it when the meaning of the options or of the coefficients changes. See `upgrade_options`.
@@ -17,7 +17,7 @@ class Family(ABC):  # noqa: B024
 
     @property
     def name(self) -> str:
-        """What tables and messages call this family."""
+        """What tables and messages call it."""
         return type(self).__name__.lower()
 
     @classmethod
@@ -34,3 +34,9 @@ class Family(ABC):  # noqa: B024
         dict
         """
         return options
+
+
+class Family(Plugin):
+    """A set of shapes that a cluster may take."""
+
+    __slots__ = ()

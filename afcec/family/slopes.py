@@ -5,11 +5,13 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
-from afcec._arrays import Array
+from afcec._arrays import Array, Mask
 from afcec.family.contract import FittedFunction
 from afcec.family.nonlinear import NonlinearFamily
 from afcec.family.projection import parts_table
 from afcec.family.solver import finite_differences
+
+_PINNING_TRIALS = 16
 
 
 def numbers_of(function: FittedFunction) -> Array:
@@ -64,3 +66,19 @@ def jacobian(function: FittedFunction, X: Array) -> Array:
     table = np.reshape(columns, (len(columns), len(X)))
     # At x = 0 the slope of x**n by n comes out as 0 * log(0), where the value does not move at all.
     return np.where(np.isfinite(table), table, 0).T
+
+
+def is_pinned(function: FittedFunction, X: Array, y: Array) -> Mask:
+    """Which points lie on every function of this one's family, as (0, 0) lies on every ``V*x/(K + x)``."""
+    numbers, rng = numbers_of(function), np.random.default_rng(0)
+    numbers = np.where(numbers == 0, 1, numbers)
+    # Signs are kept, since x**n vanishes at 0 only while n is positive.
+    factors = [np.ones(len(numbers)), *10 ** rng.uniform(-3, 3, (_PINNING_TRIALS, len(numbers)))]
+    is_on = np.ones(len(X), bool)
+    for factor in factors:
+        with np.errstate(all="ignore"):
+            values = with_numbers(function, numbers * factor)(X[is_on])
+        is_on[is_on] = np.abs(values - y[is_on]) <= 1e-12 * np.abs(y[is_on])
+        if not is_on.any():
+            break
+    return is_on

@@ -52,6 +52,15 @@ class Block:
         read = numbers.literal_value if is_literal else numbers.value_of
         return np.array([read(cell, decimal) for cell in self.values(name)], np.float64)
 
+    def uncensored(self, names: Iterable[str]) -> tuple[Block, dict[str, Array]]:
+        """With each cell such as <0.5 as its limit, and the sides of those of these columns that have any."""
+        cells, sides = self.cells.copy(deep=False), {}
+        for name in (n for n in names if cells[n].dtype.kind not in "iufbmM" and self.plain(n) is None):
+            own, limits = zip(*map(numbers.side_and_limit, self.values(name)), strict=True)
+            if any(own):
+                cells[name], sides[name] = pd.Series(limits, cells.index, object), np.array(own, np.float64)
+        return (attrs.evolve(self, cells=cells) if sides else self), sides
+
     def plain(self, name: str) -> Array | None:
         """A column as floats, if it is all text that Python itself reads as finite numbers."""
         if name not in self._plain:

@@ -65,8 +65,15 @@ def is_placeholder(cell: Any) -> bool:
 
 def is_censored(cell: str) -> bool:
     """Whether a cell gives only a limit, as <0.5 does."""
-    found = _INEQUALITY.fullmatch(cell)
-    return found is not None and is_number(found[1])
+    return side_and_limit(cell)[0] != 0
+
+
+def side_and_limit(cell: Any) -> tuple[int, Any]:
+    """Of a censored cell, -1 or 1 and the text of its limit. Of any other, 0 and the cell."""
+    found = _INEQUALITY.fullmatch(cell.strip()) if isinstance(cell, str) else None
+    if found is None or not is_number(found[1]):
+        return 0, cell
+    return -1 if found[0][0] in "<≤＜" else 1, found[1]
 
 
 def is_flag(cell: str) -> bool:

@@ -115,6 +115,8 @@ class Part:
     time_units: dict[str, str]
     decimal: str | None
     schema: Any
+    known: dict[str, Array]  # by role
+    sides: dict[str, Array]  # of each coordinate that has censored cells: -1 below its value, and 1 above
 
     def as_frame(self, points: Array, index: Any = None) -> pd.DataFrame:
         """Points with these columns, in a table that remembers which of them were times."""
@@ -125,7 +127,10 @@ class Part:
     def non_numeric(self) -> set[str]:
         """The coordinates that hold something other than a number, as a row that took no part may."""
         block = Block(self.cells[~self.is_kept], np.flatnonzero(~self.is_kept))
-        return {name for name in self.names if np.isinf(block.numbers(name, self.decimal or ".")).any()}
+        mark = self.decimal or "."
+        return {
+            name for name in self.names if name in self.sides or np.isinf(block.numbers(name, mark)).any()
+        }
 
     def cells_to_write(self, as_floats: Collection[str]) -> pd.DataFrame:
         """The cells just as they came, but coordinates get a decimal point, or are written `as_floats`."""
@@ -180,6 +185,7 @@ class _Choice:
         self.n_dropped, self._n_missing = 0, Counter[str]()
         self._placeholders = Counter[str]()
         self.weights = None if options.weights is None else find_column(options.weights, self.every_name)
+        self.known = {role: find_column(column, self.every_name) for role, column in options.known.items()}
         self.groups = (
             None if options.groups is None else GroupColumn(find_column(options.groups, self.every_name))
         )
@@ -188,8 +194,9 @@ class _Choice:
         wanted = options.columns or (options.expected(self.every_name) if block.has_names else None)
         if wanted is None:
             selectors = [condition.column for condition in self.conditions if not condition.is_order]
-            taken = self.weights, self.groups.name if self.groups else None
-            self.names = numeric_columns(block, taken, selectors)
+            taken = self.weights, self.groups.name if self.groups else None, *self.known.values()
+            as_limits = block.uncensored(self.every_name if options.takes_censored else ())[0]
+            self.names = numeric_columns(as_limits, taken, selectors)
         else:
             self.names = [find_column(column, self.every_name) for column in wanted]
             if len(set(self.names)) < len(self.names):
@@ -249,8 +256,9 @@ class _Choice:
         cells = block.cells[self.every_name]
         if self.groups:
             block = self.groups.filled_down(block)
-        used = self.names + ([] if self.weights is None else [self.weights])
-        table, is_wanted = self.converter.table(block, used), np.ones(len(block.cells), bool)
+        used = [*self.names, *self.known.values(), *([] if self.weights is None else [self.weights])]
+        as_limits, sides = block.uncensored(self.names if self.options.takes_censored else ())
+        table, is_wanted = self.converter.table(as_limits, used), np.ones(len(block.cells), bool)
         for condition in self.conditions:
             is_wanted &= condition.holds(block, self.converter)
         table[~is_wanted] = 0
@@ -290,6 +298,8 @@ class _Choice:
             self.time_units,
             self.converter.decimal,
             block.schema,
+            dict(zip(self.known, table[is_kept, len(self.names) :].T, strict=False)),
+            {name: own[is_kept] for name, own in sides.items()},
         )
 
     def _refuse_bad_cells(self, block: Block, table: Array, used: list[str]) -> None:
@@ -299,7 +309,8 @@ class _Choice:
             if numbers.is_censored(cell):
                 raise ValueError(
                     f"{block.place(row, name)}: {cell!r} is a censored value, and leaving such values out "
-                    f"biases a fit. Put a number in its place, or pass --where '{name}!={cell}' all the same."
+                    f"biases a fit. Only the response of `afcec regress` may be one. Put a number in its "
+                    f"place, or pass --where '{name}!={cell}' all the same."
                 )
             is_word = numbers.is_placeholder(block.cells[name].iloc[row])
             is_droppable = is_word and np.isfinite(table[:, column]).any()

@@ -25,17 +25,19 @@ class Wide:
     def __init__(self, block: Block, options: ReadOptions) -> None:
         every = list(block.cells)
         weights = None if options.weights is None else find_column(options.weights, every)
+        known = {role: find_column(column, every) for role, column in options.known.items()}
+        taken = [weights, *known.values()]
         if options.columns:
             first, *self._stacked = dict.fromkeys(find_column(column, every) for column in options.columns)
         else:
-            first = _explanatory(block, weights, options.expected(every) or ())
-            self._stacked = _responses(block, first, weights)
+            first = _explanatory(block, taken, options.expected(every) or ())
+            self._stacked = _responses(block, first, taken)
         if not self._stacked:
             raise ValueError(f"--wide needs columns of numbers after {first!r}. Choose them with --columns.")
         self._kept = [name for name in every if name not in self._stacked]
         self._response, self._group = distinct_names([options.wide, "group"], self._kept)
         self.options = attrs.evolve(
-            options, columns=[first, self._response], groups=self._group, weights=weights
+            options, columns=[first, self._response], groups=self._group, weights=weights, known=known
         )
 
     def long(self, block: Block) -> Block:
@@ -52,12 +54,12 @@ class Wide:
         )
 
 
-def _explanatory(block: Block, weights: str | None, in_formula: Collection[str]) -> str:
+def _explanatory(block: Block, taken: Collection[str | None], in_formula: Collection[str]) -> str:
     """The first column that is neither a margin nor a row index."""
     for name in block.cells:
         values = block.numbers(name)
         is_unnamed = name.startswith(("Unnamed: ", "column "))
-        if name == weights or (is_unnamed and (in_formula or np.isnan(values).all())):
+        if name in taken or (is_unnamed and (in_formula or np.isnan(values).all())):
             continue
         if is_unnamed and values[0] in (0, 1) and (values - values[0] == np.arange(len(values))).all():
             raise ValueError(
@@ -69,10 +71,10 @@ def _explanatory(block: Block, weights: str | None, in_formula: Collection[str])
     raise ValueError("it has no explanatory column.")
 
 
-def _responses(block: Block, first: str, weights: str | None) -> list[str]:
+def _responses(block: Block, first: str, taken: Collection[str | None]) -> list[str]:
     # A group that was mostly not detected is a group all the same.
     cells = block.cells.map(lambda cell: 0 if isinstance(cell, str) and is_flag(cell.strip()) else cell)
-    further = numeric_columns(attrs.evolve(block, cells=cells), [first, weights], ())
+    further = numeric_columns(attrs.evolve(block, cells=cells), [first, *taken], ())
     for name in further:
         if is_statistic(name) or re.fullmatch(rf"{re.escape(first)}\.\d+", name):
             raise ValueError(

@@ -29,9 +29,13 @@ def plot(
     y: ArrayLike | None = None,
     *,
     groups: ArrayLike | None = None,
+    sigma: ArrayLike | None = None,
+    trials: ArrayLike | None = None,
+    limits: tuple[Any, Any] | None = None,
     ax: Any = None,
     columns: Sequence[Any] | None = None,
     level: float | None = 0.95,
+    prediction: bool = False,
     density: bool = False,
     numbers: bool = True,
 ) -> Any:
@@ -46,7 +50,7 @@ def plot(
     ----------
     model : fitted estimator
     X : array-like of shape (n_samples, n_features)
-    y, groups : array-like, optional
+    y, groups, sigma, trials, limits : optional
         For a `RegressionMixture`, as in its fit.
     ax : matplotlib Axes, or one for each pair, optional
         Where to draw. By default, in a new figure.
@@ -55,6 +59,9 @@ def plot(
     level : float or None, default=0.95
         In two dimensions, the share of each cluster's probability that its contour holds. For a
         regression, the confidence of the band.
+    prediction : bool, default=False
+        For a regression, whether to add dashed lines at each curve's prediction interval. If the fit had
+        `sigma` or `trials`, they are for a row with the median of those.
     density : bool, default=False
         In two dimensions, whether to shade the mixture's density.
     numbers : bool, default=True
@@ -66,13 +73,16 @@ def plot(
     """
     if level is not None and not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, or be None for no contour; got {level!r}.")
-    scene = Scene.of(model, X, y, groups)
+    scene = Scene.of(model, X, y, groups, sigma, trials, limits)
     if isinstance(model, RegressionMixture):
         if density or columns is not None:
             raise ValueError("A regression has no density to shade, and no views to choose among.")
         return with_times(
-            draw_curves(ax, scene, model.n_features_in_, level, has_legend=numbers), model._time_units
+            draw_curves(ax, scene, model.n_features_in_, level, has_legend=numbers, prediction=prediction),
+            model._time_units,
         )
+    if prediction:
+        raise ValueError("Only a RegressionMixture has prediction intervals.")
     views = _views(columns, scene.names)
     if density and len(scene.names) > 2:
         raise ValueError(

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from afcec._arrays import Array
-from afcec.density.errors import RelativeErrors
 from afcec.plotting.scene import MOST_POINTS, Scene
 from afcec.plotting.style import colour, darker, name_axes, new_axes
 
@@ -17,15 +16,19 @@ _LEAST_RATIO, _CROWDED = 50, 0.15
 _MOST_IN_LEGEND, _LONGEST_LEGEND = 10, 80
 
 
-def draw_curves(ax: Any, scene: Scene, q: int, level: float | None, *, has_legend: bool) -> Any:
+def draw_curves(
+    ax: Any, scene: Scene, q: int, level: float | None, *, has_legend: bool, prediction: bool
+) -> Any:
     """One panel for each response, which are the columns after the first q."""
     r = len(scene.names) - q
+    if prediction and q > 1:
+        raise ValueError("Prediction intervals can be drawn only against a single explanatory column.")
     ax = new_axes(1, r, (6.4 if r == 1 else 4.6 * r, 4.8)) if ax is None else ax
     if np.size(ax) != r:
         raise ValueError(f"There are {r} responses to draw, so ax must hold as many axes.")
     for output, axes in enumerate(np.ravel(ax)):
         if q == 1:
-            _draw_against_column(axes, scene, output, level)
+            _draw_against_column(axes, scene, output, level, prediction)
         else:
             _draw_against_fit(axes, scene, q + output)
     if has_legend and 0 < len(scene.components) <= _MOST_IN_LEGEND:
@@ -33,14 +36,14 @@ def draw_curves(ax: Any, scene: Scene, q: int, level: float | None, *, has_legen
     return ax
 
 
-def _draw_against_column(ax: Any, scene: Scene, output: int, level: float | None) -> None:
+def _draw_against_column(ax: Any, scene: Scene, output: int, level: float | None, prediction: bool) -> None:
     curves: list[Any] = list(scene.clusters())
     x, y = scene.X[:, 0], scene.X[:, 1 + output]
     if _spans_decades(x):
         # A control at a dose of zero keeps its place, on a short linear stretch.
         ax.set_xscale("log") if x.min() else ax.set_xscale("symlog", linthresh=x[x > 0].min(), linscale=0.5)
     # Errors of one size would be stretched out of shape near zero.
-    if y.min() > 0 and _spans_decades(y) and all(isinstance(c._law, RelativeErrors) for c, *_ in curves):
+    if y.min() > 0 and _spans_decades(y) and all(c._law.law.shares for c, *_ in curves):
         ax.set_yscale("log")
     scene.scatter(ax, [0, 1 + output], MOST_POINTS)
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
@@ -52,6 +55,11 @@ def _draw_against_column(ax: Any, scene: Scene, output: int, level: float | None
         if level is not None:
             low, high = (edge.reshape(_STEPS, -1)[:, output] for edge in curve.band(grid, level))
             ax.fill_between(grid, low, high, color=shade, alpha=0.3, linewidth=0)
+        if prediction:
+            recording = curve._law.recording
+            typical = dict.fromkeys({"sigma", "trials"} & set(recording.known), recording.typical)
+            for edge in curve.prediction_interval(grid, level or 0.95, **typical):
+                ax.plot(grid, edge.reshape(_STEPS, -1)[:, output], "--", color=darker(shade), linewidth=0.7)
     name_axes(ax, scene.names[0], scene.names[1 + output])
 
 

@@ -18,7 +18,15 @@ _MARKERS = "osD^vP*X"
 
 
 def plot_residuals(
-    model: Any, X: ArrayLike, y: ArrayLike | None = None, *, groups: ArrayLike | None = None, ax: Any = None
+    model: Any,
+    X: ArrayLike,
+    y: ArrayLike | None = None,
+    *,
+    groups: ArrayLike | None = None,
+    sigma: ArrayLike | None = None,
+    trials: ArrayLike | None = None,
+    limits: tuple[Any, Any] | None = None,
+    ax: Any = None,
 ) -> Any:
     """Draw each cluster's residuals against the position along it, side by side.
 
@@ -29,7 +37,7 @@ def plot_residuals(
     ----------
     model : fitted estimator
     X : array-like of shape (n_samples, n_features)
-    y, groups : array-like, optional
+    y, groups, sigma, trials, limits : optional
         For a `RegressionMixture`, as in its fit.
     ax : matplotlib Axes, optional
 
@@ -37,7 +45,7 @@ def plot_residuals(
     -------
     matplotlib Axes
     """
-    scene = Scene.of(model, X, y, groups)
+    scene = Scene.of(model, X, y, groups, sigma, trials, limits)
     k = len(scene.components)
     ax = new_axes(size=(float(np.clip(1.1 * k, 6, 16)), 3.6)) if ax is None else ax
     for index, (component, own, shade) in enumerate(scene.clusters()):

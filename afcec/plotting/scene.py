@@ -35,14 +35,20 @@ class Scene:
     has_own_curves: bool = True  # the pieces of a manifold do not: in a filled shape they mean nothing
 
     @classmethod
-    def of(cls, model: Any, X: Any, y: Any = None, groups: Any = None) -> Scene:
-        """What a model makes of some points. A model of joined pieces is drawn as its pieces."""
+    def of(cls, model: Any, X: Any, y: Any = None, groups: Any = None, *known: Any) -> Scene:
+        """What a model makes of some points. A model of joined pieces is drawn as its pieces.
+
+        `known` is a regression's sigma, trials and limits.
+        """
         if not isinstance(model, FittedMixture):
             raise ValueError(f"The first argument must be an afcec estimator; got a {type(model).__name__}.")
         if isinstance(model, RegressionMixture):
-            owners, points = np.asarray(model.predict_cluster(X, y, groups)), loaded(model._table(X, y))
-        elif y is not None or groups is not None:
-            raise ValueError("y and groups apply only to a RegressionMixture.")
+            points = loaded(model._table(X, y, *known))
+            owners = np.asarray(model._labels(points, None, groups))
+        elif any(given is not None for given in (y, groups, *known)):
+            raise ValueError(
+                "y and groups apply only to a RegressionMixture, as do sigma, trials and limits."
+            )
         else:
             owners, points = model._owners(X), np.asarray(as_numbers(X), dtype=np.float64)
         labels, is_joined = model._component_labels[:-1].tolist(), isinstance(model, ManifoldClustering)

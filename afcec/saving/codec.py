@@ -10,11 +10,15 @@ from typing import Any
 import attrs
 import numpy as np
 
+from afcec import registry
 from afcec.density import Component, Density, Gaussian, GaussianComponent, ParabolicComponent
 from afcec.density.base import fields_of
 from afcec.density.component import Frame
+from afcec.density.correlated import CorrelatedErrors, errors_for
 from afcec.density.covariance import FIXED_MODELS, FREE_MODELS
-from afcec.density.errors import LAWS
+from afcec.density.errors import Errors
+from afcec.density.law import ErrorLaw
+from afcec.density.recording import Recording
 from afcec.density.regression import RegressionComponent, Uncertainty
 from afcec.density.uniform import Uniform, UniformResponse
 from afcec.engine.fits.stream import Reservoir, Stream
@@ -34,7 +38,9 @@ _RECORDS: dict[str, Any] = {
     "uniform_response": UniformResponse,
     "regression": RegressionComponent,
     "uncertainty": Uncertainty,
-    **{f"{name}_errors": law for name, law in LAWS.items()},
+    "errors": Errors,
+    "correlated_errors": CorrelatedErrors,
+    "recording": Recording,
     "stream": Stream,
     "reservoir": Reservoir,
     "tally": Moments,
@@ -64,6 +70,8 @@ def encode(value: Any, makers: Sequence[Family] = ()) -> Any:
         return {"type": "dict", "items": encode(tuple(value.items()))}
     if isinstance(value, Family):
         return {"type": "family", **families.describe(value, encode)}
+    if isinstance(value, ErrorLaw):
+        return {"type": "law", **families.describe(value, encode, registry.LAWS)}
     if type(value) in _TAGS:
         return {"type": _TAGS[type(value)], **_fields(value)}
     if isinstance(value, Density):
@@ -118,6 +126,10 @@ def decode(data: Any) -> Any:
             return dict(decode(data["items"]))
         case "family":
             return families.rebuild(data, decode)
+        case "law":
+            return families.rebuild(data, decode, registry.LAWS)
+        case "gaussian_errors" | "student_errors" | "relative_errors" as tag:  # Those of version 2.
+            return errors_for(registry.built_in_law(tag.removesuffix("_errors")), decode(data["least"]))
         case "density":  # Its class comes from a registered family, and never from a name in the file.
             return decode(data["family"]).density(**{name: decode(v) for name, v in data["fields"].items()})
         case "array":

@@ -1,4 +1,4 @@
-"""Families in a model file: a registered name and its options, and any state taken from the data."""
+"""Families and laws in a model file: a registered name and its options, and any state taken from the data."""
 
 from __future__ import annotations
 
@@ -12,25 +12,26 @@ import numpy as np
 
 from afcec import registry
 from afcec.density.base import fields_of
-from afcec.family import Constant, Family, FunctionFamily
+from afcec.family import Constant, FunctionFamily
+from afcec.family.base import Plugin
 from afcec.family.composition import Pair, Product, Sum
 
 Codec = Callable[[Any], Any]
 
 
 class MissingFamilyError(ValueError):
-    """The file is sound, but its family is not to be had here."""
+    """The file is sound, but its family or law is not to be had here."""
 
 
-def describe(family: Family, encode: Codec) -> dict[str, Any]:
-    """What `rebuild` needs to make this family again."""
+def describe(family: Plugin, encode: Codec, kind: registry.Kind = registry.FAMILIES) -> dict[str, Any]:
+    """What `rebuild` needs to make this family or law again."""
     if isinstance(family, Constant):
         return {"constant": True}
     revision = _revision_entry(family)
     if isinstance(family, Pair):
         return {family.sign: [describe(part, encode) for part in (family.left, family.right)], **revision}
     # A family that exists has had its module imported, so no other plugin need be.
-    for entry in sorted(registry.entries(), key=lambda entry: entry.module not in sys.modules):
+    for entry in sorted(registry.entries(kind), key=lambda entry: entry.module not in sys.modules):
         try:
             options = _options_for(entry, family)
         except (ImportError, ValueError, AttributeError):
@@ -43,12 +44,12 @@ def describe(family: Family, encode: Codec) -> dict[str, Any]:
                 **revision,
             }
     raise ValueError(
-        f"Cannot save the family {family!r}, since it has no name. Register it with afcec.register_family, "
-        "or install it as a plugin. Its options must be attributes of the same names."
+        f"Cannot save the {kind.noun} {family!r}, since it has no name. Register it with "
+        f"afcec.{kind.by_hand}, or install it as a plugin. Its options must be attributes of the same names."
     )
 
 
-def _options_for(entry: registry.Entry, family: Family) -> dict[str, Any] | None:
+def _options_for(entry: registry.Entry, family: Plugin) -> dict[str, Any] | None:
     factory = entry.factory()
     if inspect.isclass(factory) and type(family) is not factory:
         return None
@@ -56,29 +57,29 @@ def _options_for(entry: registry.Entry, family: Family) -> dict[str, Any] | None
     return options if type(family) is factory or entry.build(**options) == family else None
 
 
-def rebuild(description: dict[str, Any], decode: Codec) -> Any:
-    """Make a family through the registry, which is the only way that a file can cause an import."""
+def rebuild(description: dict[str, Any], decode: Codec, kind: registry.Kind = registry.FAMILIES) -> Any:
+    """Make one through the registry, which is the only way that a file can cause an import."""
     if "constant" in description:
         return Constant()
-    for kind in Sum, Product:
-        if kind.sign in description:
-            return kind(*(rebuild(part, decode) for part in description[kind.sign]))
+    for pair in Sum, Product:
+        if pair.sign in description:
+            return pair(*(rebuild(part, decode) for part in description[pair.sign]))
     name, origin = description["name"], description["from"]
-    rivals = [entry for entry in registry.entries() if entry.name == name]
-    if not rivals and name not in registry.list_families():
-        remedy = "Call afcec.register_family first" if origin == registry.BY_HAND else f"Install {origin!r}"
-        raise MissingFamilyError(f"it needs the family {name!r}, which is not installed. {remedy}.")
-    entry = registry.find(f"{origin}:{name}" if len(rivals) > 1 else name)
+    rivals = [entry for entry in registry.entries(kind) if entry.name == name]
+    if not rivals and name not in registry.names(kind):
+        remedy = f"Call afcec.{origin} first" if origin == kind.by_hand else f"Install {origin!r}"
+        raise MissingFamilyError(f"it needs the {kind.noun} {name!r}, which is not installed. {remedy}.")
+    entry = registry.find(f"{origin}:{name}" if len(rivals) > 1 else name, kind)
     options, factory = {key: decode(value) for key, value in description["options"].items()}, entry.factory()
     if revision_of(description) < getattr(factory, "saved_revision", 1):  # A factory may be a plain function.
         options = factory.upgrade_options(options, revision_of(description))  # type: ignore[attr-defined]
     family = entry.build(**options)
     if revision_of(description) > family.saved_revision:
-        raise MissingFamilyError(f"it needs a newer release of the family {name!r}. Upgrade {origin!r}.")
+        raise MissingFamilyError(f"it needs a newer release of the {entry}. Upgrade {origin!r}.")
     return family
 
 
-def _revision_entry(family: Family) -> dict[str, Any]:
+def _revision_entry(family: Plugin) -> dict[str, Any]:
     return {"saved_revision": family.saved_revision} if family.saved_revision > 1 else {}
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from afcec.density import Component
 from afcec.estimators.acagmm import AcaGMM
 from afcec.estimators.manifold_clustering import ManifoldClustering
+from afcec.estimators.regression.estimator import RegressionMixture
 from afcec.family.contract import constant_offset
 
 
@@ -15,6 +16,8 @@ def migrate(model: Any, version: int) -> None:
     """Update, in place, a model that has been built from a file of this version."""
     for estimator in model, getattr(model, "pieces_", model):  # Before version 3 only regressions had notes.
         vars(estimator).setdefault("notes_", ())
+    if version < 3 and isinstance(model, RegressionMixture):
+        model.margin_ = None
     if version == 1 and isinstance(model, AcaGMM):
         model.path_ = "general"
     if version == 1 and isinstance(model, ManifoldClustering):

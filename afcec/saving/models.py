@@ -23,7 +23,7 @@ from afcec.estimators.cec import CEC
 from afcec.estimators.inputs import feature_names
 from afcec.estimators.manifold_clustering import ManifoldClustering
 from afcec.estimators.regression.estimator import RegressionMixture
-from afcec.family import Family
+from afcec.family.base import Plugin
 from afcec.io.writing import atomic
 from afcec.saving.codec import decode, encode
 from afcec.saving.families import MissingFamilyError
@@ -187,9 +187,9 @@ def _check(model: Any) -> None:
     for component in mixture.components:
         with np.errstate(all="ignore"):
             _check_density(component, model._columns)
-    _require(
-        np.isfinite(mixture.probabilities(np.zeros((2, len(model._columns))))).all(), "a density is invalid"
-    )
+    known = model._recording.known if isinstance(model, RegressionMixture) else ()
+    probes = np.hstack([np.zeros((2, len(model._columns))), np.ones((2, len(known)))])
+    _require(np.isfinite(mixture.probabilities(probes)).all(), "a density is invalid")
     parameters.n_threads(model.n_jobs)
     with np.errstate(over="raise"):
         model.summary()
@@ -202,7 +202,9 @@ def _check_density(density: Any, names: tuple[str, ...]) -> None:
         _require(_is_finite(density), "a number is not finite")
     if isinstance(density, RegressionComponent):
         is_valid = np.shape(density.band(density._extent))[1] == 2
-    elif isinstance(density, MappedNormal) and not isinstance(density, UniformResponse):
+    elif isinstance(density, UniformResponse):
+        is_valid = np.isfinite(density.log_volume)
+    elif isinstance(density, MappedNormal):
         own = density.from_standard(points)
         is_valid = np.isfinite(density.log_density(own[np.isfinite(own).all(axis=1)])).all()
     else:  # Nothing says where a plugin's points lie, but its density must be a number somewhere.
@@ -229,7 +231,7 @@ def _check_joins(model: ManifoldClustering) -> None:
 def _is_finite(value: Any) -> bool:
     if isinstance(value, Uncertainty):  # An error may well be infinite.
         return bool((value.std_errors >= 0).all())
-    if (fields := fields_of(value)) and not isinstance(value, Family):
+    if (fields := fields_of(value)) and not isinstance(value, Plugin):
         return all(map(_is_finite, fields.values()))
     return bool(np.isfinite(value).all()) if isinstance(value, np.ndarray | float) else True
 

@@ -1,18 +1,20 @@
-"""Checks for authors of families."""
+"""Checks for authors of families and of laws."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from afcec.density import ManifoldFamily
+from afcec.density.law import ErrorLaw
 from afcec.estimators import parameters
 from afcec.family import FunctionFamily
-from afcec.testing import functions, manifolds
+from afcec.testing import functions, laws, manifolds
 from afcec.testing.faults import Fault
 
-__all__ = ["check_family"]
+__all__ = ["check_family", "check_law"]
 
 
 def check_family(
@@ -42,16 +44,43 @@ def check_family(
     """
     (built,) = parameters.families([family])
     suite: Any = manifolds if isinstance(built, ManifoldFamily) else functions
+    cases = ((case, f"X of shape {case.X.shape}") for case in suite.cases(built, X, y))
+    _run(f"family {built.name!r}", suite.CHECKS, cases)
+
+
+def check_law(law: ErrorLaw | str, mean: float | None = None) -> None:
+    """Check that a law of errors keeps the contract.
+
+    Its density must broadcast and integrate to one, each optional method must agree with the density, and
+    a fit to its own draws must be as likely as the truth.
+
+    Parameters
+    ----------
+    law : ErrorLaw or str
+    mean : float, optional
+        A value that a curve may have. By default 7.5, or 0.4 for a law that takes ``trials``.
+
+    Raises
+    ------
+    AssertionError
+        Names each check that failed, and what is wrong.
+    """
+    (built,) = parameters.laws([law])
+    _run(f"law {built.name!r}", laws.CHECKS, ((case, str(case)) for case in laws.cases(built, mean)))
+
+
+def _run(subject: str, checks: Sequence[Callable[[Any], None]], cases: Iterable[tuple[Any, str]]) -> None:
+    """Each case comes with the words that describe it."""
     faults: dict[str, str] = {}
-    for case in suite.cases(built, X, y):
-        for check in suite.CHECKS:
+    for case, description in cases:
+        for check in checks:
             name = check.__name__.strip("_").replace("_", " ")
             try:
                 check(case)
             except Exception as error:
                 fault = str(error) if isinstance(error, Fault) else f"Raised {error!r}."
-                faults.setdefault(name, f"- {name}, with X of shape {case.X.shape}: {fault}")
-                if check is suite.CHECKS[0]:
+                faults.setdefault(name, f"- {name}, with {description}: {fault}")
+                if check is checks[0]:
                     break  # With the shapes wrong, the other checks would only repeat this.
     if faults:
-        raise AssertionError("\n".join([f"The family {built.name!r} breaks the contract:", *faults.values()]))
+        raise AssertionError("\n".join([f"The {subject} breaks the contract:", *faults.values()]))

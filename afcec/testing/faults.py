@@ -1,4 +1,4 @@
-"""What the checks of both kinds of family share."""
+"""What the checks of families and laws share."""
 
 import warnings
 from typing import Any

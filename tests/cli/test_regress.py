@@ -103,3 +103,52 @@ def test_a_name_is_not_carried_into_another_file_or_over_a_null(table):
     for source, place in ("parts", "b.csv: line 2"), ("in.parquet", "row 2"):
         message = run("regress", source, FORMULA, "--groups", "well", fails=True).stderr
         assert f"{place}, column 'well' has no value" in message
+
+
+@pytest.mark.parametrize("flag", ["sigma", "trials"])
+def test_known_columns_reach_every_command(table, flag):
+    table = table.assign(
+        rate=(table.rate * 2).round().clip(0), known=20 if flag == "trials" else 0.3 + table.well / 90
+    )
+    table.to_csv("in.csv", index=False)
+    known = f"--{flag}", "known"
+    run("regress", "in.csv", FORMULA, *known, "-k", 2, "--seed", 0, "-m", "m.json", "--plot", "p.png")
+    with warnings.catch_warnings(action="ignore"):
+        model = afcec.RegressionMixture(2, formula=FORMULA, random_state=0).fit(
+            table, table.rate, **{flag: table.known}
+        )
+    assert afcec.load("m.json").log_likelihood_ == pytest.approx(model.log_likelihood_)
+    run("predict", "in.csv", "-m", "m.json", *known, "-o", "out.csv")
+    np.testing.assert_array_equal(pd.read_csv("out.csv").label, model.labels_)
+    run("plot", "in.csv", "-m", "m.json", *known, "--kind", "residuals", "-o", "r.png")
+
+
+@pytest.mark.parametrize("layout", ["long", "wide", "commas"])
+def test_censored_cells_are_censored_rows(table, layout):
+    table = table[table.well < 6].round(4)
+    expected = afcec.RegressionMixture(1, formula=FORMULA, limits=(2, 4.9)).fit(table, table.rate)
+    cells = table.assign(rate=table.rate.astype(str).where(table.rate > 2, "< 2.0"))
+    if layout == "wide":
+        cells = cells.pivot(index="conc", columns="well", values="rate").add_prefix("S").reset_index()
+    text = cells.to_csv(index=False)
+    Path("in.csv").write_text(text.replace(",", ";").replace(".", ",") if layout == "commas" else text)
+    options = [
+        "--limits",
+        ",4.9",
+        "-k",
+        1,
+        "-m",
+        "m.json",
+        "--labels",
+        "out.parquet",
+        *["--wide"] * (layout == "wide"),
+    ]
+    run("regress", "in.csv", FORMULA, *options)
+    assert afcec.load("m.json").log_likelihood_ == pytest.approx(expected.log_likelihood_)
+    assert pd.read_parquet("out.parquet").rate.str.startswith("<").sum() == (table.rate <= 2).sum()
+
+
+def test_only_a_response_may_be_censored(table):
+    table.assign(conc=table.conc.astype(str).where(table.conc > 0.02, "<0.02")).to_csv("in.csv", index=False)
+    assert "only a response may" in run("regress", "in.csv", FORMULA, fails=True).stderr
+    assert "must be LOW,HIGH" in run("regress", "in.csv", FORMULA, "--limits", "3", fails=True).stderr

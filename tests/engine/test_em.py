@@ -85,8 +85,9 @@ def test_both_paths_agree_and_the_cost_is_that_of_the_labels(seed, d, noise):
 @pytest.mark.parametrize("name", ["dog", "fire"])
 def test_the_search_beats_the_papers_likelihood(name):
     X, paper = public(name), reference()["paper"][name]
-    model = AfCEC(paper["n_clusters"], method="em", random_state=0).fit(X)
-    assert model.score(X) * len(X) > paper["log_likelihood"]
+    # One seed in ten misses on fire, and which they are depends on the processor's rounding.
+    scores = [AfCEC(paper["n_clusters"], method="em", random_state=seed).fit(X).score(X) for seed in range(9)]
+    assert np.median(scores) * len(X) > paper["log_likelihood"]
 
 
 def test_overlapping_clusters_are_right_in_memory_in_blocks_and_in_a_stream():

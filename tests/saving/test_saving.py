@@ -44,6 +44,20 @@ def test_files_of_every_released_version_still_open(path):
         np.testing.assert_allclose(values, expected[column], rtol=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("law", "score", "scales"),
+    [
+        ("gaussian", 0.03487001, [0.17903008, 0.38717121]),
+        ("student", 0.03037644, [0.17822725, 0.38530696]),
+        ("relative", -0.25081946, [0.02984, 0.02577078]),
+    ],
+)
+def test_correlated_responses_of_version_2_answer_as_they_did(law, score, scales):
+    model = afcec.load(MODELS / "responses-v2" / f"{law}.json")
+    assert model.score_samples([2.0], [[5.2, 13.1]]) == pytest.approx([score], abs=1e-8)
+    assert model.components_[0].scale == pytest.approx(scales, abs=1e-8)
+
+
 def test_every_shipped_family_has_a_fixture_in_the_present_format():
     projects = [
         tomllib.loads(path.read_text())["project"]

@@ -201,7 +201,7 @@ class Candidate(ABC):
 
     @property
     def n_responses(self) -> int:
-        """If any, it is a regression: it models only so many last columns, given the others."""
+        """If any, it is a regression: it models only the last so many named columns, given the others."""
         return 0
 
     # A quicker fit during the search.

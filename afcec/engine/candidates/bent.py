@@ -213,12 +213,17 @@ def function_hypotheses(
 
 
 def count_coefficients(family: FunctionFamily, u: Array, y: Array) -> int:
-    """The coefficients of a function for data like this. Raises FitError if the family cannot serve it."""
+    """Those of a function for data like this. Only a fit can count them, since a basis may be redundant."""
+    return math.ceil(pilot_fit(family, u, y).n_parameters)
+
+
+def pilot_fit(family: FunctionFamily, u: Array, y: Array) -> FittedFunction:
+    """A quick fit to a few of the points. Raises FitError if the family cannot serve them."""
     rows = spread_evenly(len(y), _PILOT)
-    try:  # Only a fit can count them, since a basis may be redundant.
-        return math.ceil(family.rough_fit(u[rows], y[rows]).n_parameters)
+    try:
+        return family.rough_fit(u[rows], y[rows])
     except FitError:  # The careful fit tries harder, and says more if it fails.
-        return math.ceil(family.fit(u[rows], y[rows]).n_parameters)
+        return family.fit(u[rows], y[rows])
     except IndexError as error:
         error.add_note(f"A family sees only the explanatory columns, and here there are {u.shape[1]}.")
         raise

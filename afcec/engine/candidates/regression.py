@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from afcec._arrays import Array, Indices, Mask, spread_evenly
 from afcec.density import Density, RegressionComponent
 from afcec.density.errors import Errors, least_deviation
+from afcec.density.recording import Observations
 from afcec.engine.candidates.base import Candidate, Fit, Hypotheses, Members
 from afcec.engine.candidates.bent import FINAL_ROWS, function_hypotheses
 from afcec.family import FitError, FittedFunction, FunctionFamily
@@ -36,22 +38,25 @@ class Regression(Candidate):
     """A family's functions, and a law for the errors about them."""
 
     family: FunctionFamily
-    law: Errors
+    errors: Errors
     n_coefficients: int  # for each response
+    feature_names: tuple[str, ...]
+    # A search compares rows by their densities, so it spreads a censored row's probability over this length.
+    censored_length: float = 1.0
     _last_fitter: list[_Fitter] = attrs.field(factory=list, init=False)
     is_rough = True
 
     @property
     def n_responses(self) -> int:
-        return len(self.law.least)
+        return len(self.errors.least)
 
     @property
     def min_size(self) -> int:
-        return self.law.min_points(self.n_coefficients)
+        return self.errors.min_points(self.n_coefficients)
 
     @property
     def n_parameters(self) -> int:
-        return 1 + self.n_responses * self.n_coefficients + self.law.n_parameters
+        return 1 + self.n_responses * self.n_coefficients + self.errors.n_parameters
 
     def fit(self, members: Members, earlier: _Curve | None) -> Fit | None:
         return self.fit_each([members], [earlier])[0]
@@ -83,8 +88,9 @@ class Regression(Candidate):
     def _fitter(self, members: Members) -> _Fitter:
         """Its basis is costly, so it is kept for as long as the rows and the floor are the same."""
         if not any(last.X is members.X and last.floor is members.floor for last in self._last_fitter):
-            law = attrs.evolve(self.law, least=least_deviation(members.floor[-self.n_responses :]))
-            self._last_fitter[:] = [_Fitter(self.family, law, members)]
+            floor = members.floor[: len(self.feature_names)][-self.n_responses :]
+            errors = attrs.evolve(self.errors, least=least_deviation(floor))
+            self._last_fitter[:] = [_Fitter(self, errors, members)]
         return self._last_fitter[0]
 
     @property
@@ -92,11 +98,11 @@ class Regression(Candidate):
         return range(self.n_coefficients, self.n_coefficients + 1)
 
     def hypothesise(self, X: Array, units: Array, inliers: Mask, earlier: Sequence[Any]) -> Hypotheses:
-        r = self.n_responses
-        y = X[:, -r:].T
-        # Near a curve its value is the response, which is all that the size of its errors depends on.
-        units = self.law.deviations(np.zeros((1, self.law.n_parameters)), y[None])[0]
-        shapes, distances = function_hypotheses(self.family, X[:, :-r], y, units, inliers, earlier)
+        errors, r = self.errors, self.n_responses
+        U, observed = errors.recording.split(X, self.feature_names, r)
+        units = errors.first_deviations(observed)
+        shapes, distances = function_hypotheses(self.family, U, observed.y, units, inliers, earlier)
+        distances[:, observed.censored] = np.inf  # They would all lie on a level line.
         return Hypotheses(shapes, distances, r, X[:, :0], 0, np.log(units).sum(axis=0))
 
 
@@ -120,16 +126,23 @@ class _Curve(Density):
         return sum(function.n_parameters for function in self.functions) + len(self.scatter)
 
     def log_density(self, X: Array) -> Array:
-        return self.log_densities if X is self.fitter.X else self.as_component().log_density(X)
+        if X is self.fitter.X:
+            return self.log_densities
+        observed, values = self._at(X)
+        return self.fitter.log_densities(self.scatter[None], values, observed)[0]  # type: ignore[no-any-return]
 
     def residuals(self, X: Array) -> Array:
         """In deviations, since those may vary along the curve."""
-        r = len(self.functions)
-        values = np.array([[function(X[:, :-r]) for function in self.functions]])
-        return self.fitter.law.standardised(self.scatter[None], X[:, -r:].T - values, values)[0].T  # type: ignore[no-any-return]
+        with np.errstate(all="ignore"):
+            return self.fitter.errors.standardised(self.scatter[None], *self._at(X))[0].T  # type: ignore[no-any-return]
+
+    def _at(self, X: Array) -> tuple[Observations, Array]:
+        U, observed = self.fitter.errors.recording.split(X, self.fitter.names, len(self.functions))
+        return observed, np.array([[function(U) for function in self.functions]])
 
     def as_fit(self, members: Members) -> Fit:
-        is_floored = self.fitter.law.is_floored(self.scatter, self.values, self.weights)
+        fitter = self.fitter
+        is_floored = fitter.errors.is_floored(self.scatter, fitter.observed, self.values, self.weights)
         return members.fit(self, -self.likelihood / members.size, is_floored=is_floored)
 
     def as_component(self) -> RegressionComponent:
@@ -140,7 +153,7 @@ class _Curve(Density):
             tuple(range(own.shape[1], len(fitter.names))),
             stacked(self.functions) if others else first,
             fitter.names,
-            fitter.law,
+            fitter.errors,
             self.scatter,
             np.array([own.min(axis=0), own.max(axis=0)]),
         )
@@ -149,33 +162,42 @@ class _Curve(Density):
 class _Fitter:
     """Fits curves to one set of points, each with its own weights. Callers silence numpy's warnings."""
 
-    def __init__(self, family: FunctionFamily, law: Errors, members: Members) -> None:
-        self.family, self.law, r = family, law, len(law.least)
-        self.X, self.floor, self.names = members.X, members.floor, members.feature_names
-        self.batch = Batch.of(family, self.X[:, :-r])
-        self.y = np.ascontiguousarray(self.X[:, -r:].T)
+    def __init__(self, candidate: Regression, errors: Errors, members: Members) -> None:
+        self.family, self.names, self.errors = candidate.family, candidate.feature_names, errors
+        self.X, self.floor, self._log_length = members.X, members.floor, math.log(candidate.censored_length)
+        U, self.observed = errors.recording.split(self.X, self.names, len(errors.least))
+        self.batch, self.y = Batch.of(self.family, U), self.observed.y
+
+    def log_densities(self, scatter: Array, values: Array, observed: Observations) -> Array:
+        """Of shape (k, n), and minus infinity where a curve is undefined."""
+        log_densities = np.fmax(self.errors.log_density(scatter, observed, values), -np.inf)
+        if observed.sides is not None:
+            log_densities[:, observed.censored] -= self._log_length
+        return log_densities
 
     def adopt(self, curve: _Curve, weights: Array) -> _Curve:
         """An earlier curve, on these points with these weights."""
         if curve.fitter is self:
             return _Curve(self, curve.functions, curve.scatter, curve.values, curve.log_densities, weights)
-        if curve.fitter.law == self.law:
+        if curve.fitter.errors == self.errors:
             return self._curve(curve.functions, curve.scatter, weights)
-        # Its scatter was shaped by another floor.
-        return self._starting_from(curve.functions, self.law.start(self.y, weights)[0], weights)
+        # Its scatter was shaped by another law, or by another floor.
+        inherited = curve.fitter.errors.marginals(curve.scatter)
+        scatter = self.errors.start(self.observed.take(_own_rows(weights)), inherited)
+        return self._starting_from(curve.functions, scatter, weights)
 
     def fresh(self, weights: Array) -> _Curve | None:
         """A curve that owes nothing to an earlier one, or None if the family has none."""
-        rows = np.flatnonzero(weights > _OWN_SHARE * weights.max())
-        rows = rows[spread_evenly(len(rows), _FRESH_ROWS)]
-        scatter, precisions = self.law.start(self.y[:, rows], weights[rows])
-        functions = self._functions(self.family.rough_fit, rows, self.y[:, rows], precisions)
-        return self._starting_from(functions, scatter, weights) if functions else None
+        rows = _own_rows(weights)
+        own = self.observed.take(rows)
+        precisions = self._as_counts(self.errors.first_deviations(own)[None] ** -2.0, weights[None, rows])[0]
+        functions = self._functions(self.family.rough_fit, rows, own.y, precisions)
+        return self._starting_from(functions, self.errors.start(own), weights) if functions else None
 
     def final(self, curve: _Curve) -> _Curve | None:
         """The family's most careful fit, under the precisions that a converged curve gives the points."""
-        residuals, values, weights = self._reachable(curve.values[None], curve.weights[None])
-        working, precisions = self.law.working(curve.scatter[None], residuals, values, weights)
+        values, weights = self._reachable(curve.values[None], curve.weights[None])
+        working, precisions = self.errors.working(curve.scatter[None], self.observed, values)
         targets, precisions = (values + working)[0], self._as_counts(precisions, weights)[0]
         rows = np.flatnonzero(weights[0])
         rows = rows[spread_evenly(len(rows), FINAL_ROWS)]
@@ -185,7 +207,7 @@ class _Fitter:
     def improve(self, curves: list[_Curve], steps: int = 1) -> list[_Curve]:
         """The M-step: curves that are no less likely under their weights."""
         best, pending = list(curves), list(range(len(curves)))
-        for stride in (1.0, 0.25) if self.law.is_reweighted else (1.0,):
+        for stride in (1.0, 0.25) if self.errors.is_reweighted else (1.0,):
             if not pending:
                 break
             rivals = dict(zip(pending, self._step([best[i] for i in pending], stride, steps), strict=True))
@@ -199,10 +221,9 @@ class _Fitter:
         r, n = self.y.shape
         scatter = np.array([curve.scatter for curve in curves])
         weights = np.array([curve.weights for curve in curves])
-        residuals, values, reached = self._reachable(np.array([curve.values for curve in curves]), weights)
-        working, precisions = self.law.working(scatter, residuals, values, reached)
-        if reached is not weights:  # A point where a curve is undefined still pulls, so that it gets there.
-            precisions = np.where(reached[:, None] > 0, precisions, weights[:, None])
+        # A point where a curve is undefined still pulls, so that the curve gets there.
+        values = self._reachable(np.array([curve.values for curve in curves]), weights)[0]
+        working, precisions = self.errors.working(scatter, self.observed, values)
         functions, values = self.batch.refit(
             [function for curve in curves for function in curve.functions],
             (values + stride * working).reshape(-1, n),
@@ -210,8 +231,8 @@ class _Fitter:
             steps,
         )
         values = values.reshape(-1, r, n)
-        scatter = self.law.refit(scatter, *self._reachable(values, weights))
-        log_densities = self.law.log_density(scatter, self.y - values, values)
+        scatter = self.errors.refit(scatter, self.observed, *self._reachable(values, weights))
+        log_densities = self.log_densities(scatter, values, self.observed)
         return [
             _Curve(self, functions[i * r : (i + 1) * r], scatter[i], values[i], log_densities[i], weights[i])
             for i in range(len(curves))
@@ -227,28 +248,36 @@ class _Fitter:
 
     def _curve(self, functions: Sequence[FittedFunction], scatter: Array, weights: Array) -> _Curve:
         values = np.array([[function(self.batch.X) for function in functions]])
-        log_densities = self.law.log_density(scatter[None], self.y - values, values)[0]
+        log_densities = self.log_densities(scatter[None], values, self.observed)[0]
         return _Curve(self, functions, scatter, values[0], log_densities, weights)
 
     def _starting_from(self, functions: Sequence[FittedFunction], scatter: Array, weights: Array) -> _Curve:
         """The curve of these functions, once its scatter and its precisions have adjusted to the points."""
         values = self._curve(functions, scatter, weights).values[None]
-        scatter = self.law.refit(scatter[None], *self._reachable(values, weights[None]))[0]
+        scatter = self.errors.refit(scatter[None], self.observed, *self._reachable(values, weights[None]))[0]
         curve = self._curve(functions, scatter, weights)
-        for _ in range(_FIRST_ROUNDS if self.law.is_reweighted else 0):
+        for _ in range(_FIRST_ROUNDS if self.errors.is_reweighted else 0):
             (curve,) = self.improve([curve], _FIRST_STEPS)
         return curve
 
     def _as_counts(self, precisions: Array, weights: Array) -> Array:
-        """Scaled to add up to each curve's size, which a family's smoothing is measured against."""
-        if not self.law.is_reweighted:
-            return precisions
-        return precisions * (weights.sum(axis=1)[:, None] / precisions.sum(axis=2))[:, :, None]  # type: ignore[no-any-return]
+        """The weights (k, r, n) of least squares. They add up to each curve's size, as smoothing expects."""
+        weights = weights[:, None]
+        if not self.errors.is_reweighted:
+            return np.broadcast_to(weights, precisions.shape)
+        precisions = precisions * weights
+        return precisions * (weights.sum(axis=2, keepdims=True) / precisions.sum(axis=2, keepdims=True))  # type: ignore[no-any-return]
 
-    def _reachable(self, values: Array, weights: Array) -> tuple[Array, Array, Array]:
-        """The residuals, values and weights, with any point that a curve cannot reach moved onto it."""
-        residuals, farthest = self.y - values, 1e100 * self.law.least.min()
-        if np.abs(residuals).max() < farthest:
-            return residuals, values, weights
-        is_near = (np.abs(residuals) < farthest).all(axis=1, keepdims=True)
-        return np.where(is_near, residuals, 0), np.where(is_near, values, self.y), weights * is_near[:, 0]
+    def _reachable(self, values: Array, weights: Array) -> tuple[Array, Array]:
+        """The values and the weights, with any point that a curve cannot reach moved onto it."""
+        distances, farthest = np.abs(self.y - values), 1e100 * self.errors.least.min()
+        if distances.max() < farthest:
+            return values, weights
+        is_near = (distances < farthest).all(axis=1, keepdims=True)
+        return np.where(is_near, values, self.y), weights * is_near[:, 0]
+
+
+def _own_rows(weights: Array) -> Indices:
+    """Enough of a curve's own points for a first fit."""
+    rows = np.flatnonzero(weights > _OWN_SHARE * weights.max())
+    return rows[spread_evenly(len(rows), _FRESH_ROWS)]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from itertools import chain
 from typing import Any
 
 import attrs
@@ -14,6 +14,7 @@ from afcec._arrays import Indices, Labels
 from afcec.density import Mixture
 from afcec.engine.problem import SAMPLE_ROWS, Problem, undefined_error
 from afcec.engine.search.loop import search
+from afcec.engine.search.rivals import Contest, Nest, Standing
 from afcec.engine.search.surrogates import surrogate_for
 from afcec.engine.seeding import nearest_centre, starting_slots
 from afcec.engine.steps.descent import Descent, ForgoneGain, Observer, Strategy
@@ -37,8 +38,8 @@ _AFFORDABLE_COEFFICIENTS = 26
 # The share of its credit that a search has after one of surrogates, if the count is given and if not.
 _CREDIT_AFTER_SURROGATES = 0.15
 _CREDIT_AFTER_SURROGATES_IF_COUNTING = 0.5
-# The clusters that a rival may have beyond those of the best problem so far, until it has beaten that.
-_RIVAL_EXTRA_CLUSTERS = 2
+# Under a wrong model a search goes on cutting clusters up, so at this many its rivals get their turn.
+_FIRST_CAP = 4
 
 
 @attrs.frozen(eq=False)
@@ -58,22 +59,36 @@ class Solution:
     slots: Labels | None = None
 
 
-def optimise(problem: Problem, strategy: Strategy, seed: int, rivals: Sequence[Problem] = ()) -> Solution:
-    """Find a partition of low cost. `rivals` model the same points otherwise, and the best is solved."""
+def optimise(problem: Problem, strategy: Strategy, seed: int) -> Solution:
+    """Find a partition of low cost."""
     strategy = strategy.capped(problem.capacity)
     sample, on_sample = _sample(problem, strategy, seed)
-    if rivals:
-        samples = [sample, *(_sample(rival, strategy, seed)[0] for rival in rivals)]
-        descent = _best_of_rivals(samples, on_sample, seed)
-        sample = descent.partition.problem
-        problem = [problem, *rivals][samples.index(sample)]
-    elif solution := _by_moments(problem, sample, on_sample, seed):
+    if solution := _by_moments(problem, sample, on_sample, seed):
         return solution
-    else:
-        descent = _explore(sample, PointPartition, _after_surrogates(sample, on_sample, seed), seed)
+    descent = _explore(sample, PointPartition, _after_surrogates(sample, on_sample, seed), seed)
     if sample is not problem:
         descent = _on_all_rows(descent, problem, strategy, seed)
     return _finish(descent, strategy, "general")
+
+
+def optimise_among(
+    nests: Sequence[Nest], checks: Sequence[Problem], strategy: Strategy, seed: int
+) -> tuple[Solution, list[Standing]]:
+    """Solve the best of several models of the same points, which are as for a `Contest`."""
+    strategy = strategy.capped(nests[0][0].capacity)
+    samples = {problem: _sample(problem, strategy, seed)[0] for problem in chain(*nests, checks)}
+    on_sample = _sample(nests[0][0], strategy, seed)[1]
+    contest = Contest([[samples[p] for p in nest] for nest in nests], [samples[p] for p in checks], on_sample)
+    descent = _search_rivals(samples[nests[0][0]], contest, on_sample, seed)
+    whole = next(problem for problem, sample in samples.items() if sample is descent.partition.problem)
+    if whole is not descent.partition.problem:
+        count = len(descent.partition.clusters())
+        descent = _on_all_rows(descent, whole, strategy, seed)
+        if len(descent.partition.clusters()) != count:  # The new clusters must meet the rivals too.
+            contest = Contest(nests, checks, strategy)
+            descent = Descent(contest.challenge(descent.partition), forgone=descent.forgone).run(strategy)
+            contest.check(descent.partition)
+    return _finish(descent, strategy, "general"), contest.standings
 
 
 def sample_size(problem: Problem, strategy: Strategy) -> int | None:
@@ -171,35 +186,31 @@ def _after_surrogates(problem: Problem, strategy: Strategy, seed: int) -> Strate
     return attrs.evolve(strategy, starts=labels, initial_credit=credit)
 
 
-def _best_of_rivals(problems: Sequence[Problem], strategy: Strategy, seed: int) -> Descent[PointPartition]:
-    """Choose among problems, of which the first is the plainest.
-
-    Under a wrong model a search goes on cutting clusters up, and takes long. So the one that suits a single
-    cluster best goes first, and the others must beat it with few more clusters before they may have more.
-    """
-
-    def explore(
-        problem: Problem, cap: int = strategy.max_clusters, **changes: Any
-    ) -> Descent[PointPartition]:
-        own = attrs.evolve(strategy.capped(min(cap, problem.capacity)), **changes)
-        return _explore(problem, PointPartition, own, seed)
-
-    def criterion(descent: Descent[PointPartition]) -> float:
-        """With every parameter paid for. Leaving the plainest problem counts as one."""
-        found, problem = descent.partition, descent.partition.problem
-        unpaid = len(found.clusters()) * problem.free_parameters + (problem is not problems[0])
-        return found.criterion() + unpaid * problem.parameter_price / problem.total_weight
-
-    single = partial(explore, cap=1, starts=(1,), n_moves=0, observer=Observer())
-    first, *others = sorted(problems, key=lambda problem: criterion(single(problem)))
-    best = explore(first)
-    for problem in others:
-        cap = len(best.partition.clusters()) + _RIVAL_EXTRA_CLUSTERS
-        rival = explore(problem, cap, starts=best.partition.labels)
-        if criterion(rival) < criterion(best):
-            is_held_back = len(rival.partition.clusters()) == cap
-            best = explore(problem, starts=rival.partition.labels) if is_held_back else rival
-    return best
+def _search_rivals(
+    first: Problem, contest: Contest, strategy: Strategy, seed: int
+) -> Descent[PointPartition]:
+    """Search under whichever model leads, until it beats its rivals with room to spare."""
+    is_counting = first.counts_clusters and strategy.n_moves != 0 and not strategy.has_given_start
+    cap = max(_FIRST_CAP, *np.ravel(strategy.starts)) if is_counting else strategy.max_clusters
+    descent = _explore(first, PointPartition, strategy.capped(cap), seed)
+    converged, searched, rng = descent.partition, {first}, np.random.default_rng([seed, 5])
+    while strategy.max_iter:
+        strategy.observer.begin("rivals")
+        best = contest.challenge(descent.partition)
+        if best.problem is not descent.partition.problem:
+            descent.forgone = ForgoneGain()  # It may only have made up for the other model's faults.
+        if best is not descent.partition:
+            descent.advance(best, True, strategy.observer)
+        count = len(best.clusters())
+        is_held_back = cap <= count < strategy.max_clusters
+        if strategy.n_moves == 0 or (best.problem in searched and not is_held_back):
+            break
+        cap = max(cap, 2 * count + 2)
+        searched.add(best.problem)
+        strategy.observer.begin("search")
+        search(descent, strategy.rough().capped(min(cap, best.problem.capacity)), rng)
+    contest.check(descent.partition)
+    return descent if descent.partition is converged else descent.run(strategy)
 
 
 def _on_all_rows(descent: Descent[Any], whole: Any, strategy: Strategy, seed: int) -> Descent[Any]:

@@ -6,8 +6,9 @@ knowing adds to the slope. As in nonlinear least squares, a curve is taken to be
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import reduce
-from itertools import combinations, pairwise
+from itertools import combinations, pairwise, product
 from operator import add
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ import numpy as np
 
 from afcec._arrays import BLOCK, Array, Indices, Mask, blocks, sum_by_group
 from afcec.density import Mixture
+from afcec.density.errors import Errors
+from afcec.density.recording import Observations
 from afcec.density.regression import RegressionComponent
 from afcec.engine.inference.parameters import CurveParameters
 from afcec.engine.kernels.sums import NEGLIGIBLE
@@ -23,6 +26,9 @@ from afcec.family.slopes import jacobian
 
 # The step of the differences, in deviations for a curve's value.
 _STEP = 1e-3
+# The step that reaches across a kink, and the share by which the two curvatures differ if there is one.
+_WIDE_STEP = 0.25
+_KINK = 0.25
 
 
 class Information(NamedTuple):
@@ -158,15 +164,16 @@ def _derivatives(
 ) -> tuple[Array, Array]:
     """The slope (m, n) of each point's log-density, and minus the weighted sum of its curvature (m, m)."""
     rows = np.flatnonzero(weights > NEGLIGIBLE)
-    law, r, U = component._law, len(of_curve.directions), X[rows][:, component.explanatory_axes]
-    residuals, values = component._departures(X[rows])
-    steps = _STEP * law.deviations(component._scatter[None], values)
+    law, r = component._law, len(of_curve.directions)
+    U, observed = component._split(X[rows])
+    values = component._values(U)
+    steps = _steps(law, component._scatter[None], observed, values)
 
     def log_density(nudges: Array) -> Array:
         """After nudging each response's value, and each free number of the scatter, by so many steps."""
         scatter, shift = component._scatter.copy(), nudges[:r, None] * steps
         scatter[of_curve.free_scatter] += _STEP * nudges[r:]
-        return law.log_density(scatter[None], residuals - shift, values + shift)[0]  # type: ignore[no-any-return]
+        return law.log_density(scatter[None], observed, values + shift)[0]  # type: ignore[no-any-return]
 
     # The steps that each coordinate amounts to, at each point.
     outputs = zip(component.function.outputs, of_curve.directions, steps[0], strict=True)
@@ -180,10 +187,36 @@ def _derivatives(
         second_differences[a, b] = second_differences[b, a] = (
             both - second_differences[a, a] - second_differences[b, b]
         ) / 2
+    first_differences = (up - down) / 2
+    if law.law.is_discrete:  # Fisher's information, as in glm, since a count of 0 gives no curvature.
+        scores, precisions = law.scoring(component._scatter[None], observed, values)
+        first_differences[:r] = (scores * steps)[0]
+        for a, b in product(range(r), range(len(rates))):
+            second_differences[a, b] = second_differences[b, a] = -(a == b) * (precisions * steps**2)[0, a]
+    else:
+        for a in range(r):
+            second_differences[a, a] = _across_kinks(
+                log_density, nudges[a], second_differences[a, a], weights[rows]
+            )
     curvature = [
         [(ours * (weights[rows] * second_differences[a, b])) @ theirs.T for b, theirs in enumerate(rates)]
         for a, ours in enumerate(rates)
     ]
     slopes = np.zeros((sum(of_curve.widths), len(X)))
-    slopes[:, rows] = np.vstack([rate * slope for rate, slope in zip(rates, (up - down) / 2, strict=True)])
+    slopes[:, rows] = np.vstack([rate * slope for rate, slope in zip(rates, first_differences, strict=True)])
     return slopes, -np.block(curvature)
+
+
+def _steps(law: Errors, scatter: Array, observed: Observations, values: Array) -> Array:
+    """A small change in each value, which is exact in floating point however precise the data."""
+    steps = np.maximum(_STEP * law.deviations(scatter, observed, values), 4 * np.spacing(np.abs(values)))
+    return (values + steps) - values  # type: ignore[no-any-return]
+
+
+def _across_kinks(
+    log_density: Callable[[Array], Array], nudge: Array, narrow: Array, weights: Array
+) -> Array:
+    """Second differences that also serve a law such as Laplace's, whose curvature is all at one point."""
+    ratio = _WIDE_STEP / _STEP
+    wide = (log_density(ratio * nudge) + log_density(-ratio * nudge) - 2 * log_density(0 * nudge)) / ratio**2
+    return wide if abs(weights @ (narrow - wide)) > _KINK * abs(weights @ wide) else narrow

@@ -63,13 +63,12 @@ class CurveParameters:
     def of(cls, component: RegressionComponent, X: Array, shares: Array, weights: Array) -> CurveParameters:
         """For points of these weights, of which the component has these shares."""
         law, scatter = component._law, component._scatter
-        residuals, values = component._departures(X)
-        is_own = (shares >= _FAINT * shares.max()) & np.isfinite(residuals[0]).all(axis=0)
+        U, observed = component._split(X)
+        values = component._values(U)
+        is_own = (shares >= _FAINT * shares.max()) & np.isfinite(values[0]).all(axis=0)
         own_weights = np.where(is_own, shares * weights, 0)
-        residuals, values = np.where(is_own, residuals, 0), np.where(is_own, values, 1)
-        precisions = law.working(scatter[None], residuals, values, own_weights[None])[1][0]
-        precisions = precisions / law.covariance(scatter).diagonal()[:, None]
-        U, size = X[:, component.explanatory_axes], float(own_weights.sum())
+        precisions = law.working(scatter[None], observed, np.where(is_own, values, observed.y))[1][0]
+        precisions, size = np.where(is_own, precisions * own_weights, 0), float(own_weights.sum())
         outputs = zip(component.function.outputs, precisions, strict=True)
         low, high = law.bounds
         is_free = (scatter > low + 1e-6) & (scatter < high - 1e-6)

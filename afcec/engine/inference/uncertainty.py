@@ -34,6 +34,7 @@ def with_uncertainty(parameters: MixtureParameters, information: Information, X:
     ):
         outputs, U = curve.function.outputs, X[:, curve.explanatory_axes]
         spare = max(float(size) - outputs[0].n_parameters, 1.0)
+        spare = spare if len(curve._scatter) else np.inf
         # The scale was fitted to residuals that the curve had already shrunk.
         parts = of_curve.split(root[place] * np.sqrt(max(size / spare, 1)))
         roots = [each.seen @ part for each, part in zip(of_curve.directions, parts, strict=False)]

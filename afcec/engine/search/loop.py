@@ -81,8 +81,8 @@ def search(
         descent.forgone = max(descent.forgone, _forgone_gain(descent.partition, small))
 
 
-def _descend(trial: L, to_beat: float, strategy: Strategy) -> Descent[L] | None:
-    """Iterate for as long as a trial may yet win. Returns None if it loses."""
+def descend_while_promising(trial: LabelledPartition, to_beat: float, strategy: Strategy) -> bool:
+    """Iterate for as long as a trial may yet beat a criterion. Returns whether it still might at the end."""
     slack = _SLACK / trial.problem.total_weight
     before, earlier_gain = trial.objective, 0.0
     for _ in strategy.iterations(trial):
@@ -90,9 +90,14 @@ def _descend(trial: L, to_beat: float, strategy: Strategy) -> Descent[L] | None:
         best_case = trial.objective + trial.label_cost - _LOOK_AHEAD * gain - slack
         # A rise means a removal, and a growing gain a cluster that is taking hold. Neither predicts the rest.
         if 0 <= gain <= earlier_gain and best_case > to_beat:
-            return None
+            return False
         before, earlier_gain = trial.objective, gain
-    if not trial.criterion() < to_beat - _LEAST_GAIN:
+    return True
+
+
+def _descend(trial: L, to_beat: float, strategy: Strategy) -> Descent[L] | None:
+    """The trial at the end of its descent, or None if it loses."""
+    if not (descend_while_promising(trial, to_beat, strategy) and trial.criterion() < to_beat - _LEAST_GAIN):
         return None
     trial.refit_exactly()
     converged = any(strategy.iterations(trial))

@@ -23,6 +23,7 @@ Move = Callable[[Any, Any, int], bool]
 _REGROUP_PRIOR = 3
 _REGROUP_PRIOR_WITHOUT_ROOM = 10
 _MERGE_PRIOR_IF_CLUSTERS_ARE_FREE = 0.25
+_SWAP_PRIOR_FOR_REGRESSIONS = 5
 
 # With moments and no more candidates than these, a trial can afford to try them all at each refit.
 _FEW_CANDIDATES = 4
@@ -72,7 +73,7 @@ class Proposer(Generic[L]):
             Proposer.dissolve: (has_company and clusters_cost, 1),
             Proposer.release: (problem.n_background, 1),
             Proposer.extend: (has_company and is_spatial and (problem.n_background or not has_moments), 1),
-            Proposer.swap_tails: (has_pair, 1),
+            Proposer.swap_tails: (has_pair, 1 if is_spatial else _SWAP_PRIOR_FOR_REGRESSIONS),
             Proposer.resplit: (has_pair, 1),
             Proposer.regroup: (has_pair and is_spatial, regroup_prior if has_moments else 1),
             Proposer.exchange: (has_pair and not problem.has_free_slots, 1),

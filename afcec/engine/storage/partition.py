@@ -26,7 +26,8 @@ class Partition(ABC):
 
     problem: Problem
     cost: float
-    objective: float  # what a descent lowers: the cost, or under EM minus the log-likelihood, plus penalties
+    loss: float  # the cost, or under EM minus the log-likelihood
+    objective: float  # what a descent lowers: the loss, plus penalties
     has_moments: ClassVar[bool] = False
     # Set during a trial, when a cluster that has changed little keeps its candidate.
     approximate: bool = False
@@ -57,11 +58,11 @@ class Partition(ABC):
     def _record(self, length: float, penalty: float) -> None:
         """Set the cost from the sums over clusters of n (H - ln n) and of the penalties."""
         total = self.problem.total_weight
-        self.cost = self._loss = length / total + math.log(total)
+        self.cost = self.loss = length / total + math.log(total)
         if self.problem.is_soft:
             self._expectation = self._e_step()
-            self.cost, self._loss = self._expectation.cost / total, self._expectation.loss / total
-        self.objective = self._loss + penalty / total
+            self.cost, self.loss = self._expectation.cost / total, self._expectation.loss / total
+        self.objective = self.loss + penalty / total
 
     @abstractmethod
     def _weights(self) -> Array:
@@ -134,7 +135,7 @@ class Partition(ABC):
     def label_cost(self) -> float:
         """What ICL adds to BIC, which would cut a regression in two where its errors stray from the law."""
         is_icl = self.problem.is_conditional and self.problem.counts_clusters
-        return self.cost - self._loss if is_icl and self.cost < math.inf else 0.0
+        return self.cost - self.loss if is_icl and self.cost < math.inf else 0.0
 
     def _density_correction(self) -> float:
         """Among many points a few always lie on one curve, and BIC's price is too low to stop a search there.
@@ -156,8 +157,10 @@ class Partition(ABC):
     def _regression_correction(self) -> float:
         """The same for regressions, to which AICc applies as it stands."""
         problem, c = self.problem, self.problem.simplest.minimal_sample_sizes[0]
-        spare = self.sizes() / problem.repetition - c - 2
-        small_sample = (c + 1) * (c + 2) / np.maximum(spare, 1) if problem.counts_clusters else 0
+        # For each response. A law without a scale is no surer of its curve for that.
+        p = max((problem.simplest.n_parameters - 1) // problem.simplest.n_responses, c + 1)
+        spare = self.sizes() / problem.repetition - p - 1
+        small_sample = p * (p + 1) / np.maximum(spare, 1) if problem.counts_clusters else 0
         return float(np.sum(small_sample)) + c * self._precision_cost()
 
     def _precision_cost(self) -> float:

@@ -1,8 +1,10 @@
-"""Signs that a fitted mixture of regressions is not the whole story."""
+"""Signs in the residuals that a fitted mixture of regressions is not the whole story."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -11,61 +13,206 @@ from numpy.typing import NDArray
 from afcec._arrays import Array, Indices
 from afcec.density.regression import RegressionComponent
 from afcec.engine.floor import rounding_variance
+from afcec.estimators.notes import Note
 
 # A sign is reported at this many standard errors, which chance gives about once in 100,000 times.
+_SURE = 4.3
 # A sample's kurtosis has a short lower tail, so it needs fewer.
-_SURE, _SURE_BELOW = 4.3, 3.0
+_SURE_BELOW = 3.0
 # Among very many points the slightest flaw is sure, so it must also be this large.
-_LEAST_CORRELATION, _MOST_KURTOSIS = 0.2, 2.6
+_LEAST_CORRELATION = 0.2
+_MOST_KURTOSIS = 2.6
+_LEAST_RATIO_OF_SCATTER = 2.0
+# The median size of a standard normal error, which the widest stretch must pass.
+_MEDIAN_SIZE = 0.674
+# The stretches of a column in which the scatter is compared.
+_STRETCHES = 4
 # Clusters take turns along a column if the labels of neighbours are correlated by this much.
 _IN_TURNS = 0.7
+# In nats: the evidence that settles between two accounts of the residuals.
+_EVIDENCE = 2.0
+_FLAT_POWERS = np.array([3, 4, 6, 10, 20, 50])
+# The share of neighbours that touch in a solid band.
+_SOLID = 0.9
+# Known errors are doubted if chi² is this rare on either side, and they are off by this share.
+_RARE = 1e-3
+_TOLERATED_SIGMA = 0.15
 
 
 def doubts(
-    curves: Sequence[RegressionComponent], X: Array, labels: Indices, *, was_counted: bool
+    curves: Sequence[RegressionComponent], X: Array, labels: Indices, *, was_counted: bool, has_groups: bool
 ) -> Iterator[str]:
     """A sentence for each sign. `was_counted` says that the number of curves was found, and not given."""
     # Rows that tie in a column must not keep the table's order, which may be by cluster.
     order = np.random.default_rng(0).permutation(len(X))
     X, labels = X[order], labels[order]
     rounding = rounding_variance(X)
+    halves = set[int]()
+    for pair in combinations(range(len(curves)), 2) if was_counted else ():
+        if _are_one_band([curves[label] for label in pair], [X[labels == label] for label in pair]):
+            halves.update(pair)
+            yield (
+                f"Clusters {pair[0]} and {pair[1]} may be the halves of one even band, such as a thick "
+                f"stroke or coarse rounding leaves. Try n_clusters={len(curves) - 1}."
+            )
     for label, curve in enumerate(curves):
         own = X[labels == label]
-        standard, n = np.nan_to_num(curve._standardised(own)), len(own)
-        if n < 2 or (standard.std(axis=0) < 0.8).any():  # The floor is wider than its residuals.
+        if label in halves or len(own) < 2 * _STRETCHES or _shows_only_rounding(curve, own, rounding):
             continue
-        # Rounding leaves patterns of its own.
-        if (curve.residuals(own).var(axis=0) < 1.25 * rounding[list(curve.dependent_axes)]).any():
-            continue
-        ranks = standard.argsort(axis=0).argsort(axis=0)
-        for axis in curve.explanatory_axes:
-            if _neighbours_agree(own[:, axis], ranks, _LEAST_CORRELATION):
-                yield (
-                    f"The residuals of cluster {label} follow a pattern along {curve.feature_names[axis]}, "
-                    "so its curve misses its points, and its errors are too small. Try another formula."
-                )
-                break
-        else:
-            kurtosis = (np.mean(standard**4, axis=0) / np.mean(standard**2, axis=0) ** 2).min()
-            if was_counted and kurtosis < min(3 - _SURE_BELOW * np.sqrt(24 / n), _MOST_KURTOSIS):
-                yield (
-                    f"The residuals of cluster {label} are flat or two-humped, so it may be two curves "
-                    f"that lie close together. Try n_clusters={len(curves) + 1}, or give groups."
-                )
+        if name := _column_of_pattern(curve, own):
+            yield (
+                f"The residuals of cluster {label} follow a pattern along {name}, "
+                "so its curve misses its points, and its errors are too small. Try another formula."
+            )
+        elif curve._law.law.is_discrete or len(curve._split(own)[1].censored) or _is_solid(own):
+            continue  # None of these has residuals of one shape all along the curve.
+        elif name := _column_of_changing_scatter(curve, own):
+            yield (
+                f"The scatter of cluster {label} changes along {name} in a way that {curve._law.law.name} "
+                "errors do not, so its standard errors may be wrong. Give sigma, or try another law."
+            )
+        elif was_counted and any(map(_is_two_humped, np.nan_to_num(curve._standardised(own)).T)):
+            yield (
+                f"The residuals of cluster {label} are flat or two-humped, so it may be two curves that lie "
+                f"close together. Try n_clusters={len(curves) + 1}{'' if has_groups else ', or give groups'}."
+            )
     clustered = labels >= 0
     for axis in curves[0].explanatory_axes if was_counted and len(curves) > 1 else ():
-        if _neighbours_agree(
-            X[clustered, axis], labels[clustered, None] == np.arange(len(curves)), _IN_TURNS
-        ):
+        indicators = labels[clustered, None] == np.arange(len(curves))
+        if _neighbours_agree(X[clustered, axis], indicators, _IN_TURNS):
             yield (
                 f"The clusters take turns along {curves[0].feature_names[axis]}, so they may be pieces of "
                 "one curve that the formula cannot follow. Try another formula or family."
             )
 
 
+def on_weights(
+    curves: Sequence[RegressionComponent], X: Array, labels: Indices, weights: Array, total: float
+) -> Iterator[Note]:
+    """What weights are taken for, as a warning if the residuals are likelier with variances of 1 / weight."""
+    if not curves or not np.ptp(weights):
+        return
+    squares = (
+        np.nan_to_num(np.vstack([curve.residuals(X[labels == i]) for i, curve in enumerate(curves)])) ** 2
+    )
+    weights = np.concatenate([weights[labels == i] for i in range(len(curves))])
+    relative = weights / np.exp(np.log(weights).mean())
+    with np.errstate(all="ignore"):
+        gain = len(weights) / 2 * np.log(squares.sum(axis=0) / (relative @ squares)).sum()
+    taken = f"Weights count repeated rows, so the standard errors are those of {total:g} rows."
+    if gain > _EVIDENCE:
+        yield UserWarning(
+            f"{taken} But these look like precisions, 1/sigma², and then the count and the errors are wrong. "
+            "Pass sigma in their place."
+        )
+    else:
+        yield f"{taken} If they are precisions, 1/sigma², pass sigma in their place."
+
+
+def on_sigma(curves: Sequence[RegressionComponent], X: Array, labels: Indices) -> Iterator[Warning]:
+    """That the residuals are not of the size that known errors give them."""
+    from scipy.special import chdtr
+
+    for label, curve in enumerate(curves):
+        own = X[labels == label]
+        if not curve._law.is_absolute or not curve._law.law.is_least_squares:
+            return
+        is_exact = curve._split(own)[1].is_exact
+        squares, freedom = (
+            np.sum(curve._standardised(own[is_exact]) ** 2),
+            is_exact.sum() - curve.n_parameters,
+        )
+        ratio = math.sqrt(squares / max(freedom, 1))
+        if abs(chdtr(freedom, squares) - 0.5) > 0.5 - _RARE and abs(ratio - 1) > _TOLERATED_SIGMA:
+            yield UserWarning(
+                f"The residuals of cluster {label} are {ratio:.3g} times as large as sigma says (chi² is "
+                f"{squares:.4g} on {freedom:g} degrees of freedom). The standard errors take sigma as "
+                "right. If it is only relative, multiply it by that factor. For outliers, try "
+                "errors='student'."
+            )
+
+
+def _shows_only_rounding(curve: RegressionComponent, X: Array, rounding: Array) -> bool:
+    """Rounding leaves patterns of its own."""
+    if curve._law.law.is_discrete or curve._law.is_absolute:
+        return False
+    residuals, least = (
+        curve.residuals(X),
+        np.maximum(curve._law.least**2, rounding[list(curve.dependent_axes)]),
+    )
+    return bool((residuals.var(axis=0) < 1.25 * least).any())
+
+
+def _is_solid(X: Array) -> bool:
+    """Whether the points fill a band of a grid, one to a cell, as the pixels of a stroke do."""
+    steps = np.diff(X[np.lexsort(X.T[::-1])], axis=0)
+    gaps = steps[~steps[:, :-1].any(axis=1), -1]
+    return 3 * len(gaps) > len(X) and np.isclose(gaps, gaps.min()).mean() > _SOLID and gaps.min() > 0
+
+
+def _column_of_pattern(curve: RegressionComponent, X: Array) -> str | None:
+    """Judged by the scores, which average zero all along the curve under any law."""
+    (U, observed), law, scatter = curve._split(X), curve._law, curve._scatter[None]
+    values = curve._values(U)
+    with np.errstate(all="ignore"):
+        scores = law.scoring(scatter, observed, values)[0] * law.deviations(scatter, observed, values)
+    scores = np.nan_to_num(scores[0].T).clip(-3, 3)
+    axes = (a for a in curve.explanatory_axes if _neighbours_agree(X[:, a], scores, _LEAST_CORRELATION))
+    return next((curve.feature_names[axis] for axis in axes), None)
+
+
+def _column_of_changing_scatter(curve: RegressionComponent, X: Array) -> str | None:
+    """By the test of Kruskal and Wallis on the sizes of the residuals."""
+    sizes = np.linalg.norm(np.nan_to_num(curve._standardised(X)), axis=1)
+    ranks = (sizes.argsort().argsort() + 0.5) / len(X) - 0.5
+    for axis in curve.explanatory_axes:
+        stretches = np.array_split(X[:, axis].argsort(kind="stable"), _STRETCHES)
+        statistic = sum(12 * len(rows) * ranks[rows].mean() ** 2 for rows in stretches)
+        medians = [np.median(sizes[rows]) for rows in stretches]
+        is_large = max(medians) > max(_LEAST_RATIO_OF_SCATTER * min(medians), _MEDIAN_SIZE)
+        if is_large and statistic > _SURE**2 + 2 * _STRETCHES:
+            return curve.feature_names[axis]
+    return None
+
+
+def _is_two_humped(residuals: Array) -> bool:
+    """Whether they are flatter than normal, yet not an even band."""
+    z, n = residuals / np.sqrt(np.mean(residuals**2)), len(residuals)
+    if np.mean(z**4) >= min(3 - _SURE_BELOW * math.sqrt(24 / n), _MOST_KURTOSIS):
+        return False
+    offsets = np.linspace(0.5, 0.99, 50)[:, None]
+    variances = 1 - offsets**2
+    humps = np.logaddexp(*(-((z + side * offsets) ** 2) / (2 * variances) for side in (-1, 1)))
+    two_normals = np.sum(humps - np.log(8 * np.pi * variances) / 2, axis=1).max()
+    return bool(two_normals > _log_likelihood_if_flat(z) - _EVIDENCE)
+
+
+def _are_one_band(pair: Sequence[RegressionComponent], points: Sequence[Array]) -> bool:
+    """Whether an even band about the mean of two curves is likelier than they are."""
+    X, law = np.vstack(points), pair[0]._law
+    if law.law.is_discrete or len(law.least) > 1 or law.recording.is_censored or not min(map(len, points)):
+        return False
+    joint = [
+        curve.log_density(X) + math.log(len(own) / len(X)) for curve, own in zip(pair, points, strict=True)
+    ]
+    from_middle = sum(curve.residuals(X) * len(own) / len(X) for curve, own in zip(pair, points, strict=True))
+    return bool(_log_likelihood_if_flat(np.ravel(from_middle)) > np.logaddexp(*joint).sum() + _EVIDENCE)
+
+
+def _log_likelihood_if_flat(residuals: Array) -> float:
+    """Under the likeliest of the generalised normal laws with a flat top."""
+    from scipy.special import gammaln
+
+    largest = np.abs(residuals).max()
+    with np.errstate(all="ignore"):
+        moments = np.mean(np.abs(residuals / largest) ** _FLAT_POWERS[:, None], axis=1)
+        log_widths = np.log(2 * largest) + np.log(_FLAT_POWERS * moments) / _FLAT_POWERS
+    return float(-len(residuals) * np.min(log_widths + gammaln(1 + 1 / _FLAT_POWERS) + 1 / _FLAT_POWERS))
+
+
 def _neighbours_agree(position: Array, columns: NDArray[Any], least: float) -> bool:
     """Whether values that are next to each other in position are correlated."""
     ordered = columns[position.argsort(kind="stable")].astype(np.float64)
     ordered -= ordered.mean(axis=0)
-    correlation = np.sum(ordered[1:] * ordered[:-1]) / (np.sum(ordered**2) or 1)
-    return bool(correlation > max(least, _SURE / np.sqrt(len(ordered))))
+    products = np.sum(ordered[1:] * ordered[:-1], axis=1)
+    return bool(products.sum() > max(least * np.sum(ordered**2), _SURE * np.linalg.norm(products)))

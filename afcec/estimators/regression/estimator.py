@@ -6,27 +6,34 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self, cast
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
-from afcec._arrays import Indices, spread_evenly
+from afcec._arrays import Array, Indices, spread_evenly
 from afcec._frames import as_pandas
 from afcec._times import units_in
 from afcec.density import Mixture
-from afcec.density.errors import LAWS
+from afcec.density.errors import Errors, least_deviation
+from afcec.density.law import ErrorLaw
+from afcec.density.uniform import UniformResponse
+from afcec.engine.candidates import Candidate
+from afcec.engine.candidates.plain import Background
 from afcec.engine.candidates.regression import Regression
-from afcec.engine.fits.memory import Solution, optimise, sample_size
+from afcec.engine.fits.memory import Solution, optimise, optimise_among, sample_size
 from afcec.engine.floor import variance_floor
 from afcec.engine.inference import newton
 from afcec.engine.problem import Problem
+from afcec.engine.steps.descent import Observer
 from afcec.engine.workers import Workers
 from afcec.estimators import large, noise, notes, parameters
 from afcec.estimators.inputs import check_weights
 from afcec.estimators.options import EngineEstimator
-from afcec.estimators.regression import choices, formula, inputs
-from afcec.estimators.regression.doubts import doubts
+from afcec.estimators.regression import choices, formula, inputs, laws, recorded, ties
+from afcec.estimators.regression.doubts import doubts, on_sigma, on_weights
 from afcec.estimators.regression.fitted import FittedRegressions
+from afcec.estimators.regression.verdict import Verdict, errors_of
 from afcec.estimators.training import Training
 from afcec.family import Family
 
@@ -53,8 +60,13 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
     formula : str, optional
         In place of `family`, a formula such as ``"rate = V*conc/(K + conc)"``, which is fitted exactly as
         written. It names the columns of X that it uses, or else calls them ``x``, or ``x1, x2, ...``.
-    errors : {"auto", "gaussian", "student", "relative"}, default="auto"
-        How points scatter about a curve: normally, with heavy tails, or in proportion to the curve.
+    errors : str, ErrorLaw or a list of them, default="auto"
+        How points scatter about a curve: "gaussian", "student", "relative", "combined", "lognormal",
+        "skewed", "flexible", "poisson", "negative_binomial", "binomial", "beta_binomial", or a plugin's law.
+        The laws of a list compete, and with "auto" all that could have given the responses do.
+    limits : (low, high), optional
+        A response at or beyond one is censored, as by a detection limit. Either may be None. By default
+        ``errors="auto"`` takes a pile of ties at an extreme for a limit, and warns.
     noise : bool, default=False
         Whether to add a uniform component over the range of y. Its points get the label -1.
     init : {"auto", "k-means++", "random"} or array-like, default="auto"
@@ -77,8 +89,13 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         One row for each parameter of each curve, with its error and its 95% interval.
     errors_ : str
         The law that was given or chosen.
+    limits_ : (low, high)
+        The limits that were given or found, with None for none.
+    margin_ : float or None
+        The nats of the criterion by which the curves beat the best explanation with fewer. None if there is
+        one curve, or the count was given. On over 5,000 rows it is measured on a sample.
     notes_ : tuple of str
-        Signs that the model does not suit the data. Each is also a warning.
+        What was assumed, and signs that the model does not suit the data. Each sign is also a warning.
     log_likelihood_ : float
         The total over the fitted points.
     noise_weight_, noise_, n_parameters_, converged_, n_iter_, cost_, cost_history_, path_, n_samples_seen_
@@ -103,7 +120,8 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
 
     family: str | Family | Callable[..., Any] | Sequence[str | Family] = "linear"
     formula: str | None = None
-    errors: str = "auto"
+    errors: str | ErrorLaw | Sequence[str | ErrorLaw] = "auto"
+    limits: tuple[float | None, float | None] | None = None
     init: str | ArrayLike = "auto"
 
     def __sklearn_tags__(self) -> Any:
@@ -117,71 +135,86 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
+        *,
+        sigma: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+        limits: tuple[Any, Any] | None = None,
     ) -> Self:
         """Find the curves.
 
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features) or (n_samples,)
-            A Dask collection, or a large memory-mapped array, is visited a block at a time.
+            A Dask collection, or a large memory-mapped array, is visited a block at a time. It is loaded
+            if there are groups, sigma, trials, or limits that vary by row.
         y : array-like of shape (n_samples,) or (n_samples, n_responses)
+            Text such as ``"<0.5"`` or ``">100"`` is a censored response.
         sample_weight : array-like of shape (n_samples,), optional
             Whole numbers count repeated rows. Other weights are relative, and are scaled to average one.
+            They are not precisions: for those, see `sigma`.
         groups : array-like of shape (n_samples,), optional
-            Rows of one value, such as a patient's, stay in one cluster. A large input is then loaded.
+            Rows of one value, such as a patient's, stay in one cluster.
+        sigma : float or array-like of shape (n_samples,), optional
+            The known standard deviation of each response, as in `scipy.optimize.curve_fit` with
+            ``absolute_sigma=True``.
+        trials : int or array-like of shape (n_samples,), optional
+            Then y counts the successes in so many trials, and a curve is the probability of success.
+        limits : (low, high), optional
+            In place of the estimator's own. If either is an array with a limit for each row, besides them.
 
         Returns
         -------
         self
         """
         self.__dict__.pop("components_", None)
-        table, seed = self._learn_columns(X, as_pandas(y)), parameters.seed(self.random_state)
+        by_row, limits = (limits, None) if recorded.vary_by_row(limits) else (None, limits)
+        limits, seed = self.limits if limits is None else limits, parameters.seed(self.random_state)
+        U, responses = self._learn_columns(X, as_pandas(y), by_row)
+        recording = responses.recording(sigma, trials, limits)
+        table = inputs.side_by_side(U, responses.columns(recording, sigma, trials))
         with self._running() as (workers, reporter):
-            if groups is None and (large.is_large(table) or len(table) > large.MOST_ROWS_LOADED):
+            is_large = large.is_large(table) or len(table) > large.MOST_ROWS_LOADED
+            if is_large and groups is None:
                 source = large.as_source(table, sample_weight, workers, reporter.tick)
                 data = Training.drawn(source, None, seed)
             else:
                 table = inputs.loaded(table)
                 data = Training.in_memory(table, check_weights(sample_weight, len(table)), None)
             numbers = None if groups is None else inputs.group_numbers(groups, len(table))
-            problem, *rivals = self._problems(data, numbers, workers)
-            strategy = self._strategy(data.own(self.init), problem, reporter, "em", "auto", 1)
-            if sample_size(problem, strategy) and self._can_finish(problem):
-                strategy = strategy.rough()  # Newton's method needs far fewer passes than EM.
-            solution = optimise(problem, strategy, seed, rivals)
+            self.n_samples_seen_, pilots = data.total_weight, self._pilots(data)
+            tied = ties.Ties.among(data, pilots, self.column_names_, self.n_features_in_, recording)
+            tied = tied.with_piles(is_acted_on=parameters.is_auto(self.errors)) if limits is None else tied
+            nests, checks = self._problems(tied, pilots, numbers, workers)
+            solution, verdict = self._solve(nests, checks, tied.data, reporter, seed)
             reporter.begin("standard errors")
-            found = newton.finish(
-                solution.mixture, solution.problem, data.source, data.total_weight, self.max_iter
-            )
+            problem, data = solution.problem, tied.data
+            found = newton.finish(solution.mixture, problem, data.source, data.total_weight, self.max_iter)
 
-        order, labels = _by_size(found.mixture, problem)
+        order = _by_size(found.mixture, problem)
         self._keep(Mixture(found.mixture.weights[order], tuple(found.mixture.components[i] for i in order)))
         self._keep_history(solution)
         self.converged_ |= found.is_at_peak
-        self.log_likelihood_, self.n_samples_seen_ = found.log_likelihood, data.total_weight
-        self.errors_ = cast(Regression, solution.problem.simplest).law.name
+        self.log_likelihood_, self.errors_ = found.log_likelihood, errors_of(problem).law.name
+        self.margin_ = verdict.margin(self.n_clusters_) if problem.counts_clusters else None
         self.labels_ = self._labels(table, sample_weight, numbers)
-        self._report(self._notes(solution, labels, order))
+        self._report([*tied.notes(errors_of(problem)), *self._notes(solution, verdict, order)])
         return self
 
-    def _can_finish(self, problem: Problem) -> bool:
-        candidates = (c for c in problem.candidates if isinstance(c, Regression))
-        return all(newton.can_finish(candidate.family, self.n_features_in_) for candidate in candidates)
-
-    def _learn_columns(self, X: Any, y: Any) -> Any:
-        """Note the columns, and return X and y as one table."""
+    def _learn_columns(self, X: Any, y: Any, limits: Any) -> tuple[Any, recorded.Responses]:
+        """Note the columns, and return X and y as numbers."""
         if self.formula is not None and not isinstance(self.formula, str):
             raise ValueError(f"formula must be text such as 'V*x/(K + x)', or None; got {self.formula!r}.")
         X, text = inputs.as_columns(X), self.formula or ""
         if used := formula.columns_in(text, list(getattr(X, "columns", ()))):
             X = X[used]
-        U, responses = inputs.explanatory(self, X, reset=True), inputs.responses(y)
-        q, self.y_ndim_ = self.n_features_in_, min(getattr(y, "ndim", None) or np.asarray(y).ndim, 2)
+        U, responses = inputs.explanatory(self, X, reset=True), recorded.Responses.read(y, limits)
+        q, r = self.n_features_in_, responses.y.shape[1]
+        self.y_ndim_ = min(getattr(y, "ndim", None) or np.asarray(y).ndim, 2)
         own = getattr(self, "feature_names_in_", ["x"] if q == 1 else [f"x{i}" for i in range(1, q + 1)])
-        self.column_names_ = (*own, *inputs.response_names(y, responses.shape[1], formula.response_of(text)))
+        self.column_names_ = (*own, *inputs.response_names(y, r, formula.response_of(text)))
         if units := units_in(y.to_frame(self.column_names_[-1]) if hasattr(y, "iloc") and y.ndim == 1 else y):
             self.time_units_ = self._time_units | units
-        return inputs.side_by_side(U, responses)
+        return U, responses
 
     def _families(self) -> list[Family]:
         if self.formula is None:
@@ -191,42 +224,91 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         names = list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
         return [formula.family_of(self.formula, names, self.n_features_in_)]
 
-    def _problems(self, data: Training, groups: Indices | None, workers: Workers) -> list[Problem]:
-        """One for each law that is in question, the plainest first."""
-        names, q, size = self.column_names_, self.n_features_in_, float(data.weights.sum())
-        errors, families = parameters.one_of("errors", self.errors, ["auto", *LAWS]), self._families()
+    def _pilots(self, data: Training) -> list[choices.Pilot]:
+        """Each family, once it is known to suit the data."""
+        names, q, families = self.column_names_, self.n_features_in_, self._families()
         if len(data.X) < 3:
             raise ValueError(
                 f"There are too few points to fit a curve to: {len(data.X)} sample(s). Give more."
             )
-        inputs.check_responses(data.extent[:, q:], names[q:])
+        inputs.check_responses(data.extent[:, q : len(names)], names[q:])
         is_named = hasattr(self, "feature_names_in_")
-        counted = choices.counted_families(families, data.X, names if is_named else None, len(names) - q)
+        pilots = choices.piloted(
+            families, data.X[:, : len(names)], names if is_named else None, len(names) - q
+        )
         if not self.noise:
-            choices.check_domain([family for family, _ in counted], data.X[:, :q], data.X[:, q], names)
+            choices.check_domain(pilots, data.X[:, :q], data.X[:, q], names)
+        return pilots
+
+    def _problems(
+        self, tied: ties.Ties, pilots: Sequence[choices.Pilot], groups: Indices | None, workers: Workers
+    ) -> tuple[list[list[Problem]], list[Problem]]:
+        """One for each law that is in question: the nests and the checks of a contest."""
+        data, names, q = tied.data, self.column_names_, self.n_features_in_
+        y, floor, responses = data.X[:, q : len(names)], variance_floor(data.X), slice(q, len(names))
         if groups is not None:
             groups = np.unique(groups[data.rows], return_inverse=True)[1]
+        is_whole = bool((y == y.round()).all()) or "trials" in tied.recording.known
+        options = {"is_penalised": True, "is_soft": True, "workers": workers, "groups": groups}
+        options["has_chance_ties"] = is_whole or tied.censored.is_censored
 
-        problems = []
-        for law, floor in choices.laws_for(errors, data.X[:, q:], variance_floor(data.X)):
-            candidates = [Regression(family, law, count) for family, count in counted]
-            options = {"is_penalised": True, "is_soft": True, "workers": workers, "groups": groups}
-            problems.append(self._problem(data, candidates, floor, 0, **options))
-        k, least = self._count() or 1, problems[0].simplest.min_size
-        if min(size, len(data.X) * data.weights.max()) < k * least:
+        def problem_with(errors: Errors) -> Problem:
+            own, length = floor.copy(), 1.0 if is_whole else float(y.std())
+            own[responses] = errors.floor
+            candidates = [Regression(p.family, errors, p.n_coefficients, names, length) for p in pilots]
+            return self._problem(data, candidates, own, 0, **options)
+
+        everything = np.vstack([data.X, data.extent]) if data.source else data.X
+        least = least_deviation(floor[responses])
+        rivals = laws.rivals(self.errors, everything[:, q:], least, tied.recording, tied.censored)
+        nests = [[problem_with(errors) for errors in nest] for nest in rivals.nests]
+        is_exact = tied.recording.split(data.X, names, len(least))[1].is_exact
+        size = min(data.weights[is_exact].sum(), len(data.X) * data.weights.max())
+        k, needed = self._count() or 1, nests[0][0].simplest.min_size
+        if size < k * needed:
             raise ValueError(
-                f"There are too few points: {k} curve(s) of {counted[0][1]} parameters need {k * least}, and "
-                f"there are {size:g}. Give more, or use a simpler formula or fewer clusters."
+                f"There are too few points: {k} curve(s) of {pilots[0].n_coefficients} parameters need "
+                f"{k * needed}, and there are {size:g}{' that are not censored' * (not is_exact.all())}. "
+                "Give more, or use a simpler formula or fewer clusters."
             )
-        return [problem for problem in problems if size >= k * problem.simplest.min_size]
+        nests = [[problem for problem in nest if size >= k * problem.simplest.min_size] for nest in nests]
+        return [nest for nest in nests if nest], [problem_with(errors) for errors in rivals.checks]
 
-    def _notes(self, solution: Solution, labels: Indices, order: Indices) -> Iterator[Warning]:
-        """`labels` are those of the problem's rows, and `order` is how its components were rearranged."""
-        X, count = solution.problem.X, self._count()
-        rows = spread_evenly(len(X), _CHECKED_ROWS)
-        yield from map(
-            UserWarning, doubts(self.components_, X[rows], labels[rows], was_counted=count is None)
+    def _background(self, data: Training, floor: Array, beside: Candidate) -> Candidate:
+        responses, recording = (
+            slice(self.n_features_in_, len(self._columns)),
+            cast(Regression, beside).errors.recording,
         )
+        low, high = noise.box(data.extent[:, responses].clip(*recording.limits), floor[responses])
+        return Background(UniformResponse(low, high, self._columns, recording))
+
+    def _solve(
+        self, nests: list[list[Problem]], checks: list[Problem], data: Training, observer: Observer, seed: int
+    ) -> tuple[Solution, Verdict]:
+        plainest = nests[0][0]
+        strategy = self._strategy(data.own(self.init), plainest, observer, "em", "auto", 1)
+        families = [c.family for c in plainest.candidates if isinstance(c, Regression)]
+        if sample_size(plainest, strategy) and all(
+            newton.can_finish(f, self.n_features_in_) for f in families
+        ):
+            strategy = strategy.rough()  # Newton's method needs far fewer passes than EM.
+        solution, standings = optimise_among(nests, checks, strategy, seed)
+        if errors_of(plainest).is_absolute and solution.problem is not plainest:
+            # The rivals settle the count, but known errors stay as they were given.
+            assert solution.slots is not None
+            solution = optimise(plainest, attrs.evolve(strategy, starts=solution.slots, n_moves=0), seed)
+        return solution, Verdict.of(standings)
+
+    def _notes(self, solution: Solution, verdict: Verdict, order: Indices) -> Iterator[notes.Note]:
+        """`order` is how the solution's components were rearranged."""
+        problem, count, curves = solution.problem, self._count(), self.components_
+        rows = spread_evenly(len(problem.X), _CHECKED_ROWS)
+        X, labels = problem.X[rows], _drawn_labels(self._mixture, problem)[rows]
+        yield from on_weights(curves, X, labels, problem.weights[rows], self.n_samples_seen_)
+        yield from on_sigma(curves, X, labels)
+        has_groups = problem.groups is not None
+        yield from map(UserWarning, doubts(curves, X, labels, was_counted=not count, has_groups=has_groups))
+        yield from map(UserWarning, verdict.doubts(self.n_clusters_))
         if count and self.n_clusters_ < min(count, self.max_clusters or count):
             yield UserWarning(
                 f"The data supports only {self.n_clusters_} of the {count} clusters that were asked for."
@@ -242,8 +324,15 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
             )
 
 
-def _by_size(mixture: Mixture, problem: Problem) -> tuple[Indices, Indices]:
-    """The order of the components, and the labels that it gives the problem's rows.
+def _drawn_labels(mixture: Mixture, problem: Problem) -> Indices:
+    """Drawn by the responsibilities, since the likeliest would cut off residuals where curves overlap."""
+    responsibilities = mixture.expectation(problem.X, problem.weights, problem.groups).responsibilities
+    chances = np.random.default_rng(0).random(len(problem.X))
+    return noise.as_labels(mixture, (responsibilities.cumsum(axis=0)[:-1] < chances).sum(axis=0))
+
+
+def _by_size(mixture: Mixture, problem: Problem) -> Indices:
+    """The order of the components.
 
     The largest cluster comes first. Of two that hold equally many points, the one with the lower curve does.
     """
@@ -252,5 +341,4 @@ def _by_size(mixture: Mixture, problem: Problem) -> tuple[Indices, Indices]:
     positions = responsibilities.argmax(axis=0)
     sizes = np.bincount(positions, problem.weights, len(mixture.weights))[first:]
     heights = [-np.nanmedian(curve.residuals(some_rows)[:, 0]) for curve in mixture.components[first:]]
-    order = np.append(np.arange(first), first + np.lexsort(np.array([heights, -sizes.round(6)])))
-    return order, noise.as_labels(mixture, order.argsort()[positions])
+    return np.append(np.arange(first), first + np.lexsort(np.array([heights, -sizes.round(6)])))

@@ -13,10 +13,12 @@ from sklearn.utils.validation import check_is_fitted
 from afcec._arrays import Array, Indices
 from afcec._frames import as_pandas
 from afcec.density import Mixture
+from afcec.density.recording import Recording
 from afcec.estimators import noise, parameters
 from afcec.estimators.base import FittedMixture, log_density
 from afcec.estimators.inputs import check_weights
 from afcec.estimators.regression import inputs, table
+from afcec.estimators.regression.recorded import Responses
 from afcec.estimators.summary import Summary
 
 if TYPE_CHECKING:
@@ -26,8 +28,9 @@ if TYPE_CHECKING:
 class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
     """Prediction, scoring and sampling, for rows of X and y."""
 
-    errors: str
+    errors: Any
     errors_: str
+    margin_: float | None
     column_names_: tuple[str, ...]
     log_likelihood_: float
     y_ndim_: int
@@ -45,19 +48,32 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
         return pd.DataFrame(table.parameter_rows(self.components_), columns=list(table.COLUMNS))
 
     @property
+    def limits_(self) -> tuple[float | None, float | None]:
+        """The limits that were given or found, with None for none."""
+        low, high = (limit if math.isfinite(limit) else None for limit in self._recording.limits)
+        return low, high
+
+    @property
+    def _recording(self) -> Recording:
+        check_is_fitted(self, "components_")
+        return self.noise_.recording if self.noise_ else self.components_[0]._law.recording  # type: ignore[no-any-return]
+
+    @property
     def _columns(self) -> tuple[str, ...]:
         return self.column_names_
 
     def _facts(self) -> dict[str, Any]:
         return super()._facts() | {
             "errors": self.errors_,
+            "limits": self.limits_,
+            "margin": self.margin_,
             "log_likelihood": self.log_likelihood_,
             "parameters": list(table.parameter_rows(self.components_)),
         }
 
-    def _predictions(self, X: Any, groups: Any = None) -> dict[str, Any]:
+    def _predictions(self, X: Any, groups: Any = None, **known: Any) -> dict[str, Any]:
         if X.shape[1] > self.n_features_in_:
-            return {"label": self.predict_cluster(X, None, groups)}  # type: ignore[arg-type]
+            return {"label": self.predict_cluster(X, None, groups, **known)}  # type: ignore[arg-type]
         curves, responses = self._by_blocks(_curves, self._explanatory(X)), self._columns[X.shape[1] :]
         names = [f"{name}_{label}" for label in range(self.n_clusters_) for name in responses]
         return dict(zip(names, curves.T, strict=True))
@@ -66,7 +82,7 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
         check_is_fitted(self, "components_")
         return inputs.explanatory(self, X, reset=False)
 
-    def _table(self, X: Any, y: Any = None) -> Any:
+    def _table(self, X: Any, y: Any = None, sigma: Any = None, trials: Any = None, limits: Any = None) -> Any:
         """Without y, X holds the responses too: by their names, or as its last columns."""
         check_is_fitted(self, "components_")
         X, y = as_pandas(X), as_pandas(y)
@@ -79,10 +95,12 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
             raise ValueError(
                 f"A point's cluster depends on its response, so pass y too ({', '.join(names)})."
             )
-        y = inputs.responses(y[names] if set(names) <= set(getattr(y, "columns", ())) else y)
-        if y.shape[1] != len(names):
-            raise ValueError(f"y must have {len(names)} column(s), as in the fit; it has {y.shape[1]}.")
-        return inputs.side_by_side(self._explanatory(X), y)
+        responses = Responses.read(y[names] if set(names) <= set(getattr(y, "columns", ())) else y, limits)
+        if (r := responses.y.shape[1]) != len(names):
+            raise ValueError(f"y must have {len(names)} column(s), as in the fit; it has {r}.")
+        if responses.sides is not None and not all(curve._law.can_censor for curve in self.components_):
+            raise ValueError(f"This model's {self.errors_} errors cannot take censored rows.")
+        return inputs.side_by_side(self._explanatory(X), responses.columns(self._recording, sigma, trials))
 
     def _shaped(self, responses: Any) -> Any:
         return responses[..., 0] if self.y_ndim_ == 1 else responses
@@ -115,12 +133,21 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
         flat = self._by_blocks(_curves, self._explanatory(X))
         return flat if self.y_ndim_ == 1 else flat.reshape(flat.shape[0], self.n_clusters_, -1)  # type: ignore[no-any-return]
 
-    def predict_cluster(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Indices:
+    def predict_cluster(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        groups: ArrayLike | None = None,
+        *,
+        sigma: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+        limits: tuple[Any, Any] | None = None,
+    ) -> Indices:
         """Give each point to its likeliest curve.
 
         Parameters
         ----------
-        X, y, groups
+        X, y, groups, sigma, trials, limits
             As for `fit`.
 
         Returns
@@ -128,19 +155,28 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
         ndarray of shape (n_samples,)
             Background noise is -1.
         """
-        return self._labels(self._table(X, y), None, groups)
+        return self._labels(self._table(X, y, sigma, trials, limits), None, groups)
 
     def _labels(self, rows: Any, sample_weight: Any, groups: Any) -> Indices:
         if groups is None:
             return self._by_blocks(noise.labels, rows)  # type: ignore[no-any-return]
         return noise.as_labels(self._mixture, self._by_groups(rows, sample_weight, groups)[0].argmax(axis=0))
 
-    def responsibilities(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Array:
+    def responsibilities(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        groups: ArrayLike | None = None,
+        *,
+        sigma: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+        limits: tuple[Any, Any] | None = None,
+    ) -> Array:
         """Compute the probability of each curve for each point.
 
         Parameters
         ----------
-        X, y, groups
+        X, y, groups, sigma, trials, limits
             As for `fit`.
 
         Returns
@@ -148,24 +184,32 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
         ndarray of shape (n_samples, n_clusters_)
             With background noise there is one more column, the last.
         """
-        rows = self._table(X, y)
+        rows = self._table(X, y, sigma, trials, limits)
         if groups is None:
             return self._by_blocks(noise.probabilities, rows)  # type: ignore[no-any-return]
         return np.roll(self._by_groups(rows, None, groups)[0].T, -self._mixture.n_background, axis=1)
 
-    def score_samples(self, X: ArrayLike, y: ArrayLike) -> Array:
+    def score_samples(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        *,
+        sigma: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+        limits: tuple[Any, Any] | None = None,
+    ) -> Array:
         """Compute the log-density of each response, given its row of X.
 
         Parameters
         ----------
-        X, y
+        X, y, sigma, trials, limits
             As for `fit`.
 
         Returns
         -------
         ndarray of shape (n_samples,)
         """
-        return self._by_blocks(log_density, self._table(X, y))  # type: ignore[no-any-return]
+        return self._by_blocks(log_density, self._table(X, y, sigma, trials, limits))  # type: ignore[no-any-return]
 
     def score(
         self,
@@ -173,12 +217,16 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
+        *,
+        sigma: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+        limits: tuple[Any, Any] | None = None,
     ) -> float:
         """Compute the mean log-likelihood, not R², which would reward one curve down the middle.
 
         Parameters
         ----------
-        X, y, sample_weight, groups
+        X, y, sample_weight, groups, sigma, trials, limits
             As for `fit`.
 
         Returns
@@ -186,7 +234,7 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
         float
             Higher is better.
         """
-        log_likelihood, n = self._likelihood(X, y, sample_weight, groups)
+        log_likelihood, n = self._likelihood(self._table(X, y, sigma, trials, limits), sample_weight, groups)
         return log_likelihood / n
 
     def bic(
@@ -195,19 +243,23 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
+        *,
+        sigma: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+        limits: tuple[Any, Any] | None = None,
     ) -> float:
         """Compute the Bayesian information criterion. Lower is better.
 
         Parameters
         ----------
-        X, y, sample_weight, groups
+        X, y, sample_weight, groups, sigma, trials, limits
             As for `fit`.
 
         Returns
         -------
         float
         """
-        log_likelihood, n = self._likelihood(X, y, sample_weight, groups)
+        log_likelihood, n = self._likelihood(self._table(X, y, sigma, trials, limits), sample_weight, groups)
         return -2 * log_likelihood + self.n_parameters_ * math.log(n)
 
     def aic(
@@ -216,24 +268,31 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
+        *,
+        sigma: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+        limits: tuple[Any, Any] | None = None,
     ) -> float:
         """Compute Akaike's information criterion. Lower is better.
 
         Parameters
         ----------
-        X, y, sample_weight, groups
+        X, y, sample_weight, groups, sigma, trials, limits
             As for `fit`.
 
         Returns
         -------
         float
         """
-        return -2 * self._likelihood(X, y, sample_weight, groups)[0] + 2 * self.n_parameters_
+        return (
+            -2 * self._likelihood(self._table(X, y, sigma, trials, limits), sample_weight, groups)[0]
+            + 2 * self.n_parameters_
+        )
 
-    def _likelihood(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> tuple[float, float]:
+    def _likelihood(self, rows: Any, sample_weight: Any, groups: Any) -> tuple[float, float]:
         if groups is None:
-            return self._log_likelihood(self._table(X, y), sample_weight)
-        return self._by_groups(self._table(X, y), sample_weight, groups)[1:]
+            return self._log_likelihood(rows, sample_weight)
+        return self._by_groups(rows, sample_weight, groups)[1:]
 
     def _by_groups(self, rows: Any, sample_weight: Any, groups: Any) -> tuple[Array, float, float]:
         """The responsibilities (k, n), the log-likelihood and the total weight."""
@@ -242,7 +301,14 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
         expectation = self._mixture.expectation(rows, weights, numbers)
         return expectation.responsibilities, -expectation.loss, float(weights.sum())
 
-    def sample(self, X: ArrayLike, random_state: Any = None) -> tuple[Array, Indices]:
+    def sample(
+        self,
+        X: ArrayLike,
+        random_state: Any = None,
+        *,
+        sigma: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+    ) -> tuple[Array, Indices]:
         """Draw a response for each row of X.
 
         Parameters
@@ -250,6 +316,8 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
         X : array-like of shape (n_samples, n_features) or (n_samples,)
         random_state : int, numpy generator or None
             By default the estimator's own.
+        sigma, trials
+            As for `fit`.
 
         Returns
         -------
@@ -267,14 +335,15 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
         )
         labels = noise.as_labels(mixture, rng.choice(len(mixture.weights), len(U), p=mixture.weights))
         y = np.empty((len(U), len(self.column_names_) - U.shape[1]))
+        planned = self._recording.planned(y.T, sigma, trials)
         for label in np.unique(labels).tolist():
             rows, box = labels == label, self.noise_
             y[rows] = (
                 rng.uniform(box.low, box.high, y[rows].shape)
                 if label == noise.NOISE
-                else self.components_[label]._draw(U[rows], rng)
+                else self.components_[label]._draw(U[rows], planned.take(rows), rng)
             )
-        return self._shaped(y), labels
+        return self._shaped(y if planned.trials is None else np.round(y * planned.trials[:, None])), labels
 
     def summary(self) -> Summary:
         """Describe each curve: its share, its scatter, its equation, and its parameters with their errors.
@@ -289,6 +358,10 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
         title = f"{k} curve{'s' * (k != 1)}, {self.errors_} errors{chosen}"
         title += f", log-likelihood {self.log_likelihood_:.2f}"
         notes = self._summary_notes()
+        if self.margin_ is not None:
+            notes.insert(
+                0, f"The {k} curves beat the best explanation with fewer by about {self.margin_:.0f} nats."
+            )
         return Summary(title, self._rows(), self._parameters(), table.printed_rows(self.components_), notes)
 
 
