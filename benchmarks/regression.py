@@ -7,12 +7,15 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from itertools import permutations
 from pathlib import Path
 
 import numpy as np
+from joblib import Parallel, delayed
 from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
+import flawed_scenes
 from afcec import RegressionMixture
 from curve_scenes import TUNED, UNSEEN, Scene
 from harness import SHARED, seconds, skipped
@@ -63,6 +66,43 @@ def coverage() -> None:
         print(f"coverage of {scene.formula}: {np.mean(hits, axis=0).ravel().round(3)}  target 0.90 to 0.99")
 
 
+def flaws() -> None:
+    """The count and the intervals where errors are not normal, over 20 draws. Only the formula is given."""
+    path = SHARED / "flaws.py"
+    public = runpy.run_path(str(path))["CASES"] if path.exists() else skipped("the public flaws") or {}
+    for title, cases in ("public", public), ("tuned", flawed_scenes.TUNED), ("unseen", flawed_scenes.UNSEEN):
+        draws = {
+            name: Parallel(-1)(delayed(_intervals_hold)(case, seed) for seed in range(100, 120))
+            for name, case in cases.items()
+        }
+        right = {name: [hits for hits in own if hits is not None] for name, own in draws.items()}
+        for name, hits in right.items():
+            print(
+                f"  {name}: the count in {len(hits)} of 20, intervals {np.mean(hits):.2f}  targets 18, 0.85"
+            )
+        every = [hit for own in right.values() for hits in own for hit in hits]
+        n_right = sum(map(len, right.values()))
+        print(f"{title} flaws: the count in {n_right} of {20 * len(right)}, intervals {np.mean(every):.3f}")
+
+
+def _intervals_hold(case: flawed_scenes.Flawed, seed: int) -> list[bool] | None:
+    """For each parameter, or None if the count is wrong."""
+    x, y, groups = case.draw(seed)
+    with warnings.catch_warnings(action="ignore"):
+        model = RegressionMixture(formula=case.formula, random_state=seed, n_jobs=1).fit(x, y, groups=groups)
+    if model.n_clusters_ != len(case.curves):
+        return None
+    table = model.parameters_.set_index(["cluster", "parameter"])
+    pairings = [
+        [(table.loc[i, name], value) for i, curve in enumerate(curves) for name, value in curve.items()]
+        for curves in permutations(case.curves)
+    ]
+    pairs = min(
+        pairings, key=lambda own: sum(abs(r.estimate - v) / (abs(r.estimate) + abs(v)) for r, v in own)
+    )
+    return [row.lower <= value <= row.upper for row, value in pairs if row.name[1] not in case.unscored]
+
+
 def speed() -> None:
     """With the errors given, beside GaussianMixture(k, n_init=10) on the same points."""
     ratios = {}
@@ -108,6 +148,6 @@ def flexmix() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    for part in speed, flexmix, curves, coverage:
+    for part in speed, flexmix, curves, coverage, flaws:
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()
