@@ -1,4 +1,4 @@
-"""RegressionMixture: the curves that it finds, the honesty of its errors, and its speed beside two peers."""
+"""RegressionMixture: the curves that it finds, the honesty of its errors, and its speed beside its peers."""
 
 import runpy
 import shutil
@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from functools import partial
 from itertools import permutations
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
 import flawed_scenes
+import subject_scenes
 from afcec import RegressionMixture
 from curve_scenes import TUNED, UNSEEN, Scene
 from harness import SHARED, seconds, skipped
@@ -24,6 +26,12 @@ FLEXMIX = """
 suppressMessages(library(flexmix)); set.seed(0); d <- read.csv(commandArgs(TRUE)[1])
 took <- system.time(m <- stepFlexmix(y ~ x + I(x^2), data = d, k = 3, nrep = 3, verbose = FALSE))
 cat(took[["elapsed"]], sprintf("%.3f", logLik(m)))
+"""
+NLME = """
+library(nlme); d <- read.csv(commandArgs(TRUE)[1])
+fit <- function() nlme(y ~ V*x/(K + x), d, fixed = V + K ~ 1, random = list(g = pdDiag(VARYING ~ 1)),
+                       start = c(120, 0.8), method = "ML")
+cat(median(replicate(3, system.time(fit())[["elapsed"]])), sprintf("%.3f", logLik(fit())))
 """
 
 
@@ -71,18 +79,26 @@ def flaws() -> None:
     path = SHARED / "flaws.py"
     public = runpy.run_path(str(path))["CASES"] if path.exists() else skipped("the public flaws") or {}
     for title, cases in ("public", public), ("tuned", flawed_scenes.TUNED), ("unseen", flawed_scenes.UNSEEN):
-        draws = {
-            name: Parallel(-1)(delayed(_intervals_hold)(case, seed) for seed in range(100, 120))
-            for name, case in cases.items()
-        }
-        right = {name: [hits for hits in own if hits is not None] for name, own in draws.items()}
-        for name, hits in right.items():
-            print(
-                f"  {name}: the count in {len(hits)} of 20, intervals {np.mean(hits):.2f}  targets 18, 0.85"
-            )
-        every = [hit for own in right.values() for hits in own for hit in hits]
-        n_right = sum(map(len, right.values()))
-        print(f"{title} flaws: the count in {n_right} of {20 * len(right)}, intervals {np.mean(every):.3f}")
+        _report(f"{title} flaws", cases)
+
+
+def subjects() -> None:
+    """The same where subjects differ, and are seen unevenly. Only the formula and the groups are given."""
+    _report("tuned subjects", subject_scenes.TUNED)
+    _report("unseen subjects", subject_scenes.UNSEEN)
+
+
+def _report(title: str, cases: dict) -> None:
+    draws = {
+        name: Parallel(-1)(delayed(_intervals_hold)(case, seed) for seed in range(100, 120))
+        for name, case in cases.items()
+    }
+    right = {name: [hits for hits in own if hits is not None] for name, own in draws.items()}
+    for name, hits in right.items():
+        print(f"  {name}: the count in {len(hits)} of 20, intervals {np.mean(hits):.2f}  targets 18, 0.85")
+    every = [hit for own in right.values() for hits in own for hit in hits]
+    n_right = sum(map(len, right.values()))
+    print(f"{title}: the count in {n_right} of {20 * len(right)}, intervals {np.mean(every):.3f}")
 
 
 def _intervals_hold(case: flawed_scenes.Flawed, seed: int) -> list[bool] | None:
@@ -120,23 +136,53 @@ def _pair(scene: Scene, seed: int) -> tuple[float, float]:
     return seconds(lambda: ours.fit(x, y)), seconds(lambda: peer.fit(X))
 
 
+def _has_r(package: str) -> bool:
+    command = ["Rscript", "-e", f"library({package})"]
+    if shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode:
+        return True
+    print(f"SKIPPED: R with {package} is not installed (Debian: r-cran-{package}).")
+    return False
+
+
+def _in_r(script: str, **columns: np.ndarray) -> list[float]:
+    """The numbers that a script prints, given a file of these columns."""
+    with tempfile.TemporaryDirectory() as folder:
+        path, table = Path(folder, "d.csv"), np.column_stack([*columns.values()])
+        np.savetxt(path, table, delimiter=",", header=",".join(columns), comments="")
+        Path(folder, "fit.R").write_text(script)
+        return [*map(float, subprocess.check_output(["Rscript", Path(folder, "fit.R"), path]).split())]
+
+
+def nlme() -> None:
+    """One curve through subjects of 8 rows, beside R from the true values. Both are told what varies."""
+    truth, doses = {"V": 120, "K": 0.8}, np.geomspace(0.05, 50, 8)
+    for spreads in {"V": 12}, {"V": 12, "K": 0.1}:
+        times = {}
+        for n in 1000, 10_000:
+            rng, groups, x = np.random.default_rng(n), np.arange(n).repeat(8), np.tile(doses, n)
+            V, K = (rng.normal(mean, spreads.get(name, 0), n)[groups] for name, mean in truth.items())
+            y = rng.normal(V * x / (K + x), 4)
+            for errors in "auto", "gaussian":
+                model = RegressionMixture(1, formula="V*x/(K + x)", varying=[*spreads], errors=errors)
+                fit = partial(model.fit, x, y, groups=groups)
+                times[n, errors] = statistics.median(seconds(fit) for _ in range(3))
+            if n == 1000 and _has_r("nlme"):
+                took, likelihood = _in_r(NLME.replace("VARYING", " + ".join(spreads)), x=x, y=y, g=groups)
+                print(
+                    f"{[*spreads]} / nlme's {took:.2f} s: {times[n, 'auto'] / took:.2f} by default, "
+                    f"{times[n, 'gaussian'] / took:.2f} with gaussian errors  target 1;  "
+                    f"log-likelihood {model.log_likelihood_:.2f} against {likelihood:.2f}"
+                )
+        print(f"  ten times the subjects: {times[10_000, 'auto'] / times[1000, 'auto']:.1f} times  target 10")
+
+
 def flexmix() -> None:
     """Three quadratics of 100,000 rows, beside R."""
-    if (
-        not shutil.which("Rscript")
-        or subprocess.run(["Rscript", "-e", "library(flexmix)"], capture_output=True).returncode
-    ):
-        print("SKIPPED: R with flexmix is not installed (Debian: r-cran-flexmix).")
+    if not _has_r("flexmix"):
         return
     scene = Scene("a*x^2 + b*x + c", ("even", -3, 3), [(1, 0, 0), (-0.5, 1, 5), (0.3, -2, 2)], 0.4)
     x, y, *_ = scene.draw(0, 33_334)
-    with tempfile.TemporaryDirectory() as folder:
-        np.savetxt(
-            path := Path(folder, "d.csv"), np.column_stack([x, y]), delimiter=",", header="x,y", comments=""
-        )
-        Path(folder, "fit.R").write_text(FLEXMIX)
-        printed = subprocess.check_output(["Rscript", Path(folder, "fit.R"), path], text=True)
-    took, likelihood = map(float, printed.split())
+    took, likelihood = _in_r(FLEXMIX, x=x, y=y)
     for options in {"n_clusters": 3, "errors": "gaussian"}, {}:
         model = RegressionMixture(family="quadratic", random_state=0, **options)
         ours = statistics.median(seconds(lambda m=model: m.fit(x, y)) for _ in range(3))
@@ -148,6 +194,6 @@ def flexmix() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    for part in speed, flexmix, curves, coverage, flaws:
+    for part in speed, flexmix, nlme, curves, coverage, flaws, subjects:
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

@@ -71,12 +71,23 @@ class Mixture:
         """The probability of each component for each row, of shape (n, k)."""
         return e_step(self.log_odds(X)).responsibilities.T
 
-    def expectation(self, X: Array, weights: Array, groups: Indices | None = None) -> Expectation:
-        """The E-step. The rows of a group, if there are groups, have the same responsibilities."""
+    def expectation(
+        self, X: Array, weights: Array, groups: Indices | None = None, known: Indices | None = None
+    ) -> Expectation:
+        """The E-step. The rows of a group have the same responsibilities. `known` is as for `restricted`."""
+        positions = np.arange(len(self.weights))
         if groups is None:
-            return e_step(self.log_joint(X), weights)
-        log_densities = Mixture(np.ones(len(self.weights)), self.components).log_joint(X)
+            return e_step(restricted(self.log_joint(X), positions, known), weights)
+        log_densities = restricted(
+            Mixture(np.ones(len(positions)), self.components).log_joint(X), positions, known
+        )
         return e_step_by_group(log_densities, self.log_weights[:, None], weights, groups)
+
+    def responsibilities(self, X: Array, weights: Array, groups: Indices | None, known: Indices | None) -> Array:
+        """Those (k, n) of the E-step, which a lone component need not take."""
+        if len(self.weights) == 1:
+            return np.ones((1, len(X)))
+        return self.expectation(X, weights, groups, known).responsibilities
 
     def regrets(self, X: Array, labels: Indices) -> Array:
         """What the cost of each row would fall by, if it went from its label to its likeliest component."""
@@ -119,6 +130,13 @@ class Expectation(NamedTuple):
     def plus(self, other: Expectation) -> Expectation:
         """That of two sets of points, if sums over the points stand in place of their responsibilities."""
         return Expectation._make(map(operator.add, self, other))
+
+
+def restricted(log_densities: Array, positions: Indices, known: Indices | None) -> Array:
+    """Those (k, n) of some components, if a row can only be at its `known` position, unless that is -1."""
+    if known is None:
+        return log_densities
+    return np.where((known < 0) | (known == positions[:, None]), log_densities, -np.inf)
 
 
 def e_step(log_joint: Array, weights: Array | None = None) -> Expectation:

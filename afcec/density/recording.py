@@ -1,4 +1,4 @@
-"""What is known of each response besides its value: its error, its trials, and whether it is censored."""
+"""What is known of each response besides its value: its error, its trials, its group, and any censoring."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ class Observations(NamedTuple):
     y: Array  # (r, n); in a censored row, its limit
     sigma: Array | None = None
     trials: Array | None = None
+    groups: Array | None = None  # a number for each
     sides: Array | None = None  # -1 if the true response lies below its limit, 1 if above, and otherwise 0
 
     @property

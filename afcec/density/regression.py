@@ -9,14 +9,18 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from afcec._arrays import Array, by_value, frozen_array
+from afcec._arrays import Array, Indices, by_value, frozen_array
 from afcec.density.along import AlongFunction
+from afcec.density.effects import Effects, GroupedCurve, Groups
 from afcec.density.errors import Errors
 from afcec.density.recording import Observations
 from afcec.family import FittedFunction, FunctionFamily
-from afcec.family.slopes import is_pinned, jacobian
+from afcec.family.slopes import bounds_of, is_pinned, jacobian, named_values, numbers_of, with_numbers
+from afcec.family.variation import by_group
 
 _PROBES = 64
+# What stands for a law's parameters among those that curves share.
+SCATTER = "scatter"
 
 
 @attrs.frozen
@@ -43,7 +47,8 @@ class RegressionComponent(AlongFunction):
 
     Its methods take rows of the explanatory columns followed by the responses, except for `band` and
     `prediction_interval`. If the fit had `sigma` or `trials`, `log_density` needs that as a further column.
-    With `trials`, a response is the share of them that succeeded.
+    With `trials`, a response is the share of them that succeeded. If groups differ, `function` has their mean
+    parameters, and `log_density` takes each row for a new group's.
 
     Attributes
     ----------
@@ -66,13 +71,20 @@ class RegressionComponent(AlongFunction):
     # The least and the greatest explanatory values of its points.
     _extent: Array = attrs.field(converter=frozen_array, eq=False)
     _uncertainty: Uncertainty | None = None
+    _effects: Effects | None = None
 
     def __repr__(self) -> str:
         return f"<RegressionComponent {self.equation}>"
 
     @property
     def n_parameters(self) -> float:
-        return self.function.n_parameters + self._law.n_parameters
+        n_of_effects = self._effects.n_parameters if self._effects else 0
+        return self.function.n_parameters + self._law.n_parameters + n_of_effects
+
+    @property
+    def spreads(self) -> dict[str, float]:
+        """The standard deviation between groups of each parameter that varies."""
+        return self._effects.spreads if self._effects else {}
 
     @property
     def scale(self) -> float | Array:
@@ -87,19 +99,21 @@ class RegressionComponent(AlongFunction):
         return scales if len(scales) > 1 else float(scales[0])
 
     def describe(self) -> dict[str, Any]:
-        return {**self._law.describe(self._scatter), "family": self.family.name, "equation": self.equation}
+        sizes = self._law.describe(self._scatter) | {f"spread of {n}": own for n, own in self.spreads.items()}
+        return {**sizes, "family": self.family.name, "equation": self.equation}
 
     def log_density(self, X: ArrayLike) -> Array:
         U, observed = self._split(X)
         values = self._values(U)
+        log_density, rows = np.zeros(len(U)), self._unpinned(U, observed, values)
+        U, observed = U[rows], observed.take(rows)
         with np.errstate(all="ignore"):
-            log_density = np.fmax(self._law.log_density(self._scatter[None], observed, values)[0], -np.inf)
-        # A point that every curve passes through is certain.
-        rows = np.flatnonzero((observed.y == values[0]).all(axis=0))
-        for output, y in zip(self.function.outputs, observed.y, strict=True):
-            rows = rows[is_pinned(output, U[rows], y[rows])] if len(rows) else rows
-        log_density[rows] = 0
-        return log_density  # type: ignore[no-any-return]
+            if self._effects and len(U):  # A group's rows have equal parts of its log-likelihood.
+                model = self._grouped(U, observed)
+                log_density[rows] = model.groups.spread(model.linearised().log_likelihoods)
+            else:
+                log_density[rows] = self._law.log_density(self._scatter[None], observed, values[..., rows])[0]
+        return np.fmax(log_density, -np.inf)
 
     def residuals(self, X: ArrayLike) -> Array:
         """The responses of each row, less the curve's values.
@@ -143,6 +157,8 @@ class RegressionComponent(AlongFunction):
     ) -> tuple[Array, Array]:
         """Where a new response of this curve will lie, given its scatter and the curve's own uncertainty.
 
+        If groups differ, it is the response of a new group.
+
         Parameters
         ----------
         X : array-like of shape (n, q) or (n,)
@@ -162,9 +178,13 @@ class RegressionComponent(AlongFunction):
         U = np.asarray(X, np.float64).reshape(errors.shape[1], -1)
         values, law = self._values(U)[0], self._law
         observed = law.recording.planned(values, sigma=sigma, trials=trials)
+        if self._effects:
+            with np.errstate(all="ignore"):
+                loadings = jacobian(self.function, U) @ self._effects.directions @ self._effects.root
+            errors = np.hypot(errors, np.linalg.norm(loadings, axis=1))
         normal, freedom = ndtri((1 + level) / 2), self._spare_points
         # As in least squares: Student's t, and a scale that was fitted to residuals which the curve shrank.
-        inflation = math.sqrt(1 + self.function.outputs[0].n_parameters / freedom)
+        inflation = 1 if self._effects else math.sqrt(1 + self.function.outputs[0].n_parameters / freedom)
         edges = []
         for side in -1, 1:
             with np.errstate(all="ignore"):
@@ -202,13 +222,69 @@ class RegressionComponent(AlongFunction):
         """The curve in the shape (1, r, n) that its law works with."""
         return self.function(U).reshape(len(U), len(self.dependent_axes)).T[None]
 
+    def _grouped(self, U: Array, observed: Observations) -> GroupedCurve:
+        assert self._effects is not None
+        return GroupedCurve(
+            self.function, self._law, self._scatter, self._effects, U, observed, Groups.of(observed)
+        )
+
+    def _unpinned(self, U: Array, observed: Observations, values: Array) -> Indices | slice:
+        """The rows that say something. One that every curve passes through is certain."""
+        pinned = np.flatnonzero((observed.y == values[0]).all(axis=0))
+        for output, y in zip(self.function.outputs, observed.y, strict=True):
+            pinned = pinned[is_pinned(output, U[pinned], y[pinned])] if len(pinned) else pinned
+        return np.delete(np.arange(len(U)), pinned) if len(pinned) else slice(None)
+
+    def _own_effects(self, U: Array, observed: Observations) -> Array:
+        """Those (g, v) of the groups among some rows, in the order of their numbers."""
+        groups, rows = Groups.of(observed), self._unpinned(U, observed, self._values(U))
+        effects = np.zeros((len(groups.sizes), len(self.spreads)))
+        if len(seen := np.unique(groups.numbers[rows])):
+            with np.errstate(all="ignore"):
+                effects[seen] = self._grouped(U[rows], observed.take(rows)).linearised().effects
+        return effects
+
+    def _values_with(self, effects: Array, U: Array, groups: Indices) -> Array:
+        """The values (n,) of some groups' own curves."""
+        assert self._effects is not None
+        with np.errstate(all="ignore"):
+            return by_group(self.function, effects @ self._effects.directions.T, U, groups)[0]
+
+    def _own_values(self, U: Array, observed: Observations) -> Array:
+        """`_values`, but on each group's own curve."""
+        if not (self._effects and len(U)):
+            return self._values(U)
+        return self._values_with(self._own_effects(U, observed), U, Groups.of(observed).numbers)[None, None]
+
+    def _own_parameters(self, X: Array) -> dict[str, Array]:
+        """Of each group among some rows. An effect that is no parameter, such as a level, is an offset."""
+        assert self._effects is not None
+        effects, variables = self._own_effects(*self._split(X)), self._names(self.explanatory_axes)
+        numbers = numbers_of(self.function) + effects @ self._effects.directions.T
+        rows = [
+            named_values(with_numbers(self.function, own), variables)
+            for own in numbers.clip(*bounds_of(self.function))
+        ]
+        named = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+        return dict(zip(self._effects.names, effects.T, strict=True)) | named
+
+    def _fitted_effects(self, X: Array) -> float:
+        """The degrees of freedom that the groups' own curves take from the residuals of some rows."""
+        if not (self._effects and len(X)):
+            return 0.0
+        with np.errstate(all="ignore"):
+            return self._grouped(*self._split(X)).degrees_of_freedom()
+
     def _standardised(self, X: ArrayLike) -> Array:
         U, observed = self._split(X)
         with np.errstate(all="ignore"):
-            return self._law.standardised(self._scatter[None], observed, self._values(U))[0].T  # type: ignore[no-any-return]
+            return self._law.standardised(self._scatter[None], observed, self._own_values(U, observed))[0].T  # type: ignore[no-any-return]
 
     def _draw(self, U: Array, planned: Observations, rng: np.random.Generator) -> Array:
         values = self._values(U)[0]
+        if self._effects:  # Each row is a new group's.
+            effects = rng.standard_normal((len(U), len(self.spreads))) @ self._effects.root.T
+            values = self._values_with(effects, U, np.arange(len(U)))[None]
         with np.errstate(all="ignore"):
             return self._law.sample(self._scatter, planned, values, rng).T
 

@@ -67,6 +67,7 @@ class Problem:
     is_floor_given: bool = False  # by the user, so that it holds whatever the points show
     has_chance_ties: bool = False  # as counts have, so that equal rows are no copies of one another
     groups: Indices | None = None  # numbered from 0, without gaps; the rows of one stay in one cluster
+    known: Indices | None = None  # the slot that each row must stay in, or -1; only if it `is_soft`
 
     def choices(self, slot: int) -> range:
         """The candidates that the cluster in a slot may use."""
@@ -132,7 +133,8 @@ class Problem:
         return self.weights if self.groups is None else 1 / np.bincount(self.groups)[self.groups]
 
     def whole_groups(self, rows: Indices) -> Indices:
-        """The rows of the groups that have most of their rows among these."""
+        """The rows of the groups that have most of their rows among these, and may move."""
+        rows = rows if self.known is None else rows[self.known[rows] < 0]
         if self.groups is None:
             return rows
         shares = np.bincount(self.groups[rows], self.votes[rows], self.groups.max() + 1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,7 +26,7 @@ class NonlinearFamily(FunctionFamily):
     Levenberg-Marquardt method, and the linear coefficients are solved in closed form at each
     step. A fitted function's coefficients are the shape, followed by the linear ones. The rest is optional:
 
-    - The search: `shape_bounds`, and `gradient` or `gradients`.
+    - The search: `shape_bounds`, `gradient` or `gradients`, and `is_elementwise`.
     - What users read: `equivalent_shapes`, `how_to_shift`.
     - Any other member of `FunctionFamily`.
 
@@ -46,6 +46,9 @@ class NonlinearFamily(FunctionFamily):
     """
 
     __slots__ = ()
+    #: Whether `parts` also takes arrays of shape (g, n), with a value for each point. Groups that differ in
+    #: their parameters are then evaluated all at once.
+    is_elementwise: ClassVar[bool] = False
 
     @property
     @abstractmethod

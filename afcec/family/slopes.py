@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import attrs
 import numpy as np
 
@@ -66,6 +68,22 @@ def jacobian(function: FittedFunction, X: Array) -> Array:
     table = np.reshape(columns, (len(columns), len(X)))
     # At x = 0 the slope of x**n by n comes out as 0 * log(0), where the value does not move at all.
     return np.where(np.isfinite(table), table, 0).T
+
+
+def named_values(function: FittedFunction, variables: Sequence[str]) -> dict[str, float]:
+    """The parameters that a table shows."""
+    return function.family.table_parameters(variables, function.coefficients, float(function.intercept))
+
+
+def named_gradients(function: FittedFunction, variables: Sequence[str], units: Array | None = None) -> Array:
+    """The derivatives of each of those by the numbers. `units` are changes in the numbers that matter."""
+
+    def named(rows: Array) -> Array:
+        return np.array([[*named_values(with_numbers(function, row), variables).values()] for row in rows])
+
+    numbers = numbers_of(function)[None]
+    sizes = np.where(numbers != 0, np.abs(numbers), 1) if units is None else units
+    return finite_differences(named, numbers, np.maximum(1e-7 * np.abs(numbers), 1e-4 * sizes))[0].T  # type: ignore[no-any-return]
 
 
 def is_pinned(function: FittedFunction, X: Array, y: Array) -> Mask:

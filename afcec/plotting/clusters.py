@@ -73,7 +73,7 @@ def plot(
     """
     if level is not None and not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, or be None for no contour; got {level!r}.")
-    scene = Scene.of(model, X, y, groups, sigma, trials, limits)
+    scene = Scene.of(model, X, y, groups, sigma=sigma, trials=trials, limits=limits)
     if isinstance(model, RegressionMixture):
         if density or columns is not None:
             raise ValueError("A regression has no density to shade, and no views to choose among.")

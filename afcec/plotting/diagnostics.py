@@ -45,7 +45,7 @@ def plot_residuals(
     -------
     matplotlib Axes
     """
-    scene = Scene.of(model, X, y, groups, sigma, trials, limits)
+    scene = Scene.of(model, X, y, groups, sigma=sigma, trials=trials, limits=limits)
     k = len(scene.components)
     ax = new_axes(size=(float(np.clip(1.1 * k, 6, 16)), 3.6)) if ax is None else ax
     for index, (component, own, shade) in enumerate(scene.clusters()):

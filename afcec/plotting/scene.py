@@ -35,7 +35,7 @@ class Scene:
     has_own_curves: bool = True  # the pieces of a manifold do not: in a filled shape they mean nothing
 
     @classmethod
-    def of(cls, model: Any, X: Any, y: Any = None, groups: Any = None, *known: Any) -> Scene:
+    def of(cls, model: Any, X: Any, y: Any = None, groups: Any = None, **known: Any) -> Scene:
         """What a model makes of some points. A model of joined pieces is drawn as its pieces.
 
         `known` is a regression's sigma, trials and limits.
@@ -43,9 +43,9 @@ class Scene:
         if not isinstance(model, FittedMixture):
             raise ValueError(f"The first argument must be an afcec estimator; got a {type(model).__name__}.")
         if isinstance(model, RegressionMixture):
-            points = loaded(model._table(X, y, *known))
+            points = loaded(model._table(X, y, groups=groups, **known))
             owners = np.asarray(model._labels(points, None, groups))
-        elif any(given is not None for given in (y, groups, *known)):
+        elif any(given is not None for given in (y, groups, *known.values())):
             raise ValueError(
                 "y and groups apply only to a RegressionMixture, as do sigma, trials and limits."
             )

@@ -16,6 +16,7 @@ from afcec.density.base import fields_of
 from afcec.density.component import Frame
 from afcec.density.correlated import CorrelatedErrors, errors_for
 from afcec.density.covariance import FIXED_MODELS, FREE_MODELS
+from afcec.density.effects import Effects
 from afcec.density.errors import Errors
 from afcec.density.law import ErrorLaw
 from afcec.density.recording import Recording
@@ -41,6 +42,7 @@ _RECORDS: dict[str, Any] = {
     "errors": Errors,
     "correlated_errors": CorrelatedErrors,
     "recording": Recording,
+    "effects": Effects,
     "stream": Stream,
     "reservoir": Reservoir,
     "tally": Moments,

@@ -17,7 +17,7 @@ def migrate(model: Any, version: int) -> None:
     for estimator in model, getattr(model, "pieces_", model):  # Before version 3 only regressions had notes.
         vars(estimator).setdefault("notes_", ())
     if version < 3 and isinstance(model, RegressionMixture):
-        model.margin_ = None
+        model.margin_, model.cluster_names_, model.group_columns_ = None, (), None
     if version == 1 and isinstance(model, AcaGMM):
         model.path_ = "general"
     if version == 1 and isinstance(model, ManifoldClustering):

@@ -204,6 +204,11 @@ class Candidate(ABC):
         """If any, it is a regression: it models only the last so many named columns, given the others."""
         return 0
 
+    @property
+    def n_shared(self) -> int:
+        """Further parameters, which all the clusters share. If any, `fit_each` gets every cluster."""
+        return 0
+
     # A quicker fit during the search.
 
     def fit_each(self, clusters: Sequence[Members], earlier: Sequence[Any]) -> list[Fit | None]:

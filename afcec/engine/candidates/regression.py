@@ -43,7 +43,7 @@ class Regression(Candidate):
     feature_names: tuple[str, ...]
     # A search compares rows by their densities, so it spreads a censored row's probability over this length.
     censored_length: float = 1.0
-    _last_fitter: list[_Fitter] = attrs.field(factory=list, init=False)
+    _last_fitter: list[Fitter] = attrs.field(factory=list, init=False)
     is_rough = True
 
     @property
@@ -58,24 +58,16 @@ class Regression(Candidate):
     def n_parameters(self) -> int:
         return 1 + self.n_responses * self.n_coefficients + self.errors.n_parameters
 
-    def fit(self, members: Members, earlier: _Curve | None) -> Fit | None:
+    def fit(self, members: Members, earlier: Curve | None) -> Fit | None:
         return self.fit_each([members], [earlier])[0]
 
-    def fit_each(self, clusters: Sequence[Members], earlier: Sequence[_Curve | None]) -> list[Fit | None]:
+    def fit_each(self, clusters: Sequence[Members], earlier: Sequence[Curve | None]) -> list[Fit | None]:
         """One M-step for all the clusters, which must differ only in their weights."""
         with np.errstate(all="ignore"):
-            fitter = self._fitter(clusters[0])
-            adopted = [
-                fitter.adopt(old, own.weights) for old, own in zip(earlier, clusters, strict=True) if old
-            ]
-            improved = iter(fitter.improve(adopted))
-            fits = []
-            for old, members in zip(earlier, clusters, strict=True):
-                curve = next(improved) if old else fitter.fresh(members.weights)
-                fits.append(curve.as_fit(members) if curve else None)
-        return fits
+            curves = self._fitter(clusters[0]).fit_each(earlier, [own.weights for own in clusters])
+            return [curve.as_fit(own) if curve else None for curve, own in zip(curves, clusters, strict=True)]
 
-    def final_fit(self, members: Members, earlier: _Curve) -> Fit | None:
+    def final_fit(self, members: Members, earlier: Curve) -> Fit | None:
         """Raises OriginError if the best curve is beyond floating point."""
         with np.errstate(all="ignore"):
             fitter = self._fitter(members)
@@ -85,13 +77,16 @@ class Regression(Candidate):
     def result(self, fit: Fit) -> Density:
         return fit.component.as_component()  # type: ignore[no-any-return]
 
-    def _fitter(self, members: Members) -> _Fitter:
+    def _fitter(self, members: Members) -> Fitter:
         """Its basis is costly, so it is kept for as long as the rows and the floor are the same."""
         if not any(last.X is members.X and last.floor is members.floor for last in self._last_fitter):
             floor = members.floor[: len(self.feature_names)][-self.n_responses :]
             errors = attrs.evolve(self.errors, least=least_deviation(floor))
-            self._last_fitter[:] = [_Fitter(self, errors, members)]
+            self._last_fitter[:] = [self._new_fitter(errors, members)]
         return self._last_fitter[0]
+
+    def _new_fitter(self, errors: Errors, members: Members) -> Fitter:
+        return Fitter(self, errors, members)
 
     @property
     def minimal_sample_sizes(self) -> range:
@@ -107,10 +102,10 @@ class Regression(Candidate):
 
 
 @attrs.define(eq=False)
-class _Curve(Density):
+class Curve(Density):
     """A regression during a fit, with what it makes of its fitter's points, and their weights in it."""
 
-    fitter: _Fitter
+    fitter: Fitter
     functions: Sequence[FittedFunction]  # one for each response
     scatter: Array
     values: Array  # (r, n)
@@ -159,12 +154,13 @@ class _Curve(Density):
         )
 
 
-class _Fitter:
+class Fitter:
     """Fits curves to one set of points, each with its own weights. Callers silence numpy's warnings."""
 
     def __init__(self, candidate: Regression, errors: Errors, members: Members) -> None:
-        self.family, self.names, self.errors = candidate.family, candidate.feature_names, errors
-        self.X, self.floor, self._log_length = members.X, members.floor, math.log(candidate.censored_length)
+        self.candidate, self.errors = candidate, errors
+        self.family, self.names = candidate.family, candidate.feature_names
+        self.X, self.floor, self.log_length = members.X, members.floor, math.log(candidate.censored_length)
         U, self.observed = errors.recording.split(self.X, self.names, len(errors.least))
         self.batch, self.y = Batch.of(self.family, U), self.observed.y
 
@@ -172,21 +168,27 @@ class _Fitter:
         """Of shape (k, n), and minus infinity where a curve is undefined."""
         log_densities = np.fmax(self.errors.log_density(scatter, observed, values), -np.inf)
         if observed.sides is not None:
-            log_densities[:, observed.censored] -= self._log_length
+            log_densities[:, observed.censored] -= self.log_length
         return log_densities
 
-    def adopt(self, curve: _Curve, weights: Array) -> _Curve:
+    def fit_each(self, earlier: Sequence[Curve | None], weights: Sequence[Array]) -> list[Curve | None]:
+        """An M-step for each earlier curve, and a new curve wherever there is none."""
+        pairs = list(zip(earlier, weights, strict=True))
+        improved = iter(self.improve([self.adopt(old, own) for old, own in pairs if old]))
+        return [next(improved) if old else self.fresh(own) for old, own in pairs]
+
+    def adopt(self, curve: Curve, weights: Array) -> Curve:
         """An earlier curve, on these points with these weights."""
         if curve.fitter is self:
-            return _Curve(self, curve.functions, curve.scatter, curve.values, curve.log_densities, weights)
-        if curve.fitter.errors == self.errors:
+            return Curve(self, curve.functions, curve.scatter, curve.values, curve.log_densities, weights)
+        if curve.fitter.errors == self.errors and type(curve) is Curve:
             return self._curve(curve.functions, curve.scatter, weights)
-        # Its scatter was shaped by another law, or by another floor.
+        # Its scatter was shaped by another model, or by another floor.
         inherited = curve.fitter.errors.marginals(curve.scatter)
         scatter = self.errors.start(self.observed.take(_own_rows(weights)), inherited)
         return self._starting_from(curve.functions, scatter, weights)
 
-    def fresh(self, weights: Array) -> _Curve | None:
+    def fresh(self, weights: Array) -> Curve | None:
         """A curve that owes nothing to an earlier one, or None if the family has none."""
         rows = _own_rows(weights)
         own = self.observed.take(rows)
@@ -194,7 +196,7 @@ class _Fitter:
         functions = self._functions(self.family.rough_fit, rows, own.y, precisions)
         return self._starting_from(functions, self.errors.start(own), weights) if functions else None
 
-    def final(self, curve: _Curve) -> _Curve | None:
+    def final(self, curve: Curve) -> Curve | None:
         """The family's most careful fit, under the precisions that a converged curve gives the points."""
         values, weights = self._reachable(curve.values[None], curve.weights[None])
         working, precisions = self.errors.working(curve.scatter[None], self.observed, values)
@@ -204,7 +206,7 @@ class _Fitter:
         functions = self._functions(self.family.fit, rows, targets[:, rows], precisions[:, rows])
         return self._starting_from(functions, curve.scatter, curve.weights) if functions else None
 
-    def improve(self, curves: list[_Curve], steps: int = 1) -> list[_Curve]:
+    def improve(self, curves: list[Curve], steps: int = 1) -> list[Curve]:
         """The M-step: curves that are no less likely under their weights."""
         best, pending = list(curves), list(range(len(curves)))
         for stride in (1.0, 0.25) if self.errors.is_reweighted else (1.0,):
@@ -216,7 +218,7 @@ class _Fitter:
                 best[i] = rival if rival.likelihood >= best[i].likelihood else best[i]
         return best
 
-    def _step(self, curves: list[_Curve], stride: float, steps: int) -> list[_Curve]:
+    def _step(self, curves: list[Curve], stride: float, steps: int) -> list[Curve]:
         """One round of iteratively reweighted least squares, and then the scatter."""
         r, n = self.y.shape
         scatter = np.array([curve.scatter for curve in curves])
@@ -234,7 +236,7 @@ class _Fitter:
         scatter = self.errors.refit(scatter, self.observed, *self._reachable(values, weights))
         log_densities = self.log_densities(scatter, values, self.observed)
         return [
-            _Curve(self, functions[i * r : (i + 1) * r], scatter[i], values[i], log_densities[i], weights[i])
+            Curve(self, functions[i * r : (i + 1) * r], scatter[i], values[i], log_densities[i], weights[i])
             for i in range(len(curves))
         ]
 
@@ -246,12 +248,12 @@ class _Fitter:
         except (FitError, np.linalg.LinAlgError):
             return []
 
-    def _curve(self, functions: Sequence[FittedFunction], scatter: Array, weights: Array) -> _Curve:
+    def _curve(self, functions: Sequence[FittedFunction], scatter: Array, weights: Array) -> Curve:
         values = np.array([[function(self.batch.X) for function in functions]])
         log_densities = self.log_densities(scatter[None], values, self.observed)[0]
-        return _Curve(self, functions, scatter, values[0], log_densities, weights)
+        return Curve(self, functions, scatter, values[0], log_densities, weights)
 
-    def _starting_from(self, functions: Sequence[FittedFunction], scatter: Array, weights: Array) -> _Curve:
+    def _starting_from(self, functions: Sequence[FittedFunction], scatter: Array, weights: Array) -> Curve:
         """The curve of these functions, once its scatter and its precisions have adjusted to the points."""
         values = self._curve(functions, scatter, weights).values[None]
         scatter = self.errors.refit(scatter[None], self.observed, *self._reachable(values, weights[None]))[0]

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from itertools import chain
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import attrs
@@ -14,7 +13,8 @@ from afcec._arrays import Indices, Labels
 from afcec.density import Mixture
 from afcec.engine.problem import SAMPLE_ROWS, Problem, undefined_error
 from afcec.engine.search.loop import search
-from afcec.engine.search.rivals import Contest, Nest, Standing
+from afcec.engine.search.models import Models
+from afcec.engine.search.rivals import Contest, Standing
 from afcec.engine.search.surrogates import surrogate_for
 from afcec.engine.seeding import nearest_centre, starting_slots
 from afcec.engine.steps.descent import Descent, ForgoneGain, Observer, Strategy
@@ -71,21 +71,19 @@ def optimise(problem: Problem, strategy: Strategy, seed: int) -> Solution:
     return _finish(descent, strategy, "general")
 
 
-def optimise_among(
-    nests: Sequence[Nest], checks: Sequence[Problem], strategy: Strategy, seed: int
-) -> tuple[Solution, list[Standing]]:
-    """Solve the best of several models of the same points, which are as for a `Contest`."""
-    strategy = strategy.capped(nests[0][0].capacity)
-    samples = {problem: _sample(problem, strategy, seed)[0] for problem in chain(*nests, checks)}
-    on_sample = _sample(nests[0][0], strategy, seed)[1]
-    contest = Contest([[samples[p] for p in nest] for nest in nests], [samples[p] for p in checks], on_sample)
-    descent = _search_rivals(samples[nests[0][0]], contest, on_sample, seed)
-    whole = next(problem for problem, sample in samples.items() if sample is descent.partition.problem)
+def optimise_among(models: Models, strategy: Strategy, seed: int) -> tuple[Solution, list[Standing]]:
+    """Solve the best of several models of the same points."""
+    strategy = strategy.capped(models.plainest.capacity)
+    on_sample = _sample(models.plainest, strategy, seed)[1]
+    sampled = attrs.evolve(models, build=lambda model: _sample(models[model], strategy, seed)[0])
+    contest = Contest(sampled, on_sample)
+    descent = _search_rivals(sampled.plainest, contest, on_sample, seed)
+    whole = models[sampled.model_of(descent.partition.problem)]
     if whole is not descent.partition.problem:
         count = len(descent.partition.clusters())
         descent = _on_all_rows(descent, whole, strategy, seed)
         if len(descent.partition.clusters()) != count:  # The new clusters must meet the rivals too.
-            contest = Contest(nests, checks, strategy)
+            contest = Contest(models, strategy)
             descent = Descent(contest.challenge(descent.partition), forgone=descent.forgone).run(strategy)
             contest.check(descent.partition)
     return _finish(descent, strategy, "general"), contest.standings
@@ -97,7 +95,8 @@ def sample_size(problem: Problem, strategy: Strategy) -> int | None:
     if problem.is_conditional:
         size = _REGRESSION_SAMPLE_ROWS
     is_plain = strategy.n_moves == 0 and (strategy.has_given_start or strategy.method == "lloyd")
-    return None if len(problem.X) <= 2 * size or is_plain else size
+    # A sample could miss the few rows whose clusters are known.
+    return None if len(problem.X) <= 2 * size or is_plain or problem.known is not None else size
 
 
 def _sample(problem: Problem, strategy: Strategy, seed: int) -> tuple[Problem, Strategy]:

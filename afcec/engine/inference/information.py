@@ -6,6 +6,7 @@ knowing adds to the slope. As in nonlinear least squares, a curve is taken to be
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable
 from functools import reduce
 from itertools import combinations, pairwise, product
@@ -20,8 +21,10 @@ from afcec.density import Mixture
 from afcec.density.errors import Errors
 from afcec.density.recording import Observations
 from afcec.density.regression import RegressionComponent
+from afcec.engine.constraints import solve_constraints
 from afcec.engine.inference.parameters import CurveParameters
 from afcec.engine.kernels.sums import NEGLIGIBLE
+from afcec.engine.problem import Problem
 from afcec.family.slopes import jacobian
 
 # The step of the differences, in deviations for a curve's value.
@@ -39,10 +42,11 @@ class Information(NamedTuple):
     observed: Array
     complete: Array  # the diagonal of the information if the clusters were known
     sizes: Array  # the weight in each component
+    free: Array | None = None  # (coordinates, any): the steps that keep shared parameters equal
 
     def plus(self, other: Information) -> Information:
         """The information of two sets of points."""
-        return Information._make(map(add, self, other))
+        return Information._make([*map(add, self[:-1], other[:-1]), self.free])
 
     def axes(self) -> tuple[Array, Array]:
         """A root of the covariance, and the directions along which the likelihood has no peak."""
@@ -58,7 +62,10 @@ class Information(NamedTuple):
 
     def _spectrum(self) -> tuple[Array, Array, Array]:
         units = 1 / np.sqrt(np.where(self.complete > 0, self.complete, 1))
-        return units, *np.linalg.eigh(np.nan_to_num(self.observed * np.outer(units, units)))
+        basis = np.eye(len(units)) if self.free is None else np.linalg.qr(self.free / units[:, None])[0]
+        scaled = np.nan_to_num(self.observed * np.outer(units, units))
+        curvatures, directions = np.linalg.eigh(basis.T @ scaled @ basis)
+        return units, curvatures, basis @ directions
 
 
 @attrs.frozen(eq=False)
@@ -68,11 +75,15 @@ class MixtureParameters:
     mixture: Mixture
     of_curves: tuple[CurveParameters, ...]
     has_odds: Mask  # all components but the largest, and an empty background
+    shared: tuple[str, ...]
 
     @classmethod
-    def of(cls, mixture: Mixture, X: Array, weights: Array, groups: Indices | None) -> MixtureParameters:
-        """The coordinates that suit these points."""
-        shares, first = mixture.expectation(X, weights, groups).responsibilities, mixture.n_background
+    def of(
+        cls, mixture: Mixture, problem: Problem, weights: Array, shared: tuple[str, ...]
+    ) -> MixtureParameters:
+        """The coordinates that suit a problem's points, with these weights."""
+        X, first = problem.X, mixture.n_background
+        shares = mixture.responsibilities(X, weights, problem.groups, problem.known)
         with np.errstate(all="ignore"):
             of_curves = tuple(
                 CurveParameters.of(c, X, own, weights)
@@ -80,7 +91,7 @@ class MixtureParameters:
             )
         has_odds = shares @ weights > 1e-3
         has_odds[mixture.weights.argmax()] = False
-        return cls(mixture, of_curves, has_odds)
+        return cls(mixture, of_curves, has_odds, shared)
 
     @property
     def curves(self) -> tuple[RegressionComponent, ...]:
@@ -107,13 +118,15 @@ class MixtureParameters:
         backgrounds = self.mixture.components[: self.mixture.n_background]
         return attrs.evolve(self, mixture=Mixture(shares / shares.sum(), (*backgrounds, *curves)))
 
-    def information(self, X: Array, weights: Array, groups: Indices | None = None) -> Information:
+    def information(
+        self, X: Array, weights: Array, groups: Indices | None = None, known: Indices | None = None
+    ) -> Information:
         """The sums over some points. Groups must be whole."""
-        if groups is None and len(X) > BLOCK:
+        if groups is None and known is None and len(X) > BLOCK:
             parts = (self.information(X[rows], weights[rows]) for rows in blocks(len(X), BLOCK))
             return reduce(Information.plus, parts)
         mixture, (*places, odds) = self.mixture, self.places
-        shares, _, loss = mixture.expectation(X, weights, groups)
+        shares, _, loss = mixture.expectation(X, weights, groups, known)
         # A unit is what has one cluster: a row, or a group.
         unit_shares = shares if groups is None else shares[:, np.unique(groups, return_index=True)[1]]
         counts = weights if groups is None else np.ones(unit_shares.shape[1])
@@ -127,7 +140,8 @@ class MixtureParameters:
             scores, columns = np.outer(by_odds, np.ones(len(counts))), np.r_[odds]
             if (i := position - mixture.n_background) >= 0:
                 with np.errstate(all="ignore"):
-                    by_curve, curvature = _derivatives(
+                    derivatives = _derivatives_by_group if self.curves[i]._effects else _derivatives
+                    by_curve, curvature = derivatives(
                         self.curves[i], self.of_curves[i], X, shares[position] * weights
                     )
                 complete[places[i], places[i]] = curvature
@@ -138,8 +152,26 @@ class MixtureParameters:
             missing[np.ix_(columns, columns)] += (scores * (own * counts)) @ scores.T
         missing -= (mean_scores * counts) @ mean_scores.T
         return Information(
-            -loss, mean_scores @ counts, complete - missing, complete.diagonal(), shares @ weights
+            -loss,
+            mean_scores @ counts,
+            complete - missing,
+            complete.diagonal(),
+            shares @ weights,
+            self._free_steps(),
         )
+
+    def _free_steps(self) -> Array | None:
+        if not self.shared:
+            return None
+        *places, odds = self.places
+        gradients = defaultdict[str, list[Array]](list)
+        for curve, of_curve, place in zip(self.curves, self.of_curves, places, strict=True):
+            for name, own in of_curve.gradients(curve, self.shared).items():
+                gradients[name].append(np.pad(own, (place.start, odds.stop - place.stop)))
+        constraints = np.vstack(
+            [np.zeros((0, odds.stop)), *(np.diff(own, axis=0) for own in gradients.values())]
+        )
+        return solve_constraints(constraints, np.zeros(len(constraints)))[1]
 
     def smoothed(self, information: Information) -> Information:
         """Add what the families' smoothing penalties tell."""
@@ -205,6 +237,17 @@ def _derivatives(
     slopes = np.zeros((sum(of_curve.widths), len(X)))
     slopes[:, rows] = np.vstack([rate * slope for rate, slope in zip(rates, first_differences, strict=True)])
     return slopes, -np.block(curvature)
+
+
+def _derivatives_by_group(
+    component: RegressionComponent, of_curve: CurveParameters, X: Array, weights: Array
+) -> tuple[Array, Array]:
+    """The same if groups differ. As in nlme, the spreads and the scatter are taken as known."""
+    model = component._grouped(*component._split(X))
+    informations, scores = model.normal_equations(model.linearised(), of_curve.directions[0].seen)
+    shares = model.groups.mean(weights)
+    scores[shares < NEGLIGIBLE] = 0
+    return model.groups.spread(scores).T, np.tensordot(shares, informations, 1)
 
 
 def _steps(law: Errors, scatter: Array, observed: Observations, values: Array) -> Array:

@@ -39,19 +39,26 @@ def can_finish(family: FunctionFamily, n_axes: int) -> bool:
 
 
 def finish(
-    mixture: Mixture, sample: Problem, source: Source | None, total_weight: float, max_steps: int
+    mixture: Mixture,
+    sample: Problem,
+    source: Source | None,
+    total_weight: float,
+    max_steps: int,
+    shared: tuple[str, ...],
 ) -> Estimate:
     """Climb to the peak of the likelihood of all rows: the source's, or else the sample's."""
 
     def information_at(parameters: MixtureParameters) -> Information:
         if source is None:
-            return parameters.information(sample.X, sample.weights, sample.groups)
+            return parameters.information(sample.X, sample.weights, sample.groups, sample.known)
         return source.total(parameters.information, Information.plus)
 
     weights = sample.weights * (total_weight / sample.total_weight)
-    parameters = MixtureParameters.of(mixture, sample.X, weights, sample.groups)
+    parameters = MixtureParameters.of(mixture, sample, weights, shared)
     information, stride = information_at(parameters), 1.0
     can_climb = all(can_finish(c.function.family, len(c.explanatory_axes)) for c in parameters.curves)
+    # The information that groups leave is only Fisher's, with the spreads held, so EM has had the last word.
+    can_climb &= not any(curve._effects for curve in parameters.curves)
     for _ in range(min(max_steps, _MOST_STEPS) if can_climb else 0):
         if _shortfall(information) < _TOL:
             break
@@ -68,7 +75,7 @@ def finish(
     log_likelihood = information.log_likelihood
     if total_weight != sample.total_weight and not is_at_peak:
         # The estimates are still only as good as the sample, so the errors must be the sample's.
-        parameters = MixtureParameters.of(parameters.mixture, sample.X, sample.weights, sample.groups)
+        parameters = MixtureParameters.of(parameters.mixture, sample, sample.weights, shared)
         information = parameters.information(sample.X, sample.weights, sample.groups)
     return Estimate(with_uncertainty(parameters, information, sample.X), log_likelihood, is_at_peak)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Any
 
 import attrs
@@ -9,10 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from afcec._arrays import Array, Indices, Mask, triangular_factor
-from afcec.density.regression import RegressionComponent
+from afcec.density.regression import SCATTER, RegressionComponent
 from afcec.family import FittedFunction
 from afcec.family.contract import stacked
-from afcec.family.slopes import bounds_of, has_exact_slopes, jacobian, numbers_of, with_numbers
+from afcec.family.slopes import (
+    bounds_of,
+    has_exact_slopes,
+    jacobian,
+    named_gradients,
+    numbers_of,
+    with_numbers,
+)
 
 # A direction is unseen if it moves the curve by less than this share of what its numbers do singly.
 _UNSEEN, _UNSEEN_BY_DIFFERENCES = 1e-11, 1e-6
@@ -71,7 +79,7 @@ class CurveParameters:
         precisions, size = np.where(is_own, precisions * own_weights, 0), float(own_weights.sum())
         outputs = zip(component.function.outputs, precisions, strict=True)
         low, high = law.bounds
-        is_free = (scatter > low + 1e-6) & (scatter < high - 1e-6)
+        is_free = (scatter > low + 1e-6) & (scatter < high - 1e-6) & (component._effects is None)
         return cls(tuple(Directions.of(f, U, own, size) for f, own in outputs), np.flatnonzero(is_free))
 
     @property
@@ -82,6 +90,22 @@ class CurveParameters:
     def split(self, coordinates: NDArray[Any]) -> list[NDArray[Any]]:
         """Cut the first axis by the `widths`."""
         return np.split(coordinates, np.cumsum(self.widths)[:-1])
+
+    def gradients(self, component: RegressionComponent, names: Collection[str]) -> dict[str, Array]:
+        """The derivatives by these coordinates of those of some parameters that the points determine."""
+        (directions,), variables = self.directions, component._names(component.explanatory_axes)
+        found, n_seen = {}, directions.seen.shape[1]
+        gradients = named_gradients(component.function, variables, directions.units)
+        for name, gradient in zip(component.parameters, gradients, strict=True):
+            scaled = gradient * directions.units
+            if (
+                name in names
+                and not (np.abs(scaled @ directions.unseen) > _FAINT * np.abs(scaled).max()).any()
+            ):
+                found[name] = np.append(gradient @ directions.seen, np.zeros(len(self.free_scatter)))
+        for place, number in enumerate(self.free_scatter if SCATTER in names else (), n_seen):
+            found[f"{SCATTER} {number}"] = np.eye(sum(self.widths))[place]
+        return found
 
     def moved(self, component: RegressionComponent, step: Array) -> RegressionComponent:
         """The component after a step in these coordinates, within its bounds."""

@@ -9,12 +9,13 @@ import numpy as np
 
 from afcec._arrays import Array, Indices, Mask, triangular_factor
 from afcec.density import Mixture
-from afcec.density.regression import Uncertainty
+from afcec.density.effects import Groups
+from afcec.density.regression import SCATTER, RegressionComponent, Uncertainty
 from afcec.engine.inference.information import Information, MixtureParameters
 from afcec.engine.inference.parameters import Directions
 from afcec.family import FittedFunction
-from afcec.family.slopes import bounds_of, jacobian, numbers_of, with_numbers
-from afcec.family.solver import finite_differences, solve_least_squares
+from afcec.family.slopes import bounds_of, jacobian, named_gradients, numbers_of, with_numbers
+from afcec.family.solver import solve_least_squares
 
 UNSEEN = "not determined: other values give the same curve at these points"
 FLAT = "not determined: much larger or smaller values fit almost as well"
@@ -28,15 +29,22 @@ _SHARE = 1e-4
 def with_uncertainty(parameters: MixtureParameters, information: Information, X: Array) -> Mixture:
     """The mixture, with each curve's errors. `X` holds the points that the parameters were made for."""
     (root, ridges), first = parameters.smoothed(information).axes(), parameters.mixture.n_background
-    curves = []
-    for curve, of_curve, place, size in zip(
-        parameters.curves, parameters.of_curves, parameters.places, information.sizes[first:], strict=False
+    curves: list[RegressionComponent] = []
+    for curve, of_curve, place, (size, spare) in zip(
+        parameters.curves,
+        parameters.of_curves,
+        parameters.places,
+        _spare_points(parameters, information),
+        strict=False,
     ):
         outputs, U = curve.function.outputs, X[:, curve.explanatory_axes]
-        spare = max(float(size) - outputs[0].n_parameters, 1.0)
-        spare = spare if len(curve._scatter) else np.inf
         # The scale was fitted to residuals that the curve had already shrunk.
         parts = of_curve.split(root[place] * np.sqrt(max(size / spare, 1)))
+        if curve._effects:  # A mean of groups has only so many degrees of freedom.
+            n_groups = parameters.mixture.weights[first + len(curves)] * len(
+                Groups.of(curve._split(X)[1]).sizes
+            )
+            spare = max(min(spare, n_groups - 1), 1.0)
         roots = [each.seen @ part for each, part in zip(of_curve.directions, parts, strict=False)]
         found: list[tuple[float, str]] = []
         with np.errstate(all="ignore"):
@@ -51,6 +59,18 @@ def with_uncertainty(parameters: MixtureParameters, information: Information, X:
     return Mixture(parameters.mixture.weights, (*parameters.mixture.components[:first], *curves))
 
 
+def _spare_points(parameters: MixtureParameters, information: Information) -> list[tuple[float, float]]:
+    """For each curve, the points that its scatter was fitted to, and those less their coefficients."""
+    curves, shared = parameters.curves, set(parameters.shared)
+    sizes = information.sizes[parameters.mixture.n_background :]
+    counted_twice = len(shared - {SCATTER}) * (1 - sizes / sizes.sum())
+    spare = sizes - [curve.function.outputs[0].n_parameters for curve in curves] + counted_twice
+    if SCATTER in shared:
+        sizes, spare = np.full(len(curves), sizes.sum()), np.full(len(curves), spare.sum())
+    spare = np.where([len(curve._scatter) for curve in curves], np.maximum(spare, 1), np.inf)
+    return list(zip(sizes.tolist(), spare.tolist(), strict=True))
+
+
 def _errors(
     function: FittedFunction,
     variables: Sequence[str],
@@ -60,7 +80,7 @@ def _errors(
     ridges: Array,
 ) -> Iterator[tuple[float, str]]:
     is_flat = _are_flat(function, U, directions, root)
-    for gradient in _named_gradients(function, variables, directions.units):
+    for gradient in named_gradients(function, variables, directions.units):
         scaled, in_coordinates = gradient * directions.units, gradient @ directions.seen
         scaled /= np.abs(scaled).max() or 1
         reasons = {
@@ -72,20 +92,6 @@ def _errors(
         note = next((reason for reason, shares in reasons.items() if (np.abs(shares) > _SHARE).any()), "")
         error = float(np.hypot.reduce(gradient @ root, initial=0))
         yield (error, "") if np.isfinite(error) and not note else (np.inf, note or FLAT)
-
-
-def _named_gradients(function: FittedFunction, variables: Sequence[str], units: Array) -> Array:
-    """The derivatives of each parameter in a table by the function's numbers."""
-
-    def named(numbers: Array) -> Array:
-        moved = with_numbers(function, numbers)
-        return np.array(
-            [*moved.family.table_parameters(variables, moved.coefficients, float(moved.intercept)).values()]
-        )
-
-    numbers = numbers_of(function)[None]
-    steps = np.maximum(1e-7 * np.abs(numbers), 1e-4 * units)
-    return finite_differences(lambda rows: np.array([named(row) for row in rows]), numbers, steps)[0].T  # type: ignore[no-any-return]
 
 
 def _are_flat(function: FittedFunction, U: Array, directions: Directions, root: Array) -> Mask:

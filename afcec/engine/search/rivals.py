@@ -8,18 +8,16 @@ best of each are then compared.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from afcec.engine.problem import Problem
 from afcec.engine.search.loop import descend_while_promising
+from afcec.engine.search.models import Models
 from afcec.engine.steps.descent import Strategy
 from afcec.engine.storage.points import PointPartition
-
-# Models of which the last contains the others as special cases, the plainest first.
-Nest = Sequence[Problem]
 
 # In nats, odds of a thousand to one: the best of the many clusters that a search tries must win by this.
 _DECISIVE = 7.0
@@ -40,78 +38,63 @@ class Standing(NamedTuple):
 
 
 class Contest:
-    """The first model of the first nest is the plainest. `checks` are measured too, but cannot win."""
+    """The clusters that each of some models has made of the points so far."""
 
-    def __init__(self, nests: Sequence[Nest], checks: Sequence[Problem], strategy: Strategy) -> None:
-        self._nests, self._checks, self._strategy = nests, checks, strategy.rough()
+    def __init__(self, models: Models, strategy: Strategy) -> None:
+        self._models, self._strategy = models, strategy.rough()
         self._trials: list[PointPartition] = []
         self._best_of: dict[Problem, PointPartition] = {}
 
     def challenge(self, found: PointPartition) -> PointPartition:
-        """The best so far, once each model has tried these clusters, and fewer."""
+        """The best so far, once the models about each leader have tried its clusters, and fewer."""
         self._enter(found)
-        for nest in self._nests:
-            self._try_nest(nest, found)
-        leader = min(self._entrants(), key=self._criterion)
-        if found.problem.counts_clusters:  # A further cluster must win decisively.
-            to_beat = self._to_beat
-            close = [trial for trial in self._eligible() if self._criterion(trial) <= to_beat]
-            close = [trial for trial in close if trial.problem not in self._checks] or [leader]
-            leader = min(close, key=lambda trial: (len(trial.clusters()), self._criterion(trial)))
-        plainest = self._best_of[self._nests[0][0]]
-        return plainest if self._leads_by_chance(leader, plainest) else leader
+        tried = set[Problem]()
+        while wider := [
+            p for p in self._models.wider(found.problem, len(found.clusters())) if p not in tried
+        ]:
+            tried.add(wider[0])
+            self._try(wider[0], found)
+            leader = self._leader()
+            # Every law gets the same clusters, but other effects change what the laws have to explain.
+            found = leader if not wider[1:] or self._has_other_effects(leader, found) else found
+        return found
 
     def check(self, found: PointPartition) -> None:
-        """Let the checks try them."""
-        for problem in self._checks:
-            self._try_nest([problem], found)
+        """Let the models that cannot win try them."""
+        for law in self._models.checks:
+            problem = self._models.with_law(found.problem, law)
+            if problem.total_weight >= len(found.clusters()) * problem.min_size:
+                self._try(problem, found)
 
     @property
     def standings(self) -> list[Standing]:
         """Of the trials that could have won, and of the checks."""
         return [
             Standing(
-                trial.problem, len(trial.clusters()), self._criterion(trial), trial.problem in self._checks
+                trial.problem, _count(trial), self._criterion(trial), self._models.is_check(trial.problem)
             )
             for trial in self._eligible()
         ]
 
-    def _eligible(self) -> list[PointPartition]:
-        """The trials that have no more clusters than their own model chose."""
-        return [t for t in self._trials if len(t.clusters()) <= len(self._best_of[t.problem].clusters())]
+    # Trying models.
 
-    def _leads_by_chance(self, leader: PointPartition, plainest: PointPartition) -> bool:
-        """Vuong's test: if both models are wrong, chance can set them apart by far more than BIC's price."""
-        problem = leader.problem
-        if problem not in self._nests[0] or len(leader.clusters()) != len(plainest.clusters()):
-            return False
-        gains = leader.mixture().log_density(problem.X) - plainest.mixture().log_density(problem.X)
-        # Only the losses measure chance, since a large gain at one outlier is real.
-        deviation = math.sqrt(2 * problem.weights @ np.fmin(gains, 0) ** 2)
-        return self._criterion(plainest) - self._criterion(leader) < _SURE * deviation
-
-    def _entrants(self) -> list[PointPartition]:
-        return [best for problem, best in self._best_of.items() if problem not in self._checks]
-
-    @property
-    def _to_beat(self) -> float:
-        return min(map(self._criterion, self._entrants()), default=math.inf) + _DECISIVE
-
-    def _try_nest(self, nest: Nest, found: PointPartition) -> None:
-        *narrower, widest = nest
-        if found.problem is widest:
-            start = found
-        elif len(found.clusters()) <= widest.capacity and widest.total_weight >= widest.min_size:
-            start = self._converged(found.extended_to(widest))
-        else:  # There are too few points for so many parameters.
-            return self._try_nest(narrower, found) if narrower else None
+    def _try(self, problem: Problem, found: PointPartition) -> None:
+        start = found if problem is found.problem else self._converged(found.extended_to(problem))
         for wide in [start, *self._fewer(start)]:
-            # No special case is likelier than the model that contains it, so most need not be fitted.
-            for problem in narrower:
-                is_known = problem is found.problem and wide is start
-                if not is_known and self._bound(wide, problem, len(wide.clusters())) < self._to_beat:
-                    self._converged(wide.extended_to(problem))
-        return None
+            self._try_special_cases(wide, found)
+
+    def _try_special_cases(self, wide: PointPartition, found: PointPartition) -> None:
+        """Backward elimination. No special case is likelier than its model, so most need not be fitted."""
+        trials = [
+            found
+            if problem is found.problem and _count(wide) == _count(found)
+            else self._converged(wide.extended_to(problem))
+            for problem in self._models.special_cases(wide.problem)
+            if self._bound(wide, problem, _count(wide)) < self._to_beat
+        ]
+        best = min([wide, *trials], key=self._criterion)
+        if best is not wide and best is not found:
+            self._try_special_cases(best, found)
 
     def _fewer(self, found: PointPartition) -> Iterator[PointPartition]:
         """Take clusters away for as long as that pays, and then try a single one."""
@@ -119,19 +102,16 @@ class Contest:
         if not problem.counts_clusters:
             return
         # The first nest always gives the margin over one cluster fewer.
-        if problem not in self._nests[0] and self._bound(found, problem, 1) > self._to_beat:
+        if not self._models.is_in_first_nest(problem) and self._bound(found, problem, 1) > self._to_beat:
             return
-        while is_paying and len(found.clusters()) > 1:
-            before, found = (
-                found,
-                min(map(self._converged, _without_one(found)), key=PointPartition.criterion),
-            )
-            is_paying = found.criterion() < before.criterion()
+        while is_paying and _count(found) > 1:
+            before = found
+            found = min(map(self._converged, _without_one(before)), key=PointPartition.criterion)
+            is_paying = _count(found) < _count(before) and found.criterion() < before.criterion()
             yield found
-        if len(found.clusters()) > 1 and self._bound(found, problem, 1) < self._to_beat:
-            yield self._converged(
-                _merged(found, sorted(found.clusters(), key=lambda slot: -found.sizes()[slot]))
-            )
+        if _count(found) > 1 and problem.known is None and self._bound(found, problem, 1) < self._to_beat:
+            by_size = sorted(found.clusters(), key=lambda slot: -found.sizes()[slot])
+            yield self._converged(_merged(found, by_size))
 
     def _converged(self, trial: PointPartition) -> PointPartition:
         descend_while_promising(trial, self._to_beat / trial.problem.total_weight, self._strategy)
@@ -144,29 +124,73 @@ class Contest:
         self._trials.append(trial)
         self._best_of[problem] = min(trial, self._best_of.get(problem, trial), key=PointPartition.criterion)
 
+    # Judging them.
+
+    def _leader(self) -> PointPartition:
+        """The fewest clusters that come close to the best, since a further one must win clearly."""
+        leader, to_beat = min(self._entrants(), key=self._criterion), self._to_beat
+        if leader.problem.counts_clusters:
+            close = [trial for trial in self._eligible() if self._criterion(trial) <= to_beat]
+            close = [trial for trial in close if not self._models.is_check(trial.problem)]
+            leader = min([leader, *close], key=lambda trial: (_count(trial), self._criterion(trial)))
+        plainer = self._best_of.get(self._models.with_law(leader.problem, 0), leader)
+        return plainer if self._leads_by_chance(leader, plainer) else leader
+
+    def _leads_by_chance(self, leader: PointPartition, plainer: PointPartition) -> bool:
+        """Vuong's test: if both models are wrong, chance can set them apart by far more than BIC's price."""
+        problem = leader.problem
+        if (
+            leader is plainer
+            or _count(leader) != _count(plainer)
+            or not self._models.is_in_first_nest(problem)
+        ):
+            return False
+        gains = leader.mixture().log_density(problem.X) - plainer.mixture().log_density(problem.X)
+        # Only the losses measure chance, since a large gain at one outlier is real.
+        deviation = math.sqrt(2 * problem.weights @ np.fmin(gains, 0) ** 2)
+        return self._criterion(plainer) - self._criterion(leader) < _SURE * deviation
+
+    def _has_other_effects(self, ours: PointPartition, theirs: PointPartition) -> bool:
+        return self._models.with_law(ours.problem, 0) is not self._models.with_law(theirs.problem, 0)
+
+    def _eligible(self) -> list[PointPartition]:
+        """The trials that have no more clusters than their own model chose."""
+        return [trial for trial in self._trials if _count(trial) <= _count(self._best_of[trial.problem])]
+
+    def _entrants(self) -> list[PointPartition]:
+        return [best for problem, best in self._best_of.items() if not self._models.is_check(problem)]
+
+    @property
+    def _to_beat(self) -> float:
+        return min(map(self._criterion, self._entrants()), default=math.inf) + _DECISIVE
+
     def _criterion(self, trial: PointPartition) -> float:
         problem = trial.problem
-        unpaid = len(trial.clusters()) * problem.free_parameters + self._handicap(problem)
+        unpaid = _count(trial) * problem.free_parameters + self._overhead(problem)
         per_point = trial.criterion() - (1 - _LABEL_SHARE) * trial.label_cost
         return per_point * problem.total_weight + unpaid * problem.parameter_price
 
     def _bound(self, wide: PointPartition, problem: Problem, n_clusters: int) -> float:
         """The least criterion that a special case of a fitted model could have, with so many clusters."""
-        n_parameters = n_clusters * problem.simplest.n_parameters + self._handicap(problem)
-        loss = wide.loss + _LABEL_SHARE * wide.label_cost * (n_clusters == len(wide.clusters()))
+        n_parameters = n_clusters * self._models.fewest_parameters(problem) + self._overhead(problem)
+        loss = wide.loss + _LABEL_SHARE * wide.label_cost * (n_clusters == _count(wide))
         return loss * problem.total_weight + n_parameters * problem.parameter_price
 
-    def _handicap(self, problem: Problem) -> int:
-        """In parameters: leaving the plainest model costs one, and leaving its nest another."""
-        return (problem is not self._nests[0][0]) + (problem not in self._nests[0])
+    def _overhead(self, problem: Problem) -> int:
+        """The parameters that a model pays for once, however many clusters it has."""
+        return problem.simplest.n_shared + self._models.handicap(problem)
+
+
+def _count(partition: PointPartition) -> int:
+    return len(partition.clusters())
 
 
 def _without_one(found: PointPartition) -> Iterator[PointPartition]:
     """With the closest pair joined, and with the smallest cluster handed to the others."""
     yield _merged(found, found.merge_order()[0])
-    if len(found.clusters()) > 2:
+    if _count(found) > 2 and found.can_dissolve(smallest := int(found.sizes().argmin())):
         trial = found.copy()
-        trial.dissolve(int(found.sizes().argmin()))
+        trial.dissolve(smallest)
         trial.refit()
         yield trial
 

@@ -121,6 +121,8 @@ class Partition(ABC):
 
     def can_dissolve(self, cluster: int) -> bool:
         """Whether any other slot could take a cluster's points."""
+        if self.problem.known is not None and cluster in self.problem.known:
+            return False
         weights = self._weights()
         weights[cluster] = 0
         return bool(((weights > 0) & (weights < math.inf)).any())

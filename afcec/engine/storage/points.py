@@ -12,7 +12,7 @@ import numpy as np
 from afcec._arrays import BLOCK, MANY_ROWS, Array, Indices, Labels, blocks, spread_evenly
 from afcec.density import Mixture
 from afcec.density.base import across
-from afcec.density.mixture import Expectation, e_step_by_group
+from afcec.density.mixture import Expectation, e_step_by_group, restricted
 from afcec.engine.candidates import Fit, Members
 from afcec.engine.floor import rounding_variance
 from afcec.engine.kernels.fit import has_changed_little
@@ -23,6 +23,8 @@ from afcec.engine.storage.partition import LabelledPartition
 
 # Each thread holds a cluster's copy and its temporaries, so with more rows the clusters take turns.
 _MOST_PARALLEL_ROWS = 250_000
+# Clusters start on the rows that are known to be theirs. The others count for this much.
+_UNLABELLED_WEIGHT = 1e-3
 
 
 class PointPartition(LabelledPartition):
@@ -39,6 +41,9 @@ class PointPartition(LabelledPartition):
         known: Mapping[int, int] | None = None,
     ) -> None:
         self.problem, self.labels, self.responsibilities = problem, labels.astype(np.int32), responsibilities
+        if problem.known is not None and responsibilities is None:
+            weights = np.where((problem.known < 0) & (labels >= problem.n_background), _UNLABELLED_WEIGHT, 1)
+            self.responsibilities = (labels == np.arange(labels.max() + 1)[:, None]) * weights
         self._clusters: dict[int, Cluster] = {}
         n_slots = labels.max() + 1 if responsibilities is None else len(responsibilities)
         self._changed = set(range(max(n_slots, problem.n_background)))
@@ -93,7 +98,8 @@ class PointPartition(LabelledPartition):
             occupied = [slot for slot in slots if tasks[slot].members.size or slot < problem.n_background]
             return dict(zip(occupied, fit_clusters(problem, [tasks[slot] for slot in occupied]), strict=True))
 
-        changed, n = sorted(self._changed), len(self.labels)
+        changed = sorted(self._changed.union(self._clusters if problem.simplest.n_shared else ()))
+        n = len(self.labels)
         batches = [changed] if problem.is_conditional else [[slot] for slot in changed]
         is_parallel = n > BLOCK and (bool(known) or n < _MOST_PARALLEL_ROWS)
         results = problem.workers.map(fit, batches) if is_parallel else map(fit, batches)
@@ -183,7 +189,10 @@ class PointPartition(LabelledPartition):
 
     def _log_densities(self) -> Array:
         """Of shape (k, n). A cluster is scored only when it changes."""
-        return np.array([each.log_density(self.problem.X_by_column) for each in self._clusters.values()])
+        log_densities = np.array(
+            [each.log_density(self.problem.X_by_column) for each in self._clusters.values()]
+        )
+        return restricted(log_densities, np.array(list(self._clusters)), self.problem.known)
 
     def _log_shares(self) -> Array:
         with np.errstate(divide="ignore"):  # A background may have no points.
@@ -262,8 +271,8 @@ class PointPartition(LabelledPartition):
         a, b = np.triu_indices(len(slots), 1)
         shortlist = self._separations(slots, rows)[a, b].argsort(kind="stable")[: len(slots) // 2 + 2]
         pairs = slots[np.column_stack([a, b])[shortlist]].tolist()
-        for pair in pairs:  # The larger is kept.
-            pair.sort(key=lambda slot: -self._clusters[slot].fit.size)
+        for pair in pairs:  # The larger is kept, unless the other must be.
+            pair.sort(key=lambda slot: (self.can_dissolve(slot), -self._clusters[slot].fit.size))
         ranked = sorted(zip(self._merge_prices(pairs), pairs, strict=True))
         return np.array([pair for _, pair in ranked], np.intp).reshape(-1, 2)
 

@@ -1,16 +1,18 @@
-"""What a curve may be: its families."""
+"""What a curve may be: its families, and whether the data suit them."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from afcec._arrays import Array, spread_evenly
+from afcec._arrays import Array, Mask, spread_evenly
 from afcec.engine.candidates.bent import pilot_fit
+from afcec.engine.candidates.regression import Regression
+from afcec.engine.problem import Problem
 from afcec.family import Family, FitError, FittedFunction, FunctionFamily
 
 _PILOT = 64
@@ -63,3 +65,24 @@ def check_domain(pilots: Sequence[Pilot], U: Array, y: Array, names: Sequence[st
     raise ValueError(
         f"The curves are undefined at {place}. Drop such rows, shift the data, or change the formula."
     )
+
+
+def check_size(problem: Problem, is_exact: Mask, count: int, class_names: Sequence[Any]) -> None:
+    """Refuse too few points for so many curves, or for a curve whose points are all labelled."""
+    simplest, weights = cast(Regression, problem.simplest), problem.weights * is_exact
+    which, advice = " that are not censored" * (not is_exact.all()), "Give more, or use a simpler formula"
+    size, needed = min(weights.sum(), len(weights) * problem.weights.max()), simplest.min_size
+    if size < (total := count * needed + simplest.n_shared):
+        raise ValueError(
+            f"There are too few points: {count} curve(s) of {simplest.n_coefficients} parameters need "
+            f"{total}, and there are {size:g}{which}. {advice} or fewer clusters."
+        )
+    if problem.known is None:
+        return
+    needed = needed if problem.known.min() >= 0 else 1
+    for slot, name in enumerate(class_names, problem.n_background):
+        if (size := weights[problem.known == slot].sum()) < needed * (1 - 1e-9):
+            raise ValueError(
+                f"The label {name!r} has too few points: a curve of {simplest.n_coefficients} parameters "
+                f"needs {needed}, and it has {size:g}{which}. {advice}, or share parameters."
+            )

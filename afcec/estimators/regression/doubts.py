@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from afcec._arrays import Array, Indices
+from afcec._arrays import Array, Indices, sum_by_group
 from afcec.density.regression import RegressionComponent
 from afcec.engine.floor import rounding_variance
 from afcec.estimators.notes import Note
@@ -23,6 +23,7 @@ _SURE_BELOW = 3.0
 _LEAST_CORRELATION = 0.2
 _MOST_KURTOSIS = 2.6
 _LEAST_RATIO_OF_SCATTER = 2.0
+_LEAST_DESIGN_EFFECT = 1.5
 # The median size of a standard normal error, which the widest stretch must pass.
 _MEDIAN_SIZE = 0.674
 # The stretches of a column in which the scatter is compared.
@@ -34,19 +35,25 @@ _EVIDENCE = 2.0
 _FLAT_POWERS = np.array([3, 4, 6, 10, 20, 50])
 # The share of neighbours that touch in a solid band.
 _SOLID = 0.9
-# Known errors are doubted if chi² is this rare on either side, and they are off by this share.
+# A test doubts the model at this level.
 _RARE = 1e-3
+# The share by which known errors may be off.
 _TOLERATED_SIGMA = 0.15
 
 
 def doubts(
-    curves: Sequence[RegressionComponent], X: Array, labels: Indices, *, was_counted: bool, has_groups: bool
+    curves: Sequence[RegressionComponent],
+    X: Array,
+    labels: Indices,
+    groups: Indices | None,
+    *,
+    was_counted: bool,
 ) -> Iterator[str]:
     """A sentence for each sign. `was_counted` says that the number of curves was found, and not given."""
     # Rows that tie in a column must not keep the table's order, which may be by cluster.
     order = np.random.default_rng(0).permutation(len(X))
-    X, labels = X[order], labels[order]
-    rounding = rounding_variance(X)
+    X, labels, has_groups = X[order], labels[order], groups is not None
+    rounding, n_columns = rounding_variance(X), len(curves[0].feature_names) if curves else 0
     halves = set[int]()
     for pair in combinations(range(len(curves)), 2) if was_counted else ():
         if _are_one_band([curves[label] for label in pair], [X[labels == label] for label in pair]):
@@ -59,12 +66,24 @@ def doubts(
         own = X[labels == label]
         if label in halves or len(own) < 2 * _STRETCHES or _shows_only_rounding(curve, own, rounding):
             continue
-        if name := _column_of_pattern(curve, own):
+        scores = _scores(curve, own)
+        if (
+            groups is not None
+            and not curve.spreads
+            and _groups_differ(scores, groups[order][labels == label])
+        ):
+            yield (
+                f"The groups of cluster {label} differ by more than its scatter explains, so its standard "
+                "errors are too small, and the count may be too high. Name what differs in varying."
+            )
+        if name := _column_of_pattern(curve, own, scores):
             yield (
                 f"The residuals of cluster {label} follow a pattern along {name}, "
                 "so its curve misses its points, and its errors are too small. Try another formula."
             )
-        elif curve._law.law.is_discrete or len(curve._split(own)[1].censored) or _is_solid(own):
+        elif (
+            curve._law.law.is_discrete or len(curve._split(own)[1].censored) or _is_solid(own[:, :n_columns])
+        ):
             continue  # None of these has residuals of one shape all along the curve.
         elif name := _column_of_changing_scatter(curve, own):
             yield (
@@ -122,6 +141,7 @@ def on_sigma(curves: Sequence[RegressionComponent], X: Array, labels: Indices) -
             np.sum(curve._standardised(own[is_exact]) ** 2),
             is_exact.sum() - curve.n_parameters,
         )
+        freedom -= curve._fitted_effects(own)
         ratio = math.sqrt(squares / max(freedom, 1))
         if abs(chdtr(freedom, squares) - 0.5) > 0.5 - _RARE and abs(ratio - 1) > _TOLERATED_SIGMA:
             yield UserWarning(
@@ -150,13 +170,29 @@ def _is_solid(X: Array) -> bool:
     return 3 * len(gaps) > len(X) and np.isclose(gaps, gaps.min()).mean() > _SOLID and gaps.min() > 0
 
 
-def _column_of_pattern(curve: RegressionComponent, X: Array) -> str | None:
-    """Judged by the scores, which average zero all along the curve under any law."""
+def _scores(curve: RegressionComponent, X: Array) -> Array:
+    """Of shape (n, r). Unlike residuals, they average zero all along the curve under any law."""
     (U, observed), law, scatter = curve._split(X), curve._law, curve._scatter[None]
-    values = curve._values(U)
+    values = curve._own_values(U, observed)
     with np.errstate(all="ignore"):
         scores = law.scoring(scatter, observed, values)[0] * law.deviations(scatter, observed, values)
-    scores = np.nan_to_num(scores[0].T).clip(-3, 3)
+    return np.nan_to_num(scores[0].T).clip(-3, 3)  # type: ignore[no-any-return]
+
+
+def _groups_differ(scores: Array, groups: Indices) -> bool:
+    """By the F test of a one-way analysis of variance."""
+    from scipy.special import fdtrc
+
+    numbers, sizes = np.unique(groups, return_inverse=True, return_counts=True)[1:]
+    means = sum_by_group(scores.T, numbers) / sizes
+    freedoms = len(sizes) - 1, len(numbers) - len(sizes)
+    with np.errstate(all="ignore"):
+        between = (means.T - scores.mean(axis=0)).T ** 2 @ sizes / freedoms[0]
+        ratios = between * freedoms[1] / np.sum((scores.T - means[:, numbers]) ** 2, axis=1)
+    return bool(((fdtrc(*freedoms, ratios) < _RARE) & (ratios > _LEAST_DESIGN_EFFECT)).any())
+
+
+def _column_of_pattern(curve: RegressionComponent, X: Array, scores: Array) -> str | None:
     axes = (a for a in curve.explanatory_axes if _neighbours_agree(X[:, a], scores, _LEAST_CORRELATION))
     return next((curve.feature_names[axis] for axis in axes), None)
 
@@ -190,7 +226,8 @@ def _is_two_humped(residuals: Array) -> bool:
 def _are_one_band(pair: Sequence[RegressionComponent], points: Sequence[Array]) -> bool:
     """Whether an even band about the mean of two curves is likelier than they are."""
     X, law = np.vstack(points), pair[0]._law
-    if law.law.is_discrete or len(law.least) > 1 or law.recording.is_censored or not min(map(len, points)):
+    is_plain = not (law.law.is_discrete or law.recording.is_censored or pair[0].spreads)
+    if not is_plain or len(law.least) > 1 or not min(map(len, points)):
         return False
     joint = [
         curve.log_density(X) + math.log(len(own) / len(X)) for curve, own in zip(pair, points, strict=True)

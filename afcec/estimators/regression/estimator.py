@@ -15,7 +15,7 @@ from afcec._arrays import Array, Indices, spread_evenly
 from afcec._frames import as_pandas
 from afcec._times import units_in
 from afcec.density import Mixture
-from afcec.density.errors import Errors, least_deviation
+from afcec.density.errors import least_deviation
 from afcec.density.law import ErrorLaw
 from afcec.density.uniform import UniformResponse
 from afcec.engine.candidates import Candidate
@@ -25,6 +25,7 @@ from afcec.engine.fits.memory import Solution, optimise, optimise_among, sample_
 from afcec.engine.floor import variance_floor
 from afcec.engine.inference import newton
 from afcec.engine.problem import Problem
+from afcec.engine.search.models import Model, Models
 from afcec.engine.steps.descent import Observer
 from afcec.engine.workers import Workers
 from afcec.estimators import large, noise, notes, parameters
@@ -33,6 +34,8 @@ from afcec.estimators.options import EngineEstimator
 from afcec.estimators.regression import choices, formula, inputs, laws, recorded, ties
 from afcec.estimators.regression.doubts import doubts, on_sigma, on_weights
 from afcec.estimators.regression.fitted import FittedRegressions
+from afcec.estimators.regression.memberships import Memberships, drawn_labels, from_labels, order_of
+from afcec.estimators.regression.pooling import Pooling
 from afcec.estimators.regression.verdict import Verdict, errors_of
 from afcec.estimators.training import Training
 from afcec.family import Family
@@ -67,6 +70,12 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
     limits : (low, high), optional
         A response at or beyond one is censored, as by a detection limit. Either may be None. By default
         ``errors="auto"`` takes a pile of ties at an extreme for a limit, and warns.
+    varying : "auto" or list of str, default="auto"
+        The parameters of which each group has its own value, normal about its curve's: random effects.
+        "auto" lets the data decide if there are five groups or more, and [] makes a curve's groups alike.
+        A family such as "linear" or "spline" takes "level", "slope" and "scale".
+    shared : list of str, optional
+        The parameters that have one value in all the curves. "scatter" stands for those of the law.
     noise : bool, default=False
         Whether to add a uniform component over the range of y. Its points get the label -1.
     init : {"auto", "k-means++", "random"} or array-like, default="auto"
@@ -79,7 +88,9 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
     Attributes
     ----------
     labels_ : ndarray of shape (n_samples,)
-        The clusters are numbered by size, the largest first.
+        The clusters are numbered by size, the largest first, after any that `labels` named.
+    cluster_names_ : tuple
+        The sorted `labels`, which name the first clusters. Empty if there were none.
     n_clusters_ : int
     weights_ : ndarray of shape (n_clusters_,)
         Each curve's share of the points, or of the groups.
@@ -87,6 +98,10 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         Each curve's function, equation, scale and confidence band.
     parameters_ : DataFrame
         One row for each parameter of each curve, with its error and its 95% interval.
+    varying_ : tuple of str
+        What was given or found to vary between groups.
+    group_parameters_ : DataFrame
+        Each group's cluster, the probability of that, and its own estimates.
     errors_ : str
         The law that was given or chosen.
     limits_ : (low, high)
@@ -122,6 +137,8 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
     formula: str | None = None
     errors: str | ErrorLaw | Sequence[str | ErrorLaw] = "auto"
     limits: tuple[float | None, float | None] | None = None
+    varying: str | Sequence[str] = "auto"
+    shared: str | Sequence[str] | None = None
     init: str | ArrayLike = "auto"
 
     def __sklearn_tags__(self) -> Any:
@@ -136,6 +153,7 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
         *,
+        labels: ArrayLike | None = None,
         sigma: ArrayLike | None = None,
         trials: ArrayLike | None = None,
         limits: tuple[Any, Any] | None = None,
@@ -146,14 +164,17 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         ----------
         X : array-like of shape (n_samples, n_features) or (n_samples,)
             A Dask collection, or a large memory-mapped array, is visited a block at a time. It is loaded
-            if there are groups, sigma, trials, or limits that vary by row.
+            if there are groups, labels, sigma, trials, or limits that vary by row.
         y : array-like of shape (n_samples,) or (n_samples, n_responses)
             Text such as ``"<0.5"`` or ``">100"`` is a censored response.
         sample_weight : array-like of shape (n_samples,), optional
             Whole numbers count repeated rows. Other weights are relative, and are scaled to average one.
             They are not precisions: for those, see `sigma`.
         groups : array-like of shape (n_samples,), optional
-            Rows of one value, such as a patient's, stay in one cluster.
+            Rows of one value, such as a patient's, stay in one cluster. See also `varying`.
+        labels : array-like of shape (n_samples,), optional
+            The curve that each row is known to be on, as a name or a number. Rows with -1, "" or a missing
+            value are clustered, on those curves or on further ones. One label is enough for a group.
         sigma : float or array-like of shape (n_samples,), optional
             The known standard deviation of each response, as in `scipy.optimize.curve_fit` with
             ``absolute_sigma=True``.
@@ -170,35 +191,49 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         by_row, limits = (limits, None) if recorded.vary_by_row(limits) else (None, limits)
         limits, seed = self.limits if limits is None else limits, parameters.seed(self.random_state)
         U, responses = self._learn_columns(X, as_pandas(y), by_row)
-        recording = responses.recording(sigma, trials, limits)
-        table = inputs.side_by_side(U, responses.columns(recording, sigma, trials))
+        recording = responses.recording(sigma, trials, limits, groups is not None)
+        table = inputs.side_by_side(U, responses.columns(recording, sigma, trials, groups))
+        members, names, q = Memberships.read(len(table), groups, labels), self.column_names_, U.shape[1]
         with self._running() as (workers, reporter):
             is_large = large.is_large(table) or len(table) > large.MOST_ROWS_LOADED
-            if is_large and groups is None:
+            if is_large and members.is_empty:
                 source = large.as_source(table, sample_weight, workers, reporter.tick)
                 data = Training.drawn(source, None, seed)
             else:
                 table = inputs.loaded(table)
                 data = Training.in_memory(table, check_weights(sample_weight, len(table)), None)
-            numbers = None if groups is None else inputs.group_numbers(groups, len(table))
             self.n_samples_seen_, pilots = data.total_weight, self._pilots(data)
-            tied = ties.Ties.among(data, pilots, self.column_names_, self.n_features_in_, recording)
+            tied = ties.Ties.among(data, pilots, names, q, recording)
             tied = tied.with_piles(is_acted_on=parameters.is_auto(self.errors)) if limits is None else tied
-            nests, checks = self._problems(tied, pilots, numbers, workers)
-            solution, verdict = self._solve(nests, checks, tied.data, reporter, seed)
+            data, fitted = tied.data, members.take(tied.data.rows)
+            pooling = Pooling.of(self.varying, self.shared, pilots, data, names, q, fitted.groups)
+            models = self._models(tied, pilots, pooling, fitted, workers)
+            solution, verdict = self._solve(models, data, reporter, seed)
             reporter.begin("standard errors")
-            problem, data = solution.problem, tied.data
-            found = newton.finish(solution.mixture, problem, data.source, data.total_weight, self.max_iter)
+            problem = solution.problem
+            found = newton.finish(
+                solution.mixture, problem, data.source, data.total_weight, self.max_iter, pooling.shared
+            )
 
-        order = _by_size(found.mixture, problem)
+        order = order_of(found.mixture, problem)
         self._keep(Mixture(found.mixture.weights[order], tuple(found.mixture.components[i] for i in order)))
         self._keep_history(solution)
         self.converged_ |= found.is_at_peak
-        self.log_likelihood_, self.errors_ = found.log_likelihood, errors_of(problem).law.name
+        self.errors_ = errors_of(problem).law.name
+        self._keep_likelihood(found.log_likelihood, problem, fitted.is_complete)
         self.margin_ = verdict.margin(self.n_clusters_) if problem.counts_clusters else None
-        self.labels_ = self._labels(table, sample_weight, numbers)
-        self._report([*tied.notes(errors_of(problem)), *self._notes(solution, verdict, order)])
+        self._keep_members(table, sample_weight, members)
+        assumed = [*tied.notes(errors_of(problem)), *members.notes()]
+        assumed += pooling.notes(problem.counts_clusters and self.n_clusters_ > 1)
+        self._report([*assumed, *self._notes(solution, verdict, order)])
         return self
+
+    def _keep_likelihood(self, log_likelihood: float, problem: Problem, is_labelled: bool) -> None:
+        """If every row is labelled, the shares are no part of the model."""
+        self.n_parameters_ -= (self.n_clusters_ - 1) * (problem.simplest.n_shared + is_labelled)
+        if is_labelled:
+            log_likelihood -= float(problem.votes @ self._mixture.log_weights[problem.known])
+        self.log_likelihood_ = log_likelihood
 
     def _learn_columns(self, X: Any, y: Any, limits: Any) -> tuple[Any, recorded.Responses]:
         """Note the columns, and return X and y as numbers."""
@@ -240,39 +275,35 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
             choices.check_domain(pilots, data.X[:, :q], data.X[:, q], names)
         return pilots
 
-    def _problems(
-        self, tied: ties.Ties, pilots: Sequence[choices.Pilot], groups: Indices | None, workers: Workers
-    ) -> tuple[list[list[Problem]], list[Problem]]:
-        """One for each law that is in question: the nests and the checks of a contest."""
+    def _models(
+        self,
+        tied: ties.Ties,
+        pilots: Sequence[choices.Pilot],
+        pooling: Pooling,
+        members: Memberships,
+        workers: Workers,
+    ) -> Models:
+        """Those that compete."""
         data, names, q = tied.data, self.column_names_, self.n_features_in_
         y, floor, responses = data.X[:, q : len(names)], variance_floor(data.X), slice(q, len(names))
-        if groups is not None:
-            groups = np.unique(groups[data.rows], return_inverse=True)[1]
         is_whole = bool((y == y.round()).all()) or "trials" in tied.recording.known
-        options = {"is_penalised": True, "is_soft": True, "workers": workers, "groups": groups}
+        options = {"is_penalised": True, "is_soft": True, "workers": workers, "groups": members.groups}
         options["has_chance_ties"] = is_whole or tied.censored.is_censored
-
-        def problem_with(errors: Errors) -> Problem:
-            own, length = floor.copy(), 1.0 if is_whole else float(y.std())
-            own[responses] = errors.floor
-            candidates = [Regression(p.family, errors, p.n_coefficients, names, length) for p in pilots]
-            return self._problem(data, candidates, own, 0, **options)
-
         everything = np.vstack([data.X, data.extent]) if data.source else data.X
         least = least_deviation(floor[responses])
         rivals = laws.rivals(self.errors, everything[:, q:], least, tied.recording, tied.censored)
-        nests = [[problem_with(errors) for errors in nest] for nest in rivals.nests]
+        every_law, count = rivals.laws, members.count(self._count(), self.max_clusters)
+
+        def build(model: Model) -> Problem:
+            errors, own, length = every_law[model.law], floor.copy(), 1.0 if is_whole else float(y.std())
+            own[responses] = errors.floor
+            candidates = [pooling.candidate(pilot, errors, model, names, length) for pilot in pilots]
+            return members.imposed_on(self._problem(data, candidates, own, 0, **options))
+
+        models = Models(build, *rivals.numbered(), pooling.varying, pooling.is_optional)
         is_exact = tied.recording.split(data.X, names, len(least))[1].is_exact
-        size = min(data.weights[is_exact].sum(), len(data.X) * data.weights.max())
-        k, needed = self._count() or 1, nests[0][0].simplest.min_size
-        if size < k * needed:
-            raise ValueError(
-                f"There are too few points: {k} curve(s) of {pilots[0].n_coefficients} parameters need "
-                f"{k * needed}, and there are {size:g}{' that are not censored' * (not is_exact.all())}. "
-                "Give more, or use a simpler formula or fewer clusters."
-            )
-        nests = [[problem for problem in nest if size >= k * problem.simplest.min_size] for nest in nests]
-        return [nest for nest in nests if nest], [problem_with(errors) for errors in rivals.checks]
+        choices.check_size(models.plainest, is_exact, count or 1, members.class_names)
+        return models
 
     def _background(self, data: Training, floor: Array, beside: Candidate) -> Candidate:
         responses, recording = (
@@ -283,16 +314,18 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         return Background(UniformResponse(low, high, self._columns, recording))
 
     def _solve(
-        self, nests: list[list[Problem]], checks: list[Problem], data: Training, observer: Observer, seed: int
+        self, models: Models, data: Training, observer: Observer, seed: int
     ) -> tuple[Solution, Verdict]:
-        plainest = nests[0][0]
+        plainest = models.plainest
         strategy = self._strategy(data.own(self.init), plainest, observer, "em", "auto", 1)
+        if plainest.known is not None:
+            strategy = from_labels(strategy, plainest)
         families = [c.family for c in plainest.candidates if isinstance(c, Regression)]
-        if sample_size(plainest, strategy) and all(
-            newton.can_finish(f, self.n_features_in_) for f in families
-        ):
+        can_finish = not models.varying and all(newton.can_finish(f, self.n_features_in_) for f in families)
+        if can_finish and sample_size(plainest, strategy):
             strategy = strategy.rough()  # Newton's method needs far fewer passes than EM.
-        solution, standings = optimise_among(nests, checks, strategy, seed)
+        solution, standings = optimise_among(models, strategy, seed)
+        plainest = models.with_law(solution.problem, 0)
         if errors_of(plainest).is_absolute and solution.problem is not plainest:
             # The rivals settle the count, but known errors stay as they were given.
             assert solution.slots is not None
@@ -303,11 +336,11 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         """`order` is how the solution's components were rearranged."""
         problem, count, curves = solution.problem, self._count(), self.components_
         rows = spread_evenly(len(problem.X), _CHECKED_ROWS)
-        X, labels = problem.X[rows], _drawn_labels(self._mixture, problem)[rows]
+        X, labels = problem.X[rows], drawn_labels(self._mixture, problem)[rows]
         yield from on_weights(curves, X, labels, problem.weights[rows], self.n_samples_seen_)
         yield from on_sigma(curves, X, labels)
-        has_groups = problem.groups is not None
-        yield from map(UserWarning, doubts(curves, X, labels, was_counted=not count, has_groups=has_groups))
+        groups = None if problem.groups is None else problem.groups[rows]
+        yield from map(UserWarning, doubts(curves, X, labels, groups, was_counted=problem.counts_clusters))
         yield from map(UserWarning, verdict.doubts(self.n_clusters_))
         if count and self.n_clusters_ < min(count, self.max_clusters or count):
             yield UserWarning(
@@ -322,23 +355,3 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
                 "The fit did not converge, as happens when curves nearly coincide. "
                 "Try fewer clusters, or raise max_iter."
             )
-
-
-def _drawn_labels(mixture: Mixture, problem: Problem) -> Indices:
-    """Drawn by the responsibilities, since the likeliest would cut off residuals where curves overlap."""
-    responsibilities = mixture.expectation(problem.X, problem.weights, problem.groups).responsibilities
-    chances = np.random.default_rng(0).random(len(problem.X))
-    return noise.as_labels(mixture, (responsibilities.cumsum(axis=0)[:-1] < chances).sum(axis=0))
-
-
-def _by_size(mixture: Mixture, problem: Problem) -> Indices:
-    """The order of the components.
-
-    The largest cluster comes first. Of two that hold equally many points, the one with the lower curve does.
-    """
-    first, some_rows = mixture.n_background, problem.X[spread_evenly(len(problem.X), 1000)]
-    responsibilities = mixture.expectation(problem.X, problem.weights, problem.groups).responsibilities
-    positions = responsibilities.argmax(axis=0)
-    sizes = np.bincount(positions, problem.weights, len(mixture.weights))[first:]
-    heights = [-np.nanmedian(curve.residuals(some_rows)[:, 0]) for curve in mixture.components[first:]]
-    return np.append(np.arange(first), first + np.lexsort(np.array([heights, -sizes.round(6)])))

@@ -18,6 +18,7 @@ from afcec.estimators import noise, parameters
 from afcec.estimators.base import FittedMixture, log_density
 from afcec.estimators.inputs import check_weights
 from afcec.estimators.regression import inputs, table
+from afcec.estimators.regression.memberships import Memberships
 from afcec.estimators.regression.recorded import Responses
 from afcec.estimators.summary import Summary
 
@@ -34,18 +35,55 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
     column_names_: tuple[str, ...]
     log_likelihood_: float
     y_ndim_: int
+    cluster_names_: tuple[Any, ...]
+    group_columns_: dict[str, Any] | None  # what `group_parameters_` shows, as a model file can hold it
 
     @property
     def parameters_(self) -> pd.DataFrame:
         """One row for each parameter of each curve, with its error and its 95% interval.
 
         The columns are `cluster`, `parameter`, `estimate`, `std_error`, `lower`, `upper` and `note`. A
-        parameter that the data cannot determine has an infinite error, and the note says why.
+        parameter that the data cannot determine has an infinite error, and the note says why. If groups
+        differ, `spread` is the standard deviation between them. If the fit had labels, `name` has the
+        cluster's.
         """
         import pandas as pd
 
         check_is_fitted(self, "components_")
-        return pd.DataFrame(table.parameter_rows(self.components_), columns=list(table.COLUMNS))
+        rows = list(table.parameter_rows(self.components_, self.cluster_names_))
+        return pd.DataFrame(rows, columns=list(rows[0] if rows else table.COLUMNS))
+
+    @property
+    def varying_(self) -> tuple[str, ...]:
+        """What was given or found to vary between groups."""
+        check_is_fitted(self, "components_")
+        return tuple(dict.fromkeys(name for curve in self.components_ for name in curve.spreads))
+
+    @property
+    def group_parameters_(self) -> pd.DataFrame:
+        """One row for each group, indexed by its name: its `cluster`, its `probability`, and its estimates.
+
+        An estimate is drawn towards its curve's as far as the group's rows leave it in doubt.
+        """
+        import pandas as pd
+
+        check_is_fitted(self, "components_")
+        if self.group_columns_ is None:
+            raise AttributeError("There is no group_parameters_, since no groups were kept from the fit.")
+        return pd.DataFrame(self.group_columns_).set_index("group")
+
+    def _keep_members(self, rows: Any, sample_weight: Any, members: Memberships) -> None:
+        self.cluster_names_, self.group_columns_ = members.class_names, None
+        if members.is_empty:
+            self.labels_ = self._by_blocks(noise.labels, rows)
+            return
+        mixture, weights = self._mixture, check_weights(sample_weight, len(rows))
+        known = members.slots(mixture.n_background)
+        shares = mixture.responsibilities(rows, weights, members.groups, known)
+        self.labels_ = noise.as_labels(mixture, shares.argmax(axis=0))
+        if members.groups is not None:
+            counted = np.where(weights > 0, self.labels_, noise.NOISE)
+            self.group_columns_ = table.group_columns(self.components_, rows, counted, shares, members)
 
     @property
     def limits_(self) -> tuple[float | None, float | None]:
@@ -67,22 +105,40 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
             "errors": self.errors_,
             "limits": self.limits_,
             "margin": self.margin_,
+            "varying": self.varying_,
             "log_likelihood": self.log_likelihood_,
-            "parameters": list(table.parameter_rows(self.components_)),
+            "parameters": list(table.parameter_rows(self.components_, self.cluster_names_)),
         }
+
+    def _measures(self, cluster: int) -> dict[str, Any]:
+        return table.name_of(cluster, self.cluster_names_)
 
     def _predictions(self, X: Any, groups: Any = None, **known: Any) -> dict[str, Any]:
         if X.shape[1] > self.n_features_in_:
-            return {"label": self.predict_cluster(X, None, groups, **known)}  # type: ignore[arg-type]
+            rows = self._table(X, None, **known, groups=groups)
+            return self._added_columns(rows, self._labels(rows, None, groups))
         curves, responses = self._by_blocks(_curves, self._explanatory(X)), self._columns[X.shape[1] :]
         names = [f"{name}_{label}" for label in range(self.n_clusters_) for name in responses]
         return dict(zip(names, curves.T, strict=True))
+
+    def _added_columns(self, rows: Any, labels: Indices) -> dict[str, Any]:
+        return {"label": labels} | (
+            {"fitted": self._fitted_values(rows, labels)[:, 0]} if self.varying_ else {}
+        )
 
     def _explanatory(self, X: Any) -> Any:
         check_is_fitted(self, "components_")
         return inputs.explanatory(self, X, reset=False)
 
-    def _table(self, X: Any, y: Any = None, sigma: Any = None, trials: Any = None, limits: Any = None) -> Any:
+    def _table(
+        self,
+        X: Any,
+        y: Any = None,
+        sigma: Any = None,
+        trials: Any = None,
+        limits: Any = None,
+        groups: Any = None,
+    ) -> Any:
         """Without y, X holds the responses too: by their names, or as its last columns."""
         check_is_fitted(self, "components_")
         X, y = as_pandas(X), as_pandas(y)
@@ -100,7 +156,8 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
             raise ValueError(f"y must have {len(names)} column(s), as in the fit; it has {r}.")
         if responses.sides is not None and not all(curve._law.can_censor for curve in self.components_):
             raise ValueError(f"This model's {self.errors_} errors cannot take censored rows.")
-        return inputs.side_by_side(self._explanatory(X), responses.columns(self._recording, sigma, trials))
+        columns = responses.columns(self._recording, sigma, trials, groups)
+        return inputs.side_by_side(self._explanatory(X), columns)
 
     def _shaped(self, responses: Any) -> Any:
         return responses[..., 0] if self.y_ndim_ == 1 else responses
@@ -155,12 +212,45 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
         ndarray of shape (n_samples,)
             Background noise is -1.
         """
-        return self._labels(self._table(X, y, sigma, trials, limits), None, groups)
+        return self._labels(self._table(X, y, sigma, trials, limits, groups), None, groups)
 
     def _labels(self, rows: Any, sample_weight: Any, groups: Any) -> Indices:
         if groups is None:
             return self._by_blocks(noise.labels, rows)  # type: ignore[no-any-return]
         return noise.as_labels(self._mixture, self._by_groups(rows, sample_weight, groups)[0].argmax(axis=0))
+
+    def fitted_values(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        groups: ArrayLike | None = None,
+        *,
+        sigma: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+        limits: tuple[Any, Any] | None = None,
+    ) -> Array:
+        """Compute the value of each point's likeliest curve, with its group's own parameters.
+
+        Parameters
+        ----------
+        X, y, groups, sigma, trials, limits
+            As for `fit`. The groups may be new ones.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_responses)
+            NaN for background noise.
+        """
+        rows = self._table(X, y, sigma, trials, limits, groups)
+        return self._shaped(self._fitted_values(rows, self._labels(rows, None, groups)))  # type: ignore[no-any-return]
+
+    def _fitted_values(self, rows: Any, labels: Indices) -> Array:
+        rows, labels = inputs.loaded(rows), np.asarray(labels)
+        values = np.full((len(rows), len(self._columns) - self.n_features_in_), np.nan)
+        for label, curve in enumerate(self.components_):
+            if (is_own := labels == label).any():
+                values[is_own] = curve._own_values(*curve._split(rows[is_own]))[0].T
+        return values
 
     def responsibilities(
         self,
@@ -184,7 +274,7 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
         ndarray of shape (n_samples, n_clusters_)
             With background noise there is one more column, the last.
         """
-        rows = self._table(X, y, sigma, trials, limits)
+        rows = self._table(X, y, sigma, trials, limits, groups)
         if groups is None:
             return self._by_blocks(noise.probabilities, rows)  # type: ignore[no-any-return]
         return np.roll(self._by_groups(rows, None, groups)[0].T, -self._mixture.n_background, axis=1)
@@ -234,7 +324,7 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
         float
             Higher is better.
         """
-        log_likelihood, n = self._likelihood(self._table(X, y, sigma, trials, limits), sample_weight, groups)
+        log_likelihood, n = self._likelihood(X, y, sample_weight, groups, sigma, trials, limits)
         return log_likelihood / n
 
     def bic(
@@ -259,7 +349,7 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
         -------
         float
         """
-        log_likelihood, n = self._likelihood(self._table(X, y, sigma, trials, limits), sample_weight, groups)
+        log_likelihood, n = self._likelihood(X, y, sample_weight, groups, sigma, trials, limits)
         return -2 * log_likelihood + self.n_parameters_ * math.log(n)
 
     def aic(
@@ -285,11 +375,15 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
         float
         """
         return (
-            -2 * self._likelihood(self._table(X, y, sigma, trials, limits), sample_weight, groups)[0]
+            -2 * self._likelihood(X, y, sample_weight, groups, sigma, trials, limits)[0]
             + 2 * self.n_parameters_
         )
 
-    def _likelihood(self, rows: Any, sample_weight: Any, groups: Any) -> tuple[float, float]:
+    def _likelihood(
+        self, X: Any, y: Any, sample_weight: Any, groups: Any, *known: Any
+    ) -> tuple[float, float]:
+        sigma, trials, limits = known
+        rows = self._table(X, y, sigma, trials, limits, groups)
         if groups is None:
             return self._log_likelihood(rows, sample_weight)
         return self._by_groups(rows, sample_weight, groups)[1:]
@@ -297,7 +391,7 @@ class FittedRegressions(RegressorMixin, FittedMixture):  # type: ignore[misc]
     def _by_groups(self, rows: Any, sample_weight: Any, groups: Any) -> tuple[Array, float, float]:
         """The responsibilities (k, n), the log-likelihood and the total weight."""
         rows = inputs.loaded(rows)
-        weights, numbers = check_weights(sample_weight, len(rows)), inputs.group_numbers(groups, len(rows))
+        weights, numbers = check_weights(sample_weight, len(rows)), Memberships.read(len(rows), groups).groups
         expectation = self._mixture.expectation(rows, weights, numbers)
         return expectation.responsibilities, -expectation.loss, float(weights.sum())
 

@@ -1,4 +1,4 @@
-"""Checking X, y and the groups, and setting X and y side by side."""
+"""Checking X and y, and setting them side by side."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from afcec._arrays import Array, Indices
+from afcec._arrays import Array
 from afcec._frames import as_pandas, is_category
 from afcec._times import as_numbers
 from afcec.engine.sources import is_lazy, with_known_chunks
@@ -123,20 +123,3 @@ def check_responses(y: Array, names: tuple[str, ...]) -> None:
                 f"The largest value of {name!r} is {largest:.3g}, and it must lie between {SMALLEST:g} and "
                 f"{LARGEST:g} for variances to be computed. Rescale it."
             )
-
-
-def group_numbers(groups: Any, n_rows: int) -> Indices:
-    """A number from 0 for each row's group."""
-    import pandas as pd
-
-    groups = as_pandas(groups)
-    given = np.asarray(groups, None if hasattr(groups, "dtype") else object)
-    given = given[:, 0] if given.shape[1:] == (1,) else given
-    if given.shape != (n_rows,):
-        raise ValueError(f"groups must have shape ({n_rows},), one name or number a row; got {given.shape}.")
-    numbers = pd.factorize(given)[0]
-    if numbers.min() < 0:
-        raise ValueError(
-            f"groups has a missing value, first at row {numbers.argmin()}. Give that row a group, or drop it."
-        )
-    return numbers  # type: ignore[no-any-return]

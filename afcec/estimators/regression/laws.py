@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import chain, count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,10 +29,20 @@ _SMALLEST = 32
 
 
 class Rivals(NamedTuple):
-    """As for a `Contest`."""
+    """As for `Models`."""
 
     nests: list[list[Errors]]
     checks: list[Errors]
+
+    @property
+    def laws(self) -> list[Errors]:
+        """All of them, the plainest first."""
+        return [*chain(*self.nests), *self.checks]
+
+    def numbered(self) -> tuple[list[list[int]], list[int]]:
+        """The nests and the checks, by their places among the `laws`."""
+        places = count()
+        return [[next(places) for _ in nest] for nest in self.nests], [next(places) for _ in self.checks]
 
 
 def rivals(errors: Any, y: Array, least: Array, recording: Recording, piled: Recording) -> Rivals:

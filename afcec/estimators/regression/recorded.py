@@ -14,6 +14,7 @@ from afcec._frames import as_pandas
 from afcec.density.recording import Recording, check_known
 from afcec.engine.sources import is_lazy
 from afcec.estimators.regression import inputs
+from afcec.estimators.regression.memberships import Memberships
 
 _INEQUALITY = re.compile(r"\s*(?:(?P<below><=?|≤)|>=?|≥)(?P<limit>.+)")
 _NO_LIMITS = -math.inf, math.inf
@@ -39,12 +40,13 @@ class Responses:
         y = np.where(given[:, None], y, y.clip(np.c_[low], np.c_[high]))
         return cls(y, np.where(given, given, beyond))
 
-    def recording(self, sigma: Any, trials: Any, limits: Any) -> Recording:
+    def recording(self, sigma: Any, trials: Any, limits: Any, has_groups: bool) -> Recording:
         """That of a fit to these rows. `limits` are those that hold for every row, now and later."""
         if sigma is not None and trials is not None:
             raise ValueError("Give either sigma or trials: the number of trials settles the error.")
         low, high = _NO_LIMITS if limits is None else _checked_limits(limits, None)
-        recording = Recording(("sides",) * (self.sides is not None), limits=(float(low), float(high)))
+        last = ("groups",) * (has_groups and self.y.shape[1] == 1) + ("sides",) * (self.sides is not None)
+        recording = Recording(last, limits=(float(low), float(high)))
         for name, given in ("sigma", sigma), ("trials", trials):
             if given is not None:
                 values = check_known(name, given, len(self.y))
@@ -55,16 +57,20 @@ class Responses:
             raise ValueError("sigma, trials and limits apply to a single response. Fit each one by itself.")
         return recording
 
-    def columns(self, recording: Recording, sigma: Any, trials: Any) -> Any:
+    def columns(self, recording: Recording, sigma: Any, trials: Any, groups: Any = None) -> Any:
         """The responses, and then what is known of each, as a recording splits them."""
-        if sigma is None and trials is None and self.sides is None and recording.known in ((), ("sides",)):
+        groups = groups if "groups" in recording.known else None
+        is_bare = all(column is None for column in (sigma, trials, groups, self.sides))
+        if is_bare and not {"sigma", "trials"} & set(recording.known):
             return self.y
         y = inputs.loaded(self.y)
+        if "groups" in recording.known:
+            groups = np.arange(len(y)) if groups is None else Memberships.read(len(y), groups).groups
         sigma, trials = recording.column("sigma", sigma, len(y)), recording.column("trials", trials, len(y))
         if trials is not None:
             _check_successes(y[:, 0], trials)
             y = y / trials[:, None]
-        return np.column_stack([y, *(known for known in (sigma, trials, self.sides) if known is not None)])
+        return np.column_stack([y, *(own for own in (sigma, trials, groups, self.sides) if own is not None)])
 
 
 def vary_by_row(limits: Any) -> bool:

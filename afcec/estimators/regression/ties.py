@@ -34,7 +34,7 @@ class Pile(NamedTuple):
     side: int  # -1 or 1
     value: float
     size: int
-    place: tuple[float, ...] | None  # their explanatory values, if they all have the same
+    place: tuple[float, ...] | None  # their explanatory values, if they are all the rows at one place
 
     def spares(self, X: Array) -> Mask:
         """Which rows of a table differ from it in place or in value."""
@@ -126,9 +126,13 @@ def _piles(U: Array, y: Array, may_be_counts: bool) -> Iterator[Pile]:
     for side in (-1, 1) if len(values) > _NEIGHBOURS else ():
         value, (size, *others) = values[::-side][0], counts[::-side][: _NEIGHBOURS + 1]
         ratio = _RATIO_OF_ZERO_COUNTS if may_be_counts and side < 0 else _RATIO
-        if size >= ratio * np.mean(others) + 1:
-            places = np.unique(U[y == value], axis=0)
-            yield Pile(side, float(value), int(size), tuple(places[0]) if len(places) == 1 else None)
+        if size < ratio * np.mean(others) + 1:
+            continue
+        places = np.unique(U[y == value], axis=0)
+        if len(places) == 1 and np.sum((places == U).all(axis=1)) == size:
+            yield Pile(side, float(value), int(size), tuple(places[0]))
+        elif len(places) > 1 or size >= _NEIGHBOURS:  # A few of the replicates at one place may well tie.
+            yield Pile(side, float(value), int(size), None)
 
 
 def _censored_at(piles: Sequence[Pile], y: Array, recording: Recording) -> Recording:

@@ -212,6 +212,8 @@ class Symbolic(NonlinearFamily):
             )
         return list(X.T)
 
+    is_elementwise = True
+
     def parts(self, X: Array, shape: Any) -> list[Any]:
         values = [*self._coordinates(X), *shape]
         return [part(values) for part in self._formula.compiled_parts]

@@ -1,0 +1,235 @@
+"""Random effects: each group of rows has its own parameters, which are normal about its curve's.
+
+A group's likelihood is by Laplace's approximation about its likeliest parameters, with Fisher's information
+for the curvature, as in the method of Lindstrom and Bates. Arrays run over g groups, v effects, p numbers of
+the function and n rows. Callers silence numpy's warnings.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from afcec._arrays import Array, Indices, by_value, frozen_array
+from afcec.density.errors import Errors
+from afcec.density.recording import Observations
+from afcec.family import FittedFunction
+from afcec.family.variation import by_group
+
+_MOST_STEPS = 40
+# In nats: a group has its mode once a step would gain less.
+_TOL = 1e-7
+# The step of a difference, in deviations of a typical row.
+_STEP = 0.01
+
+
+@attrs.frozen(eq=False)
+class Groups:
+    """Which group each row is in."""
+
+    numbers: Indices  # from 0, without gaps
+
+    @classmethod
+    def of(cls, observed: Observations) -> Groups:
+        """Rows that were given no groups are each a group."""
+        if observed.groups is None:
+            return cls(np.arange(observed.y.shape[1]))
+        return cls(np.unique(observed.groups, return_inverse=True)[1])
+
+    @cached_property
+    def sizes(self) -> Indices:
+        """The rows of each."""
+        return np.bincount(self.numbers)
+
+    @cached_property
+    def _indicators(self) -> Any:
+        from scipy.sparse import csr_array
+
+        n = len(self.numbers)
+        return csr_array((np.ones(n), (self.numbers, np.arange(n))), (len(self.sizes), n))
+
+    def sum(self, table: Array) -> Array:
+        """From (..., n) to (g, ...)."""
+        sums = self._indicators @ table.reshape(-1, len(self.numbers)).T
+        return sums.reshape(len(self.sizes), *table.shape[:-1])  # type: ignore[no-any-return]
+
+    def by_row(self, table: Array) -> Array:
+        """From (g, ...) to (..., n)."""
+        return np.ascontiguousarray(np.moveaxis(table, 0, -1)).take(self.numbers, axis=-1)
+
+    def mean(self, values: Array) -> Array:
+        """From (n,) to (g,)."""
+        return np.bincount(self.numbers, values) / self.sizes
+
+    def spread(self, totals: Array) -> Array:
+        """From (g, ...) to (n, ...), with an equal part for each of a group's rows."""
+        return (totals.T / self.sizes).T[self.numbers]
+
+
+@attrs.frozen
+class Effects:
+    """How the groups of one curve differ."""
+
+    names: tuple[str, ...]
+    # Of shape (p, v): what one unit of each effect adds to the function's numbers.
+    directions: Array = attrs.field(converter=frozen_array, eq=by_value)
+    covariance: Array = attrs.field(converter=frozen_array, eq=by_value)
+    is_correlated: bool = False
+
+    @property
+    def n_parameters(self) -> int:
+        """Those of the covariance."""
+        return count_effect_parameters(len(self.names), self.is_correlated)
+
+    @property
+    def spreads(self) -> dict[str, float]:
+        """The standard deviation of each effect."""
+        return dict(zip(self.names, np.sqrt(self.covariance.diagonal()).tolist(), strict=True))
+
+    @cached_property
+    def root(self) -> Array:
+        """Maps standard normal numbers to effects."""
+        units = np.sqrt(self.covariance.diagonal())
+        variances, axes = np.linalg.eigh(self.covariance / (np.outer(units, units) + 1e-300))
+        return units[:, None] * (axes * np.sqrt(variances.clip(0))) @ axes.T  # type: ignore[no-any-return]
+
+
+def count_effect_parameters(n_effects: int, is_correlated: bool) -> int:
+    """Their variances, and any correlations."""
+    return n_effects * (n_effects + 1) // 2 if is_correlated else n_effects
+
+
+class Linearisation(NamedTuple):
+    """A curve's model about each group's own estimate."""
+
+    effects: Array  # (g, v)
+    covariances: Array  # (g, v, v): of the effects, given the group's rows
+    log_likelihoods: Array  # (g,)
+    values: Array  # (n,): of the groups' own curves
+    slopes: Array  # (p, n)
+    residuals: Array  # (n,): the working ones
+    precisions: Array  # (n,)
+
+
+@attrs.frozen(eq=False)
+class GroupedCurve:
+    """A curve with effects, on some rows."""
+
+    function: FittedFunction
+    errors: Errors
+    scatter: Array
+    effects: Effects
+    U: Array
+    observed: Observations
+    groups: Groups
+
+    def linearised(
+        self, start: Array | None = None, steps: int = _MOST_STEPS, tol: float = _TOL
+    ) -> Linearisation:
+        """Climb to each group's mode by Fisher scoring, from some effects or from none."""
+        root, numbers = self.effects.root, self.groups.numbers
+        loadings, identity = self.effects.directions @ root, np.eye(len(root))
+        standard = np.zeros((len(self.groups.sizes), len(root)))
+        if start is not None and root.any():
+            units = np.linalg.norm(root, axis=1) + 1e-300
+            standard = (start / units) @ np.linalg.pinv(root / units[:, None], 1e-6).T
+        log_joint, values, slopes = self._at(standard, loadings)
+        strides = np.ones(len(standard))
+        for remaining in range(steps, -1, -1):
+            residuals, precisions = self._working(values)
+            by_standard = loadings.T @ slopes
+            weighted = by_standard * precisions
+            curvatures = identity + self.groups.sum(weighted[:, None] * by_standard)
+            pulls = self.groups.sum(weighted * residuals) - standard
+            inverses = _inverses(curvatures)
+            moves = np.einsum("gab,gb->ga", inverses, pulls) * strides[:, None]
+            if not remaining or not (np.einsum("ga,ga->g", moves, pulls) > 2 * tol).any():
+                break
+            trial = self._at(standard + moves, loadings)
+            wins = trial[0] >= log_joint
+            standard = np.where(wins[:, None], standard + moves, standard)
+            log_joint, strides = np.where(wins, trial[0], log_joint), np.where(wins, 1, strides / 4)
+            values, slopes = (
+                np.where(wins[numbers], trial[1], values),
+                np.where(wins[numbers], trial[2], slopes),
+            )
+        log_likelihoods = np.fmax(log_joint - np.linalg.slogdet(curvatures)[1] / 2, -np.inf)
+        covariances = root @ inverses @ root.T
+        return Linearisation(
+            standard @ root.T, covariances, log_likelihoods, values, slopes, residuals, precisions
+        )
+
+    def _at(self, standard: Array, loadings: Array) -> tuple[Array, Array, Array]:
+        """The log-density of each group's rows and effects together, and the values and slopes."""
+        values, slopes = by_group(self.function, standard @ loadings.T, self.U, self.groups.numbers)
+        logs = self.errors.log_density(self.scatter[None], self.observed, values[None, None])[0]
+        log_joint = np.bincount(self.groups.numbers, logs) - np.sum(standard**2, axis=1) / 2
+        return np.fmax(log_joint, -np.inf), values, slopes
+
+    def _working(self, values: Array) -> tuple[Array, Array]:
+        residuals, precisions = self.errors.working(self.scatter[None], self.observed, values[None, None])
+        is_near = np.abs(residuals[0, 0]) < 1e50 * self.errors.least[0]
+        return np.where(is_near, residuals[0, 0], 0), np.where(is_near, precisions[0, 0], 0)
+
+    def degrees_of_freedom(self) -> float:
+        """Those that the groups' own curves take up."""
+        about = self.linearised()
+        return float(about.precisions @ self.variances_of_values(about))
+
+    def variances_of_values(self, about: Linearisation) -> Array:
+        """The doubt (n,) that remains in the groups' own curves."""
+        return _variances(self.effects.directions.T @ about.slopes, self.groups.by_row(about.covariances))
+
+    def normal_equations(self, about: Linearisation, basis: Array) -> tuple[Array, Array]:
+        """Each group's information (g, m, m) and score (g, m) along m changes (p, m) of the curve's numbers.
+
+        They are those of generalised least squares, in which the effects are integrated out.
+        """
+        by_effect, v = self.effects.directions.T @ about.slopes, len(self.effects.names)
+        from_curve = about.residuals + np.sum(by_effect * self.groups.by_row(about.effects), axis=0)
+        columns = np.vstack([by_effect, basis.T @ about.slopes, from_curve])
+        sums = self.groups.sum((columns * about.precisions)[:, None] * columns)
+        cross = sums[:, :v, v:]
+        marginal = np.nan_to_num(
+            sums[:, v:, v:] - cross.swapaxes(1, 2) @ about.covariances @ cross, posinf=0, neginf=0
+        )
+        return marginal[:, :-1, :-1], marginal[:, :-1, -1]
+
+    def volume_slopes(self, about: Linearisation) -> Array:
+        """The slopes (g, p), by a group's own numbers, of the log-volume that its effects may lie in."""
+        slopes, directions = np.zeros((len(about.effects), len(about.slopes))), self.effects.directions
+        if not self.effects.covariance.any() or (
+            self.function.family.is_linear and not self.errors.is_reweighted
+        ):
+            return slopes
+        covariances = self.groups.by_row(about.covariances)
+
+        def log_volumes(nudge: Array) -> Array:
+            changes = about.effects @ directions.T + nudge
+            values, by_number = by_group(self.function, changes, self.U, self.groups.numbers)
+            variances = _variances(directions.T @ by_number, covariances)
+            return -np.bincount(self.groups.numbers, self._working(values)[1] * variances) / 2
+
+        variances = _variances(directions.T @ about.slopes, covariances)
+        here = -np.bincount(self.groups.numbers, about.precisions * variances) / 2
+        steps = _STEP / np.sqrt(about.slopes**2 @ about.precisions / len(self.U))
+        for number in np.flatnonzero(np.isfinite(steps)):
+            slopes[:, number] = (log_volumes(np.eye(len(steps))[number] * steps[number]) - here) / steps[
+                number
+            ]
+        return np.nan_to_num(slopes, posinf=0, neginf=0)
+
+
+def _variances(slopes: Array, covariances: Array) -> Array:
+    """Of n values, from their slopes (v, n) by some effects, and those effects' covariances (v, v, n)."""
+    return np.einsum("an,abn,bn->n", slopes, covariances, slopes).clip(0)  # type: ignore[no-any-return]
+
+
+def _inverses(curvatures: Array) -> Array:
+    """Of matrices that are at least the identity, even if rounding has lost that."""
+    sound = np.nan_to_num(curvatures, posinf=1e200, neginf=-1e200)
+    identity = np.eye(curvatures.shape[1])
+    return np.linalg.inv(sound * (1 + 1e-12 * identity) + 1e-200 * identity)  # type: ignore[return-value]
