@@ -156,11 +156,30 @@ class GroupedCurve:
                 np.where(wins[numbers], trial[1], values),
                 np.where(wins[numbers], trial[2], slopes),
             )
-        log_likelihoods = np.fmax(log_joint - np.linalg.slogdet(curvatures)[1] / 2, -np.inf)
+        log_likelihoods = log_joint - np.linalg.slogdet(curvatures)[1] / 2
+        if self.errors.is_reweighted and not self.errors.law.is_discrete and root.any():
+            log_likelihoods += self._beyond_laplace(standard, inverses, values, by_standard)
+        log_likelihoods = np.fmax(log_likelihoods, -np.inf)
         covariances = root @ inverses @ root.T
         return Linearisation(
             standard @ root.T, covariances, log_likelihoods, values, slopes, residuals, precisions
         )
+
+    def _beyond_laplace(self, standard: Array, inverses: Array, values: Array, slopes: Array) -> Array:
+        """What Gauss-Hermite quadrature adds, with three nodes along each axis.
+
+        The precisions of a heavy-tailed law overstate its curvature, so Laplace alone would underrate it.
+        """
+        variances, axes = np.linalg.eigh(np.nan_to_num(inverses))
+        moves = (axes * np.sqrt(3 * variances.clip(0))[:, None]).swapaxes(1, 2)
+        moves = np.concatenate([0 * moves[:, :1], moves, -moves], axis=1)  # (g, nodes, v)
+        nodes = values + np.sum(self.groups.by_row(moves) * slopes, axis=1)
+        scatters = np.tile(self.scatter, (len(nodes), 1))
+        logs = np.fmax(self.errors.log_density(scatters, self.observed, nodes[:, None]), -1e100)
+        log_joint = self.groups.sum(logs) - np.sum((standard[:, None] + moves) ** 2, axis=2) / 2
+        # Under a normal law each of these is one. No node lies above the mode, if that has been reached.
+        ratios = np.exp(np.fmin(log_joint[:, 1:] - log_joint[:, :1], 0) + 3 / 2).reshape(len(moves), 2, -1)
+        return np.log(2 / 3 + ratios.sum(axis=1) / 6).sum(axis=1)  # type: ignore[no-any-return]
 
     def _at(self, standard: Array, loadings: Array) -> tuple[Array, Array, Array]:
         """The log-density of each group's rows and effects together, and the values and slopes."""

@@ -247,7 +247,7 @@ class _JointFitter(Fitter):
         sizes = np.sqrt(information.diagonal().clip(0))
         units = np.where(sizes > 1e-150, 1 / sizes, np.abs(numbers) + 1e-150)
         scales = units * is_free
-        information = information * np.outer(scales, scales)
+        information = scales[:, None] * information * scales  # In this order, so that a zero stays zero.
         correction = _beyond_tolerance(weights @ _volume_scores(curve, informations) * scales, information)
         return _Equations(units, information, score * scales + correction, informations, scores)
 
