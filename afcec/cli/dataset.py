@@ -20,7 +20,7 @@ from tqdm import tqdm
 
 from afcec._arrays import Array, spread_evenly
 from afcec.cli.notices import notice
-from afcec.cli.options import Reading
+from afcec.cli.options import Reading, as_number
 from afcec.estimators.large import needing_room
 from afcec.io.block import distinct_names
 from afcec.io.options import ReadingNotice, ReadOptions
@@ -32,6 +32,7 @@ from afcec.io.writing import ending_of, write_table
 # A longer input is kept on disk, and read a second time for the labels.
 MOST_ROWS_IN_MEMORY = 500_000
 _MOST_ROWS_DRAWN = 200_000
+_UNLABELLED = {"", "-1", "-1.0", "NA", "#N/A", "NaN", "nan"}
 
 
 class Dataset:
@@ -52,7 +53,7 @@ class Dataset:
         self._parts: list[Part] | None = []
         self._schemas: list[Any] = []  # one for each Parquet file
         points, weights = _Spool(), _Spool()
-        groups, kept, known, sides = [], [], [], []
+        groups, labels, kept, known, sides = [], [], [], [], []
         for part in self._read("reading"):
             self.names, self.has_names = list(part.names), part.has_names
             points.add(part.points)
@@ -60,6 +61,8 @@ class Dataset:
                 weights.add(part.weights)
             if part.groups is not None:
                 groups.append(part.groups)
+            if part.labels is not None:
+                labels.append(part.labels)
             known.append(part.known)
             sides.append((len(part.points), part.sides))
             if part.schema is not None and not (self._schemas and self._schemas[-1] is part.schema):
@@ -73,6 +76,7 @@ class Dataset:
         notice(f"Read {len(self.X):,}{among} rows, with the columns {', '.join(map(repr, self.names))}.")
         self.weights = weights.finish() if weights.n_rows else None
         self.groups = np.concatenate(groups) if groups else None
+        self.labels = _as_labels(np.concatenate(labels)) if labels else None
         self._known = {role: np.concatenate([own[role] for own in known]) for role in known[0]}
         censored = {name for _, own in sides for name in own}
         self._sides = {
@@ -98,10 +102,11 @@ class Dataset:
         """As many of the points as a picture can show."""
         return self.X.iloc[spread_evenly(len(self.X), _MOST_ROWS_DRAWN)]
 
-    @property
-    def groups_to_draw(self) -> Any:
-        """The groups of those points, if there are any."""
-        return None if self.groups is None else self.groups[self.to_draw.index]
+    def drawn(self, response: str | None) -> dict[str, Any]:
+        """All that is known of those points, as `plot` takes it."""
+        rows, members = self.to_draw.index, {"groups": self.groups, "labels": self.labels}
+        given = {name: column[rows] for name, column in members.items() if column is not None}
+        return given | self.known(response, rows)
 
     def _read(self, purpose: str) -> Iterator[Part]:
         with tqdm(desc=purpose, unit=" rows", unit_scale=True, delay=1, disable=self._quiet) as bar:
@@ -124,9 +129,8 @@ class Dataset:
         """Every input row with more columns, which are empty for a row that was dropped."""
         done, as_floats = 0, set(self.names if is_typed else ())
         with warnings.catch_warnings(action="ignore", category=ReadingNotice):
-            if is_typed and (
-                self._sides or not self._is_kept.all()
-            ):  # A column must have one type in every block.
+            # A column must have one type in every block.
+            if is_typed and (self._sides or not self._is_kept.all()):
                 for part in self._parts or self._read("checking types"):
                     as_floats -= part.non_numeric()
             for part in self._parts or self._read("writing labels"):
@@ -137,6 +141,14 @@ class Dataset:
                 for name, values in added.items():
                     cells[name] = pd.array(np.asarray(values[rows])).take(source, allow_fill=True)
                 yield cells
+
+
+def _as_labels(texts: Any) -> Any:
+    """Names that are all different numbers are taken for those, so that they sort as users expect."""
+    numbers = {name: as_number(name) for name in set(texts) - _UNLABELLED}
+    n_distinct = len({number for number in numbers.values() if not isinstance(number, str)})
+    meanings = dict.fromkeys(_UNLABELLED, "") | (numbers if n_distinct == len(numbers) else {})
+    return np.array([meanings.get(text, text) for text in texts], object)
 
 
 @attrs.define

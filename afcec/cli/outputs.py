@@ -23,10 +23,10 @@ def check_outputs(
 ) -> None:
     """Refuse paths that cannot be written, or would replace an input. Each comes with its allowed endings."""
     taken = {f"the input {source}": Path(source) for source in inputs if source != "-"}
-    for name, (path, endings) in outputs.items():
+    for keyword, (path, endings) in outputs.items():
         if path is None:
             continue
-        problem = _problem_with(path, endings, taken)
+        name, problem = keyword.replace("_", "-"), _problem_with(path, endings, taken)
         if problem:
             raise ValueError(f"Cannot write --{name} {path}: {problem}")
         if endings is PICTURES or path.suffix.lower() == ".gif":

@@ -41,6 +41,9 @@ def regress(
     formula: Formula = None,
     *,
     groups: Groups = None,
+    by: Annotated[
+        str | None, option("Each row's curve. Rows that are blank here are clustered.", "COLUMN")
+    ] = None,
     wide: Annotated[
         bool, option("Each column after the first holds one group's responses.", None, "--wide")
     ] = False,
@@ -49,6 +52,7 @@ def regress(
     seed: Seed = None,
     labels: LabelsOutput = None,
     parameters: Annotated[Path | None, option("Write the table of parameters.", "OUT.csv")] = None,
+    group_parameters: Annotated[Path | None, option("Write each group's own estimates.", "OUT.csv")] = None,
     plot: Annotated[Path | None, option("Draw the curves, with their confidence bands.", "OUT.png")] = None,
     model: ModelOutput = None,
     as_json: Json = False,
@@ -63,16 +67,20 @@ def regress(
     Examples:
       afcec regress enzyme.csv "rate = V*conc/(K + conc)" --plot curves.pdf
       afcec regress growth.xlsx "a*exp(r*x)" --columns "Time (h),OD 600" --groups well
+      afcec regress enzyme.csv "rate = V*conc/(K + conc)" --by state --shared K
       afcec regress plate.csv "rate = V*conc/(K + conc)" --wide
       afcec regress decay.csv "y = A*exp(-k*t)" --sigma error --limits 0.5,none
       afcec regress points.csv --family spline -k 2 --labels out.csv
     """
     if wide and groups:
         raise ValueError("With --wide the columns are the groups, so it cannot be combined with --groups.")
+    if group_parameters and not (wide or groups):
+        raise ValueError("--group-parameters needs --groups or --wide.")
     check_outputs(
         [file],
         labels=(labels, LABELS),
         parameters=(parameters, TABLES),
+        group_parameters=(group_parameters, TABLES),
         plot=(plot, PICTURES),
         model=(model, None),
     )
@@ -85,7 +93,7 @@ def regress(
         formula=formula, random_state=seed, verbose=not quiet, **settings.arguments()
     )
     text = formula or ""
-    read = partial(Dataset, file, reading, quiet, known=known.columns, takes_censored=True)
+    read = partial(Dataset, file, reading, quiet, known=known.columns, by=by, takes_censored=True)
     if wide:
         data = read(wide=response_of(text) or "response", expected=partial(columns_in, text))
         used, response = _wide_roles(text, data)
@@ -107,8 +115,9 @@ def regress(
             else (rows[used].to_numpy(), rows[response].to_numpy())
         )
 
+    (X, y), recorded = split(data.X), data.known(response)
     with warnings.catch_warnings(record=True) as raised:
-        estimator.fit(*split(data.X), sample_weight=data.weights, groups=data.groups, **data.known(response))
+        estimator.fit(X, y, data.weights, data.groups, labels=data.labels, **recorded)
     for message in dict.fromkeys(str(warning.message) for warning in raised):
         if as_json or message not in estimator.notes_:  # The summary ends with those.
             notice(message)
@@ -116,12 +125,14 @@ def regress(
     if model:
         afcec.save(estimator, model)
     if labels:
-        data.write(labels, label=estimator.labels_)
+        rows = estimator._table(X, y, groups=data.groups, **recorded) if estimator.varying_ else None
+        data.write(labels, **estimator._added_columns(rows, estimator.labels_))
     if parameters:
         write_table(parameters, [estimator.parameters_])
+    if group_parameters:
+        write_table(group_parameters, [estimator.group_parameters_.reset_index()])
     if plot:
-        drawn = data.known(response, data.to_draw.index)
-        write_picture(plot, afcec.plot(estimator, *split(data.to_draw), groups=data.groups_to_draw, **drawn))
+        write_picture(plot, afcec.plot(estimator, *split(data.to_draw), **data.drawn(response)))
     facts = {"groups": _clusters_of(data.groups, estimator.labels_)} if wide else {}
     print_model(estimator, as_json, bic=bic, n_samples=len(data.X), **facts)
     if wide and not as_json:

@@ -46,9 +46,18 @@ class RegressSettings(SharedSettings):
         str | None,
         option("Responses at or beyond these are censored. Either may be blank or none.", "LOW,HIGH"),
     ] = None
+    varying: Annotated[
+        str | None, option("The parameters that differ from group to group, or none.  [default: auto]", "A,B")
+    ] = None
+    shared: Annotated[
+        str | None, option("The parameters with one value in all curves. One may be scatter.", "A,B")
+    ] = None
 
     def arguments(self, formulas: list[str] | None = None) -> dict[str, Any]:
         given = super().arguments(formulas)
+        for name, text in ("varying", self.varying), ("shared", self.shared):
+            if text is not None and (name, text) != ("varying", "auto"):
+                given[name] = [] if text == "none" else [*filter(None, map(str.strip, text.split(",")))]
         if self.limits is not None:
             words = [word.strip().lower() for word in self.limits.strip("()").split(",")]
             given["limits"] = tuple(None if word in ("", "none") else as_number(word) for word in words)

@@ -133,7 +133,7 @@ def plot(
     from afcec.io.columns import find_column
 
     estimator, data, X, response = _model_and_points(model, file, reading, quiet, groups, known)
-    drawn = {"groups": data.groups_to_draw, **data.known(response, data.to_draw.index)}
+    drawn = data.drawn(response)
     if kind is Kind.HISTORY:
         axes = plotting.plot_history(estimator)
     elif kind is Kind.RESIDUALS:

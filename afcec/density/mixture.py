@@ -83,7 +83,9 @@ class Mixture:
         )
         return e_step_by_group(log_densities, self.log_weights[:, None], weights, groups)
 
-    def responsibilities(self, X: Array, weights: Array, groups: Indices | None, known: Indices | None) -> Array:
+    def responsibilities(
+        self, X: Array, weights: Array, groups: Indices | None, known: Indices | None
+    ) -> Array:
         """Those (k, n) of the E-step, which a lone component need not take."""
         if len(self.weights) == 1:
             return np.ones((1, len(X)))

@@ -45,9 +45,8 @@ class ReadOptions:
     quote: str | None = None
     date_format: str | None = None
     wide: str | None = None  # what to call the responses, if each group has a column of them
-    known: Mapping[str, str] = attrs.Factory(
-        dict
-    )  # further columns of numbers by their roles, such as "sigma"
+    known: Mapping[str, str] = attrs.Factory(dict)  # further columns of numbers, by roles such as "sigma"
+    by: str | None = None  # the column that names each row's curve, where that is known
     takes_censored: bool = False  # whether a cell such as <0.5 gives its limit, and is no error
     # Unless columns are chosen: those that a model or a formula takes from a file with these names, if any.
     expected: Callable[[Sequence[str]], Sequence[str] | None] = lambda names: None

@@ -111,6 +111,7 @@ class Part:
     points: Array
     weights: Array | None
     groups: NDArray[Any] | None
+    labels: NDArray[Any] | None  # as text, which is empty if a row has none
     has_names: bool  # False if the names are made up
     time_units: dict[str, str]
     decimal: str | None
@@ -189,12 +190,14 @@ class _Choice:
         self.groups = (
             None if options.groups is None else GroupColumn(find_column(options.groups, self.every_name))
         )
+        # A blank label is left to the fit, so it is neither filled down nor missing.
+        self.by = None if options.by is None else GroupColumn(find_column(options.by, self.every_name))
         self.conditions = [Condition.parse(text, self.every_name) for text in options.where or ()]
         # A file without names can give a saved model its columns only by their order.
         wanted = options.columns or (options.expected(self.every_name) if block.has_names else None)
         if wanted is None:
             selectors = [condition.column for condition in self.conditions if not condition.is_order]
-            taken = self.weights, self.groups.name if self.groups else None, *self.known.values()
+            taken = self.weights, *self.known.values(), *(c.name for c in (self.groups, self.by) if c)
             as_limits = block.uncensored(self.every_name if options.takes_censored else ())[0]
             self.names = numeric_columns(as_limits, taken, selectors)
         else:
@@ -294,6 +297,7 @@ class _Choice:
             points,
             weights,
             None if groups is None else groups[is_kept],
+            np.array(self.by.names(block), object)[is_kept] if self.by else None,
             block.has_names,
             self.time_units,
             self.converter.decimal,

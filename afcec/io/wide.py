@@ -26,7 +26,8 @@ class Wide:
         every = list(block.cells)
         weights = None if options.weights is None else find_column(options.weights, every)
         known = {role: find_column(column, every) for role, column in options.known.items()}
-        taken = [weights, *known.values()]
+        by = None if options.by is None else find_column(options.by, [*every, "group"])
+        taken = [weights, by, *known.values()]
         if options.columns:
             first, *self._stacked = dict.fromkeys(find_column(column, every) for column in options.columns)
         else:
@@ -37,7 +38,7 @@ class Wide:
         self._kept = [name for name in every if name not in self._stacked]
         self._response, self._group = distinct_names([options.wide, "group"], self._kept)
         self.options = attrs.evolve(
-            options, columns=[first, self._response], groups=self._group, weights=weights, known=known
+            options, columns=[first, self._response], groups=self._group, weights=weights, known=known, by=by
         )
 
     def long(self, block: Block) -> Block:

@@ -29,6 +29,7 @@ def plot(
     y: ArrayLike | None = None,
     *,
     groups: ArrayLike | None = None,
+    labels: ArrayLike | None = None,
     sigma: ArrayLike | None = None,
     trials: ArrayLike | None = None,
     limits: tuple[Any, Any] | None = None,
@@ -43,14 +44,14 @@ def plot(
 
     One column gives a histogram with the density. Two give each cluster's curve, over its own
     points, and its bent contour. Three give the curves or surfaces in space. More give pairs of
-    columns. A `RegressionMixture` gets each curve with its confidence band, or with several explanatory
-    columns the observed values against the fitted ones.
+    columns. A `RegressionMixture` gets each curve with its confidence band, and a thin line for each group
+    if they differ, or with several explanatory columns the observed values against the fitted ones.
 
     Parameters
     ----------
     model : fitted estimator
     X : array-like of shape (n_samples, n_features)
-    y, groups, sigma, trials, limits : optional
+    y, groups, labels, sigma, trials, limits : optional
         For a `RegressionMixture`, as in its fit.
     ax : matplotlib Axes, or one for each pair, optional
         Where to draw. By default, in a new figure.
@@ -73,7 +74,7 @@ def plot(
     """
     if level is not None and not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, or be None for no contour; got {level!r}.")
-    scene = Scene.of(model, X, y, groups, sigma=sigma, trials=trials, limits=limits)
+    scene = Scene.of(model, X, y, groups, labels, sigma=sigma, trials=trials, limits=limits)
     if isinstance(model, RegressionMixture):
         if density or columns is not None:
             raise ValueError("A regression has no density to shade, and no views to choose among.")

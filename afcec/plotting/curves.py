@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from afcec._arrays import Array
+from afcec._arrays import Array, spread_evenly
+from afcec.density.effects import Groups
 from afcec.plotting.scene import MOST_POINTS, Scene
-from afcec.plotting.style import colour, darker, name_axes, new_axes
+from afcec.plotting.style import Colour, colour, darker, name_axes, new_axes
 
 _STEPS = 600
+_MOST_GROUPS, _GROUP_STEPS = 200, 60
 # A column gets a logarithmic axis if it spans this ratio, and half its values lie in this share of its range.
 _LEAST_RATIO, _CROWDED = 50, 0.15
 _MOST_IN_LEGEND, _LONGEST_LEGEND = 10, 80
@@ -49,6 +51,8 @@ def _draw_against_column(ax: Any, scene: Scene, output: int, level: float | None
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
     scale = ax.xaxis.get_transform()
     for curve, own, shade in curves:
+        if curve.spreads and len(own):
+            _draw_groups(ax, curve, own, shade)
         first, last = scale.transform(np.quantile(own[:, 0], [0, 1]) if len(own) else curve._extent[:, 0])
         grid = scale.inverted().transform(np.linspace(first, last, _STEPS))
         ax.plot(grid, curve.function(grid).reshape(_STEPS, -1)[:, output], color=darker(shade), linewidth=1.2)
@@ -63,10 +67,25 @@ def _draw_against_column(ax: Any, scene: Scene, output: int, level: float | None
     name_axes(ax, scene.names[0], scene.names[1 + output])
 
 
+def _draw_groups(ax: Any, curve: Any, own: Array, shade: Colour) -> None:
+    """Each group's own curve, as far as its rows reach."""
+    from matplotlib.collections import LineCollection
+
+    U, observed = curve._split(own)
+    effects, groups, scale = curve._own_effects(U, observed), Groups.of(observed), ax.xaxis.get_transform()
+    shown = spread_evenly(len(effects), _MOST_GROUPS)
+    ends = np.array([np.quantile(scale.transform(U[groups.numbers == group, 0]), [0, 1]) for group in shown])
+    grid = scale.inverted().transform(np.linspace(ends[:, 0], ends[:, 1], _GROUP_STEPS).T.ravel())
+    values = curve._values_with(effects[shown], grid[:, None], np.arange(len(shown)).repeat(_GROUP_STEPS))
+    lines = np.column_stack([grid, values]).reshape(len(shown), _GROUP_STEPS, 2)
+    ax.add_collection(LineCollection(list(lines), colors=[shade], linewidths=0.5, alpha=0.6, zorder=0.5))
+
+
 def _draw_against_fit(ax: Any, scene: Scene, column: int) -> None:
-    for curve, own, shade in scene.clusters():
-        residuals = curve.residuals(own)[:, column - len(scene.names)]
-        ax.scatter(own[:, column] - residuals, own[:, column], s=8, color=shade, alpha=0.7, linewidths=0)
+    curves: list[Any] = list(scene.clusters())
+    for curve, own, shade in curves:
+        fitted = curve._own_values(*curve._split(own))[0, column - len(scene.names)]
+        ax.scatter(fitted, own[:, column], s=8, color=shade, alpha=0.7, linewidths=0)
     middle = float(np.median(scene.X[:, column]))
     ax.axline((middle, middle), slope=1, color="0.4", linewidth=0.6)
     name_axes(ax, f"{scene.names[column]}, fitted", scene.names[column])
@@ -84,11 +103,15 @@ def _spans_decades(values: Array) -> bool:
 def _add_legend(ax: Any, scene: Scene) -> None:
     from matplotlib.lines import Line2D
 
-    entries = [f"{label}: {curve.equation}" for label, curve in enumerate(scene.components)]
+    names = scene.cluster_names
+    titles = [*map(str, names), *map(str, scene.labels[len(names) :])]
+    entries = [f"{title}: {curve.equation}" for title, curve in zip(titles, scene.components, strict=True)]
     is_short = max(map(len, entries)) <= _LONGEST_LEGEND
     legend = ax.legend(
         [Line2D([], [], color=colour(label), linewidth=2) for label in scene.labels],
-        entries if is_short else [f"cluster {label}" for label in scene.labels],
+        entries
+        if is_short
+        else [*titles[: len(names)], *(f"cluster {title}" for title in titles[len(names) :])],
         loc="lower left",
         bbox_to_anchor=(0, 1.03),  # Clear of the power of ten that an axis may show.
         ncols=1 if is_short else 5,

@@ -23,6 +23,7 @@ def plot_residuals(
     y: ArrayLike | None = None,
     *,
     groups: ArrayLike | None = None,
+    labels: ArrayLike | None = None,
     sigma: ArrayLike | None = None,
     trials: ArrayLike | None = None,
     limits: tuple[Any, Any] | None = None,
@@ -37,7 +38,7 @@ def plot_residuals(
     ----------
     model : fitted estimator
     X : array-like of shape (n_samples, n_features)
-    y, groups, sigma, trials, limits : optional
+    y, groups, labels, sigma, trials, limits : optional
         For a `RegressionMixture`, as in its fit.
     ax : matplotlib Axes, optional
 
@@ -45,7 +46,7 @@ def plot_residuals(
     -------
     matplotlib Axes
     """
-    scene = Scene.of(model, X, y, groups, sigma=sigma, trials=trials, limits=limits)
+    scene = Scene.of(model, X, y, groups, labels, sigma=sigma, trials=trials, limits=limits)
     k = len(scene.components)
     ax = new_axes(size=(float(np.clip(1.1 * k, 6, 16)), 3.6)) if ax is None else ax
     for index, (component, own, shade) in enumerate(scene.clusters()):

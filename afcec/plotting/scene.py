@@ -33,9 +33,12 @@ class Scene:
     names: tuple[str, ...]
     lines: Mapping[int, Array] = attrs.Factory(dict)  # the centre line of each label that has one
     has_own_curves: bool = True  # the pieces of a manifold do not: in a filled shape they mean nothing
+    cluster_names: Sequence[Any] = ()  # of the first components
 
     @classmethod
-    def of(cls, model: Any, X: Any, y: Any = None, groups: Any = None, **known: Any) -> Scene:
+    def of(
+        cls, model: Any, X: Any, y: Any = None, groups: Any = None, labels: Any = None, **known: Any
+    ) -> Scene:
         """What a model makes of some points. A model of joined pieces is drawn as its pieces.
 
         `known` is a regression's sigma, trials and limits.
@@ -44,16 +47,17 @@ class Scene:
             raise ValueError(f"The first argument must be an afcec estimator; got a {type(model).__name__}.")
         if isinstance(model, RegressionMixture):
             points = loaded(model._table(X, y, groups=groups, **known))
-            owners = np.asarray(model._labels(points, None, groups))
-        elif any(given is not None for given in (y, groups, *known.values())):
+            owners = model._labels_given(points, groups, labels)
+        elif any(given is not None for given in (y, groups, labels, *known.values())):
             raise ValueError(
-                "y and groups apply only to a RegressionMixture, as do sigma, trials and limits."
+                "y and groups apply only to a RegressionMixture, as do labels, sigma, trials and limits."
             )
         else:
             owners, points = model._owners(X), np.asarray(as_numbers(X), dtype=np.float64)
-        labels, is_joined = model._component_labels[:-1].tolist(), isinstance(model, ManifoldClustering)
-        lines = {label: line.vertices for label in set(labels) if is_joined and (line := model._line(label))}
-        return cls(points, owners, model.components_, labels, model._columns, lines, not is_joined)
+        numbers, is_joined = model._component_labels[:-1].tolist(), isinstance(model, ManifoldClustering)
+        lines = {label: line.vertices for label in set(numbers) if is_joined and (line := model._line(label))}
+        names = getattr(model, "cluster_names_", ())
+        return cls(points, owners, model.components_, numbers, model._columns, lines, not is_joined, names)
 
     def clusters(self) -> Iterator[tuple[Density, Array, Colour]]:
         """Each component, with its points and its colour."""

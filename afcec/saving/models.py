@@ -33,6 +33,7 @@ FORMAT, VERSION = "afcec-model", 3
 MAX_BYTES = 256 * 2**20
 MAX_DEPTH = 64
 MAX_LABELS = 20_000_000
+MAX_GROUP_CELLS = 4_000_000
 
 _CHUNK = 2**18
 _ESTIMATORS = {kind.__name__: kind for kind in (AfCEC, CEC, AcaGMM, ManifoldClustering, RegressionMixture)}
@@ -99,6 +100,8 @@ def _describe(model: Any) -> dict[str, Any]:
     fitted = {name: value for name, value in vars(model).items() if _ATTRIBUTE.fullmatch(name)}
     if not isinstance(labels := fitted.get("labels_"), np.ndarray) or len(labels) > MAX_LABELS:
         fitted.pop("labels_", None)
+    if sum(map(len, (fitted.get("group_columns_") or {}).values())) > MAX_GROUP_CELLS:
+        fitted["group_columns_"] = None
     return {
         "estimator": type(model).__name__,
         **{

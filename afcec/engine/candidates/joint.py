@@ -299,6 +299,8 @@ class _JointFitter(Fitter):
         # The new covariance C solves sum(A C A) = sum(s s' - A + A now A), for informations A and scores s.
         totals = scores[:, :, None] * scores[:, None] - informations + informations @ now @ informations
         totals, v = np.tensordot(weights, totals, 1), len(units)
+        if not np.isfinite(totals).all():  # as when a parameter has run off to where it has no effect
+            return effects.covariance
         if self._is_correlated:
             system = np.einsum("g,gac,gbd->abcd", weights, informations, informations).reshape(v * v, v * v)
             variances, axes = np.linalg.eigh(np.linalg.lstsq(system, totals.ravel())[0].reshape(v, v))

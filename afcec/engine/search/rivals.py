@@ -128,8 +128,9 @@ class Contest:
 
     def _leader(self) -> PointPartition:
         """The fewest clusters that come close to the best, since a further one must win clearly."""
-        leader, to_beat = min(self._entrants(), key=self._criterion), self._to_beat
+        leader = min(self._entrants(), key=self._criterion)
         if leader.problem.counts_clusters:
+            to_beat = self._criterion(leader) + _DECISIVE * _free_share(leader.problem)
             close = [trial for trial in self._eligible() if self._criterion(trial) <= to_beat]
             close = [trial for trial in close if not self._models.is_check(trial.problem)]
             leader = min([leader, *close], key=lambda trial: (_count(trial), self._criterion(trial)))
@@ -183,6 +184,11 @@ class Contest:
 
 def _count(partition: PointPartition) -> int:
     return len(partition.clusters())
+
+
+def _free_share(problem: Problem) -> float:
+    """The labels for each point. Groups leave a search fewer to choose, and so less to find by chance."""
+    return 1.0 if problem.groups is None else float(problem.groups.max() + 1) / len(problem.groups)
 
 
 def _without_one(found: PointPartition) -> Iterator[PointPartition]:
