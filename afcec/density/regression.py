@@ -15,8 +15,8 @@ from afcec.density.effects import Effects, GroupedCurve, Groups
 from afcec.density.errors import Errors
 from afcec.density.recording import Observations
 from afcec.family import FittedFunction, FunctionFamily
-from afcec.family.slopes import bounds_of, is_pinned, jacobian, named_values, numbers_of, with_numbers
-from afcec.family.variation import by_group
+from afcec.family.slopes import is_pinned, jacobian
+from afcec.family.variation import by_group, named_by_group
 
 _PROBES = 64
 # What stands for a law's parameters among those that curves share.
@@ -260,12 +260,7 @@ class RegressionComponent(AlongFunction):
         """Of each group among some rows. An effect that is no parameter, such as a level, is an offset."""
         assert self._effects is not None
         effects, variables = self._own_effects(*self._split(X)), self._names(self.explanatory_axes)
-        numbers = numbers_of(self.function) + effects @ self._effects.directions.T
-        rows = [
-            named_values(with_numbers(self.function, own), variables)
-            for own in numbers.clip(*bounds_of(self.function))
-        ]
-        named = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+        named = named_by_group(self.function, effects @ self._effects.directions.T, variables)
         return dict(zip(self._effects.names, effects.T, strict=True)) | named
 
     def _fitted_effects(self, X: Array) -> float:

@@ -10,7 +10,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from afcec._arrays import Array
+from afcec._arrays import Array, spread_evenly
 from afcec.family.bounds import shape_limits
 from afcec.family.contract import DERIVED
 from afcec.family.nonlinear import NonlinearFamily
@@ -19,6 +19,7 @@ from afcec.family.nonlinear import NonlinearFamily
 _GUESSES, _PROBES = 200, 40
 # As a share of its range: how far a function's values may depend on the other points, as an ODE solver's do.
 _SOLVER_TOLERANCE = 0.02
+_CHECKED_POINTS = 3
 
 
 @attrs.frozen
@@ -31,6 +32,7 @@ class FromFunction(NonlinearFamily):
     initial: tuple[float | None, ...]
     bounds: tuple[tuple[float, float], ...]
     has_intercept = False
+    is_elementwise = True
 
     @classmethod
     def of(cls, function: Callable[..., Any], initial: Any, bounds: Any, name: str) -> FromFunction:
@@ -61,6 +63,8 @@ class FromFunction(NonlinearFamily):
     def parts(self, X: Array, shape: Any) -> list[Any]:
         if X.dtype == object:  # It is being run on symbols, to find its formula.
             return [self.function(X[:, 0] if X.shape[1] == 1 else X.T, *shape)]
+        if np.ndim(shape) == 3 and np.shape(shape)[2] > 1:
+            return [np.array([self._by_point(X, own) for own in np.swapaxes(shape, 0, 1)])]
         x, positions = _argument(X)
         rows = np.reshape(shape, (len(self.shape_names), -1)).T
         values = np.full((len(rows), x.shape[-1]), np.nan)
@@ -68,6 +72,26 @@ class FromFunction(NonlinearFamily):
             with suppress(ArithmeticError, RuntimeError, ValueError):  # A trial may lie outside its domain.
                 own[:] = self.function(x, *parameters)
         return [values[:, positions] if np.ndim(shape) > 1 else values[0, positions]]
+
+    def _by_point(self, X: Array, shapes: Array) -> Array:
+        """With a shape (t, n) for each point: in one call, if the function proves to take arrays for them."""
+        probes = spread_evenly(len(X), _CHECKED_POINTS)
+        with suppress(Exception):  # It was written for numbers, and may fail on arrays in any way.
+            values = np.broadcast_to(self.function(X[:, 0] if X.shape[1] == 1 else X.T, *shapes), len(X))
+            if np.allclose(
+                values[probes], self._by_shape(X[probes], shapes[:, probes]), 1e-12, 0, equal_nan=True
+            ):
+                return values
+        return self._by_shape(X, shapes)
+
+    def _by_shape(self, X: Array, shapes: Array) -> Array:
+        """The same, with a call for each different shape."""
+        distinct, which = np.unique(shapes, axis=1, return_inverse=True)
+        values = np.empty(len(X))
+        members = np.split(which.argsort(kind="stable"), np.bincount(which).cumsum()[:-1])
+        for shape, rows in zip(distinct.T, members, strict=True):
+            values[rows] = self.parts(X[rows], shape)[0]
+        return values
 
     def guesses(self, X: Array, y: Array) -> Iterator[Array]:
         rng = np.random.default_rng(0)

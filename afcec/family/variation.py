@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from afcec._arrays import Array, Indices
+from afcec._arrays import Array, Indices, spread_evenly
 from afcec.family.contract import FittedFunction
 from afcec.family.nonlinear import NonlinearFamily
 from afcec.family.projection import parts_table
@@ -16,6 +16,7 @@ from afcec.family.slopes import bounds_of, jacobian, named_gradients, named_valu
 # As shares: the step of a difference, and the error within which a basis spans a column.
 _STEP = 1e-7
 _SPANNED = 1e-6
+_PROBES = 8
 
 
 def general_directions(function: FittedFunction, U: Array) -> dict[str, Array]:
@@ -45,6 +46,20 @@ def directions(function: FittedFunction, names: Sequence[str], variables: Sequen
     gradients = named_gradients(function, variables)
     units = np.linalg.norm(gradients, axis=1, keepdims=True) + 1e-300
     return (np.linalg.pinv(gradients / units) / units.T)[:, [named.index(name) for name in names]]  # type: ignore[no-any-return]
+
+
+def named_by_group(function: FittedFunction, changes: Array, variables: Sequence[str]) -> dict[str, Array]:
+    """Each group's parameters, if its numbers differ by `changes` (g, p)."""
+    numbers = (numbers_of(function) + changes).clip(*bounds_of(function))
+
+    def named(rows: Array) -> Array:
+        return np.array([[*named_values(with_numbers(function, own), variables).values()] for own in rows])
+
+    # Most families only give their numbers names, in some order.
+    probes = numbers[spread_evenly(len(numbers), _PROBES)]
+    is_same = (named(probes)[:, :, None] == probes[:, None]).all(axis=0)
+    values = numbers[:, is_same.argmax(axis=1)] if (is_same.sum(axis=1) == 1).all() else named(numbers)
+    return dict(zip(named_values(function, variables), values.T, strict=True))
 
 
 def by_group(function: FittedFunction, changes: Array, U: Array, groups: Indices) -> tuple[Array, Array]:

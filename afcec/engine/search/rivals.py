@@ -163,7 +163,8 @@ class Contest:
 
     @property
     def _to_beat(self) -> float:
-        return min(map(self._criterion, self._entrants()), default=math.inf) + _DECISIVE
+        margin = _DECISIVE if self._models.plainest.counts_clusters else 0
+        return min(map(self._criterion, self._entrants()), default=math.inf) + margin
 
     def _criterion(self, trial: PointPartition) -> float:
         problem = trial.problem
