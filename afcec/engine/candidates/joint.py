@@ -32,8 +32,8 @@ _SLACK = _TOLERATED_BIAS**2 / 2
 # The steps that a new curve takes at once, and the most that a final one takes.
 _FIRST_STEPS = 3
 _FINAL_STEPS = 20
-# In nats: the change at which a final one stops.
-_FINAL_TOL = 1e-3
+# In nats: a curve has converged once a step changes its likelihood by less.
+_TOL = 1e-3
 # A group's mode moves little from one step to the next, so it gets so many steps, or stops at this gain.
 _MODE_STEPS = 3
 _MODE_TOL = 1e-4
@@ -79,6 +79,7 @@ class _JointCurve(Curve):
 
     model: GroupedCurve
     about: Linearisation
+    has_converged: bool = False  # for these weights
 
     @property
     def n_parameters(self) -> float:
@@ -137,9 +138,7 @@ class _JointFitter(Fitter):
     def final(self, curve: Curve) -> Curve | None:
         assert isinstance(curve, _JointCurve)
         for _ in range(_FINAL_STEPS):
-            before, (curve,) = curve, self._improved([curve])
-            if abs(curve.likelihood - before.likelihood) < _FINAL_TOL:
-                break
+            (curve,) = self._improved([curve])
         return curve
 
     # Starting.
@@ -153,7 +152,8 @@ class _JointFitter(Fitter):
         if not isinstance(curve, _JointCurve):
             return self._joint(curve.functions[0], self._plain.adopt(curve, weights).scatter, None, weights)
         if curve.fitter is self:
-            return attrs.evolve(curve, weights=weights)
+            is_same = np.array_equal(weights, curve.weights)
+            return attrs.evolve(curve, weights=weights, has_converged=curve.has_converged and is_same)
         old, scatter = curve.model.effects, curve.scatter
         kept = np.equal.outer(np.array(self._varying, str), np.array(old.names, str)).astype(np.float64)
         covariance = kept @ old.covariance @ kept.T
@@ -175,7 +175,7 @@ class _JointFitter(Fitter):
         target = self._shared_values(model.functions[0])
         alike: list[_JointCurve | None] = []
         for curve, own in zip(curves, weights, strict=True):
-            options = [attrs.evolve(model, weights=own)]
+            options = [attrs.evolve(model, weights=own, has_converged=False)]
             if curve:
                 function = curve.functions[0]
                 change = np.linalg.pinv(self._shared_gradients(function)) @ (
@@ -210,6 +210,8 @@ class _JointFitter(Fitter):
 
     def _improved(self, curves: list[_JointCurve]) -> list[_JointCurve]:
         """One step for curves that stand or fall together."""
+        if all(curve.has_converged for curve in curves):
+            return curves
         equations = [self._equations(curve) for curve in curves]
         changes, scatters = self._changes(curves, equations), self._scatters(curves)
         for stride in _STRIDES:
@@ -230,8 +232,8 @@ class _JointFitter(Fitter):
                 )
             gain = sum(rival.likelihood for rival in rivals) - sum(curve.likelihood for curve in curves)
             if gain > (-_SLACK if stride == 1 else 0):
-                return rivals
-        return curves
+                return [attrs.evolve(rival, has_converged=abs(gain) < _TOL) for rival in rivals]
+        return [attrs.evolve(curve, has_converged=True) for curve in curves]
 
     def _equations(self, curve: _JointCurve) -> _Equations:
         function, weights = curve.functions[0], self._groups.mean(curve.weights)
