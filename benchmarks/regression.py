@@ -31,7 +31,7 @@ NLME = """
 library(nlme); d <- read.csv(commandArgs(TRUE)[1])
 fit <- function() nlme(y ~ V*x/(K + x), d, fixed = V + K ~ 1, random = list(g = pdDiag(VARYING ~ 1)),
                        start = c(120, 0.8), method = "ML")
-cat(median(replicate(7, system.time(fit())[["elapsed"]])), sprintf("%.3f", logLik(fit())))
+cat(min(replicate(7, system.time(fit())[["elapsed"]])), sprintf("%.3f", logLik(fit())))
 """
 
 
@@ -165,7 +165,7 @@ def nlme() -> None:
             for errors in "auto", "gaussian":
                 model = RegressionMixture(1, formula="V*x/(K + x)", varying=[*spreads], errors=errors)
                 fit = partial(model.fit, x, y, groups=groups)
-                times[n, errors] = statistics.median(seconds(fit) for _ in range(7))
+                times[n, errors] = min(seconds(fit) for _ in range(7))
             if n == 1000 and _has_r("nlme"):
                 took, likelihood = _in_r(NLME.replace("VARYING", " + ".join(spreads)), x=x, y=y, g=groups)
                 print(

@@ -47,6 +47,7 @@ EXAMPLES = {
     "manifolds": afcec.ManifoldClustering(),
     "regression": RegressionMixture(formula="a*cosh(x - m) + c", errors="student", noise=True),
     "regression_spline": RegressionMixture(2, family=Spline(4, smoothing=0.1), errors="relative"),
+    "regression_groups": RegressionMixture(formula="a*cosh(x - m) + c", varying=["c"], shared=["m"]),
 }
 
 
@@ -60,6 +61,9 @@ def probes(name):
 
 def fitted(name):
     model, points = EXAMPLES[name].set_params(random_state=0), _columns_for(name, POINTS)
+    if name == "regression_groups":
+        groups, labels = np.arange(80) % 10, np.array(["low", "high"] * 40)
+        return model.fit(points.iloc[:, 0], points.iloc[:, 1] + groups / 20, groups=groups, labels=labels)
     if isinstance(model, RegressionMixture):
         return model.fit(points.iloc[:, 0], points.iloc[:, 1])
     return model.partial_fit(points) if name == "stream" else model.fit(points)

@@ -152,3 +152,39 @@ def test_only_a_response_may_be_censored(table):
     table.assign(conc=table.conc.astype(str).where(table.conc > 0.02, "<0.02")).to_csv("in.csv", index=False)
     assert "only a response may" in run("regress", "in.csv", FORMULA, fails=True).stderr
     assert "must be LOW,HIGH" in run("regress", "in.csv", FORMULA, "--limits", "3", fails=True).stderr
+
+
+def test_subjects_vary_and_known_curves_share_a_parameter(table):
+    rate = table.rate * np.random.default_rng(1).normal(1, 0.1, 10)[table.well]
+    # The label on a well's first row holds for all of it, and the last well has none.
+    dose = np.where((table.index % 8 > 0) | (table.well == 9), "", np.where(table.well < 6, "10", "2"))
+    table.assign(rate=rate, dose=dose).to_csv("in.csv", index=False)
+    options = "--groups", "well", "--by", "dose", "--varying", "V", "--shared", "K, scatter", "-k", 2
+    outputs = "--labels", "out.csv", "--parameters", "p.csv", "--group-parameters", "g.csv", "--plot", "p.png"
+    printed = run("regress", "in.csv", FORMULA, *options, *outputs, "--errors", "gaussian").stdout
+    assert "8 of the 80 rows have no label" in printed
+    parameters, wells, rows = map(pd.read_csv, ["p.csv", "g.csv", "out.csv"])
+    assert parameters.name.tolist() == [2, 2, 10, 10]
+    assert (parameters.spread > 0).tolist() == [False, True] * 2
+    assert wells.cluster.tolist() == [1] * 6 + [0] * 4
+    np.testing.assert_allclose(wells.K, wells.K[0])
+    np.testing.assert_allclose(
+        rows.fitted, wells.V.to_numpy()[rows.well] * rows.conc / (wells.K[0] + rows.conc)
+    )
+
+
+def test_a_blank_label_is_not_filled_down_and_the_column_is_no_coordinate(table):
+    kind = np.select([table.index == 7, table.index == 79, table.index == 70], ["5", "7", "NA"], "")
+    table[["conc", "rate"]].assign(kind=kind).to_csv("in.csv", index=False)
+    facts = json.loads(run("regress", "in.csv", "V*x/(K + x)", "--by", "kind", "--json", "--seed", 0).stdout)
+    found = {row["name"]: row["estimate"] for row in facts["parameters"] if row["parameter"] == "V"}
+    assert found == pytest.approx({"5": 5, "7": 9}, rel=0.05)
+
+
+def test_varying_can_be_switched_off_and_a_table_of_groups_needs_groups(table):
+    run("regress", "in.csv", FORMULA, "--groups", "well", "--varying", "none", "-k", 2, "-m", "m.json")
+    assert afcec.load("m.json").varying == []
+    assert (
+        "needs --groups"
+        in run("regress", "in.csv", FORMULA, "--group-parameters", "g.csv", fails=True).stderr
+    )

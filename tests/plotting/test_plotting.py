@@ -56,3 +56,16 @@ def test_a_fitted_model_shows_its_equations_in_a_notebook():
     model = algorithm_1(1)
     assert "residual sd" not in model._repr_html_()
     assert model.fit(bent_blobs(0)[0]).components_[0].equation in model._repr_html_()
+
+
+def test_each_group_gets_its_own_curve_and_labels_name_the_curves():
+    rng, groups, x = np.random.default_rng(0), np.arange(12).repeat(6), np.tile(np.arange(6.0), 12)
+    y, labels = rng.normal(rng.normal(0, 2, 12)[groups] + x, 0.2), np.array(["wild", "$mutant"])[groups % 2]
+    model = afcec.RegressionMixture(formula="a + b*x", varying=["a"], errors="gaussian")
+    ax = afcec.plot(model.fit(x, y, groups=groups, labels=labels), x, y, groups=groups, labels=labels)
+    segments = [own.get_segments() for own in ax.collections if hasattr(own, "get_segments")]
+    starts = [segment[0, 1] for own in segments for segment in own]
+    np.testing.assert_allclose(starts, model.group_parameters_.sort_values("cluster", kind="stable").a)
+    assert [text.get_text().split(":")[0] for text in ax.get_legend().get_texts()] == ["$mutant", "wild"]
+    with pytest.raises(ValueError, match="no label 'other'"):
+        afcec.plot(model, x, y, labels=["other"] * 72)

@@ -32,8 +32,8 @@ _SLACK = _TOLERATED_BIAS**2 / 2
 # The steps that a new curve takes at once, and the most that a final one takes.
 _FIRST_STEPS = 3
 _FINAL_STEPS = 20
-# In nats: a curve has converged once a step changes its likelihood by less.
-_TOL = 1e-3
+# In nats: a curve has converged once a step gains less. Curves that share get no final fit.
+_TOL, _FINAL_TOL = 0.03, 1e-3
 # A group's mode moves little from one step to the next, so it gets so many steps, or stops at this gain.
 _MODE_STEPS = 3
 _MODE_TOL = 1e-4
@@ -79,11 +79,15 @@ class _JointCurve(Curve):
 
     model: GroupedCurve
     about: Linearisation
-    has_converged: bool = False  # for these weights
+    last_gain: float = np.inf  # in nats, of its latest step with these weights
 
     @property
     def n_parameters(self) -> float:
         return super().n_parameters + self.model.effects.n_parameters - self.fitter.candidate.n_shared
+
+    def with_weights(self, weights: Array) -> _JointCurve:
+        """The same curve, which has yet to be fitted to them."""
+        return attrs.evolve(self, weights=weights, last_gain=np.inf)
 
     def log_density(self, X: Array) -> Array:
         if X is self.fitter.X:
@@ -125,10 +129,10 @@ class _JointFitter(Fitter):
         ]
         if self.candidate.n_shared and not all(old and old.fitter is self for old in earlier):
             curves = self._alike(curves, earlier, weights)
-        fitted = [curve for curve in curves if curve]
+        fitted, tol = [curve for curve in curves if curve], _FINAL_TOL if self.candidate.n_shared else _TOL
         for _ in range(1 if all(old and old.fitter is self for old in earlier) else _FIRST_STEPS):
             teams = [fitted] if self.candidate.n_shared else [[curve] for curve in fitted]
-            fitted = [curve for team in teams if team for curve in self._improved(team)]
+            fitted = [curve for team in teams if team for curve in self._improved(team, tol)]
         improved = iter(fitted)
         return [curve and next(improved) for curve in curves]
 
@@ -138,7 +142,7 @@ class _JointFitter(Fitter):
     def final(self, curve: Curve) -> Curve | None:
         assert isinstance(curve, _JointCurve)
         for _ in range(_FINAL_STEPS):
-            (curve,) = self._improved([curve])
+            (curve,) = self._improved([curve], _FINAL_TOL)
         return curve
 
     # Starting.
@@ -152,8 +156,7 @@ class _JointFitter(Fitter):
         if not isinstance(curve, _JointCurve):
             return self._joint(curve.functions[0], self._plain.adopt(curve, weights).scatter, None, weights)
         if curve.fitter is self:
-            is_same = np.array_equal(weights, curve.weights)
-            return attrs.evolve(curve, weights=weights, has_converged=curve.has_converged and is_same)
+            return curve if np.array_equal(weights, curve.weights) else curve.with_weights(weights)
         old, scatter = curve.model.effects, curve.scatter
         kept = np.equal.outer(np.array(self._varying, str), np.array(old.names, str)).astype(np.float64)
         covariance = kept @ old.covariance @ kept.T
@@ -175,7 +178,7 @@ class _JointFitter(Fitter):
         target = self._shared_values(model.functions[0])
         alike: list[_JointCurve | None] = []
         for curve, own in zip(curves, weights, strict=True):
-            options = [attrs.evolve(model, weights=own, has_converged=False)]
+            options = [model.with_weights(own)]
             if curve:
                 function = curve.functions[0]
                 change = np.linalg.pinv(self._shared_gradients(function)) @ (
@@ -208,9 +211,9 @@ class _JointFitter(Fitter):
 
     # The M-step.
 
-    def _improved(self, curves: list[_JointCurve]) -> list[_JointCurve]:
+    def _improved(self, curves: list[_JointCurve], tol: float) -> list[_JointCurve]:
         """One step for curves that stand or fall together."""
-        if all(curve.has_converged for curve in curves):
+        if all(abs(curve.last_gain) < tol for curve in curves):
             return curves
         equations = [self._equations(curve) for curve in curves]
         changes, scatters = self._changes(curves, equations), self._scatters(curves)
@@ -232,8 +235,8 @@ class _JointFitter(Fitter):
                 )
             gain = sum(rival.likelihood for rival in rivals) - sum(curve.likelihood for curve in curves)
             if gain > (-_SLACK if stride == 1 else 0):
-                return [attrs.evolve(rival, has_converged=abs(gain) < _TOL) for rival in rivals]
-        return [attrs.evolve(curve, has_converged=True) for curve in curves]
+                return [attrs.evolve(rival, last_gain=gain) for rival in rivals]
+        return [attrs.evolve(curve, last_gain=0) for curve in curves]
 
     def _equations(self, curve: _JointCurve) -> _Equations:
         function, weights = curve.functions[0], self._groups.mean(curve.weights)
