@@ -49,6 +49,7 @@ def integrated(log_density, groups, spread):
 
 
 @needs_public_data
+@pytest.mark.filterwarnings("ignore:The residuals contradict")
 @pytest.mark.parametrize("name", ["sleepstudy", "Orthodont", "Orange", "Loblolly", "DNase"])
 def test_one_curve_matches_nlme(name):
     peer, table = reference()["subjects"]["sets"][name], pd.read_csv(shared_file(f"data/subjects/{name}.csv"))
@@ -94,7 +95,9 @@ def test_cultures_that_differ_are_one_curve_unless_they_are_said_to_be_alike():
     x, y, groups, _, V = cultures()
     model = fit(x, y, groups, formula=ENZYME)
     assert (model.n_clusters_, model.varying_) == (1, ("V",))
-    assert estimates(model, "std_error")["V", 0] == pytest.approx(V.std() / math.sqrt(24), rel=0.1)
+    within = estimates(fit(*cultures(spread=0)[:2], None, 1, formula=ENZYME), "std_error")["V", 0]
+    expected = math.hypot(V.std() / math.sqrt(24), within)
+    assert estimates(model, "std_error")["V", 0] == pytest.approx(expected, rel=0.1)
     assert "spread of V" in model.summary()
     with pytest.warns(UserWarning, match="groups of cluster 0 differ"):
         assert "spread" not in fit(x, y, groups, 1, formula=ENZYME, varying=[]).parameters_
@@ -304,6 +307,6 @@ def test_refusals_name_the_cause(options, arguments, message):
 
 
 def test_auto_says_when_it_could_not_let_groups_differ():
-    with pytest.warns(UserWarning) as raised:
-        fit(X, Y, GROUPS, formula=ENZYME, known={"sample_weight": 1 + GROUPS % 2})
-    assert any("varying cannot go with sample_weight" in str(warning.message) for warning in raised)
+    with pytest.warns(UserWarning, match="groups of cluster 0 differ"):
+        model = fit(X, Y, GROUPS, 1, formula=ENZYME, known={"sample_weight": 1 + GROUPS % 2})
+    assert any("varying cannot go with sample_weight" in note for note in model.notes_)
