@@ -17,6 +17,7 @@ from afcec._arrays import Array, Indices, by_value, frozen_array
 from afcec.density.errors import Errors
 from afcec.density.recording import Observations
 from afcec.family import FittedFunction
+from afcec.family.slopes import bounds_of
 from afcec.family.variation import by_group
 
 _MOST_STEPS = 40
@@ -126,6 +127,10 @@ class GroupedCurve:
     observed: Observations
     groups: Groups
 
+    @cached_property
+    def _bounds(self) -> tuple[Array, Array]:
+        return bounds_of(self.function)
+
     def linearised(
         self, start: Array | None = None, steps: int = _MOST_STEPS, tol: float = _TOL
     ) -> Linearisation:
@@ -183,15 +188,20 @@ class GroupedCurve:
 
     def _at(self, standard: Array, loadings: Array) -> tuple[Array, Array, Array]:
         """The log-density of each group's rows and effects together, and the values and slopes."""
-        values, slopes = by_group(self.function, standard @ loadings.T, self.U, self.groups.numbers)
+        values, slopes = by_group(
+            self.function, standard @ loadings.T, self.U, self.groups.numbers, self._bounds
+        )
         logs = self.errors.log_density(self.scatter[None], self.observed, values[None, None])[0]
         log_joint = np.bincount(self.groups.numbers, logs) - np.sum(standard**2, axis=1) / 2
         return np.fmax(log_joint, -np.inf), values, slopes
 
     def _working(self, values: Array) -> tuple[Array, Array]:
-        residuals, precisions = self.errors.working(self.scatter[None], self.observed, values[None, None])
-        is_near = np.abs(residuals[0, 0]) < 1e50 * self.errors.least[0]
-        return np.where(is_near, residuals[0, 0], 0), np.where(is_near, precisions[0, 0], 0)
+        """The working residuals and the precisions, for values (n,) or (m, n)."""
+        rows = values.reshape(-1, 1, len(self.U))
+        working = self.errors.working(np.tile(self.scatter, (len(rows), 1)), self.observed, rows)
+        residuals, precisions = (table.reshape(values.shape) for table in working)
+        is_near = np.abs(residuals) < 1e50 * self.errors.least[0]
+        return np.where(is_near, residuals, 0), np.where(is_near, precisions, 0)
 
     def degrees_of_freedom(self) -> float:
         """Those that the groups' own curves take up."""
@@ -219,27 +229,26 @@ class GroupedCurve:
 
     def volume_slopes(self, about: Linearisation) -> Array:
         """The slopes (g, p), by a group's own numbers, of the log-volume that its effects may lie in."""
-        slopes, directions = np.zeros((len(about.effects), len(about.slopes))), self.effects.directions
-        if not self.effects.covariance.any() or (
-            self.function.family.is_linear and not self.errors.is_reweighted
-        ):
-            return slopes
+        directions, is_linear = self.effects.directions, self.function.family.is_linear
+        if not self.effects.covariance.any() or (is_linear and not self.errors.is_reweighted):
+            return np.zeros((len(about.effects), len(about.slopes)))
         covariances = self.groups.by_row(about.covariances)
-
-        def log_volumes(nudge: Array) -> Array:
-            changes = about.effects @ directions.T + nudge
-            values, by_number = by_group(self.function, changes, self.U, self.groups.numbers)
-            variances = _variances(directions.T @ by_number, covariances)
-            return -np.bincount(self.groups.numbers, self._working(values)[1] * variances) / 2
-
-        variances = _variances(directions.T @ about.slopes, covariances)
-        here = -np.bincount(self.groups.numbers, about.precisions * variances) / 2
         steps = _STEP / np.sqrt(about.slopes**2 @ about.precisions / len(self.U))
-        for number in np.flatnonzero(np.isfinite(steps)):
-            slopes[:, number] = (log_volumes(np.eye(len(steps))[number] * steps[number]) - here) / steps[
-                number
-            ]
+        nudges = np.diag(np.where(np.isfinite(steps), steps, 0))
+        values, by_number = self._each_nudged(about.effects @ directions.T, nudges)
+        precisions = np.vstack([self._working(values)[1], about.precisions])
+        variances = [_variances(directions.T @ own, covariances) for own in (*by_number, about.slopes)]
+        log_volumes = -self.groups.sum(precisions * variances) / 2
+        slopes = (log_volumes[:, :-1] - log_volumes[:, -1:]) / steps
         return np.nan_to_num(slopes, posinf=0, neginf=0)
+
+    def _each_nudged(self, changes: Array, nudges: Array) -> tuple[Array, Array]:
+        """The values (m, n) and slopes (m, p, n) of the groups' own curves, after each of m nudges."""
+        m, n = len(nudges), len(self.U)
+        copies = (self.groups.numbers + len(changes) * np.arange(m)[:, None]).ravel()
+        nudged = np.concatenate(changes + nudges[:, None])
+        values, slopes = by_group(self.function, nudged, np.tile(self.U, (m, 1)), copies, self._bounds)
+        return values.reshape(m, n), slopes.reshape(-1, m, n).swapaxes(0, 1)
 
 
 def _variances(slopes: Array, covariances: Array) -> Array:

@@ -15,7 +15,7 @@ from afcec.density.effects import Effects, GroupedCurve, Groups
 from afcec.density.errors import Errors
 from afcec.density.recording import Observations
 from afcec.family import FittedFunction, FunctionFamily
-from afcec.family.slopes import is_pinned, jacobian
+from afcec.family.slopes import bounds_of, is_pinned, jacobian
 from afcec.family.variation import by_group, named_by_group
 
 _PROBES = 64
@@ -247,8 +247,9 @@ class RegressionComponent(AlongFunction):
     def _values_with(self, effects: Array, U: Array, groups: Indices) -> Array:
         """The values (n,) of some groups' own curves."""
         assert self._effects is not None
+        changes = effects @ self._effects.directions.T
         with np.errstate(all="ignore"):
-            return by_group(self.function, effects @ self._effects.directions.T, U, groups)[0]
+            return by_group(self.function, changes, U, groups, bounds_of(self.function))[0]
 
     def _own_values(self, U: Array, observed: Observations) -> Array:
         """`_values`, but on each group's own curve."""

@@ -62,13 +62,15 @@ def named_by_group(function: FittedFunction, changes: Array, variables: Sequence
     return dict(zip(named_values(function, variables), values.T, strict=True))
 
 
-def by_group(function: FittedFunction, changes: Array, U: Array, groups: Indices) -> tuple[Array, Array]:
-    """The values (n,) and their slopes (p, n), if each group's numbers differ by `changes` (g, p)."""
+def by_group(
+    function: FittedFunction, changes: Array, U: Array, groups: Indices, bounds: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """The values (n,) and slopes (p, n), if each group's numbers differ by `changes` (g, p) within bounds."""
     family = function.family
     if family.is_linear or not changes.any():
         slopes = jacobian(function, U).T
         return function(U) + np.einsum("pn,np->n", slopes, changes[groups]), slopes
-    numbers = (numbers_of(function) + changes).clip(*bounds_of(function))
+    numbers = (numbers_of(function) + changes).clip(*bounds)
     if isinstance(family, NonlinearFamily) and family.is_elementwise:
         return _by_row(family, numbers.T.take(groups, axis=1), U)
     values, slopes = np.empty(len(U)), np.empty((numbers.shape[1], len(U)))

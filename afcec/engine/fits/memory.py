@@ -31,6 +31,8 @@ USABLE_ERROR = 1e-3
 
 # A sample has at least this many rows for each coefficient of each cluster that there may be.
 _ROWS_PER_COEFFICIENT = 10
+# In nats: a search that gains less has found only the clusters that the rivals have already tried.
+_LEAST_NEW_GAIN = 1.0
 # Regressions model less, so fewer rows will do.
 _REGRESSION_SAMPLE_ROWS = 2500
 # A proposal costs the square of the coefficients, so past this many the search of a sample gets less credit.
@@ -208,6 +210,9 @@ def _search_rivals(
         searched.add(best.problem)
         strategy.observer.begin("search")
         search(descent, strategy.rough().capped(min(cap, best.problem.capacity)), rng)
+        gain = (best.criterion() - descent.partition.criterion()) * best.problem.total_weight
+        if gain < _LEAST_NEW_GAIN and len(descent.partition.clusters()) == count:
+            break
     contest.check(descent.partition)
     return descent if descent.partition is converged else descent.run(strategy)
 
