@@ -130,5 +130,5 @@ ax.figure.set_size_inches(4.5, 3.6)
 ax.figure.savefig(folder / "regression.png", dpi=130)
 
 as_shown(ROOT / "README.md", dpi=70)
-for example in sorted((ROOT / "docs" / "gallery").glob("*.md")):
-    as_shown(example, dpi=100)
+for page in [ROOT / "docs" / "subjects.md", *sorted((ROOT / "docs" / "gallery").glob("*.md"))]:
+    as_shown(page, dpi=100)
