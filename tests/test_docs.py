@@ -47,6 +47,9 @@ def test_every_snippet_runs(page, tmp_path, monkeypatch):
         check_readme(models)
     if page.parent.name == "gallery":
         assert module.model.n_clusters_ == COUNTS[page.stem]
+    if page.stem == "dose-response":  # With a negative slope, a curve's top would be called its bottom.
+        assert module.model.varying_ == ("ec50", "top")
+        assert module.model.group_parameters_.top.between(85, 115).all()
 
 
 def test_the_reference_has_every_public_name():

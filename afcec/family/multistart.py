@@ -121,12 +121,15 @@ def _best(*trials: Shapes) -> Shapes:
 
 
 def _finished(problem: Projection, start: Shapes, steps: int, tol: float) -> Array | None:
-    """Converge on all the points, and of the shapes that give that function take the plainest."""
+    """Converge on all the points."""
     best = problem.descend(start.parameters, steps, tol)
-    if best.missed[0] == len(problem.y):
-        return None
+    return None if best.missed[0] == len(problem.y) else plainest_shape(problem, best.parameters[0])
+
+
+def plainest_shape(problem: Projection, shape: Array) -> Array:
+    """Of the shapes that give the same function as this one, that which users expect."""
     sample = _sample(problem, _QUICK_ROWS)
-    shapes = np.vstack([problem.family.equivalent_shapes(best.parameters[0]), best.parameters])
+    shapes = np.vstack([problem.family.equivalent_shapes(shape), shape])
     options = sample.at(shapes)
     gaps = ((options.residuals - options.residuals[-1]) ** 2).sum(axis=1)
     is_same = gaps <= 1e-10 * options.errors[-1] + 1e8 * sample.least_error

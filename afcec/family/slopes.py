@@ -9,8 +9,9 @@ import numpy as np
 
 from afcec._arrays import Array, Mask
 from afcec.family.contract import FittedFunction
+from afcec.family.multistart import plainest_shape
 from afcec.family.nonlinear import NonlinearFamily
-from afcec.family.projection import parts_table
+from afcec.family.projection import Projection, parts_table
 from afcec.family.solver import finite_differences
 
 _PINNING_TRIALS = 16
@@ -26,6 +27,17 @@ def with_numbers(function: FittedFunction, numbers: Array) -> FittedFunction:
     if function.family.has_intercept:
         return attrs.evolve(function, coefficients=numbers[:-1], intercept=numbers[-1])
     return attrs.evolve(function, coefficients=numbers)
+
+
+def in_plainest_form(function: FittedFunction, X: Array) -> FittedFunction:
+    """The same function. A sigmoid's top and bottom, for one, trade places if its slope is negative."""
+    family, values = function.family, function(X)
+    if family.is_linear or not isinstance(family, NonlinearFamily) or not np.isfinite(values).all():
+        return function
+    problem = Projection(family, X, values, np.ones(len(X)))
+    shape = function.coefficients[: len(family.shape_names)]
+    plainest = plainest_shape(problem, shape)
+    return function if np.array_equal(plainest, shape) else problem.function(plainest)
 
 
 def bounds_of(function: FittedFunction) -> tuple[Array, Array]:

@@ -20,7 +20,14 @@ from afcec.engine.candidates.base import Fit, Members
 from afcec.engine.candidates.regression import Curve, Fitter, Regression
 from afcec.engine.constraints import differences, solve_constraints
 from afcec.family import FittedFunction
-from afcec.family.slopes import bounds_of, named_gradients, named_values, numbers_of, with_numbers
+from afcec.family.slopes import (
+    bounds_of,
+    in_plainest_form,
+    named_gradients,
+    named_values,
+    numbers_of,
+    with_numbers,
+)
 from afcec.family.variation import directions
 
 # The multiples of a step that are tried in turn.
@@ -154,7 +161,9 @@ class _JointFitter(Fitter):
     def _adopted(self, curve: Curve, weights: Array) -> _JointCurve:
         """An earlier curve keeps the variances of the effects that it has in common with these."""
         if not isinstance(curve, _JointCurve):
-            return self._joint(curve.functions[0], self._plain.adopt(curve, weights).scatter, None, weights)
+            # What varies or is shared goes by name, so a name must mean the same in every curve.
+            function = in_plainest_form(curve.functions[0], self.batch.X)
+            return self._joint(function, self._plain.adopt(curve, weights).scatter, None, weights)
         if curve.fitter is self:
             return curve if np.array_equal(weights, curve.weights) else curve.with_weights(weights)
         old, scatter = curve.model.effects, curve.scatter
