@@ -161,7 +161,7 @@ class GroupedCurve:
                 np.where(wins[numbers], trial[1], values),
                 np.where(wins[numbers], trial[2], slopes),
             )
-        log_likelihoods = log_joint - np.linalg.slogdet(curvatures)[1] / 2
+        log_likelihoods = log_joint - _log_determinants(curvatures) / 2
         if self.errors.is_reweighted and not self.errors.law.is_discrete and root.any():
             log_likelihoods += self._beyond_laplace(standard, inverses, values, by_standard)
         log_likelihoods = np.fmax(log_likelihoods, -np.inf)
@@ -254,6 +254,12 @@ class GroupedCurve:
 def _variances(slopes: Array, covariances: Array) -> Array:
     """Of n values, from their slopes (v, n) by some effects, and those effects' covariances (v, v, n)."""
     return np.einsum("an,abn,bn->n", slopes, covariances, slopes).clip(0)  # type: ignore[no-any-return]
+
+
+def _log_determinants(curvatures: Array) -> Array:
+    """Of matrices I + M. Rounding can make them singular, but no determinant is below 1 + trace(M)."""
+    least = np.trace(curvatures, axis1=1, axis2=2) - curvatures.shape[1] + 1
+    return np.fmax(np.linalg.slogdet(curvatures)[1], np.log(least))  # type: ignore[no-any-return]
 
 
 def _inverses(curvatures: Array) -> Array:

@@ -9,6 +9,7 @@ from scipy import optimize, special, stats
 
 import afcec
 from afcec import RegressionMixture
+from afcec.density.effects import _log_determinants
 from support import needs_public_data, public, reference, shared_file
 
 ENZYME, DOSES = "V*x/(K + x)", np.geomspace(0.05, 50, 8)
@@ -310,3 +311,8 @@ def test_auto_says_when_it_could_not_let_groups_differ():
     with pytest.warns(UserWarning, match="groups of cluster 0 differ"):
         model = fit(X, Y, GROUPS, 1, formula=ENZYME, known={"sample_weight": 1 + GROUPS % 2})
     assert any("varying cannot go with sample_weight" in note for note in model.notes_)
+
+
+def test_a_curvature_that_rounding_made_singular_gives_no_infinite_likelihood():
+    curvature = np.eye(2) + 1e40 * np.ones((2, 2))
+    assert _log_determinants(curvature[None]) == pytest.approx(math.log(2e40))
