@@ -76,7 +76,7 @@ class Dataset:
         notice(f"Read {len(self.X):,}{among} rows, with the columns {', '.join(map(repr, self.names))}.")
         self.weights = weights.finish() if weights.n_rows else None
         self.groups = np.concatenate(groups) if groups else None
-        self.labels = _as_labels(np.concatenate(labels)) if labels else None
+        self.labels = _as_labels(np.concatenate(labels), self.groups) if labels else None
         self._known = {role: np.concatenate([own[role] for own in known]) for role in known[0]}
         censored = {name for _, own in sides for name in own}
         self._sides = {
@@ -143,8 +143,23 @@ class Dataset:
                 yield cells
 
 
-def _as_labels(texts: Any) -> Any:
+def _check_labels(texts: Any, groups: Any) -> None:
+    """Refuse a column with no labels, or one whose blanks may mean "as above" rather than "unknown"."""
+    names = texts[texts != ""]
+    if not len(names):
+        raise ValueError("The --by column is empty. Fill it in, or leave the flag out.")
+    has_gaps = len(names) < len(texts) if groups is None else set(groups[texts != ""]) != set(groups)
+    is_written_at_changes = texts[0] != "" and (names[1:] != names[:-1]).all()
+    if has_gaps and is_written_at_changes and _UNLABELLED.isdisjoint(names):
+        raise ValueError(
+            f"In the --by column, {names[0]!r} is followed by blanks, as in merged cells. If they are "
+            f"{names[0]!r} too, fill them in. If their curve is unknown, write -1 in them."
+        )
+
+
+def _as_labels(texts: Any, groups: Any) -> Any:
     """Names that are all different numbers are taken for those, so that they sort as users expect."""
+    _check_labels(texts, groups)
     numbers = {name: as_number(name) for name in set(texts) - _UNLABELLED}
     n_distinct = len({number for number in numbers.values() if not isinstance(number, str)})
     meanings = dict.fromkeys(_UNLABELLED, "") | (numbers if n_distinct == len(numbers) else {})

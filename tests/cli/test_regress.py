@@ -181,6 +181,15 @@ def test_a_blank_label_is_not_filled_down_and_the_column_is_no_coordinate(table)
     assert found == pytest.approx({"5": 5, "7": 9}, rel=0.05)
 
 
+@pytest.mark.parametrize(("names", "advice"), [(["a", "b"], "fill them in"), (["", ""], "is empty")])
+def test_labels_that_look_like_merged_cells_or_are_absent_are_refused(table, names, advice):
+    table.assign(kind=np.select([table.index == 0, table.index == 48], names, "")).to_csv(
+        "in.csv", index=False
+    )
+    for groups in (), ("--groups", "well"):
+        assert advice in run("regress", "in.csv", FORMULA, "--by", "kind", *groups, fails=True).stderr
+
+
 def test_varying_can_be_switched_off_and_a_table_of_groups_needs_groups(table):
     run("regress", "in.csv", FORMULA, "--groups", "well", "--varying", "none", "-k", 2, "-m", "m.json")
     assert afcec.load("m.json").varying == []
