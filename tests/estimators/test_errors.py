@@ -337,6 +337,26 @@ def test_the_halves_of_an_even_band_get_a_warning():
         fit(x, x + errors, errors="gaussian", init=(errors > 0).astype(int), max_iter=0)
 
 
+def test_curves_that_tile_one_spike_of_errors_get_a_warning():
+    with pytest.warns(UserWarning, match="nowhere stand apart"):
+        assert fit(X, X + rng().laplace(size=240) ** 3, family="linear").n_clusters_ > 1
+    assert fit(X, rng().normal(X + 6 * IS_SECOND), family="linear").notes_ == ()
+
+
+@pytest.mark.filterwarnings("ignore:The count is a close call")
+def test_two_lines_that_cross_narrowly_are_not_taken_for_one_wide_one():
+    x = (generator := rng(0)).uniform(-5, 5, 200)
+    assert fit(x, generator.normal(x * IS_SECOND[:200]), family="linear").n_clusters_ == 2
+
+
+def test_a_law_that_leads_within_chance_does_not_displace_the_normal():
+    x = (generator := rng(1)).uniform(0, 10, 300)
+    y = x + generator.standard_t(7, 300)
+    normal, student = (fit(x, y, 1, family="linear", errors=law) for law in ("gaussian", "student"))
+    assert student.bic(x, y) < normal.bic(x, y)
+    assert fit(x, y, family="linear").log_likelihood_ == pytest.approx(normal.log_likelihood_)
+
+
 def test_scatter_that_changes_where_the_curve_does_not_gets_a_warning():
     with pytest.warns(UserWarning, match="scatter of cluster 0 changes along x"):
         fit(X, rng().normal(50, X), 1)

@@ -316,3 +316,11 @@ def test_auto_says_when_it_could_not_let_groups_differ():
 def test_a_curvature_that_rounding_made_singular_gives_no_infinite_likelihood():
     curvature = np.eye(2) + 1e40 * np.ones((2, 2))
     assert _log_determinants(curvature[None]) == pytest.approx(math.log(2e40))
+
+
+@pytest.mark.filterwarnings("ignore:The count is a close call")
+def test_two_kinds_of_a_few_groups_are_not_taken_for_one_that_varies():
+    rng, groups = np.random.default_rng(0), np.arange(12).repeat(8)
+    x = rng.uniform(0, 10, 96)
+    model = fit(x, rng.normal(x + 2.5 * (groups % 2)), groups, family="linear")
+    assert (model.n_clusters_, model.varying_) == (2, ())

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from afcec._arrays import Array, Indices, sum_by_group
+from afcec._arrays import Array, Indices, spread_evenly, sum_by_group
 from afcec.density.regression import RegressionComponent
 from afcec.engine.floor import rounding_variance
 from afcec.estimators.notes import Note
@@ -33,6 +33,11 @@ _IN_TURNS = 0.7
 # In nats: the evidence that settles between two accounts of the residuals.
 _EVIDENCE = 2.0
 _FLAT_POWERS = np.array([3, 4, 6, 10, 20, 50])
+# Two curves are crossed at so many places, at these fractions of the way from one to the other.
+_PROBES = 100
+_ACROSS = np.linspace(-0.5, 1.5, 41)
+# In nats: how far the density must fall between curves that stand apart.
+_LEAST_VALLEY = 0.2
 # The share of neighbours that touch in a solid band.
 _SOLID = 0.9
 # A test doubts the model at this level.
@@ -56,11 +61,17 @@ def doubts(
     rounding, n_columns = rounding_variance(X), len(curves[0].feature_names) if curves else 0
     halves = set[int]()
     for pair in combinations(range(len(curves)), 2) if was_counted else ():
-        if _are_one_band([curves[label] for label in pair], [X[labels == label] for label in pair]):
+        both, points = [curves[label] for label in pair], [X[labels == label] for label in pair]
+        if _are_one_band(both, points):
             halves.update(pair)
             yield (
                 f"Clusters {pair[0]} and {pair[1]} may be the halves of one even band, such as a thick "
                 f"stroke or coarse rounding leaves. Try n_clusters={len(curves) - 1}."
+            )
+        elif not has_groups and _are_one_hump(both, points):
+            yield (
+                f"Clusters {pair[0]} and {pair[1]} nowhere stand apart, so they may be one curve whose "
+                "errors follow none of the laws. Try fewer clusters, or transform the response."
             )
     for label, curve in enumerate(curves):
         own = X[labels == label]
@@ -234,6 +245,25 @@ def _are_one_band(pair: Sequence[RegressionComponent], points: Sequence[Array]) 
     ]
     from_middle = sum(curve.residuals(X) * len(own) / len(X) for curve, own in zip(pair, points, strict=True))
     return bool(_log_likelihood_if_flat(np.ravel(from_middle)) > np.logaddexp(*joint).sum() + _EVIDENCE)
+
+
+def _are_one_hump(pair: Sequence[RegressionComponent], points: Sequence[Array]) -> bool:
+    """Whether their joint density has no valley between two curves, anywhere along them."""
+    X, law = np.vstack(points), pair[0]._law
+    if law.law.is_discrete or not min(map(len, points)):
+        return False
+    rows = X[spread_evenly(len(X), _PROBES)]
+    rows = rows[pair[0]._split(rows)[1].is_exact]
+    start, end = (rows[:, curve.dependent_axes] - curve.residuals(rows) for curve in pair)
+    probes = np.repeat(rows[None], len(_ACROSS), axis=0)
+    probes[..., pair[0].dependent_axes] = start + _ACROSS[:, None, None] * (end - start)
+    joint = [
+        curve.log_density(np.concatenate(probes)) + math.log(len(own))
+        for curve, own in zip(pair, points, strict=True)
+    ]
+    profiles = np.logaddexp(*joint).reshape(len(_ACROSS), -1)
+    rims = np.minimum(np.maximum.accumulate(profiles), np.maximum.accumulate(profiles[::-1])[::-1])
+    return not (profiles < rims - _LEAST_VALLEY).any()
 
 
 def _log_likelihood_if_flat(residuals: Array) -> float:
