@@ -83,6 +83,11 @@ def log_sum(logs: Array) -> Array:
     return np.log(np.exp(np.maximum(shifted, -100, out=shifted), out=shifted).sum(axis=0)) + peak  # type: ignore[no-any-return]
 
 
+def rows_by_group(groups: Indices) -> list[Indices]:
+    """The ascending rows of each group, for groups that are numbered from 0."""
+    return np.split(groups.argsort(kind="stable"), np.bincount(groups).cumsum()[:-1])
+
+
 def sum_by_group(table: Array, groups: Indices) -> Array:
     """Add up the columns of a table (k, n) that share a group. Groups are numbered from 0, without gaps."""
     return np.array([np.bincount(groups, row) for row in table])

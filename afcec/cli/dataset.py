@@ -32,6 +32,7 @@ from afcec.io.writing import ending_of, write_table
 # A longer input is kept on disk, and read a second time for the labels.
 MOST_ROWS_IN_MEMORY = 500_000
 _MOST_ROWS_DRAWN = 200_000
+# Not every word for a missing number, since "none" and "-" may name a treatment.
 _UNLABELLED = {"", "-1", "-1.0", "NA", "#N/A", "NaN", "nan"}
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, spread_evenly
+from afcec._arrays import Array, rows_by_group, spread_evenly
 from afcec.family.bounds import shape_limits
 from afcec.family.contract import DERIVED
 from afcec.family.nonlinear import NonlinearFamily
@@ -88,8 +88,7 @@ class FromFunction(NonlinearFamily):
         """The same, with a call for each different shape."""
         distinct, which = np.unique(shapes, axis=1, return_inverse=True)
         values = np.empty(len(X))
-        members = np.split(which.argsort(kind="stable"), np.bincount(which).cumsum()[:-1])
-        for shape, rows in zip(distinct.T, members, strict=True):
+        for shape, rows in zip(distinct.T, rows_by_group(which), strict=True):
             values[rows] = self.parts(X[rows], shape)[0]
         return values
 

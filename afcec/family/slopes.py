@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import attrs
 import numpy as np
@@ -31,8 +32,11 @@ def with_numbers(function: FittedFunction, numbers: Array) -> FittedFunction:
 
 def in_plainest_form(function: FittedFunction, X: Array) -> FittedFunction:
     """The same function. A sigmoid's top and bottom, for one, trade places if its slope is negative."""
-    family, values = function.family, function(X)
-    if family.is_linear or not isinstance(family, NonlinearFamily) or not np.isfinite(values).all():
+    family = function.family
+    if family.is_linear or not isinstance(family, NonlinearFamily):
+        return function
+    values = function(X)
+    if not np.isfinite(values).all():
         return function
     problem = Projection(family, X, values, np.ones(len(X)))
     shape = function.coefficients[: len(family.shape_names)]
@@ -87,12 +91,14 @@ def named_values(function: FittedFunction, variables: Sequence[str]) -> dict[str
     return function.family.table_parameters(variables, function.coefficients, float(function.intercept))
 
 
+def named_table(function: FittedFunction, variables: Sequence[str], numbers: Array) -> Array:
+    """The values of those parameters, for each row of other numbers."""
+    return np.array([[*named_values(with_numbers(function, row), variables).values()] for row in numbers])
+
+
 def named_gradients(function: FittedFunction, variables: Sequence[str], units: Array | None = None) -> Array:
     """The derivatives of each of those by the numbers. `units` are changes in the numbers that matter."""
-
-    def named(rows: Array) -> Array:
-        return np.array([[*named_values(with_numbers(function, row), variables).values()] for row in rows])
-
+    named = partial(named_table, function, variables)
     numbers = numbers_of(function)[None]
     sizes = np.where(numbers != 0, np.abs(numbers), 1) if units is None else units
     return finite_differences(named, numbers, np.maximum(1e-7 * np.abs(numbers), 1e-4 * sizes))[0].T  # type: ignore[no-any-return]

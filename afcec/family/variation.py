@@ -7,11 +7,19 @@ from functools import partial
 
 import numpy as np
 
-from afcec._arrays import Array, Indices, spread_evenly
+from afcec._arrays import Array, Indices, rows_by_group, spread_evenly
 from afcec.family.contract import FittedFunction
 from afcec.family.nonlinear import NonlinearFamily
 from afcec.family.projection import parts_table
-from afcec.family.slopes import bounds_of, jacobian, named_gradients, named_values, numbers_of, with_numbers
+from afcec.family.slopes import (
+    bounds_of,
+    jacobian,
+    named_gradients,
+    named_table,
+    named_values,
+    numbers_of,
+    with_numbers,
+)
 
 # As shares: the step of a difference, and the error within which a basis spans a column.
 _STEP = 1e-7
@@ -51,10 +59,7 @@ def directions(function: FittedFunction, names: Sequence[str], variables: Sequen
 def named_by_group(function: FittedFunction, changes: Array, variables: Sequence[str]) -> dict[str, Array]:
     """Each group's parameters, if its numbers differ by `changes` (g, p)."""
     numbers = (numbers_of(function) + changes).clip(*bounds_of(function))
-
-    def named(rows: Array) -> Array:
-        return np.array([[*named_values(with_numbers(function, own), variables).values()] for own in rows])
-
+    named = partial(named_table, function, variables)
     # Most families only give their numbers names, in some order.
     probes = numbers[spread_evenly(len(numbers), _PROBES)]
     is_same = (named(probes)[:, :, None] == probes[:, None]).all(axis=0)
@@ -74,8 +79,7 @@ def by_group(
     if isinstance(family, NonlinearFamily) and family.is_elementwise:
         return _by_row(family, numbers.T.take(groups, axis=1), U)
     values, slopes = np.empty(len(U)), np.empty((numbers.shape[1], len(U)))
-    members = np.split(groups.argsort(kind="stable"), np.bincount(groups).cumsum()[:-1])
-    for own, rows in zip(map(partial(with_numbers, function), numbers), members, strict=True):
+    for own, rows in zip(map(partial(with_numbers, function), numbers), rows_by_group(groups), strict=True):
         values[rows], slopes[:, rows] = own(U[rows]), jacobian(own, U[rows]).T
     return values, slopes
 

@@ -240,11 +240,10 @@ def _are_one_band(pair: Sequence[RegressionComponent], points: Sequence[Array]) 
     is_plain = not (law.law.is_discrete or law.recording.is_censored or pair[0].spreads)
     if not is_plain or len(law.least) > 1 or not min(map(len, points)):
         return False
-    joint = [
-        curve.log_density(X) + math.log(len(own) / len(X)) for curve, own in zip(pair, points, strict=True)
-    ]
     from_middle = sum(curve.residuals(X) * len(own) / len(X) for curve, own in zip(pair, points, strict=True))
-    return bool(_log_likelihood_if_flat(np.ravel(from_middle)) > np.logaddexp(*joint).sum() + _EVIDENCE)
+    return bool(
+        _log_likelihood_if_flat(np.ravel(from_middle)) > _log_mixture(pair, points, X).sum() + _EVIDENCE
+    )
 
 
 def _are_one_hump(pair: Sequence[RegressionComponent], points: Sequence[Array]) -> bool:
@@ -257,13 +256,16 @@ def _are_one_hump(pair: Sequence[RegressionComponent], points: Sequence[Array]) 
     start, end = (rows[:, curve.dependent_axes] - curve.residuals(rows) for curve in pair)
     probes = np.repeat(rows[None], len(_ACROSS), axis=0)
     probes[..., pair[0].dependent_axes] = start + _ACROSS[:, None, None] * (end - start)
-    joint = [
-        curve.log_density(np.concatenate(probes)) + math.log(len(own))
-        for curve, own in zip(pair, points, strict=True)
-    ]
-    profiles = np.logaddexp(*joint).reshape(len(_ACROSS), -1)
+    profiles = _log_mixture(pair, points, np.concatenate(probes)).reshape(len(_ACROSS), -1)
     rims = np.minimum(np.maximum.accumulate(profiles), np.maximum.accumulate(profiles[::-1])[::-1])
     return not (profiles < rims - _LEAST_VALLEY).any()
+
+
+def _log_mixture(pair: Sequence[RegressionComponent], points: Sequence[Array], X: Array) -> Array:
+    """The log-density at X of two curves, in the shares of their points."""
+    log_shares = np.log([len(own) / sum(map(len, points)) for own in points])
+    joint = [curve.log_density(X) + share for curve, share in zip(pair, log_shares, strict=True)]
+    return np.logaddexp(*joint)  # type: ignore[no-any-return]
 
 
 def _log_likelihood_if_flat(residuals: Array) -> float:
