@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from afcec.estimators.progress import Progress
     from afcec.estimators.regression.estimator import RegressionMixture
     from afcec.family import FitError, FittedFunction, FunctionFamily, NonlinearFamily, solve_least_squares
+    from afcec.implicit import DistanceFamily, ImplicitComponent
     from afcec.io.reading import read_points
     from afcec.plotting import plot
     from afcec.registry import get_family, list_families, register_family, register_law
@@ -37,6 +38,7 @@ __all__ = [
     "AfCEC",
     "Component",
     "Density",
+    "DistanceFamily",
     "ErrorLaw",
     "FitError",
     "FittedFunction",
@@ -46,6 +48,7 @@ __all__ = [
     "FixedRadius",
     "FunctionFamily",
     "GaussianComponent",
+    "ImplicitComponent",
     "ManifoldClustering",
     "ManifoldFamily",
     "NonlinearFamily",
@@ -81,6 +84,7 @@ _MODULES = {
     "plot": "plotting",
     "read_points": "io.reading",
     **dict.fromkeys(["get_family", "list_families", "register_family", "register_law"], "registry"),
+    **dict.fromkeys(["DistanceFamily", "ImplicitComponent"], "implicit"),
     **dict.fromkeys(["load", "save"], "saving.models"),
 }
 

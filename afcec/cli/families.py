@@ -5,6 +5,7 @@ import json
 import keyword
 import re
 from collections import Counter
+from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
 from string import Template
@@ -28,7 +29,11 @@ FamilyOption = Annotated[
 ]
 ExprOption = Annotated[
     list[str] | None,
-    typer.Option("--expr", metavar="FORMULA", help="A family as a formula, such as 'a*sin(w*x + p)'."),
+    typer.Option(
+        "--expr",
+        metavar="FORMULA",
+        help="A formula such as 'a*sin(w*x + p)', or an equation such as 'x^2 + y^2 = r^2'.",
+    ),
 ]
 OptionOption = Annotated[
     list[str] | None,
@@ -41,20 +46,34 @@ OptionOption = Annotated[
 
 
 def build_families(
-    names: list[str] | None, formulas: list[str] | None, settings: list[str] | None
+    names: list[str] | None,
+    formulas: list[str] | None,
+    settings: list[str] | None,
+    columns: Sequence[str] = (),
 ) -> "list[Family]":
     """The families that --family, --expr and --option describe."""
     from afcec import registry
 
-    wanted: list[tuple[str, dict[str, Any]]] = [("symbolic", {"expr": formula}) for formula in formulas or []]
     listed = [name.strip() for text in names or [] for name in text.split(",")]
-    wanted[:0] = [(name, {}) for name in listed if not (formulas and name == "symbolic")]
+    wanted: list[tuple[str, dict[str, Any]]] = [
+        (name, {}) for name in listed if not (formulas and name in ("symbolic", "implicit"))
+    ]
+    for formula in formulas or []:
+        is_implicit = "implicit" in listed or is_equation(formula, columns)
+        wanted.append(("implicit" if is_implicit else "symbolic", {"expr": formula}))
     entries = [(registry.find(name), options) for name, options in wanted or [("quadratic", {})]]
     for key, value in map(_setting, settings or []):
         # If no family lists the option, each gets it anyway: it may take any, or else will say what it takes.
         for _, options in [pair for pair in entries if key in pair[0].options] or entries:
             options[key] = value
     return [entry.build(**options) for entry, options in entries]
+
+
+def is_equation(formula: str, columns: Sequence[str]) -> bool:
+    """Whether a formula describes a shape, and not a function."""
+    from afcec import registry
+
+    return bool(registry.find("afcec:implicit").factory().is_needed(formula, columns))  # type: ignore[attr-defined]
 
 
 def _setting(text: str) -> tuple[str, Any]:

@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 from typing import Annotated, Any
 
+from afcec.cli.families import is_equation
 from afcec.cli.notices import compiling_notice, notice
 from afcec.cli.options import File, Json, LabelsOutput, ModelOutput, Project, Quiet, Reading, Seed, option
 from afcec.cli.outputs import (
@@ -44,6 +45,7 @@ def fit(
       afcec fit points.csv
       afcec fit points.csv -k 10 --family cubic --seed 0 --labels out.csv --plot out.png
       afcec fit waves.xlsx --columns time,height --expr "a*sin(w*x + p)"
+      afcec fit rings.csv --expr "(x - a)^2 + (y - b)^2 = r^2" --noise
       afcec fit letter.png --plot strokes.png
       afcec fit scan.laz --where classification=14 --manifold-dim 1 --join --labels wires.laz
     """
@@ -66,7 +68,7 @@ def fit(
     require_projection(estimator, project)
     if animation and (data.weights is not None or "callback" not in estimator.get_params(deep=False)):
         raise ValueError("--animation cannot be combined with --weights, --join or --estimator acagmm.")
-    if settings.expr:
+    if settings.expr and not any(is_equation(formula, data.names) for formula in settings.expr):
         notice("For one cluster to each curve, and its parameters with their errors, see `afcec regress`.")
     with compiling_notice(), on_scheduler(scheduler, data) as (X, weights):
         estimator.fit(X, sample_weight=weights)

@@ -2,9 +2,10 @@
 
 import dataclasses
 import re
+from collections.abc import Sequence
 from typing import Annotated, Any
 
-from afcec.cli.families import ExprOption, FamilyOption, OptionOption, build_families
+from afcec.cli.families import ExprOption, FamilyOption, OptionOption, build_families, is_equation
 from afcec.cli.options import as_number, option
 
 _Y_EQUALS = re.compile(r"^\s*y\s*(\([^()]*\))?\s*=\s*")
@@ -27,11 +28,11 @@ class SharedSettings:
     tol: Annotated[float | None, option("The fall in cost that ends a start.", "X")] = None
     n_jobs: Annotated[int | None, option("Threads.  [default: every core]", "N")] = None
 
-    def arguments(self, formulas: list[str] | None = None) -> dict[str, Any]:
+    def arguments(self, formulas: list[str] | None = None, columns: Sequence[str] = ()) -> dict[str, Any]:
         """Those of the estimator."""
         given = {name: as_number(value) for name, value in vars(self).items() if value is not None}
         if self.family or self.option_ or formulas:
-            given["family"] = build_families(self.family, formulas, self.option_)
+            given["family"] = build_families(self.family, formulas, self.option_, columns)
         return {name: given[name] for name in given.keys() - {"option_", "expr", "estimator", "join"}}
 
 
@@ -53,8 +54,8 @@ class RegressSettings(SharedSettings):
         str | None, option("The parameters with one value in all curves. One may be scatter.", "A,B")
     ] = None
 
-    def arguments(self, formulas: list[str] | None = None) -> dict[str, Any]:
-        given = super().arguments(formulas)
+    def arguments(self, formulas: list[str] | None = None, columns: Sequence[str] = ()) -> dict[str, Any]:
+        given = super().arguments(formulas, columns)
         for name, text in ("varying", self.varying), ("shared", self.shared):
             if text is not None and (name, text) != ("varying", "auto"):
                 given[name] = [] if text == "none" else [*filter(None, map(str.strip, text.split(",")))]
@@ -98,11 +99,15 @@ class FitSettings(SharedSettings):
 
         kinds = {"afcec": afcec.AfCEC, "cec": afcec.CEC, "acagmm": afcec.AcaGMM}
         kind = kinds[one_of("--estimator", self.estimator.lower(), kinds)]
-        if self.expr and not has_names and all(map(_Y_EQUALS.match, self.expr)):
+        if (
+            self.expr
+            and not has_names
+            and all(_Y_EQUALS.match(f) and not is_equation(f, ()) for f in self.expr)
+        ):
             # In a file without names y is the last column, whichever one the reader has called y.
             given = self.arguments([_Y_EQUALS.sub("", text) for text in self.expr]) | {"dependent_axis": -1}
         else:
-            given = self.arguments(self.expr)
+            given = self.arguments(self.expr, columns)
         if self.dependent_axis is not None:
             given["dependent_axis"] = find_column(self.dependent_axis, columns)
         if foreign := sorted(given.keys() - kind().get_params().keys()):

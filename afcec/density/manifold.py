@@ -23,6 +23,8 @@ class ManifoldFamily(Family):
     ----------
     density : subclass of Density
         The class of what `fit` returns. A saved model is rebuilt from it.
+    former_densities : tuple of subclasses of Density, optional
+        What earlier releases of the family returned. A saved one is known by the names of its fields.
 
     Examples
     --------
@@ -51,6 +53,7 @@ class ManifoldFamily(Family):
 
     __slots__ = ()
     density: ClassVar[type[Density]]
+    former_densities: ClassVar[tuple[type[Density], ...]] = ()
 
     @abstractmethod
     def fit(self, X: Array, sample_weight: Array) -> Any:
@@ -61,7 +64,7 @@ class ManifoldFamily(Family):
         Parameters
         ----------
         X : ndarray of shape (n, d)
-            At least as many points as the density has parameters.
+            Rows of the data: as many as the density has parameters, or at least a `minimal_sample_size`.
         sample_weight : ndarray of shape (n,)
             Positive weights.
 
@@ -74,6 +77,20 @@ class ManifoldFamily(Family):
         FitError
             If the family has no density for these points.
         """
+
+    def rough_fit(self, X: Array, sample_weight: Array) -> Any:
+        """Fit a cluster that may soon be discarded. Override it, and `final_fit`, if `fit` is slow.
+
+        Parameters
+        ----------
+        X, sample_weight
+            As for `fit`.
+
+        Returns
+        -------
+        An instance of `density`
+        """
+        return self.fit(X, sample_weight)
 
     def refit(self, previous: Any, X: Array, sample_weight: Array) -> Any:
         """Fit again after a cluster's points have changed. Override it to warm-start.
@@ -89,7 +106,55 @@ class ManifoldFamily(Family):
         -------
         An instance of `density`
         """
-        return self.fit(X, sample_weight)
+        return self.rough_fit(X, sample_weight)
+
+    def final_fit(self, previous: Any, X: Array, sample_weight: Array) -> Any:
+        """Fit one of the clusters that the search has ended with. The result is kept, even if it is worse.
+
+        Parameters
+        ----------
+        previous, X, sample_weight
+            As for `refit`.
+
+        Returns
+        -------
+        An instance of `density`
+        """
+        return previous
+
+    def minimal_sample_size(self, n_columns: int) -> int | None:
+        """The fewest points that fix a manifold. The search tries many such samples, and small ones are purer.
+
+        Parameters
+        ----------
+        n_columns : int
+
+        Returns
+        -------
+        int or None
+            With None, a sample has as many points as the density has parameters.
+        """
+        return None
+
+    def for_columns(self, n_columns: int, names: Sequence[str] | None) -> ManifoldFamily:
+        """The family to use with some columns. Override it if your variables have names.
+
+        Parameters
+        ----------
+        n_columns : int
+        names : sequence of str, or None
+            The user's names for them, if there are any.
+
+        Returns
+        -------
+        ManifoldFamily
+
+        Raises
+        ------
+        FitError
+            If the family does not apply to these columns.
+        """
+        return self
 
     def floored(self, density: Any, floor: Array) -> Any:
         """Widen a density that is thinner than the data's resolution. Without this, `reg_covar` is refused.

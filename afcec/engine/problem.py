@@ -117,6 +117,11 @@ class Problem:
         """The candidates that make hypotheses from minimal samples."""
         return [generator for candidate in self.candidates for generator in candidate.generators]
 
+    @cached_property
+    def needs_starts(self) -> bool:
+        """Whether it is slow to fit a new cluster, unless RANSAC has found its shape."""
+        return all(candidate.needs_start for candidate in self.candidates[self.n_background :])
+
     @property
     def is_conditional(self) -> bool:
         """Whether the clusters are regressions."""

@@ -16,6 +16,7 @@ from afcec.estimators.clusterer import MeasuringEstimator
 from afcec.estimators.cross_entropy import CrossEntropyEstimator
 from afcec.estimators.inputs import feature_names
 from afcec.family import Family, FunctionFamily
+from afcec.implicit import ImplicitComponent
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -141,10 +142,15 @@ class AfCEC(CrossEntropyEstimator, MeasuringEstimator):
             if family and label in labels:
                 for note in family.notes(self.components_[label], X[labels == label]):
                     yield UserWarning(f"Cluster {label}: {note}")
+        if self.method != "em" and any(isinstance(c, ImplicitComponent) for c in self.components_):
+            shares = noise.probabilities(solution.mixture, X)[:, : self.n_clusters_]
+            yield from notes.on_overlap(shares, labels, solution.problem.total_weight)
 
     def _manifold_family_of(self, component: Density) -> ManifoldFamily | None:
         if isinstance(component, Component):
             return None
+        if isinstance(component, ImplicitComponent):
+            return component.family  # type: ignore[no-any-return]
         families = (f for f in parameters.families(self.family) if isinstance(f, ManifoldFamily))
         return next((family for family in families if type(component) is family.density), None)
 

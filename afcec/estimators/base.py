@@ -25,6 +25,7 @@ from afcec.estimators.inputs import check_weights, feature_names
 from afcec.estimators.notes import Note
 from afcec.estimators.progress import Reporter
 from afcec.estimators.summary import Summary
+from afcec.implicit import ImplicitComponent
 
 # A block holds `BLOCK` rows of this many numbers. The kernels take more, unless memory is to be spared.
 _BLOCK_COLUMNS, _TALL_BLOCK_COLUMNS = 8, 24
@@ -169,7 +170,9 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
 
     def _parameters(self) -> list[dict[str, float]]:
         """The parameters of each row of the summary."""
-        return [c.parameters if isinstance(c, AlongFunction) else {} for c in self.components_]
+        return [
+            c.parameters if isinstance(c, AlongFunction | ImplicitComponent) else {} for c in self.components_
+        ]
 
     def _rows(self) -> list[dict[str, Any]]:
         listed = [*zip(range(len(self.weights_)), self.weights_, self.components_, strict=True)]

@@ -7,12 +7,15 @@ from collections.abc import Iterator, Sequence
 
 from sklearn.exceptions import ConvergenceWarning
 
+from afcec._arrays import Array, Indices
 from afcec.engine.fits.memory import Solution
 from afcec.engine.outliers import FAR
 
 # A cluster below the least size is worth a note if it would gain this many nats, and this many a point.
 _NOTABLE_GAIN = 50
 _NOTABLE_GAIN_PER_POINT = 0.002
+# In standard errors: a possible bias that is worth a note.
+_NOTABLE_OVERLAP = 2
 
 # A warning if the result may be wrong. Plain text goes only into `notes_` and the summary.
 Note = Warning | str
@@ -54,3 +57,15 @@ def on_floor(labels: Sequence[int]) -> Iterator[str]:
             f"The scatter of {clusters} is the variance floor, not a measurement: the points vary less than "
             "that in some direction, as exact, rounded or repeated values do."
         )
+
+
+def on_overlap(probabilities: Array, labels: Indices, n: float) -> Iterator[Warning]:
+    """That whole points go to one of two overlapping shapes, which pushes them apart. The rows sample n."""
+    for label in range(probabilities.shape[1]):
+        own = probabilities[labels == label] * (n / len(labels))
+        # Each such point moves a fit by about a scatter over its size, and an error is one over the root of that.
+        if own.sum() - own[:, label].sum() > _NOTABLE_OVERLAP * math.sqrt(own.sum()):
+            yield UserWarning(
+                f"Cluster {label}: it overlaps another, which may bias its parameters by more than their "
+                "standard errors. Use method='em'."
+            )

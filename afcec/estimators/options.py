@@ -114,6 +114,8 @@ class EngineEstimator(FittedMixture):
                 )
         elif init == "auto" and problem.is_conditional:
             starts = (1,)  # Places along a curve say nothing about its cluster.
+        elif problem.needs_starts and n_moves != 0:
+            starts = (1,)
         else:
             starts = tuple(islice(cycle([count] if count else _STARTING_COUNTS), n_init))
         seeder = SEEDERS[init if isinstance(init, str) else "auto"]

@@ -28,7 +28,8 @@ class Line:
         """A cluster's own curve, over the extent of its points, or None if it is not a curve."""
         if not isinstance(density, Component):
             mesh = density.mesh()
-            return cls(np.asarray(mesh, np.float64)) if np.ndim(mesh) == 2 else None  # type: ignore[arg-type]
+            is_one_line = mesh is not None and np.ndim(mesh) == 2 and np.isfinite(mesh).all()
+            return cls(np.asarray(mesh, np.float64)) if is_one_line else None
         if density.manifold_dim != 1:
             return None
         ends = (

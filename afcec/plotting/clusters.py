@@ -18,6 +18,7 @@ from afcec.plotting.scene import MOST_POINTS, Scene
 from afcec.plotting.shapes import contours
 from afcec.plotting.style import Colour, colour, darker, name_axes, new_axes, with_times
 
+_MOST_PATCHES = 40_000
 _MOST_POINTS_IN_SPACE = 20_000
 _MOST_COLUMNS_PAIRED = 4
 _MOST_NUMBERED = 30
@@ -209,7 +210,10 @@ def _draw_space(ax: Any, scene: Scene, view: Sequence[int]) -> None:
         if grid.ndim == 2:
             ax.plot(*grid[:, view].T, color=darker(shade), linewidth=1.8, zorder=1000)
         else:
-            ax.plot_surface(*np.moveaxis(grid[..., view], -1, 0), color=shade, alpha=0.45, linewidth=0)
+            rows = max(_MOST_PATCHES // grid.shape[1], 50)
+            ax.plot_surface(
+                *np.moveaxis(grid[..., view], -1, 0), rcount=rows, color=shade, alpha=0.45, linewidth=0
+            )
     widths = np.ptp(scene.X[:, view], axis=0)
     # The zoom leaves room for the labels, which matplotlib does not count in three dimensions.
     ax.set_box_aspect(widths if _are_comparable(scene.X[:, view]) else None, zoom=0.86)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import inspect
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -97,12 +98,23 @@ def _fields(record: Any) -> dict[str, Any]:
 
 def _encode_density(density: Density, makers: Sequence[Family]) -> dict[str, Any]:
     name = type(density).__name__
-    maker = next((family for family in makers if getattr(family, "density", None) is type(density)), None)
+    maker = next((family for family in makers if type(density) in _densities_of(family)), None)
     if maker is None:
         raise ValueError(f"Cannot save a {name}: it is not the `density` of any family of the model's.")
     if not (attrs.has(type(density)) or dataclasses.is_dataclass(density)):
         raise ValueError(f"Cannot save a {name}: a density must be an attrs class or a dataclass.")
     return {"family": encode(maker), "fields": _fields(density)}
+
+
+def _densities_of(family: Family) -> list[Any]:
+    return [getattr(family, "density", None), *getattr(family, "former_densities", ())]
+
+
+def _decode_density(family: Family, fields: dict[str, Any]) -> Any:
+    """Its class comes from a registered family, and never from a name in the file."""
+    kinds = _densities_of(family)
+    suitable = (kind for kind in kinds if fields.keys() <= inspect.signature(kind).parameters.keys())
+    return next(suitable, kinds[0])(**fields)
 
 
 def _encode_function(function: FittedFunction, family: FunctionFamily) -> dict[str, Any]:
@@ -132,8 +144,10 @@ def decode(data: Any) -> Any:
             return families.rebuild(data, decode, registry.LAWS)
         case "gaussian_errors" | "student_errors" | "relative_errors" as tag:  # Those of version 2.
             return errors_for(registry.built_in_law(tag.removesuffix("_errors")), decode(data["least"]))
-        case "density":  # Its class comes from a registered family, and never from a name in the file.
-            return decode(data["family"]).density(**{name: decode(v) for name, v in data["fields"].items()})
+        case "density":
+            return _decode_density(
+                decode(data["family"]), {name: decode(v) for name, v in data["fields"].items()}
+            )
         case "array":
             dtype = {name: name for name in _DTYPES.values()}[data["dtype"]]
             return np.array(data["values"] if dtype == "int64" else decode(data["values"]), dtype).reshape(

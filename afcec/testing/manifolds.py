@@ -142,7 +142,9 @@ def _fields(case: _Case) -> None:
     )
     for name, value in fields.items():
         is_plain = (
-            value is None or isinstance(value, tuple | list | dict) or np.asarray(value).dtype.kind in "fiubU"
+            value is None
+            or isinstance(value, tuple | list | dict | ManifoldFamily)
+            or np.asarray(value).dtype.kind in "fiubU"
         )
         require(is_plain, f"The field {name!r} cannot be saved: it must hold numbers, text or an array.")
     case.require_same(type(density)(**fields), "A density that is built again from its fields differs.")

@@ -7,14 +7,15 @@ if TYPE_CHECKING:
     from afcec_families.polynomial import Cubic, Linear, Polynomial, Quadratic
     from afcec_families.sphere import Sphere
     from afcec_families.spline import Spline
-    from afcec_families.symbolic import Symbolic
+    from afcec_families.symbolic import Implicit, Symbolic
 
-__all__ = ["Cubic", "Linear", "Polynomial", "Quadratic", "Sphere", "Spline", "Symbolic"]
+__all__ = ["Cubic", "Implicit", "Linear", "Polynomial", "Quadratic", "Sphere", "Spline", "Symbolic"]
+_MODULES = {"Implicit": "symbolic", "Sphere": "sphere", "Spline": "spline", "Symbolic": "symbolic"}
 
 
 def __getattr__(name: str) -> Any:
     # On first use, so that a quadratic does not wait for sympy.
     if name not in __all__:
         raise AttributeError(f"module 'afcec_families' has no attribute {name!r}")
-    module = name.lower() if name in ("Sphere", "Spline", "Symbolic") else "polynomial"
+    module = _MODULES.get(name, "polynomial")
     return getattr(import_module(f"afcec_families.{module}"), name)

@@ -137,6 +137,9 @@ class Sphere(ManifoldFamily):
 
     density = Shell
 
+    def minimal_sample_size(self, n_columns: int) -> int:
+        return n_columns + 1
+
     def fit(self, X: Array, sample_weight: Array) -> Shell:
         X, shares = np.asarray(X, dtype=np.float64), np.asarray(sample_weight) / np.sum(sample_weight)
         if X.shape[1] < 2 or not np.ptp(X, axis=0).any():

@@ -1,6 +1,7 @@
-"""A plugin of manifolds, with every optional hook: pipes and trunks in three dimensions."""
+"""A plugin of shapes from their distances: pipes and trunks in three dimensions."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
@@ -9,17 +10,12 @@ from numpy.typing import NDArray
 
 import afcec
 
-__all__ = ["Cylinder", "Pipe"]
+__all__ = ["Cylinder", "Pipe", "Wall"]
 
 Array = NDArray[np.float64]
 
-# The directions that a fit from nothing tries for its axis: a spiral over half a sphere.
-_HEIGHTS = (np.arange(150) + 0.5) / 150
-_TURNS = np.arange(150) * np.pi * (3 - 5**0.5)
-_DIRECTIONS = np.c_[np.sqrt(1 - _HEIGHTS**2)[:, None] * np.c_[np.cos(_TURNS), np.sin(_TURNS)], _HEIGHTS]
-_SCAN_ROWS, _COLD_STEPS, _WARM_STEPS = 150, 8, 2
-# A pipe's ends fade over at least this share of its length, so that it can grow.
-_LEAST_TAPER = 0.02
+# A wall's length leaves out this share of its points at each end.
+_END_SHARE = 0.02
 
 
 def _values(vector: Array) -> tuple[float, ...]:
@@ -29,6 +25,8 @@ def _values(vector: Array) -> tuple[float, ...]:
 @attrs.frozen
 class Pipe(afcec.Density):
     """Points that are even around and along a cylinder, and normal across its wall and past its ends.
+
+    Models that release 1 saved hold these. `Cylinder` now fits a `Wall`, which has the same attributes.
 
     Attributes
     ----------
@@ -90,44 +88,6 @@ class Pipe(afcec.Density):
         return self.centre + local @ _frames(self.axis)
 
 
-@attrs.frozen
-class Cylinder(afcec.ManifoldFamily):
-    """Pipes and trunks at any tilt, in three dimensions."""
-
-    density = Pipe
-
-    def fit(self, X: Array, sample_weight: Array) -> Pipe:
-        if X.shape[1] != 3:
-            raise afcec.FitError("A cylinder needs three columns.")
-        mean = np.average(X, axis=0, weights=sample_weight)
-        rows = slice(None, None, len(X) // _SCAN_ROWS + 1)
-        # Seen along the right axis the points lie on a circle, where |u|² is linear in u.
-        frames = _frames(np.vstack([np.linalg.svd(X[rows] - mean, full_matrices=False)[2], _DIRECTIONS]))[
-            :, :2
-        ]
-        u, shares = frames @ (X[rows] - mean).T, sample_weight[rows] / sample_weight[rows].sum()
-        design = np.concatenate([2 * u, np.ones_like(u[:, :1])], axis=1)
-        moments = np.einsum("gin,gn->gi", design, (u**2).sum(axis=1) * shares)[..., None]
-        centres = np.linalg.solve(design * shares @ design.swapaxes(1, 2), moments)[:, :2]
-        distances = np.linalg.norm(u - centres, axis=1)
-        radii = distances @ shares
-        # The likeliest is the one with the least wall, which keeps flat patches from winning.
-        best = np.nanargmin(radii**2 * ((distances - radii[:, None]) ** 2 @ shares))
-        centre, axis = mean + centres[best, :, 0] @ frames[best], np.cross(*frames[best])
-        return _refined(X, sample_weight, centre, axis, _COLD_STEPS)
-
-    def refit(self, previous: Pipe, X: Array, sample_weight: Array) -> Pipe:
-        warm = _refined(X, sample_weight, previous.centre, previous.axis, _WARM_STEPS)
-        # A wall that is thick beside its radius has not found its pipe, and steps will not take it there.
-        if warm.width < 0.1 * warm.radius:
-            return warm
-        return max(warm, self.fit(X, sample_weight), key=lambda pipe: sample_weight @ pipe.log_density(X))
-
-    def floored(self, density: Pipe, floor: Array) -> Pipe:
-        least = float(floor.max()) ** 0.5
-        return attrs.evolve(density, width=max(density.width, least), taper=max(density.taper, least))
-
-
 def _frames(axes: Array) -> Array:
     """For each unit vector, three orthonormal rows of which it is the last."""
     first = np.cross(axes, np.eye(3)[np.abs(axes).argmin(axis=-1)])
@@ -142,26 +102,64 @@ def _cylindrical(X: Array, centre: Array, axis: Array) -> tuple[Array, Array]:
     return along, np.linalg.norm(offsets - along[:, None] * axis, axis=1)
 
 
-def _refined(X: Array, weights: Array, centre: Array, axis: Array, steps: int) -> Pipe:
-    """Take Gauss-Newton steps on the distances from the wall, and then measure the pipe."""
-    shares, roots = weights / weights.sum(), np.sqrt(weights)
-    for _ in range(steps):
-        centre, frame = centre + shares @ (X - centre) @ axis * axis, _frames(axis)
-        local = (X - centre) @ frame.T
-        distances = np.maximum(np.hypot(local[:, 0], local[:, 1]), 1e-300)
-        outward = local[:, :2] / distances[:, None]
-        design = np.column_stack([outward, outward * local[:, 2:], np.ones(len(X))])
-        step = np.linalg.lstsq(design * roots[:, None], distances * roots)[0]
-        centre, axis = centre + step[:2] @ frame[:2], axis + step[2:4] @ frame[:2]
-        axis = axis / np.linalg.norm(axis)
-    axis = axis * np.sign(axis[np.abs(axis).argmax()])
-    along, distances = _cylindrical(X, centre, axis)
-    radius = shares @ distances
-    low, high = np.quantile(along, [_LEAST_TAPER, 1 - _LEAST_TAPER], weights=shares, method="inverted_cdf")
-    # The variance past the ends is that of the points there, if they are more than a few.
-    beyond = np.maximum(np.abs(along - (low + high) / 2) - (high - low) / 2, 0)
-    taper = max(np.sqrt(shares @ beyond**2 / (2 * _LEAST_TAPER)), _LEAST_TAPER * (high - low))
-    if not (radius > 0 and taper > 0):
-        raise afcec.FitError("These points do not span a cylinder.")
-    width = max(np.sqrt(shares @ (distances - radius) ** 2), 1e-12 * radius)
-    return Pipe(centre + (low + high) / 2 * axis, axis, *map(float, (radius, high - low, width, taper)))
+@Pipe.register
+class Wall(afcec.ImplicitComponent):
+    """Points about a cylinder. It has the attributes of a `Pipe`."""
+
+    @property
+    def axis(self) -> Array:
+        """The unit vector along it."""
+        axis = np.array([self.parameters[name] for name in "uvw"])
+        return axis * np.sign(axis[np.abs(axis).argmax()])  # type: ignore[no-any-return]
+
+    @property
+    def centre(self) -> Array:
+        """The middle of its axis."""
+        return self._ends.mean(axis=0)  # type: ignore[no-any-return]
+
+    @property
+    def radius(self) -> float:
+        """Its `standard_errors` has an entry of this name."""
+        return self.parameters["radius"]
+
+    @property
+    def length(self) -> float:
+        """Of the part that holds its points."""
+        return float(np.linalg.norm(np.diff(self._ends, axis=0)))
+
+    @property
+    def width(self) -> float:
+        """The standard deviation across it."""
+        return max(self.residual_sd, float(self.scatter.min()))
+
+    @property
+    def taper(self) -> float:
+        """About how far its points reach past its ends."""
+        return _END_SHARE * self.length
+
+    equation = Pipe.equation
+
+    @property
+    def _ends(self) -> Array:
+        point = np.array([self.parameters[name] for name in "abc"])
+        along = np.quantile((self.support - point) @ self.axis, [_END_SHARE, 1 - _END_SHARE])
+        return point + np.outer(along, self.axis)
+
+
+@attrs.frozen
+class Cylinder(afcec.DistanceFamily):
+    """Pipes and trunks at any tilt, in three dimensions."""
+
+    density = Wall
+    former_densities = (Pipe,)
+
+    def distances(self, X: Array, a: Any, b: Any, c: Any, u: Any, v: Any, w: Any, radius: Any) -> Any:
+        """From the wall about the axis through (a, b, c) along (u, v, w)."""
+        x, y, z = X[:, 0] - a, X[:, 1] - b, X[:, 2] - c
+        along = (u * x + v * y + w * z) / (u * u + v * v + w * w)
+        return np.sqrt((x - along * u) ** 2 + (y - along * v) ** 2 + (z - along * w) ** 2) - radius
+
+    def for_columns(self, n_columns: int, names: Sequence[str] | None) -> "Cylinder":
+        if n_columns != 3:
+            raise afcec.FitError("A cylinder needs three columns.")
+        return self

@@ -21,6 +21,10 @@ from afcec.family.contract import linear_system
 from afcec.family.least_squares import Moments
 from afcec.family.precision import OriginError
 
+# The hypotheses of one move, if they have a fixed basis and if not.
+_HYPOTHESES = 128
+_NONLINEAR_HYPOTHESES = 48
+
 
 class Pricing(Protocol):
     """The variance floor and the parameter penalty to fit a cluster with, and its columns' names."""
@@ -113,6 +117,7 @@ class Fit:
     uncovered: int = 0  # points where it is undefined; `entropy` leaves them out
     is_flat: bool = False  # whether it is a function of coordinates that do not vary
     is_floored: bool = False  # whether the variance floor, and not its points, sets its thickness
+    is_final: bool = False  # whether it replaces a rough fit, whose cost was only an estimate
     refusal: OriginError | None = None  # why this fit cannot be represented
 
     @property
@@ -180,6 +185,8 @@ class Candidate(ABC):
 
     __slots__ = ()
     is_background: ClassVar[bool] = False  # if so it is fitted even to no points, and is not a cluster
+    needs_start: ClassVar[bool] = False  # if so a fit from nothing is slow, and clusters come from RANSAC
+    n_refits: ClassVar[int] = 1  # how often its best hypotheses are refitted to their inliers
 
     @abstractmethod
     def fit(self, members: Members, earlier: Any) -> Fit | None:
@@ -228,6 +235,10 @@ class Candidate(ABC):
         """The component that users get, if a fit holds a working form of it."""
         return fit.component  # type: ignore[no-any-return]
 
+    def explains(self, component: Any, other: Any, members: Members) -> bool:
+        """Whether a component's shape also holds the members of another, which is then a part of it."""
+        return False
+
     # The moments path.
 
     @property
@@ -264,6 +275,15 @@ class Candidate(ABC):
     def minimal_sample_sizes(self) -> range:
         """The numbers of points that may fix one of its shapes. Empty if it cannot `hypothesise`."""
         return range(0)
+
+    @property
+    def n_hypotheses(self) -> int:
+        """Those of one move."""
+        return _HYPOTHESES if self.layout else _NONLINEAR_HYPOTHESES
+
+    def start_from(self, shapes: Sequence[Any]) -> Any:
+        """What `fit` may take as `earlier`, from the shapes of one hypothesis. None if they are of no use."""
+        return None
 
     def hypothesise(self, X: Array, units: Array, inliers: Mask, earlier: Sequence[Any]) -> Hypotheses:
         """Fit a shape to each row of `inliers` (g, n), from the `earlier` shapes if there are any.

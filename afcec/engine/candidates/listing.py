@@ -12,10 +12,12 @@ from afcec.density import ManifoldFamily
 from afcec.engine.candidates.base import Candidate
 from afcec.engine.candidates.bent import Bent
 from afcec.engine.candidates.greedy import Greedy
+from afcec.engine.candidates.implicit import Implicit
 from afcec.engine.candidates.manifold import Manifold
 from afcec.engine.candidates.tilted import Tilted
 from afcec.family import Family, FitError, FunctionFamily
 from afcec.family.precision import OriginError
+from afcec.implicit import DistanceFamily
 
 # Every choice of axes is tried if there are no more than this, or no more than columns.
 MOST_SUBSETS = 64
@@ -39,7 +41,8 @@ def list_candidates(
     for family in families:
         if isinstance(family, ManifoldFamily):
             try:
-                manifolds.append(Manifold.on(X, family))
+                kind = Implicit if isinstance(family, DistanceFamily) else Manifold
+                manifolds.append(kind.on(X, family.for_columns(d, names)))
             except FitError as refusal:
                 raise ValueError(f"The family {family.name!r} does not suit this data. {refusal}") from None
             continue

@@ -20,8 +20,6 @@ from afcec.family import FitError
 _PILOT = 1024
 # If a family has no density for the whole data, it is tried on this many neighbourhoods.
 _NEIGHBOURHOODS = 8
-# As a share of the data's width.
-_NUDGE = 1e-5
 
 
 @attrs.frozen(eq=False)
@@ -44,12 +42,12 @@ class Manifold(Candidate):
         for rows in np.arange(len(pilot)), *nearest:
             try:  # Only a density can say how many parameters it has.
                 with np.errstate(all="ignore"):
-                    density = family.fit(pilot[rows], np.ones(len(rows)))
+                    density = family.rough_fit(pilot[rows], np.ones(len(rows)))
                     require_sound(family, density, pilot[:3])
             except (FitError, np.linalg.LinAlgError) as refusal:
                 refusals.append(refusal)
             else:
-                return cls(family, math.ceil(density.n_parameters) + 1, X.shape[1])
+                return cls(family=family, n_parameters=math.ceil(density.n_parameters) + 1, d=X.shape[1])
         raise FitError(str(refusals[0]))
 
     @property
@@ -58,9 +56,8 @@ class Manifold(Candidate):
 
     @property
     def minimal_sample_sizes(self) -> range:
-        # Nothing says how many points fix the manifold. d + 1 fix a sphere, and more do a plane no harm.
-        least = max(min(self.n_parameters - 2, self.d + 1), 1)
-        return range(least, max(min(self.n_parameters - 1, 2 * self.d), least + 1))
+        size = self.family.minimal_sample_size(self.d) or max(self.n_parameters - 1, 1)
+        return range(size, size + 1)
 
     def hypothesise(self, X: Array, units: Array, inliers: Mask, earlier: Sequence[Any]) -> Hypotheses:
         offsets = [self._offsets(X, np.flatnonzero(own)) for own in inliers]
@@ -70,31 +67,48 @@ class Manifold(Candidate):
 
     def _offsets(self, X: Array, rows: Indices) -> Array:
         """How far all points lie from the manifold through some, in the data's units."""
-        # A family is owed as many points as it has parameters, so a few are repeated, slightly apart.
-        count, step = max(len(rows), self.n_parameters), _NUDGE * np.ptp(X, axis=0).max()
-        nudges = np.sin(np.arange(1.0, max(count, len(X)) * self.d + 1) ** 2).reshape(-1, self.d) * step
+        if len(rows) < self.minimal_sample_sizes[0]:
+            return np.full((len(X), 1), np.inf)
         try:
-            density = self.family.fit(X[np.resize(rows, count)] + nudges[:count], np.ones(count))
+            density = self.family.rough_fit(X[rows], np.ones(len(rows)))
         except (FitError, np.linalg.LinAlgError):
             return np.full((len(X), 1), np.inf)
         offsets = across(density, X)
         if offers(density, "residuals"):
             return offsets
-        # Its own unit is unknown, but shows in how far a known nudge moves the points.
-        moved = np.abs(across(density, X + nudges[: len(X)]) - offsets)
-        return offsets * (np.median(np.abs(nudges)) / np.nanmedian(moved))  # type: ignore[no-any-return]
+        # Its own unit is unknown, but a distance changes between two points by at most their own distance.
+        slopes = np.abs(np.diff(offsets[:, 0])) / np.linalg.norm(np.diff(X, axis=0), axis=1)
+        return offsets / np.max(slopes, where=np.isfinite(slopes), initial=0)  # type: ignore[no-any-return]
 
-    def fit(self, members: Members, earlier: Density | None) -> Fit | None:
-        options = [] if earlier is None else [earlier]  # The new fit may be worse.
-        # A family is never shown fewer points than it has parameters.
-        if len(members.X) >= self.n_parameters - 1:
+    def fit(self, members: Members, earlier: Any) -> Fit | None:
+        options = [earlier] if isinstance(earlier, Density) else []  # The new fit may be worse.
+        if len(members.X) >= self.min_size - 1:
             with suppress(FitError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-                if earlier is None:
-                    density = self.family.fit(members.X, members.weights)
-                else:
-                    density = self.family.refit(earlier, members.X, members.weights)
-                options.insert(0, self.family.floored(density, members.floor))
-        fit = best_of(map(members.measure, options))
+                options.insert(0, self.family.floored(self._new_density(members, earlier), members.floor))
+        return self._best(members, options)
+
+    @property
+    def is_rough(self) -> bool:
+        return type(self.family).final_fit is not ManifoldFamily.final_fit
+
+    def final_fit(self, members: Members, earlier: Any) -> Fit | None:
+        if not isinstance(earlier, self.family.density) or len(members.X) < self.min_size - 1:
+            return None
+        try:
+            with np.errstate(all="ignore"):
+                density = self.family.final_fit(earlier, members.X, members.weights)
+                fit = self._best(members, [self.family.floored(density, members.floor)])
+        except (FitError, np.linalg.LinAlgError):
+            return None
+        return fit and attrs.evolve(fit, is_final=not fit.uncovered)
+
+    def _new_density(self, members: Members, earlier: Any) -> Any:
+        if not isinstance(earlier, self.family.density):
+            return self.family.rough_fit(members.X, members.weights)
+        return self.family.refit(earlier, members.X, members.weights)
+
+    def _best(self, members: Members, densities: list[Density]) -> Fit | None:
+        fit = best_of(map(members.measure, densities))
         return fit and attrs.evolve(fit, is_floored=self._is_floored(fit.component, members))
 
     def _is_floored(self, density: Density, members: Members) -> bool:

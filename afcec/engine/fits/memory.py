@@ -70,6 +70,9 @@ def optimise(problem: Problem, strategy: Strategy, seed: int) -> Solution:
     descent = _explore(sample, PointPartition, _after_surrogates(sample, on_sample, seed), seed)
     if sample is not problem:
         descent = _on_all_rows(descent, problem, strategy, seed)
+    # A shape with uneven points is likelier in parts, each with a window of its own. It is still one shape.
+    while problem.counts_clusters and strategy.n_moves != 0 and descent.partition.join_parts():
+        descent.run(strategy)
     return _finish(descent, strategy, "general")
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,10 +14,7 @@ from afcec.engine.problem import SAMPLE_ROWS, Problem
 from afcec.engine.seeding import squared_distances
 from afcec.family import FitError
 
-# The hypotheses of one move, if they have a fixed basis and if not.
-_HYPOTHESES = 128
-_NONLINEAR_HYPOTHESES = 48
-# They are first judged on this many points. So many of the best are then refitted to their inliers.
+# Hypotheses are first judged on this many points. So many of the best are then refitted to their inliers.
 _FIRST_ROWS = 256
 _REFITTED = 6
 # They are drawn from a pool of points, which are at most this many nats better explained than a bad one.
@@ -29,15 +26,29 @@ _NEAR_DRAWS = 12
 _SLAB_GROWTH = 1.7
 # In nats: what a shape must promise before it is tried on all the rows of a large input.
 LEAST_GAIN_ON_ALL_ROWS = 30
+_SHARE_OF_PRICE = 0.5
 
 
-def consensus_rows(problem: Problem, costs: Array, rng: np.random.Generator) -> Indices | None:
-    """The inliers of the most promising shape, among points whose present `costs` are high."""
+class Consensus(NamedTuple):
+    """The inliers of a shape, and a start for fitting them under the number of each candidate that has one."""
+
+    rows: Indices
+    starts: dict[int, Any]
+
+
+def consensus(
+    problem: Problem, costs: Array, rng: np.random.Generator, among: Indices | None = None
+) -> Consensus | None:
+    """The most promising shape among some rows, or by default among those whose present `costs` are high."""
     generator = problem.generators[rng.integers(len(problem.generators))]
-    pool = _pool(problem, costs, rng)
+    pool = _pool(problem, costs, rng) if among is None else rng.permutation(among)[:SAMPLE_ROWS]
     first, least = pool[:_FIRST_ROWS], generator.min_size + generator.minimal_sample_sizes[0]
     if len(first) <= least:
         return None
+
+    # A shape that is refitted here has little more to gain in a descent, so it must promise most of its price.
+    price = generator.needs_start * _SHARE_OF_PRICE * problem.penalty(generator.n_parameters)
+    least_gain = max(problem.is_large * LEAST_GAIN_ON_ALL_ROWS, price / problem.repetition)
 
     def judge(rows: Indices, inliers: Mask, shapes: Sequence[Any]) -> tuple[Array, Mask, Sequence[Any]]:
         found = generator.hypothesise(problem.X[rows], problem.units, inliers, shapes)
@@ -54,11 +65,16 @@ def consensus_rows(problem: Problem, costs: Array, rng: np.random.Generator) -> 
                 return None
             shapes = [shapes[i * per_hypothesis + j] for i in best for j in range(per_hypothesis)]
             inliers = np.hstack([inliers[best], np.zeros((len(best), len(pool) - len(first)), bool)])
-            gains, inliers, _ = judge(pool, inliers, shapes)
+            for _ in range(generator.n_refits):
+                gains, inliers, shapes = judge(pool, inliers, shapes)
+                if not np.fmax.reduce(gains) > least_gain:
+                    return None
     except (FitError, np.linalg.LinAlgError):
         return None
     winner = (-gains).argsort()[0]
-    return pool[inliers[winner]] if gains[winner] > problem.is_large * LEAST_GAIN_ON_ALL_ROWS else None
+    start = generator.start_from(shapes[winner * per_hypothesis :][:per_hypothesis])
+    starts = {} if start is None else {problem.candidates.index(generator): start}
+    return Consensus(pool[inliers[winner]], starts)
 
 
 def _pool(problem: Problem, costs: Array, rng: np.random.Generator) -> Indices:
@@ -80,8 +96,7 @@ def _pool(problem: Problem, costs: Array, rng: np.random.Generator) -> Indices:
 
 def _minimal_samples(problem: Problem, rows: Indices, generator: Candidate, rng: np.random.Generator) -> Mask:
     """A few of the rows for each hypothesis. Neighbours more often share a shape, but fix it less well."""
-    g = _HYPOTHESES if generator.layout else _NONLINEAR_HYPOTHESES
-    sizes, n = generator.minimal_sample_sizes, len(rows)
+    g, sizes, n = generator.n_hypotheses, generator.minimal_sample_sizes, len(rows)
     picks = rng.integers(n, size=(g, _NEAR_DRAWS * sizes[-1]))
     if problem.groups is not None:  # Consecutive rows, which are mostly of one group.
         picks = (picks[:, :1] + np.arange(sizes[-1])) % n

@@ -10,7 +10,7 @@ from typing import Any, Generic
 import numpy as np
 
 from afcec._arrays import Array, Indices, Mask
-from afcec.engine.search.hypotheses import consensus_rows
+from afcec.engine.search.hypotheses import consensus
 from afcec.engine.search.modes import best_cut, stretches
 from afcec.engine.seeding import nearest_centre, spread_centres, squared_distances
 from afcec.engine.steps.lloyd import lloyd
@@ -44,6 +44,8 @@ _FEWEST_NEIGHBOURS = 3
 _MOST_NEIGHBOURS = 6
 # A cluster is extended to the points within this many of its mean absolute residuals.
 _EXTEND_REACH = 2.5
+# In nats a point: about what a fitted window gains over the round one that RANSAC assumes.
+_WINDOW_GAIN = 2.0
 
 
 class Proposer(Generic[L]):
@@ -78,6 +80,10 @@ class Proposer(Generic[L]):
             Proposer.regroup: (has_pair and is_spatial, regroup_prior if has_moments else 1),
             Proposer.exchange: (has_pair and not problem.has_free_slots, 1),
         }
+        if problem.needs_starts:
+            for move in Proposer.split, Proposer.shatter, Proposer.resplit, Proposer.regroup:
+                del table[move]
+            table[Proposer.ransac_within] = room > 0, 1
         return {move: prior for move, (applies, prior) in table.items() if applies}
 
     def propose(self, move: Move, slot: int) -> L | None:
@@ -99,10 +105,13 @@ class Proposer(Generic[L]):
 
     def ransac(self, trial: L, slot: int) -> bool:
         """Start a cluster along a shape through some of the points that are explained worst."""
-        rows = consensus_rows(self.problem, self._point_costs, self.rng)
-        if rows is not None:
-            trial.move(rows)
-        return rows is not None
+        return self._start_on_shape(trial, self._point_costs, None)
+
+    def ransac_within(self, trial: L, slot: int) -> bool:
+        """Set apart those of a cluster's own points that lie on a thinner shape."""
+        # RANSAC knows nothing of the window that these points now enjoy, so their costs are raised.
+        costs = self._point_costs + self.rng.exponential(_WINDOW_GAIN)
+        return self._start_on_shape(trial, costs, trial.members(slot))
 
     def seed(self, trial: L, slot: int) -> bool:
         """Where no candidate makes hypotheses: start a cluster on a neighbourhood of random size."""
@@ -225,6 +234,11 @@ class Proposer(Generic[L]):
         return True
 
     # Their parts.
+
+    def _start_on_shape(self, trial: L, costs: Array, among: Indices | None) -> bool:
+        if found := consensus(self.problem, costs, self.rng, among):
+            trial.suggest(trial.move(found.rows), found.starts)
+        return found is not None
 
     def _cut_across(self, trial: L, slot: int) -> bool:
         """Cut a cluster at right angles to the line between two of its points."""

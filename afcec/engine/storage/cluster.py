@@ -46,12 +46,12 @@ class Task(NamedTuple):
 
     members: Members
     candidates: Sequence[int]
-    previous: Cluster | None
+    starts: Mapping[int, Any]
 
 
 def fit_clusters(problem: Problem, tasks: Sequence[Task]) -> list[Cluster | None]:
     """The best cluster for each task, or None if no candidate covers any of its points."""
-    components = [dict(task.previous.components) if task.previous else {} for task in tasks]
+    components = [dict(task.starts) for task in tasks]
     tasks_of: dict[int, list[int]] = {}
     for i, (members, candidates, _) in enumerate(tasks):
         large_enough = [c for c in candidates if problem.candidates[c].min_size <= members.size]
@@ -80,7 +80,7 @@ def final_cluster(problem: Problem, members: Members, cluster: Cluster) -> Clust
         fit = candidate.final_fit(members, component) if is_allowed and candidate.is_rough else None
         if fit and fit.refusal:
             refused.append(fit)
-        elif fit and fit.beats(best.fit, -_FINAL_TIE if index == best.candidate else 0):
+        elif fit and _supersedes(fit, best.fit, is_same_candidate=index == best.candidate):
             best = cluster.with_fit(fit, index)
     fit = best_of(refused)
     if fit and fit.refusal and not best.fit.beats(fit):
@@ -89,6 +89,12 @@ def final_cluster(problem: Problem, members: Members, cluster: Cluster) -> Clust
         # One steep or narrow cluster among others is no reason to lose the whole fit.
         warnings.warn(f"One cluster could fit better. {fit.refusal}", stacklevel=2)
     return best
+
+
+def _supersedes(final: Fit, earlier: Fit, is_same_candidate: bool) -> bool:
+    return (
+        (final.is_final or final.beats(earlier, -_FINAL_TIE)) if is_same_candidate else final.beats(earlier)
+    )
 
 
 def below_floor(problem: Problem, members: Members, cluster: Cluster, rounding: Array) -> Cluster:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar, Self, TypeVar
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
@@ -222,6 +223,9 @@ class LabelledPartition(Partition):
             self._expectation = None
         self._relabel(rows, cluster)
         return cluster
+
+    def suggest(self, cluster: int, starts: Mapping[int, Any]) -> None:
+        """Say where some candidates should start, when a new cluster is first fitted."""
 
     def _responsibilities_after(self, before: Array, rows: Indices, cluster: int) -> Array:
         after = np.zeros((max(cluster + 1, len(before)), before.shape[1]))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterable, Mapping
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -45,6 +45,7 @@ class PointPartition(LabelledPartition):
             weights = np.where((problem.known < 0) & (labels >= problem.n_background), _UNLABELLED_WEIGHT, 1)
             self.responsibilities = (labels == np.arange(labels.max() + 1)[:, None]) * weights
         self._clusters: dict[int, Cluster] = {}
+        self._starts: Mapping[int, Mapping[int, Any]] = {}  # for the next refit, by slot
         n_slots = labels.max() + 1 if responsibilities is None else len(responsibilities)
         self._changed = set(range(max(n_slots, problem.n_background)))
         self._record(*self._fit_clusters(known or {}))
@@ -87,8 +88,9 @@ class PointPartition(LabelledPartition):
         members, previous = self._members(slot), self._clusters.get(slot)
         if self.approximate and previous and has_changed_little(members.size, previous.fit.size):
             members.approximate = True
-            return Task(members, [previous.candidate], previous)
-        return Task(members, [known[slot]] if slot in known else self.problem.choices(slot), previous)
+            return Task(members, [previous.candidate], previous.components)
+        choices = [known[slot]] if slot in known else self.problem.choices(slot)
+        return Task(members, choices, previous.components if previous else self._starts.get(slot, {}))
 
     def _fit_clusters(self, known: Mapping[int, int] = {}) -> tuple[float, float]:
         problem = self.problem
@@ -104,6 +106,7 @@ class PointPartition(LabelledPartition):
         is_parallel = n > BLOCK and (bool(known) or n < _MOST_PARALLEL_ROWS)
         results = problem.workers.map(fit, batches) if is_parallel else map(fit, batches)
         fitted = {slot: cluster for result in results for slot, cluster in result.items()}
+        self._starts = {}
         every = self._clusters | dict.fromkeys(changed) | fitted
         self._clusters = {slot: cluster for slot, cluster in sorted(every.items()) if cluster}
         if not any(cluster.fit.size for cluster in self._clusters.values()):
@@ -261,9 +264,27 @@ class PointPartition(LabelledPartition):
 
     # Moves.
 
+    def suggest(self, cluster: int, starts: Mapping[int, Any]) -> None:
+        self._starts = {**self._starts, cluster: starts}
+
     def _relabel(self, rows: Indices, slot: int) -> None:
         self._changed.update(np.unique(self.labels[rows]).tolist(), [slot])
         self.labels[rows] = slot
+
+    def join_parts(self) -> bool:
+        """Let one cluster absorb another that lies on its shape. Returns whether there was such a pair."""
+        slots = sorted(self.clusters().tolist(), key=lambda slot: self._clusters[slot].fit.size)
+        for part in slots:
+            own, members = self._clusters[part], self._members(part)
+            explains = self.problem.candidates[own.candidate].explains
+            for kept in reversed(slots):
+                other = self._clusters[kept]
+                is_rival = kept != part and other.candidate == own.candidate
+                if is_rival and explains(other.fit.component, own.fit.component, members):
+                    self.move(self.members(part), kept)
+                    self.refit()
+                    return True
+        return False
 
     def merge_order(self) -> Indices:
         # Fitting every union would be slow, so only the pairs that lie nearest to one manifold are priced.
@@ -288,7 +309,8 @@ class PointPartition(LabelledPartition):
     def _merge_prices(self, pairs: list[list[int]]) -> list[float]:
         """What merging each pair adds to the objective, under the candidate of the first."""
         tasks = [
-            Task(self._members(a, b), [self._clusters[a].candidate], self._clusters[a]) for a, b in pairs
+            Task(self._members(a, b), [self._clusters[a].candidate], self._clusters[a].components)
+            for a, b in pairs
         ]
         for task in tasks:
             task.members.approximate = True

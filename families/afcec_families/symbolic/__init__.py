@@ -1,5 +1,6 @@
 """Families written as formulas."""
 
 from afcec_families.symbolic.family import Symbolic
+from afcec_families.symbolic.implicit import Implicit
 
-__all__ = ["Symbolic"]
+__all__ = ["Implicit", "Symbolic"]

@@ -54,7 +54,7 @@ class Formula:
     @cached_property
     def compiled_gradient(self) -> list[Function]:
         """The derivative by each parameter of the shape."""
-        return [self.compile(_derivative(self.expression, parameter)) for parameter in self.shape]
+        return [self.compile(derivative(self.expression, parameter)) for parameter in self.shape]
 
 
 analyse = lru_cache(maxsize=256)(Formula)
@@ -104,22 +104,22 @@ def _part(node: sympy.Expr, linear: Sequence[sympy.Symbol], factor: sympy.Symbol
     return node.func(*(_part(a, linear, factor) if node.is_Add or a.has(*linear) else a for a in node.args))
 
 
-def _derivative(node: sympy.Expr, parameter: sympy.Symbol) -> sympy.Expr:
+def derivative(node: sympy.Expr, parameter: sympy.Symbol) -> sympy.Expr:
     """Apply the chain rule on the real line; sympy's own would take abs and sign as complex."""
     if not node.has(parameter) or isinstance(node, Condition):
         return sympy.S.Zero
     if node.is_Symbol:
         return sympy.S.One
     if isinstance(node, Where):
-        return Where(node.args[0], *(_derivative(branch, parameter) for branch in node.args[1:]))
+        return Where(node.args[0], *(derivative(branch, parameter) for branch in node.args[1:]))
     if isinstance(node, Larger | Smaller):
         branches = node.args[::-1] if isinstance(node, Larger) else node.args
-        return Where(Below(*node.args), *(_derivative(branch, parameter) for branch in branches))
+        return Where(Below(*node.args), *(derivative(branch, parameter) for branch in branches))
     dummies = [sympy.Dummy(real=not node.is_Pow) if a.has(parameter) else a for a in node.args]
     outer, inner = node.func(*dummies), {d: a for d, a in zip(dummies, node.args, strict=True) if d is not a}
     # Left to itself sympy writes the slope of u**v as v * u**v / u, which is 0/0 at u = 0.
     slopes = [
-        (sympy.powsimp(outer.diff(d), combine="exp"), _derivative(a, parameter)) for d, a in inner.items()
+        (sympy.powsimp(outer.diff(d), combine="exp"), derivative(a, parameter)) for d, a in inner.items()
     ]
     with sympy.evaluate(False):
         return sympy.Add(*(outside.xreplace(inner) * inside for outside, inside in slopes))

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import math
 import re
 import warnings
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,57 +14,11 @@ import sympy
 
 from afcec import FitError, FittedFunction, NonlinearFamily
 from afcec_families._support import Array
-from afcec_families.symbolic import guessing, slips, symmetries, upgrade
+from afcec_families.symbolic import guessing, options, slips, symmetries, upgrade
 from afcec_families.symbolic.analysis import Formula, analyse
 from afcec_families.symbolic.nodes import in_sympy
 from afcec_families.symbolic.parser import parse
 from afcec_families.symbolic.tangents import supplies_constant
-
-
-def _as_text(expr: Any) -> str:
-    """A sympy expression goes through the same parser as text, and so meets the same limits."""
-    if isinstance(expr, sympy.Equality):
-        return f"{_as_text(expr.lhs)} = {_as_text(expr.rhs)}"
-    if isinstance(expr, sympy.Expr):
-        if expr.has(sympy.I, sympy.oo, -sympy.oo, sympy.zoo, sympy.nan):
-            raise ValueError(f"The expression {expr} is not real and finite.")
-        # In text these would be read as parameters.
-        constants = expr.atoms(sympy.NumberSymbol) - {sympy.pi}
-        return str(expr.xreplace({constant: constant.evalf(17) for constant in constants}))
-    if not isinstance(expr, str):
-        raise ValueError(f"expr must be text such as 'a*x**2 + b', or a sympy expression; got {expr!r}.")
-    return expr
-
-
-def _as_names(variables: str | Sequence[Any] | None) -> tuple[str, ...] | None:
-    if variables is None:
-        return None
-    names = variables.replace(",", " ").split() if isinstance(variables, str) else list(map(str, variables))
-    if len(set(names)) < len(names):
-        raise ValueError(f"variables must be different names; got {variables!r}.")
-    return tuple(names)
-
-
-def _as_initial(initial: Any) -> tuple[tuple[str, float], ...]:
-    try:
-        return tuple(sorted((str(name), float(value)) for name, value in dict(initial or {}).items()))
-    except (TypeError, ValueError):
-        raise ValueError(f"initial must map names to numbers, as {{'w': 3}}; got {initial!r}.") from None
-
-
-def _as_bounds(bounds: Any) -> tuple[tuple[str, tuple[float, float]], ...]:
-    try:
-        pairs = {
-            str(name): (float(-math.inf if low is None else low), float(math.inf if high is None else high))
-            for name, (low, high) in dict(bounds or {}).items()
-        }
-        if not all(low < high for low, high in pairs.values()):
-            raise ValueError
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"bounds must map names to (low, high) with low < high, as {{'w': (0, None)}}; got {bounds!r}."
-        ) from None
-    return tuple(sorted(pairs.items()))
 
 
 def _as_flag(intercept: Any) -> bool:
@@ -112,10 +65,12 @@ class Symbolic(NonlinearFamily):
     {'a': 2.0, 'b': -1.5, 'c': 1.0}
     """
 
-    expr: str = attrs.field(converter=_as_text)
-    variables: tuple[str, ...] | None = attrs.field(default=None, converter=_as_names)
-    initial: tuple[tuple[str, float], ...] = attrs.field(default=None, converter=_as_initial)
-    bounds: tuple[tuple[str, tuple[float, float]], ...] = attrs.field(default=None, converter=_as_bounds)
+    expr: str = attrs.field(converter=options.as_text)
+    variables: tuple[str, ...] | None = attrs.field(default=None, converter=options.as_names)
+    initial: tuple[tuple[str, float], ...] = attrs.field(default=None, converter=options.as_initial)
+    bounds: tuple[tuple[str, tuple[float, float]], ...] = attrs.field(
+        default=None, converter=options.as_bounds
+    )
     intercept: bool = attrs.field(default=True, converter=_as_flag)
     saved_revision = 2
 
@@ -129,27 +84,10 @@ class Symbolic(NonlinearFamily):
             raise ValueError(f"The expression {self.expr!r} does not depend on {names}. {' '.join(advice)}")
         for remark in slips.warnings_for(formula):
             warnings.warn(remark, stacklevel=3)
-        known = [parameter.name for parameter in formula.parameters]
-        for name, _ in (*self.initial, *self.bounds):
-            if name not in known:
-                raise ValueError(f"{name!r} is not a parameter of {self.expr!r}. It has: {', '.join(known)}.")
-        for name, value in self.initial:
-            low, high = dict(self.bounds).get(name, (-math.inf, math.inf))
-            if not (math.isfinite(value) and low <= value <= high):
-                raise ValueError(
-                    f"The initial value of {name!r} must be finite and within its bounds; got {value}."
-                )
+        options.check_limits(self, [parameter.name for parameter in formula.parameters])
 
     def __repr__(self) -> str:
-        options: Mapping[str, Any] = {
-            "variables": self.variables,
-            "initial": dict(self.initial),
-            "bounds": dict(self.bounds),
-        }
-        shown = [f"{name}={value!r}" for name, value in options.items() if value]
-        return (
-            f"Symbolic({', '.join([repr(self.expr), *shown, *['intercept=False'] * (not self.intercept)])})"
-        )
+        return f"Symbolic({', '.join(options.shown(self) + ['intercept=False'] * (not self.intercept))})"
 
     @staticmethod
     def names_in(expr: str, columns: Collection[str] = ()) -> tuple[str | None, set[str]]:

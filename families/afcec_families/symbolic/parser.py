@@ -8,7 +8,7 @@ product    = signed {("*" | "/") signed}
 signed     = ("+" | "-") signed | atom [("**" | "^") signed]
 atom       = number | name | function "(" either {"," either} ")" | "(" either ")"
 
-A whole formula is a sum.
+A whole formula is a sum. Equations are sum ["=" sum] {";" sum ["=" sum]}.
 """
 
 from __future__ import annotations
@@ -53,10 +53,6 @@ class Parsed(NamedTuple):
 
 def parse(text: str, declared: Collection[str] = ()) -> Parsed:
     """Read a formula. The `declared` names are symbols, whatever else they might have meant."""
-    if len(text) > MAX_LENGTH:
-        raise ValueError(
-            f"The expression goes past the limit of {MAX_LENGTH} characters, at position {MAX_LENGTH + 1}."
-        )
     left = _LEFT_SIDE.match(text)
     parser = _Parser(text, left.end() if left else 0, declared)
     if left and left[2] and left[1] in FUNCTION_NAMES:
@@ -65,8 +61,21 @@ def parse(text: str, declared: Collection[str] = ()) -> Parsed:
     return Parsed(parser.whole(), left[1] if left else None, parser.doubts)
 
 
+def parse_equations(text: str, declared: Collection[str] = ()) -> tuple[list[sympy.Expr], list[str]]:
+    """Read equations as what must be zero, with any doubts about them."""
+    parser = _Parser(text.rstrip().removesuffix(";"), 0, declared)
+    differences = parser.listed(parser.equation, ";")
+    if parser.tokens[-1].kind != "end":
+        parser.unexpected("an operator or ';'")
+    return differences, parser.doubts
+
+
 class _Parser:
     def __init__(self, text: str, start: int, declared: Collection[str]) -> None:
+        if len(text) > MAX_LENGTH:
+            raise ValueError(
+                f"The expression goes past the limit of {MAX_LENGTH} characters, at position {MAX_LENGTH + 1}."
+            )
         self.text, self.depth, self.declared = text, 0, declared
         found = [*tokenise(text, start, declared), Token("end", "", len(text))]
         self.has_lone_e = any(token.text == "e" and after.text != "**" for token, after in pairwise(found))
@@ -98,6 +107,13 @@ class _Parser:
     def whole(self) -> sympy.Expr:
         result = self.sum()
         return result if self.tokens[-1].kind == "end" else self.unexpected("an operator")
+
+    def equation(self) -> sympy.Expr:
+        first, left = self.tokens[-1], self.sum()
+        if not self.take("="):
+            return left
+        self.take("=")
+        return self.checked(first, left - self.sum())
 
     def sum(self) -> sympy.Expr:
         first, terms = self.tokens[-1], [self.product()]

@@ -1,0 +1,91 @@
+"""A cluster about a shape of a `DistanceFamily`, whose hypotheses are solved and scored in one batch."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from afcec._arrays import BLOCK, Array, Mask
+from afcec.density import Density
+from afcec.engine.candidates.base import Fit, Hypotheses, Members
+from afcec.engine.candidates.manifold import Manifold
+from afcec.implicit import DistanceFamily, ImplicitComponent, estimation, fitting
+from afcec.implicit.fitting import Shapes
+from afcec.implicit.structure import Structure
+
+# The hypotheses of one move, if one step solves each and if not.
+_LINEAR_HYPOTHESES, _HYPOTHESES = 192, 64
+# A hypothesis is refitted so many times to its inliers, in so many steps, on so many of them.
+_REFITS, _REFIT_STEPS, _REFIT_ROWS = 3, 2, 100
+# In deviations. During a trial, a cluster whose points' mean has moved less keeps its fit.
+_SMALL_SHIFT = 0.03
+# In nats a point. Shapes that differ by less, about a scatter, could not be told apart if they overlapped.
+_SAME_SHAPE = 0.5
+
+
+@attrs.frozen(eq=False)
+class Implicit(Manifold):
+    """The shapes of one family."""
+
+    family: DistanceFamily
+    n_refits = _REFITS
+    needs_start = True
+
+    @property
+    def _structure(self) -> Structure:
+        return self.family._structure(self.d)
+
+    @property
+    def min_size(self) -> int:
+        return self.family.minimal_sample_size(self.d) + self.d
+
+    @property
+    def minimal_sample_sizes(self) -> range:
+        size = self.family.minimal_sample_size(self.d)
+        return range(size, size + (1 if self.family._minimal_fit else 2))
+
+    @property
+    def n_hypotheses(self) -> int:
+        return _LINEAR_HYPOTHESES if self._structure.is_linear else _HYPOTHESES
+
+    def hypothesise(self, X: Array, units: Array, inliers: Mask, earlier: Sequence[Any]) -> Hypotheses:
+        structure, columns, g = self._structure, np.ascontiguousarray(X.T), len(inliers)
+        # The rows are in random order, so the first of them are a fair sample.
+        rows = (~inliers).argsort(axis=1, kind="stable")[:, : min(inliers.sum(axis=1).max(), _REFIT_ROWS)]
+        points, weights = columns[:, rows], np.take_along_axis(inliers, rows, axis=1) * 1.0
+        metrics = np.tile(units, (g, 1))
+        if earlier:
+            shapes = Shapes(*map(np.array, zip(*earlier, strict=True)))
+            shapes = fitting.grown(structure, points, weights, shapes, _REFIT_STEPS)
+        else:
+            rng = np.random.default_rng(rows.ravel())
+            shapes = fitting.started(structure, points, weights, metrics, self.family._minimal_fit, rng)
+        here = shapes._replace(metrics=metrics).sampson(structure, columns[:, None])
+        r, each = structure.n_equations, list(zip(*shapes, strict=True))
+        # Where two equations nearly say the same, a slab is larger than its width suggests.
+        squares = np.fmin(here.squares / here.independence ** (2 / r), 1e60)
+        return Hypotheses(each, np.sqrt(squares), r, X / units, self.d - r, math.log(units.prod()))
+
+    def start_from(self, shapes: Sequence[Any]) -> Shapes:
+        return Shapes(*map(np.array, zip(*shapes, strict=True)))
+
+    def fit(self, members: Members, earlier: Any) -> Fit | None:
+        if members.approximate and isinstance(earlier, ImplicitComponent):
+            mean = members.weights @ members.X / members.size
+            if np.abs(earlier._whitener @ (mean - earlier._mean)).max() < _SMALL_SHIFT:
+                return members.measure(earlier)
+        return super().fit(members, earlier)
+
+    def explains(self, component: Any, other: Any, members: Members) -> bool:
+        members = members.thinned(BLOCK)
+        with np.errstate(all="ignore"):
+            return estimation.misfit(component, other, members.X, members.weights) < _SAME_SHAPE
+
+    def _new_density(self, members: Members, earlier: Any) -> Density:
+        if isinstance(earlier, Shapes):
+            return estimation.refitted(self.family, earlier, members.X, members.weights, is_final=False)
+        return super()._new_density(members, earlier)

@@ -1,0 +1,172 @@
+"""A cluster about the zero set of some equations."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from afcec._arrays import BLOCK, Array, by_value, frozen_array
+from afcec.density.base import Density
+from afcec.implicit import drawing, reporting
+from afcec.implicit.equations import Sampson
+from afcec.implicit.fitting import Shapes
+from afcec.implicit.law import log_profile
+from afcec.implicit.normaliser import fills_window, mean_profile, normal_probes
+from afcec.implicit.structure import Structure
+
+# The probes of the window, for a cluster during the search and for one that users get.
+# With several equations fewer probes are near the shape, so the search has four times as many.
+_ROUGH_PROBES, _FINAL_PROBES = 2**10, 2**17
+# In nats. A rough normaliser errs on the high side, so that the final one does not raise the cost.
+_ROUGH_MARGIN = 0.06
+# `sample` widens the shape until this share of the window's points fall on it.
+_ACCEPTED_SHARE = 0.02
+
+
+def _array() -> Any:
+    return attrs.field(converter=frozen_array, eq=by_value, repr=False)
+
+
+@attrs.frozen(repr=False)
+class ImplicitComponent(Density):
+    """Points about a shape: Student's t across it, and a Gaussian window along it.
+
+    A `DistanceFamily` makes these.
+
+    Attributes
+    ----------
+    family : DistanceFamily
+    scatter : ndarray of shape (d,)
+        The scale of the errors in each column. Only what lies across the shape can be measured.
+    residual_sd : float
+        The root mean square of the points' `residuals`.
+    support : ndarray of shape (m, d)
+        The places on the shape that are nearest to some of its points. They show which part of it is there.
+    """
+
+    family: Any
+    _origin: Array = _array()
+    _coefficients: Array = _array()  # the parameters, about the origin
+    _scales: Array = _array()
+    _information: Array = _array()  # about the coefficients
+    scatter: Array = _array()
+    residual_sd: float
+    _mean: Array = _array()  # of the window
+    _covariance: Array = _array()
+    support: Array = _array()
+    _log_normaliser: float = math.nan
+    _is_final: bool = False
+
+    def __repr__(self) -> str:
+        return f"ImplicitComponent({self.equation})"
+
+    @property
+    def n_parameters(self) -> int:
+        structure, d = self._structure, len(self._mean)
+        along = d - structure.n_equations
+        return structure.rank + int(structure.is_used.sum()) + along * (along + 3) // 2
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The parameters by name, in the user's coordinates and in their plainest form."""
+        return dict(zip(self.family.parameter_names, self._report.values.tolist(), strict=True))
+
+    @property
+    def standard_errors(self) -> dict[str, float]:
+        """Those of `parameters`, given the cluster's points. Infinite for one that is not determined."""
+        return dict(zip(self.family.parameter_names, self._report.errors.tolist(), strict=True))
+
+    @property
+    def equation(self) -> str:
+        return str(self.family.equation(dict(zip(self.parameters, self._report.texts, strict=True))))
+
+    def describe(self) -> dict[str, Any]:
+        return {"residual sd": self.residual_sd, "family": self.family.name, "equation": self.equation}
+
+    def log_density(self, X: ArrayLike) -> Array:
+        points = self._columns(X)
+        standard = self._whitener @ (points - self._mean[:, None])
+        with np.errstate(all="ignore"):
+            squares = self._sampson(points).squares[0]
+        across = np.where(squares < 1e100, log_profile(squares, self._structure.n_equations), -np.inf)
+        return across - 0.5 * np.einsum("dn,dn->n", standard, standard) - self._log_normaliser  # type: ignore[no-any-return]
+
+    def residuals(self, X: ArrayLike) -> Array:
+        """The signed distances from the shape, to first order and in the data's units, of shape (n, r)."""
+        plain = self._shape._replace(metrics=np.ones((1, len(self._mean))))
+        with np.errstate(all="ignore"):
+            return plain.sampson(self._structure, self._columns(X)[:, None]).residuals[:, 0].T
+
+    def sample(self, n_samples: int, rng: np.random.Generator) -> Array:
+        # Rejection from the window would keep too few, so it is about a thicker shape that is then thinned.
+        r, parts = self._structure.n_equations, []
+        with np.errstate(all="ignore"):
+            squares = self._sampson(self._in_window(normal_probes(len(self._mean), BLOCK))).squares
+            widening = max(math.sqrt(np.quantile(squares, _ACCEPTED_SHARE) / (r + 1)), 1)
+            while sum(part.shape[1] for part in parts) < n_samples:
+                points = self._in_window(rng.standard_normal((len(self._mean), BLOCK)))
+                odds = log_profile(self._sampson(points).squares[0] / widening**2, r)
+                points = points[:, odds - log_profile(np.zeros(1), r) > -rng.standard_exponential(BLOCK)]
+                feet = self._shape.feet(self._structure, points)
+                offsets = self.scatter[:, None] * self._sampson(points).offsets[:, 0]
+                drawn = points if widening == 1 else feet + offsets / widening
+                parts.append(drawn[:, np.isfinite(drawn).all(axis=0)])
+        return np.hstack([np.empty((len(self._mean), 0)), *parts])[:, :n_samples].T
+
+    def mesh(self) -> Array | None:
+        with np.errstate(all="ignore"):
+            return drawing.mesh(self._structure, self._shape, self.support.T)
+
+    def _normalised(self) -> ImplicitComponent:
+        """The same, with the constant that makes it a density. That is NaN if the shape misses the window."""
+        rough = _ROUGH_PROBES * min(self._structure.n_equations, 2) ** 2
+        probes = normal_probes(len(self._mean), _FINAL_PROBES if self._is_final else rough)
+        residuals = self._sampson(self._in_window(probes)).residuals[:, 0]
+        if self._is_final:
+            across = np.log(mean_profile(residuals))
+        elif fills_window(residuals):  # Then it is a blob, and gets no credit for being a shape.
+            across = log_profile(0.0, len(residuals))
+        else:
+            across = np.log(mean_profile(residuals)) + _ROUGH_MARGIN
+        window = len(probes) / 2 * math.log(2 * math.pi) + np.log(self._root.diagonal()).sum()
+        return attrs.evolve(self, log_normaliser=float(across + window))
+
+    @property
+    def _structure(self) -> Structure:
+        return self.family._structure(len(self._mean))  # type: ignore[no-any-return]
+
+    @cached_property
+    def _shape(self) -> Shapes:
+        return Shapes(self._origin[None], self._coefficients[None], self._scales[None], self.scatter[None])
+
+    @cached_property
+    def _root(self) -> Array:
+        return np.linalg.cholesky(self._covariance)  # type: ignore[return-value]
+
+    @cached_property
+    def _whitener(self) -> Array:
+        return np.linalg.inv(self._root)  # type: ignore[return-value]
+
+    @cached_property
+    def _report(self) -> reporting.Report:
+        with np.errstate(all="ignore"):
+            return reporting.report(self._structure, self._shape, self._information, self.support.T)
+
+    def _columns(self, X: ArrayLike) -> Array:
+        points = np.asarray(X, np.float64)
+        if points.shape[1:] != self._mean.shape:
+            raise ValueError(
+                f"X must have shape (n, {len(self._mean)}), one row for each point; got {points.shape}."
+            )
+        return np.ascontiguousarray(points.T)
+
+    def _in_window(self, standard: Array) -> Array:
+        return self._mean[:, None] + self._root @ standard
+
+    def _sampson(self, points: Array) -> Sampson:
+        return self._shape.sampson(self._structure, points[:, None])

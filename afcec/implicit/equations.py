@@ -1,0 +1,166 @@
+"""Equations F(x; θ) = 0 at many points for many shapes at once, and Sampson's distance from them.
+
+Arrays run over r equations, d columns, t parameters, g shapes and n points.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import attrs
+import numpy as np
+
+from afcec._arrays import Array
+from afcec.family import FitError
+
+# The step of a finite difference, as a share of what it changes. Far from zero, rounding needs the second.
+_STEP, _LEAST_STEP = 2e-8, 1e-10
+
+
+class Source(Protocol):
+    """The members of a `DistanceFamily` that give its equations."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def distances(self) -> Callable[..., Any]: ...
+    def point_gradients(self, coordinates: Array, parameters: Array) -> Sequence[Sequence[Any]] | None: ...
+    def parameter_gradients(
+        self, coordinates: Array, parameters: Array
+    ) -> Sequence[Sequence[Any]] | None: ...
+
+
+@attrs.frozen(eq=False)
+class Equations:
+    """A family's equations in d columns. Callers silence numpy's warnings."""
+
+    source: Source
+    is_elementwise: bool  # whether `distances` takes parameters with a value for each row
+    has_gradients: bool
+
+    @classmethod
+    def of(cls, source: Source, points: Array, parameters: Array) -> Equations:
+        """Find out, on some points (d, 1, n) and two shapes, how a family can be called."""
+        has_gradients = source.point_gradients(points, parameters.T[..., None]) is not None
+        one_by_one, together = cls(source, False, has_gradients), cls(source, True, has_gradients)
+        expected = one_by_one._values(points, parameters.T[..., None])
+        try:
+            found = together._values(points, parameters.T[..., None])
+        except (ValueError, TypeError, IndexError):
+            return one_by_one
+        return together if np.allclose(found, expected, equal_nan=True) else one_by_one
+
+    def in_points(self, points: Array, parameters: Array) -> tuple[Array, Array]:
+        """F (r, g, n) and its gradient in x (r, d, g, n), for points (d, g or 1, n) and shapes (g, t)."""
+        values, shape = parameters.T[..., None], (len(parameters), points.shape[2])
+        if rows := self.source.point_gradients(points, values):
+            table = _table(rows, shape)
+            return table[:, 0], table[:, 1:]
+        size = np.abs(points - points[..., :1]).max(axis=2, keepdims=True)
+        steps = _STEP * (size + size.max(axis=0)) + _LEAST_STEP * np.abs(points) + 1e-150
+        here = self._values(points, values)
+        return here, _differences(lambda moved: self._values(moved, values), points, steps, here)
+
+    def in_parameters(self, points: Array, parameters: Array, scales: Array) -> Array:
+        """The gradient of F in θ, (r, t, g, n). `scales` are the parameters' typical sizes."""
+        values = parameters.T[..., None]
+        if rows := self.source.parameter_gradients(points, values):
+            return _table(rows, (len(parameters), points.shape[2]))
+        steps = (_STEP * scales + _LEAST_STEP * np.abs(parameters)).T[..., None]
+        return _differences(
+            lambda moved: self._values(points, moved), values, steps, self._values(points, values)
+        )
+
+    def sampson(self, points: Array, parameters: Array, metric: Array) -> Sampson:
+        """The distances from some shapes. `metric` (d, g or 1, 1) has the length that is one in each column."""
+        return Sampson.of(*self.in_points(points, parameters), metric)
+
+    def _values(self, points: Array, values: Array) -> Array:
+        g, n = values.shape[1], points.shape[2]
+        points = np.broadcast_to(points, (len(points), g, n))
+        if self.is_elementwise and g > 1:
+            return self._call(points.reshape(-1, g * n), values[..., 0].repeat(n, axis=1)).reshape(-1, g, n)
+        return np.stack([self._call(points[:, i], values[:, i, 0]) for i in range(g)], axis=1)
+
+    def _call(self, points: Array, values: Array) -> Array:
+        n, given = points.shape[1], self.source.distances(points.T, *values)
+        table = np.asarray(given, np.float64)
+        table = table if isinstance(given, list | tuple) else table.T
+        if table.shape[-1:] != (n,) or table.ndim > 2:
+            raise FitError(
+                f"The distances of the family {self.source.name!r} must have shape (n,) or (n, r); for "
+                f"{n} points they have shape {np.shape(given)}."
+            )
+        return table.reshape(-1, n)
+
+
+class Sampson(NamedTuple):
+    """The first-order distance L⁻¹F, where LLᵀ = ∇F ∇Fᵀ. It is free of the scale of the equations."""
+
+    residuals: Array  # (r, g, n)
+    normals: Array  # (r, d, g, n), orthonormal in the metric
+    factor: list[list[Array]]  # the rows of L
+
+    @classmethod
+    def of(cls, values: Array, gradients: Array, metric: Array) -> Sampson:
+        """By Gram-Schmidt orthogonalisation of the gradients."""
+        normals, factor = gradients * metric, []
+        for k, normal in enumerate(normals):
+            row = []
+            for earlier in normals[:k]:
+                row.append(np.einsum("d...,d...->...", normal, earlier))
+                normal -= row[-1] * earlier
+            length = np.sqrt(np.einsum("d...,d...->...", normal, normal))
+            row.append(np.where(length < np.inf, length, np.nan))  # An overflow must not pass for a fit.
+            normal /= row[-1]
+            factor.append(row)
+        return cls(_forward_substitution(factor, values), normals, factor)
+
+    def whiten(self, table: Array) -> Array:
+        """L⁻¹ times an array with a row for each equation."""
+        return _forward_substitution(self.factor, table)
+
+    @property
+    def squares(self) -> Array:
+        """The squared distances (g, n). Where the equations are undefined, they are vast."""
+        return np.fmin(np.einsum("r...,r...->...", self.residuals, self.residuals), 1e100)  # type: ignore[no-any-return]
+
+    @property
+    def independence(self) -> Array | float:
+        """One where the gradients are at right angles, and zero where two are parallel."""
+        return math.prod(row[-1] / np.sqrt(sum(entry**2 for entry in row)) for row in self.factor[1:])
+
+    @property
+    def offsets(self) -> Array:
+        """From the shape to each point, (d, g, n), in the metric."""
+        return np.einsum("r...,rd...->d...", self.residuals, self.normals)  # type: ignore[no-any-return]
+
+
+def _forward_substitution(factor: list[list[Array]], table: Array) -> Array:
+    result = np.empty_like(table)
+    for k, (*earlier, diagonal) in enumerate(factor):
+        rest = table[k]
+        for entry, solved in zip(earlier, result, strict=False):
+            rest = rest - entry * solved
+        np.divide(rest, diagonal, out=result[k])
+    return result
+
+
+def _table(rows: Sequence[Sequence[Any]], shape: tuple[int, ...]) -> Array:
+    table = np.empty((len(rows), len(rows[0]), *shape))
+    for k, row in enumerate(rows):
+        for j, entry in enumerate(row):
+            table[k, j] = entry
+    return table
+
+
+def _differences(function: Callable[[Array], Array], at: Array, steps: Array, here: Array) -> Array:
+    """The derivatives of a function by each row of its argument."""
+    slopes = np.empty((len(here), len(at), *here.shape[1:]))
+    for j, step in enumerate(steps):
+        moved = at.copy()
+        moved[j] += step
+        slopes[:, j] = (function(moved) - here) / (moved[j] - at[j])
+    return slopes

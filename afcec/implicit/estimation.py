@@ -1,0 +1,160 @@
+"""The component that suits one cluster's points."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+from afcec._arrays import Array, spread_evenly
+from afcec.family import FitError
+from afcec.implicit import fitting
+from afcec.implicit.component import ImplicitComponent
+from afcec.implicit.equations import Sampson
+from afcec.implicit.fitting import Shapes
+from afcec.implicit.law import FREEDOM, log_profile
+from afcec.implicit.structure import Structure
+
+# A fit from nothing has this many starts, on this many rows. So many of the best are measured.
+_STARTS, _START_ROWS, _FINALISTS = 32, 160, 3
+# Each start takes this many times more of the points nearest to it, and then this many steps.
+_GROWTH, _GROWTH_STEPS = 2.5, 2
+# The most steps of a refit and of a final fit, and the relative changes of the scatter that end them.
+_ROUGH_STEPS, _FINAL_STEPS = 4, 60
+_ROUGH_TOL, _FINAL_TOL = 0.05, 1e-5
+# The window has this many times the points' covariance, so that it is nearly even over them.
+_WINDOW_FACTOR = 1.5
+# It is also this many scatters wider, so that it does not count the thickness twice.
+_WINDOW_MARGIN = 20
+_SUPPORT = 256
+_NO_SOLUTIONS = "No solutions were found near the points. Check the equation's signs, constants and bounds."
+
+
+def searched(family: Any, X: Array, weights: Array) -> ImplicitComponent:
+    """A fit from nothing. Shapes start on neighbourhoods and grow, as many turns of a helix have many optima."""
+    structure, rng = family._structure(X.shape[1]), np.random.default_rng(0)
+    rows = spread_evenly(len(X), _START_ROWS)
+    points, own, n = np.ascontiguousarray(X[rows].T)[:, None], weights[rows], len(rows)
+    spread = X[rows].std(axis=0)
+    if not spread[structure.is_used].any():
+        raise FitError("The points do not differ.")
+    # Nothing says yet whether the columns have the same units, so half of the starts assume each.
+    is_standardised = np.arange(_STARTS) % 2 == 1
+    metrics = np.where(is_standardised[:, None] & (spread > 0), spread, spread.max())
+    seeds = points[:, 0, rng.integers(n, size=_STARTS), None]
+    ranks = np.sum(((points - seeds) / metrics.T[..., None]) ** 2, axis=0).argsort().argsort()
+    size = min(family.minimal_sample_size(X.shape[1]) + (0 if family._minimal_fit else 2), n)
+    reach = np.geomspace(min(2 * size, n), n, _STARTS)[:, None]
+    picks = np.where(ranks < reach, rng.random(ranks.shape), 1).argsort()[:, :size]
+    shapes = fitting.started(
+        structure, points[:, 0, picks], np.ones(picks.shape), metrics, family._minimal_fit, rng
+    )
+    for power in range(math.ceil(math.log(n / reach.min(), _GROWTH)) + 2):
+        shapes = fitting.grown(
+            structure, points, own * (ranks < reach * _GROWTH**power), shapes, _GROWTH_STEPS
+        )
+
+    order = (shapes.metrics / metrics)[:, 0].argsort()
+    finalists = [order[is_standardised[order] == kind][:_FINALISTS] for kind in (False, True)]
+    found = [_fitted(family, shapes.take([i]), X[rows], own, False) for i in np.concatenate(finalists)]
+    best = max(found, key=lambda component: _log_likelihood(component, X[rows], own))
+    if not _is_near(structure, best._shape, points[:, 0]):
+        raise FitError(_NO_SOLUTIONS)
+    return refitted(family, best._shape, X, weights, is_final=False)
+
+
+def refitted(family: Any, start: Shapes, X: Array, weights: Array, is_final: bool) -> ImplicitComponent:
+    """The nearest optimum to a start."""
+    component = _fitted(family, start, X, weights, is_final)
+    if not math.isfinite(component._log_normaliser):
+        raise FitError(_NO_SOLUTIONS)
+    return component
+
+
+def floored(component: ImplicitComponent, floor: Array) -> ImplicitComponent:
+    """The component with at least these variances."""
+    variances, covariance = component.scatter**2, component._covariance
+    lack = np.where(component._structure.is_used, np.maximum(floor - variances, 0), 0)
+    widening = np.maximum(_WINDOW_MARGIN**2 * lack, floor - covariance.diagonal())
+    if not widening.any():
+        return component
+    wider = attrs.evolve(
+        component, scatter=np.sqrt(variances + lack), covariance=covariance + np.diag(widening)
+    )
+    return wider._normalised()
+
+
+def misfit(component: ImplicitComponent, other: ImplicitComponent, X: Array, weights: Array) -> float:
+    """What the points of the other lose, in nats each, if their residuals are from the component's shape."""
+    structure, points = other._structure, X.T[:, None]
+    shapes = other._shape, component._shape._replace(metrics=other._shape.metrics)
+    own, foreign = (
+        log_profile(shape.sampson(structure, points).squares[0], structure.n_equations) for shape in shapes
+    )
+    return float(np.average(own - foreign, weights=weights))
+
+
+def _is_near(structure: Structure, shape: Shapes, points: Array) -> bool:
+    """Whether Newton's method takes any of some points (d, n) onto a shape, within their own extent."""
+    extent = np.ptp(points, axis=1).max()
+    feet = shape._replace(metrics=1e-3 * shape.metrics).feet(structure, points, steps=20)
+    return bool((np.abs(feet - points).max(axis=0) <= extent).any())
+
+
+def _log_likelihood(component: ImplicitComponent, X: Array, weights: Array) -> float:
+    return float(weights @ np.fmax(component.log_density(X), -1e100))
+
+
+def _fitted(family: Any, shape: Shapes, X: Array, weights: Array, is_final: bool) -> ImplicitComponent:
+    structure, points = family._structure(X.shape[1]), np.ascontiguousarray(X.T)[:, None]
+    steps, tol = (_FINAL_STEPS, _FINAL_TOL) if is_final else (_ROUGH_STEPS, _ROUGH_TOL)
+    mean = weights @ X / weights.sum()
+    offsets = points[:, 0] - mean[:, None]
+    covariance = (offsets * weights) @ offsets.T / weights.sum()
+    thinnest = 1e-13 * (np.abs(mean) + np.sqrt(covariance.trace()))
+
+    here = shape.sampson(structure, points)
+    variances, robust = fitting.scatter(here, weights[None])
+    for _ in range(steps):
+        shape, before = fitting.improved(structure, points, robust, shape, here), variances
+        values, gradients = structure.equations.in_points(shape.local(points), shape.parameters)
+        here = Sampson.of(values, gradients, shape.metrics.T[..., None])
+        variances, robust = fitting.scatter(here, weights[None])
+        ratios = fitting.column_ratios(here, robust, variances)
+        change = max(abs(math.log(variances.item() / before.item())), ((ratios - 1) ** 2).max() / 4)
+        shape = shape._replace(metrics=np.maximum(shape.metrics * np.sqrt(variances * ratios), thinnest))
+        here, variances = Sampson.of(values, gradients, shape.metrics.T[..., None]), np.ones((1, 1))
+        if change < tol:
+            break
+
+    scatter, plain = shape.metrics[0], Sampson.of(values, gradients, np.ones((1, 1, 1))).squares[0]
+    margins = (_WINDOW_MARGIN * scatter) ** 2 + 1e-12 * covariance.diagonal()
+    rows = spread_evenly(len(X), _SUPPORT)
+    feet = points[:, 0, rows] - scatter[:, None] * here.offsets[:, 0, rows]
+    t = len(structure.low)
+    component = family.density(
+        family,
+        shape.origins[0],
+        shape.parameters[0],
+        shape.scales[0],
+        _information(structure, points, weights, shape, here) if is_final else np.zeros((t, t)),
+        scatter,
+        math.sqrt(weights @ plain / weights.sum() / structure.n_equations),
+        mean,
+        _WINDOW_FACTOR * covariance + np.diag(margins),
+        feet.T[np.isfinite(feet).all(axis=0)],
+        is_final=is_final,
+    )
+    return component._normalised()  # type: ignore[no-any-return]
+
+
+def _information(structure: Structure, points: Array, weights: Array, shape: Shapes, here: Sampson) -> Array:
+    """The inverse of an M-estimator's covariance, which holds whatever the errors' true law is."""
+    squares, r, n = here.squares[0], structure.n_equations, weights.sum()
+    robust = (FREEDOM + r) / (FREEDOM + squares)
+    slope = weights @ (robust * (1 - 2 * squares / r / (FREEDOM + squares))) / n
+    variance = weights @ (robust**2 * squares) / max(r * n - structure.rank, 1)
+    normal = fitting.normal_matrix(fitting.jacobian(structure, points, shape, here), weights[None])[0][0]
+    return normal * slope**2 / (variance + 1e-300)  # type: ignore[no-any-return]

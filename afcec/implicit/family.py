@@ -1,0 +1,223 @@
+"""The base class for a family that is given by signed distances."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from afcec._arrays import Array, Mask
+from afcec.density import ManifoldFamily
+from afcec.family import FitError
+from afcec.family.bounds import shape_limits
+from afcec.implicit import estimation
+from afcec.implicit.component import ImplicitComponent
+from afcec.implicit.structure import Structure, analyse
+
+# A shape is in doubt if its points scatter by more than this share of their distance from their mean.
+_THICK = 0.12
+
+
+class DistanceFamily(ManifoldFamily):
+    """Shapes that are given by the signed distances of points from them.
+
+    Write `distances`, and the density, the fit and the search come with it. No starting values are needed,
+    in any units. The rest is optional:
+
+    - A quicker start: `minimal_fit`, and `minimal_sample_size` if that takes more points than fix a shape.
+    - Exact derivatives: `point_gradients` and `parameter_gradients`.
+    - What users read: `name`, `equation`.
+
+    Attributes
+    ----------
+    bounds : mapping of str to (low, high), optional
+        None leaves a side open.
+    initial : mapping of str to float, optional
+        Starting values. The defaults in the signature of `distances` are others.
+
+    Examples
+    --------
+    >>> import afcec
+    >>> class Circles(afcec.DistanceFamily):
+    ...     def distances(self, X, a, b, radius):
+    ...         return np.hypot(X[:, 0] - a, X[:, 1] - b) - radius
+    >>> X = 3 * afcec.datasets.make_circle(200, noise=0.001, random_state=0) + [10, 20]
+    >>> {name: round(value, 2) for name, value in Circles().fit(X, np.ones(200)).parameters.items()}
+    {'a': 10.0, 'b': 20.0, 'radius': 3.0}
+    """
+
+    density: Any = ImplicitComponent
+    bounds: Any = ()
+    initial: Any = ()
+
+    @abstractmethod
+    def distances(self, X: Array, *parameters: Any, **never: Any) -> Any:
+        """The signed distances of points from one shape. Name the parameters in the signature.
+
+        Any smooth function that is zero on the shape will do, since it is divided by its gradient. The search
+        is many times quicker if each parameter may also be an array with a value for each row.
+
+        Parameters
+        ----------
+        X : ndarray of shape (n, d)
+        *parameters : float
+
+        Returns
+        -------
+        ndarray of shape (n,), or a list of r of them
+            A curve in space needs two. NaN marks a point where the family is undefined.
+        """
+
+    def minimal_fit(self, X: Array) -> Sequence[float] | Array:
+        """The parameters of a shape through a few points. Without it, they are searched for.
+
+        Parameters
+        ----------
+        X : ndarray of shape (minimal_sample_size, d)
+
+        Returns
+        -------
+        sequence of float
+
+        Raises
+        ------
+        FitError
+            If no shape goes through these points.
+        """
+        raise NotImplementedError
+
+    def minimal_sample_size(self, n_columns: int) -> int:
+        structure = self._structure(n_columns)
+        return max(math.ceil(structure.rank / structure.n_equations), 1)
+
+    def point_gradients(self, coordinates: Array, parameters: Array) -> Sequence[Sequence[Any]] | None:
+        """For each distance, its value and then its derivative by each column. By default, finite differences.
+
+        Parameters
+        ----------
+        coordinates, parameters : ndarray
+            An array for each column, and one for each parameter. They broadcast against one another.
+
+        Returns
+        -------
+        r lists of 1 + d arrays or numbers, or None
+        """
+        return None
+
+    def parameter_gradients(self, coordinates: Array, parameters: Array) -> Sequence[Sequence[Any]] | None:
+        """For each distance, its derivative by each parameter. Give it together with `point_gradients`.
+
+        Parameters
+        ----------
+        coordinates, parameters : ndarray
+            As for `point_gradients`.
+
+        Returns
+        -------
+        r lists of arrays or numbers, or None
+        """
+        return None
+
+    @property
+    def parameter_names(self) -> Sequence[str]:
+        """By default, those in the signature of `distances`."""
+        return [parameter.name for parameter in self._signature]
+
+    def equation(self, values: Mapping[str, str]) -> str:
+        """One shape as text. By default, its parameters are listed.
+
+        Parameters
+        ----------
+        values : mapping of str to str
+            Each parameter, with as many digits as matter.
+
+        Returns
+        -------
+        str
+        """
+        return ", ".join(f"{name} = {value}" for name, value in values.items())
+
+    # What the engine calls.
+
+    def fit(self, X: Array, sample_weight: Array) -> Any:
+        return self.final_fit(self.rough_fit(X, sample_weight), X, sample_weight)
+
+    def rough_fit(self, X: Array, sample_weight: Array) -> Any:
+        family: Any = self.for_columns(np.shape(X)[1], None)
+        with np.errstate(all="ignore"):
+            return estimation.searched(family, *_as_arrays(X, sample_weight))
+
+    def refit(self, previous: Any, X: Array, sample_weight: Array) -> Any:
+        if not isinstance(previous, ImplicitComponent):  # It is one of the former densities.
+            return self.fit(X, sample_weight)
+        with np.errstate(all="ignore"):
+            return estimation.refitted(
+                previous.family, previous._shape, *_as_arrays(X, sample_weight), previous._is_final
+            )
+
+    def final_fit(self, previous: Any, X: Array, sample_weight: Array) -> Any:
+        with np.errstate(all="ignore"):
+            return estimation.refitted(
+                previous.family, previous._shape, *_as_arrays(X, sample_weight), is_final=True
+            )
+
+    def floored(self, density: Any, floor: Array) -> Any:
+        with np.errstate(all="ignore"):
+            return estimation.floored(density, floor) if isinstance(density, ImplicitComponent) else density
+
+    def notes(self, density: Any, X: Array) -> list[str]:
+        report, structure, notes = density._report, density._structure, []
+        if density.residual_sd > _THICK * np.sqrt(X.var(axis=0).sum()) and structure.n_equations < X.shape[1]:
+            notes.append(
+                f"its points scatter by {density.residual_sd:.3g} about the shape, which is much for their "
+                "extent. They may be a blob, uneven clutter, or a shape of another kind."
+            )
+        if names := self._named(report.is_undetermined):
+            notes.append(f"its points do not determine {names}. A simpler shape may hold them as well.")
+        if names := self._named((report.values <= structure.low) | (report.values >= structure.high)):
+            notes.append(f"the bounds hold {names}, so the standard errors are too small.")
+        if not report.is_precise:
+            notes.append(
+                "this far from the origin, its parameters cannot hold the shape, though the labels are right. "
+                "Subtract a nearby point from the data."
+            )
+        return notes
+
+    def _named(self, is_chosen: Mask) -> str:
+        return ", ".join(compress(self.parameter_names, is_chosen))
+
+    @property
+    def _minimal_fit(self) -> Callable[[Array], Any] | None:
+        return None if type(self).minimal_fit is DistanceFamily.minimal_fit else self.minimal_fit
+
+    @property
+    def _signature(self) -> list[inspect.Parameter]:
+        listed = list(inspect.signature(self.distances).parameters.values())[1:]
+        return [parameter for parameter in listed if parameter.kind <= parameter.POSITIONAL_OR_KEYWORD]
+
+    @cached_property
+    def _structures(self) -> dict[int, Structure]:
+        return {}
+
+    def _structure(self, d: int) -> Structure:
+        if d not in self._structures:
+            if not (names := list(self.parameter_names)):
+                raise FitError(
+                    "It has no parameters. Name them in the signature, as in distances(self, X, a, b)."
+                )
+            initial = {p.name: p.default for p in self._signature if p.default is not p.empty} | dict(
+                self.initial
+            )
+            starts = np.array([initial.get(name, np.nan) for name in names], np.float64)
+            self._structures[d] = analyse(self, d, *shape_limits(self.name, names, dict(self.bounds)), starts)
+        return self._structures[d]
+
+
+def _as_arrays(X: Array, weights: Array) -> tuple[Array, Array]:
+    return np.asarray(X, np.float64), np.asarray(weights, np.float64)

@@ -1,0 +1,198 @@
+"""Fitting many shapes at once, each to its own points, by least squares on Sampson's distance.
+
+Arrays run over d columns, t parameters, g shapes and n points.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from afcec._arrays import Array
+from afcec.family import FitError
+from afcec.implicit.equations import Sampson
+from afcec.implicit.law import robust_weights
+from afcec.implicit.structure import Structure
+
+# A step tries all of these dampings in one call, since on few points a call costs more than its arithmetic.
+_DAMPINGS = np.array([1e-13, 1e-3, 0.05, 2])[:, None]
+# A shape starts from the best of this many guesses, and takes this many steps.
+_GUESSES, _STEPS = 12, 7
+# The iterations for a scatter, and the points that hold its ratios between columns as they were.
+_SCATTER_STEPS, _INERTIA = 4, 3.0
+
+
+class Shapes(NamedTuple):
+    """Each shape is written about an origin near its points, so that it keeps its digits on a map."""
+
+    origins: Array  # (g, d)
+    parameters: Array  # (g, t)
+    scales: Array  # (g, t): their typical sizes
+    metrics: Array  # (g, d): the length that counts as one in each column
+
+    def take(self, rows: Any) -> Shapes:
+        """Some of them."""
+        return Shapes(*(table[rows] for table in self))
+
+    def local(self, points: Array) -> Array:
+        """Points (d, g or 1, n), about the origins."""
+        return points - self.origins.T[..., None]
+
+    def sampson(self, structure: Structure, points: Array) -> Sampson:
+        """The distances of points (d, g or 1, n)."""
+        return structure.equations.sampson(self.local(points), self.parameters, self.metrics.T[..., None])
+
+    def feet(self, structure: Structure, points: Array, steps: int = 5) -> Array:
+        """Points (d, n) moved onto a single shape by Newton's method, and NaN where that fails."""
+        for _ in range(steps):
+            here = self.sampson(structure, points[:, None])
+            points = points - self.metrics.T * here.offsets[:, 0]
+        return np.where(here.squares < 1, points, np.nan)
+
+
+def started(
+    structure: Structure,
+    points: Array,
+    weights: Array,
+    metrics: Array,
+    minimal_fit: Callable[[Array], Any] | None,
+    rng: np.random.Generator,
+) -> Shapes:
+    """A shape through each set of points (d, g, n), with no start given."""
+    shares = weights / weights.sum(axis=1, keepdims=True)
+    means = np.einsum("dgn,gn->gd", points, shares)
+    sizes = np.sqrt(np.einsum("dgn,gn->gd", (points - means.T[..., None]) ** 2, shares))
+    sizes = np.maximum(sizes, 1e-3 * metrics * (sizes / metrics).max(axis=1, keepdims=True))
+    # Not the mean itself: ax + by = 1 has no line through its origin.
+    origins = np.where(structure.is_shifted, means + 0.3 * sizes * rng.standard_normal(means.shape), 0)
+    scales = structure.scales(np.where(structure.is_movable, sizes, np.hypot(sizes, means)))
+    centres = (means - origins) @ structure.locations.T
+    shapes = Shapes(origins, centres, scales, metrics)
+    if minimal_fit:
+        own = zip(shapes.local(points).transpose(1, 2, 0), weights > 0, strict=True)
+        found = np.full(centres.shape, np.nan)
+        for row, (X, is_own) in zip(found, own, strict=True):
+            with suppress(FitError, np.linalg.LinAlgError):
+                row[:] = minimal_fit(X) if is_own.all() else np.nan
+        return shapes._replace(parameters=found.clip(structure.low, structure.high))
+    if structure.is_linear:
+        shapes = _solved(structure, points, weights, _guessed(structure, shapes, rng))
+        if not np.isfinite([structure.low, structure.high]).any():
+            return shapes
+    else:
+        guesses = _guessed(structure, shapes.take(np.arange(len(means)).repeat(_GUESSES)), rng)
+        errors = _errors(structure, points, weights, guesses)
+        shapes = guesses.take(np.arange(len(means)) * _GUESSES + errors.argmin(axis=1))
+    for _ in range(_STEPS):
+        shapes = improved(structure, points, weights, shapes, shapes.sampson(structure, points))
+    return shapes
+
+
+def grown(structure: Structure, points: Array, weights: Array, shapes: Shapes, steps: int) -> Shapes:
+    """Steps on the likelihood of Student's t. The metrics keep their ratios, and become the scatter."""
+    for _ in range(steps):
+        here = shapes.sampson(structure, points)
+        variances, robust = scatter(here, weights)
+        shapes = improved(structure, points, robust, shapes, here)
+        shapes = shapes._replace(metrics=shapes.metrics * np.sqrt(variances))
+    return shapes
+
+
+def scatter(here: Sampson, weights: Array) -> tuple[Array, Array]:
+    """The squared scale of Student's t (g, 1), and the weights (g, n) that the points then have."""
+    squares, r = here.squares, len(here.residuals)
+    variances = np.ones((len(squares), 1))
+    for _ in range(_SCATTER_STEPS):
+        robust = weights * robust_weights(squares / variances, r)
+        variances = (np.einsum("gn,gn->g", robust, squares) / robust.sum(axis=1) / r)[:, None] + 1e-30
+    return variances, weights * robust_weights(squares / variances, r)
+
+
+def column_ratios(here: Sampson, robust: Array, variances: Array) -> Array:
+    """How each column's variance compares with the metric's, (g, d), where the normals show it."""
+    observed = np.einsum("dgn,gn->gd", np.nan_to_num(here.offsets) ** 2, robust) / variances
+    expected = np.einsum("dgn,gn->gd", np.nan_to_num(here.normals**2).sum(axis=0), robust)
+    return (observed + _INERTIA) / (expected + _INERTIA)  # type: ignore[no-any-return]
+
+
+def improved(structure: Structure, points: Array, weights: Array, shapes: Shapes, here: Sampson) -> Shapes:
+    """One Levenberg-Marquardt step for each shape, if it gains. `here` has the present distances."""
+    slopes = jacobian(structure, points, shapes, here)
+    steps = _damped_steps(structure, shapes.parameters, slopes, here.residuals, weights)
+    g, count, t = steps.shape
+    options = (shapes.parameters[:, None] + steps).clip(structure.low, structure.high)
+    trials = shapes.take(np.arange(g).repeat(count))._replace(parameters=options.reshape(-1, t))
+    errors = _errors(structure, points, weights, trials)
+    best = np.arange(g), errors.argmin(axis=1)
+    has_gained = errors[best] < np.einsum("gn,gn->g", here.squares, weights)
+    return shapes._replace(parameters=np.where(has_gained[:, None], options[best], shapes.parameters))
+
+
+def jacobian(structure: Structure, points: Array, shapes: Shapes, here: Sampson) -> Array:
+    """The residuals' derivatives (r, t, g, n). Taken at the nearest points, they allow for L's change."""
+    feet = shapes.local(points) - shapes.metrics.T[..., None] * here.offsets
+    return here.whiten(structure.equations.in_parameters(feet, shapes.parameters, shapes.scales))
+
+
+def normal_matrix(slopes: Array, weights: Array) -> tuple[Array, Array]:
+    """JᵀWJ (g, t, t), and WJ with a row for each parameter (g, t, r·n). Undefined points are left out."""
+    r, t, g, n = slopes.shape
+    rows = slopes.transpose(2, 1, 0, 3).reshape(g, t, r * n)
+    rows = np.where(np.abs(rows) < 1e100, rows, 0)
+    weighted = rows * np.tile(weights, r)[:, None]
+    return weighted @ rows.swapaxes(1, 2), weighted
+
+
+def principal_axes(normal: Array, rank: int) -> tuple[Array, Array]:
+    """The eigenvalues (g, rank) and axes (g, t, rank) of JᵀWJ with a unit diagonal, less the redundant ones."""
+    lengths = np.sqrt(np.einsum("gtt->gt", normal)) + 1e-150
+    values, axes = np.linalg.eigh(normal / lengths[:, None] / lengths[..., None])
+    kept = slice(normal.shape[1] - rank, None)
+    return np.maximum(values[:, kept], 0), (axes / lengths[..., None])[..., kept]
+
+
+def _damped_steps(
+    structure: Structure, parameters: Array, slopes: Array, residuals: Array, weights: Array
+) -> Array:
+    """For each shape and each damping, (g, any, t)."""
+    normal, weighted = normal_matrix(slopes, weights)
+    residuals = np.where(np.abs(residuals) < 1e50, residuals, 0).swapaxes(0, 1)
+    pull = -(weighted @ residuals.reshape(len(normal), -1, 1))[..., 0]
+    is_held = np.where(pull < 0, parameters <= structure.low, parameters >= structure.high)
+    if is_held.any():
+        is_free = ~is_held
+        normal *= (is_free[:, None] & is_free[..., None]) | np.eye(len(structure.low), dtype=bool)
+        pull *= is_free
+    values, axes = principal_axes(normal, structure.rank)
+    return (pull[:, None] @ axes) / (values[:, None] + _DAMPINGS) @ axes.swapaxes(1, 2)  # type: ignore[no-any-return]
+
+
+def _solved(structure: Structure, points: Array, weights: Array, guesses: Shapes) -> Shapes:
+    """Least squares on F itself, which one step reaches if F is linear in its parameters."""
+    local, parameters = guesses.local(points), guesses.parameters
+    values = structure.equations.in_points(local, parameters)[0]
+    slopes = structure.equations.in_parameters(local, parameters, guesses.scales)
+    step = _damped_steps(structure, parameters, slopes, values, weights)[:, 0]
+    return guesses._replace(parameters=(parameters + step).clip(structure.low, structure.high))
+
+
+def _guessed(structure: Structure, shapes: Shapes, rng: np.random.Generator) -> Shapes:
+    """Random parameters of the typical sizes, about the present ones."""
+    size, low, high = shapes.parameters.shape, structure.low, structure.high
+    values = shapes.parameters + shapes.scales * rng.standard_normal(size) * rng.lognormal(0.4, 0.6, size)
+    inside = np.where(np.isfinite(low), low + np.abs(values), high - np.abs(values))
+    inside = np.where(np.isfinite(high - low), low + (high - low) * rng.random(size), inside)
+    values = np.where((low <= values) & (values <= high), values, inside)
+    return shapes._replace(parameters=np.where(np.isnan(structure.initial), values, structure.initial))
+
+
+def _errors(structure: Structure, points: Array, weights: Array, trials: Shapes) -> Array:
+    """The sums of squares (g, any) of several consecutive trials for each set of points."""
+    count = len(trials.parameters) // len(weights)
+    squares = trials.sampson(
+        structure, points.repeat(count, axis=1) if points.shape[1] > 1 else points
+    ).squares
+    return np.einsum("gkn,gn->gk", squares.reshape(len(weights), count, -1), weights)  # type: ignore[no-any-return]

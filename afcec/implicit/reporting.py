@@ -1,0 +1,201 @@
+"""A shape's parameters as users read them: in their own coordinates, in the plainest form, with their errors."""
+
+from __future__ import annotations
+
+import math
+from itertools import combinations, product
+from typing import NamedTuple
+
+import numpy as np
+
+from afcec._arrays import Array, Mask
+from afcec.implicit import fitting
+from afcec.implicit.fitting import Shapes
+from afcec.implicit.normaliser import normal_probes
+from afcec.implicit.structure import Structure
+
+# In scatters: how far the arithmetic, and the rounding of the text, may move a shape.
+_ARITHMETIC_ERROR, _ROUNDING_ERROR = 0.3, 0.03
+_NEWTON_STEPS = 6
+_BOOTSTRAP_ROWS, _BOOTSTRAP_STEPS = 2048, 5
+# The deviation of normal errors, in the scatters that Student's t gives them.
+_NORMAL_SD = 1.19
+# A standard error means nothing if a step of this many moves the shape otherwise than predicted by this share.
+_TRIAL_STEP, _NONLINEARITY = 2, 0.5
+# Every pattern of signs is tried for this many parameters. Of more, two at a time are changed.
+_MOST_SIGNS = 10
+
+
+class Report(NamedTuple):
+    """Each has an entry for each parameter."""
+
+    values: Array
+    errors: Array
+    texts: list[str]
+    is_undetermined: Mask  # by the points, although the equations allow it
+    is_precise: bool  # whether floating point can hold the shape in these coordinates
+
+
+def report(structure: Structure, shape: Shapes, information: Array, support: Array) -> Report:
+    """That of one shape, from the information about its own parameters and some places (d, n) near it."""
+    origin, shape = shape.origins.T, shape._replace(origins=0 * shape.origins)
+    anchors = shape.feet(structure, support - origin)
+    anchors = anchors[:, np.isfinite(anchors).all(axis=0)]
+    if not anchors.size:
+        unknown = np.full(len(structure.low), np.nan)
+        return Report(unknown, unknown, ["nan"] * len(unknown), np.isnan(unknown), True)
+    shape = _unbiased(structure, shape, anchors)
+    anchors = np.where(np.isnan(feet := shape.feet(structure, anchors)), anchors, feet)
+    moves, sizes, is_nonlinear = _principal_moves(structure, shape, information, anchors)
+    system = _System(structure, anchors + origin, shape.scales, moves)
+    values = system.plainest(_translated(structure, shape, anchors, origin, moves))
+
+    changes = system.solve(values, system.changes(values)) * sizes[:, None]
+    for group in structure.homogeneous:
+        unit = values * group / np.linalg.norm(values[group])
+        changes -= np.outer(changes @ unit, unit)
+    variances = np.sum(changes**2, axis=0)
+    is_undetermined = ~(np.sum(changes[is_nonlinear] ** 2, axis=0) <= variances / 2) & ~structure.is_redundant
+    is_precise = bool(system.misfit(values[None])[0] < _ARITHMETIC_ERROR)
+    errors = np.sqrt(variances) + 4 * np.finfo(np.float64).eps * np.abs(values)
+    errors[is_undetermined | structure.is_redundant | (not is_precise)] = np.inf
+    return Report(values, errors, system.texts(values), is_undetermined & is_precise, is_precise)
+
+
+def _unbiased(structure: Structure, shape: Shapes, anchors: Array) -> Shapes:
+    """Less the bias that curvature gives a fit, which is measured by a parametric bootstrap.
+
+    The errors come in opposite pairs, so that nothing but the bias is left.
+    """
+    d, n = anchors.shape
+    errors = _NORMAL_SD * shape.metrics.T * normal_probes(d, _BOOTSTRAP_ROWS)
+    exact = anchors[:, np.random.default_rng(0).permutation(_BOOTSTRAP_ROWS) % n]
+    points = np.hstack([exact + errors, exact - errors])[:, None]
+    refitted = fitting.grown(structure, points, np.ones((1, 2 * _BOOTSTRAP_ROWS)), shape, _BOOTSTRAP_STEPS)
+    corrected = (2 * shape.parameters - refitted.parameters).clip(structure.low, structure.high)
+    unbiased = shape._replace(parameters=corrected)
+    # It is only a first-order correction, which fails for a shape that is ill determined.
+    return unbiased if unbiased.sampson(structure, anchors[:, None]).squares.mean() < 1 else shape
+
+
+def _principal_moves(
+    structure: Structure, shape: Shapes, information: Array, anchors: Array
+) -> tuple[Array, Array, Mask]:
+    """How each independent error moves the anchors, scaled to one scatter (d, k, n), and its true size.
+
+    The last result says which of them are too large for a linear approximation.
+    """
+    values, axes = fitting.principal_axes(information[None], structure.rank)
+    errors = (axes[0] / np.sqrt(values[0] + 1e-16)).T
+    here = shape.sampson(structure, anchors[:, None])
+    slopes = np.nan_to_num(fitting.jacobian(structure, anchors[:, None], shape, here)[:, :, 0])
+    predicted = np.einsum("kt,rtn,rdn->dkn", errors, slopes, here.normals[:, :, 0])
+    sizes = np.sqrt(np.mean(np.sum(predicted**2, axis=0), axis=1)) + 1e-300
+
+    is_nonlinear = ~(values[0] > 1e-14)
+    for step in _TRIAL_STEP, -_TRIAL_STEP:
+        moved = shape.take([0] * len(errors))._replace(parameters=shape.parameters + step * errors)
+        found = moved.sampson(structure, anchors[:, None]).offsets / step
+        misses = np.sqrt(np.mean(np.sum((found - predicted) ** 2, axis=0), axis=1))
+        is_nonlinear |= ~(misses < _NONLINEARITY * sizes + 1e-3)
+    return shape.metrics.T[..., None] * predicted / sizes[:, None], sizes, is_nonlinear
+
+
+def _translated(structure: Structure, shape: Shapes, anchors: Array, origin: Array, moves: Array) -> Array:
+    """The parameters of a shape that is moved by `origin`: at once or, failing that, in ever longer stages."""
+    first = min(0.1 / np.max(np.abs(origin[:, 0]) / (anchors.std(axis=1) + shape.metrics[0]), initial=0.1), 1)
+    attempts = []
+    for stages in [1.0], np.geomspace(first, 1, 2 - int(math.log2(first))):
+        values, rate, reached = shape.parameters[0], structure.locations @ origin[:, 0], 0.0
+        for stage in stages:
+            system = _System(structure, anchors + stage * origin, shape.scales, moves)
+            solved = system.root(values + rate * (stage - reached))
+            values, rate, reached = solved, (solved - values) / (stage - reached or 1), stage
+        attempts.append((np.fmin(system.misfit(values[None])[0], np.inf), values))
+        if attempts[-1][0] < _ROUNDING_ERROR**2:
+            break
+    return min(attempts, key=lambda attempt: attempt[0])[1]
+
+
+class _System(NamedTuple):
+    """F = 0 at some anchors (d, n), for the parameters. It uses no gradient in x, which is poor on a map."""
+
+    structure: Structure
+    anchors: Array
+    scales: Array
+    moves: Array  # (d, k, n), each of one scatter
+
+    def values(self, parameters: Array, moves: Array | float = 0.0) -> Array:
+        """F at the anchors, (g, r·n)."""
+        values = self.structure.equations.in_points(self.anchors[:, None] + moves, parameters)[0]
+        return values.swapaxes(0, 1).reshape(len(parameters), -1)
+
+    def changes(self, parameters: Array) -> Array:
+        """What each move adds to F."""
+        repeated = np.tile(parameters, (self.moves.shape[1], 1))
+        return (self.values(repeated, self.moves) - self.values(repeated, -self.moves)) / 2
+
+    def misfit(self, options: Array) -> Array:
+        """About how many scatters the anchors lie from each of some shapes, in the unit of the first's F."""
+        return np.sqrt(np.mean(self.values(options) ** 2, axis=1) / np.mean(self.changes(options[0]) ** 2))  # type: ignore[no-any-return]
+
+    def slopes(self, parameters: Array) -> Array:
+        """The derivatives of F, (t, r·n). If F is linear, a long finite difference is exact."""
+        scales = 1e7 * (np.abs(parameters[None]) + 1e-100) if self.structure.is_linear else self.scales
+        slopes = self.structure.equations.in_parameters(self.anchors[:, None], parameters[None], scales)
+        return np.nan_to_num(slopes.swapaxes(0, 1).reshape(len(parameters), -1), posinf=0, neginf=0)
+
+    def solve(self, parameters: Array, changes: Array) -> Array:
+        """The least changes of the parameters (k, t) that make some changes of F (k, r·n)."""
+        slopes, kept = self.slopes(parameters), slice(self.structure.rank)
+        lengths = np.hypot.reduce(slopes, axis=1) + 1e-300
+        left, singular, right = np.linalg.svd(slopes.T / lengths, full_matrices=False)
+        return changes @ left[:, kept] / np.maximum(singular[kept], 1e-17) @ right[kept] / lengths  # type: ignore[no-any-return]
+
+    def root(self, start: Array) -> Array:
+        """By Newton's method, for as long as that helps."""
+        best, error = start, np.fmin(self.misfit(start[None])[0], np.inf)
+        for _ in range(_NEWTON_STEPS if error > 1e-5 else 0):
+            start = start - self.solve(start, self.values(start[None]))[0]
+            if (new_error := self.misfit(start[None])[0]) < error:
+                best, error = start, new_error
+        return best
+
+    def plainest(self, parameters: Array) -> Array:
+        """The same shape with positive values where it can have them, small angles, and ratios of length one."""
+        structure, t = self.structure, len(parameters)
+        for group in structure.homogeneous:
+            scaled = np.where(group, parameters / np.hypot.reduce(parameters[group], initial=0), parameters)
+            parameters = scaled if self._is_allowed(scaled) else parameters
+        tolerance = 4 * self.misfit(parameters[None])[0] + 1e-4
+
+        def are_same(options: Array) -> Mask:
+            return self.misfit(np.vstack([parameters, options]))[1:] < tolerance
+
+        is_angle = are_same(parameters + 2 * np.pi * np.eye(t)) & (np.abs(structure.powers).sum(axis=1) < 0.1)
+        options = parameters * _sign_patterns(t, structure.homogeneous)
+        for half_turn in np.pi * np.eye(t)[is_angle][:2]:
+            options = np.vstack([options, options + half_turn])
+        lowest = np.where(
+            np.isfinite(structure.low), structure.low, np.minimum(structure.high - 2 * np.pi, -np.pi)
+        )
+        options = np.where(is_angle, lowest + (options - lowest) % (2 * np.pi), options)
+        options = options[are_same(options) & self._is_allowed(options)]
+        keys = [np.abs(options[:, is_angle]).sum(axis=1), *(options[:, ~is_angle] < 0).T[::-1]]
+        return options[np.lexsort(keys)[0]] if len(options) else parameters  # type: ignore[no-any-return]
+
+    def texts(self, parameters: Array) -> list[str]:
+        """Each value, with the digits that hold the shape in its place."""
+        effects = np.mean((self.slopes(parameters) * parameters[:, None]) ** 2, axis=1)
+        digits = np.log10(effects / np.mean(self.changes(parameters) ** 2) / _ROUNDING_ERROR**2) / 2 + 2
+        return [f"{v:.{int(n)}g}" for v, n in zip(parameters, np.fmin(np.fmax(digits, 4), 17), strict=True)]
+
+    def _is_allowed(self, options: Array) -> Mask:
+        return ((self.structure.low <= options) & (options <= self.structure.high)).all(axis=-1)  # type: ignore[no-any-return]
+
+
+def _sign_patterns(t: int, groups: Mask) -> Array:
+    if t <= _MOST_SIGNS:
+        return np.array(list(product([1.0, -1.0], repeat=t)))
+    flips = 1 - 2 * np.vstack([np.zeros((2, t)), np.eye(t), groups])
+    return np.array([first * second for first, second in combinations(flips, 2)])

@@ -1,0 +1,177 @@
+"""What any equations allow: which parameters are free, and how they follow a change of origin or of units.
+
+All of it is linear algebra on the derivatives at random points, so no shape is recognised.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+
+from afcec._arrays import Array, Mask
+from afcec.family import FitError
+from afcec.implicit.equations import Equations, Source
+
+_POINTS, _TRIES = 240, 12
+# A singular value below this share of the largest is zero, for exact derivatives and for finite differences.
+_EXACT_TOLERANCE, _TOLERANCE = 1e-10, 2e-6
+
+
+@attrs.frozen(eq=False)
+class Structure:
+    """The equations of a family, their limits, and their symmetries."""
+
+    equations: Equations
+    low: Array
+    high: Array
+    initial: Array  # NaN where none is given
+    n_equations: int
+    rank: int  # the number of parameters, less those that change no shape
+    is_linear: bool
+    is_redundant: Mask  # (t,): it can change while the shape stays, other than by a common factor
+    homogeneous: Mask  # (any, t): groups of parameters of which only the ratios count
+    is_used: Mask  # (d,): the equations depend on the column
+    is_movable: Mask  # (d,): a shape that is moved along the column is still of the family
+    is_shifted: Mask  # (d,): and that leaves alone the parameters that the user has limited
+    locations: Mask  # (t, d): the parameter is a position in the column
+    ties: Array  # (d, d): averages the columns whose units can only change together
+    powers: Array  # (t, d): a parameter's unit is the product of the columns' units to these powers
+
+    def scales(self, sizes: Array) -> Array:
+        """The typical size of each parameter (g, t), for points of some sizes (g, d) in each column."""
+        return np.exp(np.log(sizes**2 @ self.ties.T + 1e-300) / 2 @ self.powers.T)  # type: ignore[no-any-return]
+
+
+def analyse(source: Source, d: int, low: Array, high: Array, initial: Array) -> Structure:
+    """The structure of a family in d columns."""
+    rng, t = np.random.default_rng(0), len(low)
+    near = rng.uniform(-1, 2, (d, 1, _POINTS))
+    with np.errstate(all="ignore"):
+        equations = Equations.of(source, near[..., :7], rng.uniform(0.5, 1.5, (2, t)))
+        # Equations with large constants show all their parameters only far from the origin.
+        far = near * 10 ** rng.uniform(0, 7, near.shape) if equations.has_gradients else near
+        points = np.concatenate([near, far], axis=2)
+        trials = [_Derivatives.at(equations, points, values) for values in _trial_values(rng, t)]
+        first, second = sorted(trials, key=lambda trial: -trial.n_defined)[:2]
+    r = len(first.values)
+    if r > d:
+        raise FitError(f"It has {r} equations, and the data has only {d} column{'s' * (d > 1)}.")
+    tolerance = _EXACT_TOLERANCE if equations.has_gradients else _TOLERANCE
+    by_points, by_parameters, mixing = first.columns()
+    gauge = _null_space(np.vstack([by_parameters, mixing]), tolerance)[:, :t]
+    if not second.n_defined:  # Then nothing is known, and nothing is assumed.
+        gauge = gauge[:0]
+
+    def absorbs(parameters: Array) -> Mask:
+        basis = np.vstack([parameters, mixing])
+        redundancy = len(_null_space(basis, tolerance))
+        return np.array([len(_null_space(np.vstack([basis, c]), tolerance)) > redundancy for c in by_points])
+
+    is_limited = np.isfinite(low) | np.isfinite(high) | np.isfinite(initial)
+    is_centred = len(_null_space(np.vstack(first.columns(slice(_POINTS))[1:]), _TOLERANCE)) == len(gauge)
+    is_used = by_points.any(axis=1) | (not second.n_defined)
+    ties, powers, homogeneous = _dimensions([first, second], tolerance)
+    scalings = (
+        homogeneous * first.parameters / np.linalg.norm(homogeneous * first.parameters, axis=1)[:, None]
+    )
+    others = gauge - gauge @ scalings.T @ scalings
+    return Structure(
+        equations,
+        low,
+        high,
+        initial,
+        r,
+        t - _rank(gauge),
+        np.allclose(first.by_parameters, second.by_parameters, 1e-5, 1e-6),
+        np.abs(others).max(axis=0, initial=0) > 1e-4 * np.abs(gauge).max(initial=0),
+        homogeneous,
+        is_used,
+        absorbs(by_parameters),
+        absorbs(by_parameters[~is_limited]) & is_centred & bool(second.n_defined),
+        np.isclose(by_parameters[:, None], -by_points, 1e-4, 1e-5).all(axis=2) & is_used,
+        ties,
+        powers,
+    )
+
+
+@attrs.frozen(eq=False)
+class _Derivatives:
+    """F (r, n), and its gradients (r, any, n), of one shape."""
+
+    points: Array
+    parameters: Array
+    values: Array
+    by_points: Array
+    by_parameters: Array
+    sizes: Array  # (r, n): of each equation's largest derivative, and infinite where any is undefined
+
+    @classmethod
+    def at(cls, equations: Equations, points: Array, parameters: Array) -> _Derivatives:
+        values, by_points = equations.in_points(points, parameters[None])
+        by_parameters = equations.in_parameters(points, parameters[None], np.ones((1, len(parameters))))
+        table = np.concatenate([values[:, None], by_points, by_parameters], axis=1)[:, :, 0]
+        is_defined = (np.abs(table) < 1e100).all(axis=(0, 1))
+        table, d = np.where(is_defined, table, 0), len(points)
+        sizes = np.where(is_defined, np.abs(table).max(axis=1) + 1e-300, np.inf)
+        return cls(points[:, 0], parameters, table[:, 0], table[:, 1 : d + 1], table[:, d + 1 :], sizes)
+
+    @property
+    def n_defined(self) -> int:
+        """The count of points that can be used, in quarters, so that chance does not reorder the trials."""
+        return int(4.5 * np.isfinite(self.sizes).mean() + 0.4)
+
+    def columns(self, rows: slice = slice(None)) -> tuple[Array, Array, Array]:
+        """As vectors: the changes of F with each column, with each parameter, and with mixing the equations."""
+        r = len(self.values)
+        mixing = np.einsum("kl,mn->klmn", np.eye(r), self.values).reshape(r, r * r, -1)
+        return self.flat(self.by_points, rows), self.flat(self.by_parameters, rows), self.flat(mixing, rows)
+
+    def flat(self, table: Array, rows: slice = slice(None)) -> Array:
+        """A vector for each entry of the middle axis, in which every point counts alike."""
+        scaled = (table / self.sizes[:, None])[..., rows]
+        return scaled.swapaxes(0, 1).reshape(table.shape[1], len(table) * scaled.shape[2])
+
+
+def _trial_values(rng: np.random.Generator, t: int) -> Iterator[Array]:
+    """Positive values first, since more equations are defined there."""
+    for number in range(_TRIES):
+        yield rng.uniform(0.5, 1.5, t) * (1 if number < _TRIES // 3 else rng.choice([-1, 0.2, 1, 4], t))
+
+
+def _dimensions(trials: list[_Derivatives], tolerance: float) -> tuple[Array, Array, Mask]:
+    """Dimensional analysis, by Euler's theorem: Σ q x ∂F/∂x + Σ p θ ∂F/∂θ = cF for a change of units."""
+    (r, d, _), t = trials[0].by_points.shape, len(trials[0].parameters)
+
+    def solutions(has_constant: bool) -> Array:
+        blocks = []
+        for trial in trials:
+            own = [np.eye(r)[..., None] * trial.values, np.eye(r)[..., None] + 0 * trial.values]
+            scaled = trial.by_points * trial.points, trial.by_parameters * trial.parameters[:, None]
+            blocks.append(trial.flat(np.concatenate([*scaled, *own[: 1 + has_constant]], axis=1)))
+        return _null_space(np.hstack(blocks), tolerance)
+
+    exact = solutions(has_constant=False)
+    # A given length, such as the 25 of (x - a)² + y² = 25, leaves a a length too.
+    changes = exact if _rank(exact[:, :d]) else solutions(has_constant=True)
+    inverse = np.linalg.pinv(changes[:, :d].T, 1e-4) if _rank(changes[:, :d]) else np.zeros((len(changes), d))
+    ties = np.abs(changes[:, :d].T @ inverse) + 1e-9 * np.eye(d)
+    ties = np.where(ties > 1e-3, ties, 0) + 1e-9 * np.eye(d)
+
+    factors = exact[:, d : d + t] - (exact[:, :d] @ np.linalg.pinv(exact[:, :d], 1e-4)) @ exact[:, d : d + t]
+    groups = np.unique(np.abs(factors.T @ factors) > 1e-3, axis=0).reshape(-1, t)
+    is_common = [group.any() and _rank(np.vstack([factors, group])) == _rank(factors) for group in groups]
+    return ties / ties.sum(axis=1, keepdims=True), changes[:, d : d + t].T @ inverse, groups[is_common]
+
+
+def _null_space(vectors: Array, tolerance: float) -> Array:
+    """Orthonormal rows of weights under which some vectors sum to nothing."""
+    lengths = np.linalg.norm(vectors, axis=1)
+    lengths = np.where(lengths > 1e-3 * tolerance * lengths.max(), lengths, lengths.max() + 1e-300)
+    left, singular, _ = np.linalg.svd(vectors / lengths[:, None], full_matrices=False)
+    return np.linalg.qr(left[:, singular <= tolerance] / lengths[:, None])[0].T  # type: ignore[no-any-return]
+
+
+def _rank(rows: Array) -> int:
+    return int(np.linalg.matrix_rank(rows, 1e-4)) if rows.size else 0

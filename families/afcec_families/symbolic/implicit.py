@@ -1,0 +1,216 @@
+"""The family of shapes that some equations describe."""
+
+from __future__ import annotations
+
+import math
+import re
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property, lru_cache
+from typing import Any
+
+import attrs
+import sympy
+
+from afcec import DistanceFamily, FitError
+from afcec_families._support import Array
+from afcec_families.symbolic import options
+from afcec_families.symbolic.analysis import MAX_PARAMETERS, derivative
+from afcec_families.symbolic.numeric import compile_together
+from afcec_families.symbolic.parser import FUNCTION_NAMES, parse_equations
+from afcec_families.symbolic.tokens import tokenise
+
+
+class _System:
+    """Equations as F = 0, compiled. Its functions take the variables' values and then the parameters'."""
+
+    def __init__(self, text: str, variables: tuple[str, ...] | None, declared: frozenset[str]) -> None:
+        self.expressions, self.doubts = parse_equations(text, declared)
+        self.names = sorted({symbol.name for each in self.expressions for symbol in each.free_symbols})
+        self.variables = variables or _default_variables(self.names)
+        self.parameters = [name for name in self.names if name not in self.variables]
+        self._symbols = [sympy.Symbol(name) for name in (*self.variables, *self.parameters)]
+
+    @cached_property
+    def values(self) -> Any:
+        return compile_together([self.expressions], self._symbols)
+
+    @cached_property
+    def by_points(self) -> Any:
+        variables = self._symbols[: len(self.variables)]
+        rows = [[each, *(derivative(each, v) for v in variables)] for each in self.expressions]
+        return compile_together(rows, self._symbols)
+
+    @cached_property
+    def by_parameters(self) -> Any:
+        parameters = self._symbols[len(self.variables) :]
+        rows = [[derivative(each, p) for p in parameters] for each in self.expressions]
+        return compile_together(rows, self._symbols)
+
+
+_system = lru_cache(maxsize=64)(_System)
+
+
+def _default_variables(names: Collection[str]) -> tuple[str, ...]:
+    numbers = [int(name[1:]) for name in names if re.fullmatch("x[1-9][0-9]?", name)]
+    if numbers and not {*"xyz"}.intersection(names):
+        return tuple(f"x{i}" for i in range(1, max(numbers) + 1))
+    return tuple("xyz"[: max(("xyz".index(name) + 1 for name in names if name in (*"xyz",)), default=0)])
+
+
+def _as_text(expr: Any) -> str:
+    return "; ".join(map(options.as_text, expr)) if isinstance(expr, list | tuple) else options.as_text(expr)
+
+
+@attrs.frozen(repr=False)
+class Implicit(DistanceFamily):
+    """The curves or surfaces that an equation gives as its parameters vary.
+
+    Parameters
+    ----------
+    expr : str, sympy equation, or a list of them
+        Such as ``"(x - a)^2 + (y - b)^2 = r^2"``, in the grammar of `Symbolic`. Join several with ``;``, as
+        for a curve in space. Without ``=``, it is set to zero. Text is parsed, never evaluated.
+    variables : sequence of str, optional
+        Names of columns, or else a name for each column in order. By default they are the columns' names
+        that stand in `expr`, or ``x, y, z``, or ``x1, x2, ...``. Every other name is a parameter.
+    bounds : mapping of str to (low, high), optional
+        None leaves a side open.
+    initial : mapping of str to float, optional
+        Starting values. Without one, a parameter is searched for.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> angle = np.linspace(0, 2, 50)
+    >>> X = np.column_stack([5 + 2 * np.cos(angle), 2 * np.sin(angle) - 1])
+    >>> Implicit("(x - a)^2 + (y - b)^2 = r^2").fit(X, np.ones(50)).equation
+    '(x - 5)^2 + (y + 1)^2 = 2^2'
+    """
+
+    expr: str = attrs.field(converter=_as_text)
+    variables: tuple[str, ...] | None = attrs.field(default=None, converter=options.as_names)
+    bounds: tuple[tuple[str, tuple[float, float]], ...] = attrs.field(
+        default=None, converter=options.as_bounds
+    )
+    initial: tuple[tuple[str, float], ...] = attrs.field(default=None, converter=options.as_initial)
+
+    def __attrs_post_init__(self) -> None:
+        system = self._equations
+        if len(system.parameters) > MAX_PARAMETERS:
+            raise ValueError(
+                f"{self.expr!r} has {len(system.parameters)} parameters, and the limit is {MAX_PARAMETERS}."
+            )
+        options.check_limits(self, system.parameters)
+        if self.variables:
+            self._require_shape()
+        for doubt in system.doubts:
+            warnings.warn(doubt, stacklevel=3)
+
+    def __repr__(self) -> str:
+        return f"Implicit({', '.join(options.shown(self))})"
+
+    @staticmethod
+    def is_needed(expr: str, columns: Collection[str] = ()) -> bool:
+        """Tell an equation from the formula of a function, which suits `Symbolic`.
+
+        Parameters
+        ----------
+        expr : str
+        columns : collection of str, optional
+            The names of the data's columns.
+
+        Returns
+        -------
+        bool
+            False for a plain formula, and for one that is solved for a column, as ``y = a*x`` is.
+        """
+        left, equals, right = re.sub("[<>]=", "<", expr).partition("=")
+        solved = re.fullmatch(r"\s*([^\W\d]\w*)\s*(\([\w\s,]*\))?\s*", left)
+        if not equals or not solved or "=" in right or solved[1] in FUNCTION_NAMES or "²" in left:
+            return bool(equals)
+        names = set(re.findall(r"[^\W\d][^\W²³]*", right))
+        has_all = set(columns) <= names or (0 < len(columns) <= 3 and set("xyz"[: len(columns)]) <= names)
+        return solved[1] in names or (
+            len(columns) > 1 and has_all and not solved[2] and solved[1] not in columns
+        )
+
+    def for_columns(self, n_columns: int, names: Sequence[str] | None) -> Implicit:
+        system, columns = self._equations, [] if names is None else list(names)
+        written = {*system.names, *(name for name in columns if not name.isascii() and name in self.expr)}
+        named = [name for name in columns if name in (self.variables or written)]
+        if named and (self.variables is None or len(named) == len(self.variables)):
+            strays = [
+                name for name in system.variables[:n_columns] if name in written and name not in columns
+            ]
+            if strays and len(named) < n_columns:
+                raise FitError(
+                    f"In {self.expr!r}, {named[0]} is a column and {strays[0]} is not. Use the columns' names "
+                    f"({', '.join(columns)}), or name every column in order with the option `variables`."
+                )
+            variables = [name if name in named else f"column {i}" for i, name in enumerate(columns)]
+        elif len(system.variables) > n_columns or len(self.variables or range(n_columns)) != n_columns:
+            raise FitError(
+                f"{self.expr!r} is in {', '.join(system.variables)}, but the data has {n_columns} "
+                f"column{'s' * (n_columns > 1)}. Name each, in order, with the option `variables`."
+            )
+        else:
+            variables = [*system.variables, *(f"column {i}" for i in range(len(system.variables), n_columns))]
+        if self.variables == tuple(variables):
+            return self
+        try:
+            with warnings.catch_warnings(action="ignore"):  # Its doubts have been raised.
+                return attrs.evolve(self, variables=variables)
+        except ValueError as refusal:
+            raise FitError(str(refusal)) from None
+
+    def _require_shape(self) -> None:
+        system = self._equations
+        for expression in system.expressions:
+            if not any(symbol.name in system.variables for symbol in expression.free_symbols):
+                raise ValueError(
+                    f"{'An equation of ' * (len(system.expressions) > 1)}{self.expr!r} has no variable. Write it "
+                    "in the columns' names, in x, y, z or in x1, x2, ..., or list them with the option `variables`."
+                )
+        if not system.parameters:
+            raise ValueError(f"{self.expr!r} has no parameter, so there is nothing to fit.")
+
+    @cached_property
+    def _equations(self) -> _System:
+        declared = {*(self.variables or ()), *dict(self.initial), *dict(self.bounds)}
+        return _system(self.expr, self.variables, frozenset(declared))
+
+    @property
+    def parameter_names(self) -> list[str]:
+        return self._equations.parameters
+
+    def distances(self, X: Array, *parameters: Any) -> Any:
+        return self._equations.values([*X.T, *parameters])[0]
+
+    def point_gradients(self, coordinates: Array, parameters: Array) -> Any:
+        return self._equations.by_points([*coordinates, *parameters])
+
+    def parameter_gradients(self, coordinates: Array, parameters: Array) -> Any:
+        return self._equations.by_parameters([*coordinates, *parameters])
+
+    def equation(self, values: Mapping[str, str]) -> str:
+        words = [token.text for token in tokenise(self.expr, 0, self._equations.names)]
+        text = ""
+        for word, following in zip(words, [*words[1:], ""], strict=True):
+            value = values.get(word, word) if following != "(" else word
+            if word in values and value.startswith("-"):
+                if following != "**" and text.endswith((" + ", " - ")):
+                    text, value = text[:-2] + ("- " if text[-2] == "+" else "+ "), value[1:]
+                elif following == "**" or text.endswith(("*", "/", "^", "-", "+")):
+                    value = f"({value})"
+            is_binary = word in ("+", "-", "=") and text[-1:] not in " (*/^"
+            text += f" {word} " if is_binary else {"**": "^", ";": "; ", ",": ", ", "=": ""}.get(word, value)
+        return text.removesuffix("; ")
+
+    def notes(self, density: Any, X: Array) -> list[str]:
+        notes, errors = super().notes(density, X), density.standard_errors
+        if not notes and (names := [name for name, error in errors.items() if error == math.inf]):
+            notes.append(
+                f"other values of {', '.join(names)} give the very same shape, so they are not determined."
+            )
+        return notes

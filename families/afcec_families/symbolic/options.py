@@ -1,0 +1,77 @@
+"""The options that the families of typed formulas share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import sympy
+
+
+def as_text(expr: Any) -> str:
+    """A sympy expression goes through the same parser as text, and so meets the same limits."""
+    if isinstance(expr, sympy.Equality):
+        return f"{as_text(expr.lhs)} = {as_text(expr.rhs)}"
+    if isinstance(expr, sympy.Expr):
+        if expr.has(sympy.I, sympy.oo, -sympy.oo, sympy.zoo, sympy.nan):
+            raise ValueError(f"The expression {expr} is not real and finite.")
+        # In text these would be read as parameters.
+        constants = expr.atoms(sympy.NumberSymbol) - {sympy.pi}
+        return str(expr.xreplace({constant: constant.evalf(17) for constant in constants}))
+    if not isinstance(expr, str):
+        raise ValueError(f"expr must be text such as 'a*x**2 + b', or a sympy expression; got {expr!r}.")
+    return expr
+
+
+def as_names(variables: str | Sequence[Any] | None) -> tuple[str, ...] | None:
+    """From a sequence, or from text with commas or spaces."""
+    if variables is None:
+        return None
+    names = variables.replace(",", " ").split() if isinstance(variables, str) else list(map(str, variables))
+    if len(set(names)) < len(names):
+        raise ValueError(f"variables must be different names; got {variables!r}.")
+    return tuple(names)
+
+
+def as_initial(initial: Any) -> tuple[tuple[str, float], ...]:
+    """Starting values as sorted pairs, which can be hashed."""
+    try:
+        return tuple(sorted((str(name), float(value)) for name, value in dict(initial or {}).items()))
+    except (TypeError, ValueError):
+        raise ValueError(f"initial must map names to numbers, as {{'w': 3}}; got {initial!r}.") from None
+
+
+def as_bounds(bounds: Any) -> tuple[tuple[str, tuple[float, float]], ...]:
+    """Bounds as sorted pairs, with infinity for an open side."""
+    try:
+        pairs = {
+            str(name): (float(-math.inf if low is None else low), float(math.inf if high is None else high))
+            for name, (low, high) in dict(bounds or {}).items()
+        }
+        if not all(low < high for low, high in pairs.values()):
+            raise ValueError
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"bounds must map names to (low, high) with low < high, as {{'w': (0, None)}}; got {bounds!r}."
+        ) from None
+    return tuple(sorted(pairs.items()))
+
+
+def check_limits(family: Any, known: Sequence[str]) -> None:
+    """Refuse starting values and bounds that do not suit a family's parameters, or each other."""
+    for name, _ in (*family.initial, *family.bounds):
+        if name not in known:
+            raise ValueError(f"{name!r} is not a parameter of {family.expr!r}. It has: {', '.join(known)}.")
+    for name, value in family.initial:
+        low, high = dict(family.bounds).get(name, (-math.inf, math.inf))
+        if not (math.isfinite(value) and low <= value <= high):
+            raise ValueError(
+                f"The initial value of {name!r} must be finite and within its bounds; got {value}."
+            )
+
+
+def shown(family: Any) -> list[str]:
+    """The arguments of a family's repr."""
+    given = {"variables": family.variables, "initial": dict(family.initial), "bounds": dict(family.bounds)}
+    return [repr(family.expr), *(f"{name}={value!r}" for name, value in given.items() if value)]
