@@ -123,7 +123,7 @@ class ManifoldFamily(Family):
         return previous
 
     def minimal_sample_size(self, n_columns: int) -> int | None:
-        """The fewest points that fix a manifold. The search tries many such samples, and small ones are purer.
+        """The fewest points that fix a manifold. The search tries many samples, and small ones are purer.
 
         Parameters
         ----------

@@ -63,7 +63,7 @@ def on_overlap(probabilities: Array, labels: Indices, n: float) -> Iterator[Warn
     """That whole points go to one of two overlapping shapes, which pushes them apart. The rows sample n."""
     for label in range(probabilities.shape[1]):
         own = probabilities[labels == label] * (n / len(labels))
-        # Each such point moves a fit by about a scatter over its size, and an error is one over the root of that.
+        # Of m points, each that is another's moves the fit by about 1/m scatters. An error is 1/√m.
         if own.sum() - own[:, label].sum() > _NOTABLE_OVERLAP * math.sqrt(own.sum()):
             yield UserWarning(
                 f"Cluster {label}: it overlaps another, which may bias its parameters by more than their "

@@ -28,10 +28,6 @@ _ROUGH_MARGIN = 0.06
 _ACCEPTED_SHARE = 0.02
 
 
-def _array() -> Any:
-    return attrs.field(converter=frozen_array, eq=by_value, repr=False)
-
-
 @attrs.frozen(repr=False)
 class ImplicitComponent(Density):
     """Points about a shape: Student's t across it, and a Gaussian window along it.
@@ -50,15 +46,17 @@ class ImplicitComponent(Density):
     """
 
     family: Any
-    _origin: Array = _array()
-    _coefficients: Array = _array()  # the parameters, about the origin
-    _scales: Array = _array()
-    _information: Array = _array()  # about the coefficients
-    scatter: Array = _array()
+    _origin: Array = attrs.field(converter=frozen_array, eq=by_value)
+    _coefficients: Array = attrs.field(
+        converter=frozen_array, eq=by_value
+    )  # the parameters, about the origin
+    _scales: Array = attrs.field(converter=frozen_array, eq=by_value)
+    _information: Array = attrs.field(converter=frozen_array, eq=by_value)  # about the coefficients
+    scatter: Array = attrs.field(converter=frozen_array, eq=by_value)
     residual_sd: float
-    _mean: Array = _array()  # of the window
-    _covariance: Array = _array()
-    support: Array = _array()
+    _mean: Array = attrs.field(converter=frozen_array, eq=by_value)  # of the window
+    _covariance: Array = attrs.field(converter=frozen_array, eq=by_value)
+    support: Array = attrs.field(converter=frozen_array, eq=by_value)
     _log_normaliser: float = math.nan
     _is_final: bool = False
 
@@ -104,7 +102,7 @@ class ImplicitComponent(Density):
 
     def sample(self, n_samples: int, rng: np.random.Generator) -> Array:
         # Rejection from the window would keep too few, so it is about a thicker shape that is then thinned.
-        r, parts = self._structure.n_equations, []
+        r, parts = self._structure.n_equations, [np.empty((len(self._mean), 0))]
         with np.errstate(all="ignore"):
             squares = self._sampson(self._in_window(normal_probes(len(self._mean), BLOCK))).squares
             widening = max(math.sqrt(np.quantile(squares, _ACCEPTED_SHARE) / (r + 1)), 1)
@@ -116,7 +114,7 @@ class ImplicitComponent(Density):
                 offsets = self.scatter[:, None] * self._sampson(points).offsets[:, 0]
                 drawn = points if widening == 1 else feet + offsets / widening
                 parts.append(drawn[:, np.isfinite(drawn).all(axis=0)])
-        return np.hstack([np.empty((len(self._mean), 0)), *parts])[:, :n_samples].T
+        return np.hstack(parts)[:, :n_samples].T
 
     def mesh(self) -> Array | None:
         with np.errstate(all="ignore"):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from afcec._arrays import Array
+from afcec._arrays import Array, Indices
 from afcec.implicit.fitting import Shapes
 from afcec.implicit.structure import Structure
 
@@ -31,7 +31,7 @@ def mesh(structure: Structure, shape: Shapes, support: Array) -> Array | None:
     if len(places) < 4:
         return None
     if d - structure.n_equations == 1:
-        return scaled.centre + units * _curve(scaled, places)
+        return scaled.centre + units * _curve(scaled, places)  # type: ignore[no-any-return]
     return scaled.centre + units * _surface(scaled, places) if (d, structure.n_equations) == (3, 1) else None
 
 
@@ -47,7 +47,7 @@ class _Scaled(NamedTuple):
 
     def feet(self, points: Array, steps: int = 5) -> Array:
         feet = self.shape.feet(self.structure, self.columns(points), steps)
-        return (feet.T - self.centre) / self.shape.metrics  # type: ignore[no-any-return]
+        return (feet.T - self.centre) / self.shape.metrics
 
     def follow(self, point: Array, heading: Array) -> tuple[Array, Array]:
         """A point's foot, and the unit tangent there that is nearest to a heading."""
@@ -99,7 +99,7 @@ def _trace(shape: _Scaled, start: Array, heading: Array, box: tuple[Array, Array
     return np.array(line), False
 
 
-def _trimmed(line: Array, marks: Array, is_closed: bool) -> Array:
+def _trimmed(line: Array, marks: Indices, is_closed: bool) -> Array:
     """The stretch of a line that holds the marked vertices, which ascend."""
     if not is_closed:
         return line[marks[0] : marks[-1] + 1]
@@ -117,13 +117,16 @@ def _surface(shape: _Scaled, places: Array) -> Array:
 
     low, high = places.min(axis=0) - _MARGIN, places.max(axis=0) + _MARGIN
     size = (high - low).max() / _CELLS
-    cells = np.stack(np.meshgrid(*map(np.arange, low, high + size, [size] * 3), indexing="ij"), axis=-1)
+    cells = np.stack(
+        np.meshgrid(*(np.arange(a, b + size, size) for a, b in zip(low, high, strict=True)), indexing="ij"),
+        axis=-1,
+    )
     here = shape.shape.sampson(shape.structure, shape.columns(cells.reshape(-1, 3))[:, None])
     sides, halves, faces = np.sign(here.residuals).reshape(cells.shape[:3]), np.eye(3) * size / 2, []
     for across, first, second in (order for order in permutations(range(3)) if order[1] < order[2]):
         middles = cells[tuple(np.nonzero(np.abs(np.diff(sides, axis=across)) == 2))] + halves[across]
-        corners = [a * halves[first] + b * halves[second] for a, b in product([-1, 1], repeat=2)]
-        faces.append(middles[:, None] + corners)
+        offsets = [a * halves[first] + b * halves[second] for a, b in product([-1, 1], repeat=2)]
+        faces.append(middles[:, None] + offsets)
     corners = shape.feet(np.vstack(faces).reshape(-1, 3)).reshape(-1, 4, 3)
     corners = corners[np.ptp(corners, axis=1).max(axis=1) < 3 * size]
     tree = KDTree(places)

@@ -5,7 +5,6 @@ Arrays run over r equations, d columns, t parameters, g shapes and n points.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -74,7 +73,7 @@ class Equations:
         )
 
     def sampson(self, points: Array, parameters: Array, metric: Array) -> Sampson:
-        """The distances from some shapes. `metric` (d, g or 1, 1) has the length that is one in each column."""
+        """The distances from some shapes. `metric` (d, g or 1, 1) has a unit of length for each column."""
         return Sampson.of(*self.in_points(points, parameters), metric)
 
     def _values(self, points: Array, values: Array) -> Array:
@@ -126,11 +125,6 @@ class Sampson(NamedTuple):
     def squares(self) -> Array:
         """The squared distances (g, n). Where the equations are undefined, they are vast."""
         return np.fmin(np.einsum("r...,r...->...", self.residuals, self.residuals), 1e100)  # type: ignore[no-any-return]
-
-    @property
-    def independence(self) -> Array | float:
-        """One where the gradients are at right angles, and zero where two are parallel."""
-        return math.prod(row[-1] / np.sqrt(sum(entry**2 for entry in row)) for row in self.factor[1:])
 
     @property
     def offsets(self) -> Array:

@@ -33,7 +33,7 @@ _NO_SOLUTIONS = "No solutions were found near the points. Check the equation's s
 
 
 def searched(family: Any, X: Array, weights: Array) -> ImplicitComponent:
-    """A fit from nothing. Shapes start on neighbourhoods and grow, as many turns of a helix have many optima."""
+    """A fit from nothing. Shapes start on neighbourhoods and grow, since a long helix has many optima."""
     structure, rng = family._structure(X.shape[1]), np.random.default_rng(0)
     rows = spread_evenly(len(X), _START_ROWS)
     points, own, n = np.ascontiguousarray(X[rows].T)[:, None], weights[rows], len(rows)
@@ -56,7 +56,10 @@ def searched(family: Any, X: Array, weights: Array) -> ImplicitComponent:
             structure, points, own * (ranks < reach * _GROWTH**power), shapes, _GROWTH_STEPS
         )
 
-    order = (shapes.metrics / metrics)[:, 0].argsort()
+    crowding = fitting.crowding(
+        structure, points[:, 0, picks], shapes._replace(metrics=metrics), fitting.REACH
+    )
+    order = ((shapes.metrics / metrics)[:, 0] ** structure.n_equations * crowding).argsort()
     finalists = [order[is_standardised[order] == kind][:_FINALISTS] for kind in (False, True)]
     found = [_fitted(family, shapes.take([i]), X[rows], own, False) for i in np.concatenate(finalists)]
     best = max(found, key=lambda component: _log_likelihood(component, X[rows], own))
@@ -130,7 +133,9 @@ def _fitted(family: Any, shape: Shapes, X: Array, weights: Array, is_final: bool
             break
 
     scatter, plain = shape.metrics[0], Sampson.of(values, gradients, np.ones((1, 1, 1))).squares[0]
-    margins = (_WINDOW_MARGIN * scatter) ** 2 + 1e-12 * covariance.diagonal()
+    margins = (
+        (_WINDOW_MARGIN * scatter * structure.is_used) ** 2 + 1e-12 * covariance.diagonal() + thinnest**2
+    )
     rows = spread_evenly(len(X), _SUPPORT)
     feet = points[:, 0, rows] - scatter[:, None] * here.offsets[:, 0, rows]
     t = len(structure.low)

@@ -8,7 +8,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from itertools import compress
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -52,7 +52,7 @@ class DistanceFamily(ManifoldFamily):
     {'a': 10.0, 'b': 20.0, 'radius': 3.0}
     """
 
-    density: Any = ImplicitComponent
+    density: ClassVar[type[ImplicitComponent]] = ImplicitComponent
     bounds: Any = ()
     initial: Any = ()
 
@@ -97,7 +97,7 @@ class DistanceFamily(ManifoldFamily):
         return max(math.ceil(structure.rank / structure.n_equations), 1)
 
     def point_gradients(self, coordinates: Array, parameters: Array) -> Sequence[Sequence[Any]] | None:
-        """For each distance, its value and then its derivative by each column. By default, finite differences.
+        """For each distance, its value and its derivative by each column. By default, finite differences.
 
         Parameters
         ----------
@@ -146,7 +146,9 @@ class DistanceFamily(ManifoldFamily):
     # What the engine calls.
 
     def fit(self, X: Array, sample_weight: Array) -> Any:
-        return self.final_fit(self.rough_fit(X, sample_weight), X, sample_weight)
+        return DistanceFamily.final_fit(
+            self, DistanceFamily.rough_fit(self, X, sample_weight), X, sample_weight
+        )
 
     def rough_fit(self, X: Array, sample_weight: Array) -> Any:
         family: Any = self.for_columns(np.shape(X)[1], None)
@@ -184,10 +186,16 @@ class DistanceFamily(ManifoldFamily):
             notes.append(f"the bounds hold {names}, so the standard errors are too small.")
         if not report.is_precise:
             notes.append(
-                "this far from the origin, its parameters cannot hold the shape, though the labels are right. "
-                "Subtract a nearby point from the data."
+                "this far from the origin, its parameters cannot hold the shape, though the labels are "
+                "right. Subtract a nearby point from the data."
             )
         return notes
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "fit" in vars(cls):  # The inherited shortcuts would bypass it.
+            for name in {"rough_fit", "refit", "final_fit"} - vars(cls).keys():
+                setattr(cls, name, getattr(ManifoldFamily, name))
 
     def _named(self, is_chosen: Mask) -> str:
         return ", ".join(compress(self.parameter_names, is_chosen))

@@ -23,6 +23,8 @@ _DAMPINGS = np.array([1e-13, 1e-3, 0.05, 2])[:, None]
 _GUESSES, _STEPS = 12, 7
 # The iterations for a scatter, and the points that hold its ratios between columns as they were.
 _SCATTER_STEPS, _INERTIA = 4, 3.0
+_CROWDING_ROWS = 12
+REACH = 0.3
 
 
 class Shapes(NamedTuple):
@@ -118,6 +120,22 @@ def column_ratios(here: Sampson, robust: Array, variances: Array) -> Array:
     return (observed + _INERTIA) / (expected + _INERTIA)  # type: ignore[no-any-return]
 
 
+def crowding(structure: Structure, points: Array, shapes: Shapes, reach: float) -> Array:
+    """How many times (g,) more room each shape takes near its points than one smooth sheet would.
+
+    A step of `reach` along a normal should lead that far from it. It does not if the shape is there again,
+    as a short wave is, or if two equations say the same. Such a shape is near any point by chance.
+    """
+    points = points[..., :_CROWDING_ROWS]
+    normals, ratios = shapes.sampson(structure, points).normals, []
+    steps = reach * np.linspace(0.5, 1.5, points.shape[2])
+    for normal in normals:
+        moved = points + shapes.metrics.T[..., None] * normal * steps
+        gained = np.sqrt(shapes.sampson(structure, moved).squares) / steps
+        ratios.append(np.exp(np.log(np.clip(gained, 1e-6, 1)).mean(axis=1)))
+    return 1 / np.prod(ratios, axis=0)  # type: ignore[no-any-return]
+
+
 def improved(structure: Structure, points: Array, weights: Array, shapes: Shapes, here: Sampson) -> Shapes:
     """One Levenberg-Marquardt step for each shape, if it gains. `here` has the present distances."""
     slopes = jacobian(structure, points, shapes, here)
@@ -147,7 +165,7 @@ def normal_matrix(slopes: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def principal_axes(normal: Array, rank: int) -> tuple[Array, Array]:
-    """The eigenvalues (g, rank) and axes (g, t, rank) of JᵀWJ with a unit diagonal, less the redundant ones."""
+    """The eigenvalues (g, rank) and axes (g, t, rank) of JᵀWJ at a unit diagonal, less redundant ones."""
     lengths = np.sqrt(np.einsum("gtt->gt", normal)) + 1e-150
     values, axes = np.linalg.eigh(normal / lengths[:, None] / lengths[..., None])
     kept = slice(normal.shape[1] - rank, None)

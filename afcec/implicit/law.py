@@ -14,7 +14,7 @@ FREEDOM = 4.0
 def log_profile(squares: Array | float, r: int) -> Array:
     """The log-density of r residuals, from their sum of squares."""
     peak = math.lgamma((FREEDOM + r) / 2) - math.lgamma(FREEDOM / 2) - r / 2 * math.log(FREEDOM * math.pi)
-    return peak - (FREEDOM + r) / 2 * np.log1p(squares / FREEDOM)  # type: ignore[no-any-return]
+    return peak - (FREEDOM + r) / 2 * np.log1p(squares / FREEDOM)
 
 
 def robust_weights(squares: Array, r: int) -> Array:

@@ -59,6 +59,6 @@ def _normal_density(residuals: Array, covariance: Array) -> Array:
 
 
 def fills_window(residuals: Array) -> bool:
-    """Whether some residual is small everywhere, as when two equations say the same or a wave is too short."""
+    """Whether some residual is small everywhere, as when two equations say the same."""
     limited = np.nan_to_num(residuals).clip(-3 * _LEAST_CLEARANCE, 3 * _LEAST_CLEARANCE)
     return bool(np.linalg.eigvalsh(limited @ limited.T)[0] < _LEAST_CLEARANCE**2 * residuals.shape[1])

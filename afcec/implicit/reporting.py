@@ -1,4 +1,4 @@
-"""A shape's parameters as users read them: in their own coordinates, in the plainest form, with their errors."""
+"""A shape's parameters as users read them: in their coordinates, in the plainest form, with errors."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _NEWTON_STEPS = 6
 _BOOTSTRAP_ROWS, _BOOTSTRAP_STEPS = 2048, 5
 # The deviation of normal errors, in the scatters that Student's t gives them.
 _NORMAL_SD = 1.19
-# A standard error means nothing if a step of this many moves the shape otherwise than predicted by this share.
+# A standard error means nothing if a step of this many departs from the linear prediction by this share.
 _TRIAL_STEP, _NONLINEARITY = 2, 0.5
 # Every pattern of signs is tried for this many parameters. Of more, two at a time are changed.
 _MOST_SIGNS = 10
@@ -46,7 +46,11 @@ def report(structure: Structure, shape: Shapes, information: Array, support: Arr
         return Report(unknown, unknown, ["nan"] * len(unknown), np.isnan(unknown), True)
     shape = _unbiased(structure, shape, anchors)
     anchors = np.where(np.isnan(feet := shape.feet(structure, anchors)), anchors, feet)
-    moves, sizes, is_nonlinear = _principal_moves(structure, shape, information, anchors)
+    variances, axes = fitting.principal_axes(information[None], structure.rank)
+    independent = (axes[0] / np.sqrt(variances[0] + 1e-16)).T  # errors, whose squares sum to the covariance
+    displacements = _displacements(structure, shape, independent, anchors)
+    sizes = _sizes(displacements)
+    moves = shape.metrics.T[..., None] * displacements / sizes[:, None]
     system = _System(structure, anchors + origin, shape.scales, moves)
     values = system.plainest(_translated(structure, shape, anchors, origin, moves))
 
@@ -54,10 +58,9 @@ def report(structure: Structure, shape: Shapes, information: Array, support: Arr
     for group in structure.homogeneous:
         unit = values * group / np.linalg.norm(values[group])
         changes -= np.outer(changes @ unit, unit)
-    variances = np.sum(changes**2, axis=0)
-    is_undetermined = ~(np.sum(changes[is_nonlinear] ** 2, axis=0) <= variances / 2) & ~structure.is_redundant
+    is_undetermined = _is_nonlinear(structure, shape, independent, anchors) & ~structure.is_redundant
     is_precise = bool(system.misfit(values[None])[0] < _ARITHMETIC_ERROR)
-    errors = np.sqrt(variances) + 4 * np.finfo(np.float64).eps * np.abs(values)
+    errors = np.linalg.norm(changes, axis=0) + 4 * np.finfo(np.float64).eps * np.abs(values)
     errors[is_undetermined | structure.is_redundant | (not is_precise)] = np.inf
     return Report(values, errors, system.texts(values), is_undetermined & is_precise, is_precise)
 
@@ -78,31 +81,31 @@ def _unbiased(structure: Structure, shape: Shapes, anchors: Array) -> Shapes:
     return unbiased if unbiased.sampson(structure, anchors[:, None]).squares.mean() < 1 else shape
 
 
-def _principal_moves(
-    structure: Structure, shape: Shapes, information: Array, anchors: Array
-) -> tuple[Array, Array, Mask]:
-    """How each independent error moves the anchors, scaled to one scatter (d, k, n), and its true size.
-
-    The last result says which of them are too large for a linear approximation.
-    """
-    values, axes = fitting.principal_axes(information[None], structure.rank)
-    errors = (axes[0] / np.sqrt(values[0] + 1e-16)).T
+def _displacements(structure: Structure, shape: Shapes, changes: Array, anchors: Array) -> Array:
+    """To first order, how the anchors' offsets (d, k, n) follow k changes of the parameters, in scatters."""
     here = shape.sampson(structure, anchors[:, None])
     slopes = np.nan_to_num(fitting.jacobian(structure, anchors[:, None], shape, here)[:, :, 0])
-    predicted = np.einsum("kt,rtn,rdn->dkn", errors, slopes, here.normals[:, :, 0])
-    sizes = np.sqrt(np.mean(np.sum(predicted**2, axis=0), axis=1)) + 1e-300
+    return np.einsum("kt,rtn,rdn->dkn", changes, slopes, here.normals[:, :, 0])  # type: ignore[no-any-return]
 
-    is_nonlinear = ~(values[0] > 1e-14)
+
+def _sizes(displacements: Array) -> Array:
+    return np.sqrt(np.mean(np.sum(displacements**2, axis=0), axis=1)) + 1e-300  # type: ignore[no-any-return]
+
+
+def _is_nonlinear(structure: Structure, shape: Shapes, errors: Array, anchors: Array) -> Mask:
+    """Which parameters are too uncertain for a standard error, when the others follow them as best they can."""
+    covariance = errors.T @ errors
+    changes = covariance / np.sqrt(covariance.diagonal()[:, None] + 1e-300)
+    predicted, is_linear = _displacements(structure, shape, changes, anchors), np.ones(len(changes), bool)
     for step in _TRIAL_STEP, -_TRIAL_STEP:
-        moved = shape.take([0] * len(errors))._replace(parameters=shape.parameters + step * errors)
+        moved = shape.take([0] * len(changes))._replace(parameters=shape.parameters + step * changes)
         found = moved.sampson(structure, anchors[:, None]).offsets / step
-        misses = np.sqrt(np.mean(np.sum((found - predicted) ** 2, axis=0), axis=1))
-        is_nonlinear |= ~(misses < _NONLINEARITY * sizes + 1e-3)
-    return shape.metrics.T[..., None] * predicted / sizes[:, None], sizes, is_nonlinear
+        is_linear &= _sizes(found - predicted) < _NONLINEARITY * _sizes(predicted) + 1e-3
+    return ~is_linear
 
 
 def _translated(structure: Structure, shape: Shapes, anchors: Array, origin: Array, moves: Array) -> Array:
-    """The parameters of a shape that is moved by `origin`: at once or, failing that, in ever longer stages."""
+    """The parameters of a shape that is moved by `origin`: at once or, failing that, in stages."""
     first = min(0.1 / np.max(np.abs(origin[:, 0]) / (anchors.std(axis=1) + shape.metrics[0]), initial=0.1), 1)
     attempts = []
     for stages in [1.0], np.geomspace(first, 1, 2 - int(math.log2(first))):
@@ -114,7 +117,7 @@ def _translated(structure: Structure, shape: Shapes, anchors: Array, origin: Arr
         attempts.append((np.fmin(system.misfit(values[None])[0], np.inf), values))
         if attempts[-1][0] < _ROUNDING_ERROR**2:
             break
-    return min(attempts, key=lambda attempt: attempt[0])[1]
+    return min(attempts, key=lambda attempt: attempt[0])[1]  # type: ignore[no-any-return]
 
 
 class _System(NamedTuple):
@@ -162,7 +165,7 @@ class _System(NamedTuple):
         return best
 
     def plainest(self, parameters: Array) -> Array:
-        """The same shape with positive values where it can have them, small angles, and ratios of length one."""
+        """The same shape with positive values where possible, small angles, and ratios of length one."""
         structure, t = self.structure, len(parameters)
         for group in structure.homogeneous:
             scaled = np.where(group, parameters / np.hypot.reduce(parameters[group], initial=0), parameters)
@@ -170,7 +173,7 @@ class _System(NamedTuple):
         tolerance = 4 * self.misfit(parameters[None])[0] + 1e-4
 
         def are_same(options: Array) -> Mask:
-            return self.misfit(np.vstack([parameters, options]))[1:] < tolerance
+            return self.misfit(np.vstack([parameters, options]))[1:] < tolerance  # type: ignore[no-any-return]
 
         is_angle = are_same(parameters + 2 * np.pi * np.eye(t)) & (np.abs(structure.powers).sum(axis=1) < 0.1)
         options = parameters * _sign_patterns(t, structure.homogeneous)
@@ -182,7 +185,7 @@ class _System(NamedTuple):
         options = np.where(is_angle, lowest + (options - lowest) % (2 * np.pi), options)
         options = options[are_same(options) & self._is_allowed(options)]
         keys = [np.abs(options[:, is_angle]).sum(axis=1), *(options[:, ~is_angle] < 0).T[::-1]]
-        return options[np.lexsort(keys)[0]] if len(options) else parameters  # type: ignore[no-any-return]
+        return options[np.lexsort(keys)[0]] if len(options) else parameters
 
     def texts(self, parameters: Array) -> list[str]:
         """Each value, with the digits that hold the shape in its place."""
@@ -191,7 +194,7 @@ class _System(NamedTuple):
         return [f"{v:.{int(n)}g}" for v, n in zip(parameters, np.fmin(np.fmax(digits, 4), 17), strict=True)]
 
     def _is_allowed(self, options: Array) -> Mask:
-        return ((self.structure.low <= options) & (options <= self.structure.high)).all(axis=-1)  # type: ignore[no-any-return]
+        return np.asarray(((self.structure.low <= options) & (options <= self.structure.high)).all(axis=-1))
 
 
 def _sign_patterns(t: int, groups: Mask) -> Array:

@@ -41,7 +41,7 @@ class Structure:
 
     def scales(self, sizes: Array) -> Array:
         """The typical size of each parameter (g, t), for points of some sizes (g, d) in each column."""
-        return np.exp(np.log(sizes**2 @ self.ties.T + 1e-300) / 2 @ self.powers.T)  # type: ignore[no-any-return]
+        return np.exp(np.log(sizes**2 @ self.ties.T + 1e-300) / 2 @ self.powers.T)
 
 
 def analyse(source: Source, d: int, low: Array, high: Array, initial: Array) -> Structure:
@@ -54,15 +54,34 @@ def analyse(source: Source, d: int, low: Array, high: Array, initial: Array) -> 
         far = near * 10 ** rng.uniform(0, 7, near.shape) if equations.has_gradients else near
         points = np.concatenate([near, far], axis=2)
         trials = [_Derivatives.at(equations, points, values) for values in _trial_values(rng, t)]
-        first, second = sorted(trials, key=lambda trial: -trial.n_defined)[:2]
+        first, second = sorted(trials, key=lambda trial: -trial.quality)[:2]
     r = len(first.values)
     if r > d:
         raise FitError(f"It has {r} equations, and the data has only {d} column{'s' * (d > 1)}.")
+    if not second.quality:  # Nothing is known, so nothing is assumed.
+        no, yes = np.zeros((t, d), bool), np.ones(d, bool)
+        return Structure(
+            equations,
+            low,
+            high,
+            initial,
+            r,
+            t,
+            False,
+            no[:, 0],
+            no.T[:0],
+            yes,
+            ~yes,
+            ~yes,
+            no,
+            np.eye(d),
+            1.0 * no,
+        )
     tolerance = _EXACT_TOLERANCE if equations.has_gradients else _TOLERANCE
+    if r > 1 and np.linalg.matrix_rank((first.by_points / first.sizes[:, None]).T, tolerance).max() < r:
+        raise FitError("Its equations are not independent. Leave out one that follows from the others.")
     by_points, by_parameters, mixing = first.columns()
     gauge = _null_space(np.vstack([by_parameters, mixing]), tolerance)[:, :t]
-    if not second.n_defined:  # Then nothing is known, and nothing is assumed.
-        gauge = gauge[:0]
 
     def absorbs(parameters: Array) -> Mask:
         basis = np.vstack([parameters, mixing])
@@ -70,29 +89,28 @@ def analyse(source: Source, d: int, low: Array, high: Array, initial: Array) -> 
         return np.array([len(_null_space(np.vstack([basis, c]), tolerance)) > redundancy for c in by_points])
 
     is_limited = np.isfinite(low) | np.isfinite(high) | np.isfinite(initial)
+    # If the equations have an origin of their own, as (x - 2000)² has, a second would only cost digits.
     is_centred = len(_null_space(np.vstack(first.columns(slice(_POINTS))[1:]), _TOLERANCE)) == len(gauge)
-    is_used = by_points.any(axis=1) | (not second.n_defined)
+    is_used = np.array([row.any() for row in by_points])
     ties, powers, homogeneous = _dimensions([first, second], tolerance)
-    scalings = (
-        homogeneous * first.parameters / np.linalg.norm(homogeneous * first.parameters, axis=1)[:, None]
-    )
-    others = gauge - gauge @ scalings.T @ scalings
+    scalings = homogeneous * first.parameters
+    others = gauge - gauge @ np.linalg.pinv(scalings) @ scalings
     return Structure(
         equations,
         low,
         high,
         initial,
-        r,
-        t - _rank(gauge),
-        np.allclose(first.by_parameters, second.by_parameters, 1e-5, 1e-6),
-        np.abs(others).max(axis=0, initial=0) > 1e-4 * np.abs(gauge).max(initial=0),
-        homogeneous,
-        is_used,
-        absorbs(by_parameters),
-        absorbs(by_parameters[~is_limited]) & is_centred & bool(second.n_defined),
-        np.isclose(by_parameters[:, None], -by_points, 1e-4, 1e-5).all(axis=2) & is_used,
-        ties,
-        powers,
+        n_equations=r,
+        rank=t - _rank(gauge),
+        is_linear=np.allclose(first.by_parameters, second.by_parameters, 1e-5, 1e-6),
+        is_redundant=np.abs(others).max(axis=0, initial=0) > 1e-4 * np.abs(gauge).max(initial=0),
+        homogeneous=homogeneous,
+        is_used=is_used,
+        is_movable=absorbs(by_parameters),
+        is_shifted=absorbs(by_parameters[~is_limited]) & is_centred,
+        locations=np.isclose(by_parameters[:, None], -by_points, 1e-4, 1e-5).all(axis=2) & is_used,
+        ties=ties,
+        powers=powers,
     )
 
 
@@ -118,12 +136,13 @@ class _Derivatives:
         return cls(points[:, 0], parameters, table[:, 0], table[:, 1 : d + 1], table[:, d + 1 :], sizes)
 
     @property
-    def n_defined(self) -> int:
-        """The count of points that can be used, in quarters, so that chance does not reorder the trials."""
-        return int(4.5 * np.isfinite(self.sizes).mean() + 0.4)
+    def quality(self) -> int:
+        """The quarters of the points that can be used, or zero if some parameter has no effect near the origin."""
+        effects = np.abs(self.by_parameters / self.sizes[:, None])[..., :_POINTS].max(axis=(0, 2))
+        return int(4.5 * np.isfinite(self.sizes).mean() + 0.4) if effects.min() > 1e-12 else 0
 
     def columns(self, rows: slice = slice(None)) -> tuple[Array, Array, Array]:
-        """As vectors: the changes of F with each column, with each parameter, and with mixing the equations."""
+        """As vectors: how F changes with each column, with each parameter, and by mixing the equations."""
         r = len(self.values)
         mixing = np.einsum("kl,mn->klmn", np.eye(r), self.values).reshape(r, r * r, -1)
         return self.flat(self.by_points, rows), self.flat(self.by_parameters, rows), self.flat(mixing, rows)
@@ -161,7 +180,7 @@ def _dimensions(trials: list[_Derivatives], tolerance: float) -> tuple[Array, Ar
 
     factors = exact[:, d : d + t] - (exact[:, :d] @ np.linalg.pinv(exact[:, :d], 1e-4)) @ exact[:, d : d + t]
     groups = np.unique(np.abs(factors.T @ factors) > 1e-3, axis=0).reshape(-1, t)
-    is_common = [group.any() and _rank(np.vstack([factors, group])) == _rank(factors) for group in groups]
+    is_common = np.array([g.any() and _rank(np.vstack([factors, g])) == _rank(factors) for g in groups])
     return ties / ties.sum(axis=1, keepdims=True), changes[:, d : d + t].T @ inverse, groups[is_common]
 
 
@@ -170,7 +189,7 @@ def _null_space(vectors: Array, tolerance: float) -> Array:
     lengths = np.linalg.norm(vectors, axis=1)
     lengths = np.where(lengths > 1e-3 * tolerance * lengths.max(), lengths, lengths.max() + 1e-300)
     left, singular, _ = np.linalg.svd(vectors / lengths[:, None], full_matrices=False)
-    return np.linalg.qr(left[:, singular <= tolerance] / lengths[:, None])[0].T  # type: ignore[no-any-return]
+    return np.linalg.qr(left[:, singular <= tolerance] / lengths[:, None])[0].T
 
 
 def _rank(rows: Array) -> int:

@@ -26,7 +26,7 @@ def _values(vector: Array) -> tuple[float, ...]:
 class Pipe(afcec.Density):
     """Points that are even around and along a cylinder, and normal across its wall and past its ends.
 
-    Models that release 1 saved hold these. `Cylinder` now fits a `Wall`, which has the same attributes.
+    Older saved models hold these. `Cylinder` now fits a `Wall`, which has the same attributes.
 
     Attributes
     ----------
@@ -143,7 +143,7 @@ class Wall(afcec.ImplicitComponent):
     def _ends(self) -> Array:
         point = np.array([self.parameters[name] for name in "abc"])
         along = np.quantile((self.support - point) @ self.axis, [_END_SHARE, 1 - _END_SHARE])
-        return point + np.outer(along, self.axis)
+        return point + np.outer(along, self.axis)  # type: ignore[no-any-return]
 
 
 @attrs.frozen

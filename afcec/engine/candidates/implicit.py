@@ -56,7 +56,7 @@ class Implicit(Manifold):
         structure, columns, g = self._structure, np.ascontiguousarray(X.T), len(inliers)
         # The rows are in random order, so the first of them are a fair sample.
         rows = (~inliers).argsort(axis=1, kind="stable")[:, : min(inliers.sum(axis=1).max(), _REFIT_ROWS)]
-        points, weights = columns[:, rows], np.take_along_axis(inliers, rows, axis=1) * 1.0
+        points, weights = columns[:, rows], np.take_along_axis(inliers, rows, axis=1).astype(np.float64)
         metrics = np.tile(units, (g, 1))
         if earlier:
             shapes = Shapes(*map(np.array, zip(*earlier, strict=True)))
@@ -64,11 +64,11 @@ class Implicit(Manifold):
         else:
             rng = np.random.default_rng(rows.ravel())
             shapes = fitting.started(structure, points, weights, metrics, self.family._minimal_fit, rng)
-        here = shapes._replace(metrics=metrics).sampson(structure, columns[:, None])
-        r, each = structure.n_equations, list(zip(*shapes, strict=True))
-        # Where two equations nearly say the same, a slab is larger than its width suggests.
-        squares = np.fmin(here.squares / here.independence ** (2 / r), 1e60)
-        return Hypotheses(each, np.sqrt(squares), r, X / units, self.d - r, math.log(units.prod()))
+        r, each, places = structure.n_equations, list(zip(*shapes, strict=True)), X / units
+        plain = shapes._replace(metrics=metrics)
+        crowding = fitting.crowding(structure, points, plain, fitting.REACH * places.std(axis=0).max())
+        distances = np.sqrt(plain.sampson(structure, columns[:, None]).squares) * crowding[:, None] ** (1 / r)
+        return Hypotheses(each, distances.clip(max=1e30), r, places, self.d - r, math.log(units.prod()))
 
     def start_from(self, shapes: Sequence[Any]) -> Shapes:
         return Shapes(*map(np.array, zip(*shapes, strict=True)))
@@ -88,4 +88,4 @@ class Implicit(Manifold):
     def _new_density(self, members: Members, earlier: Any) -> Density:
         if isinstance(earlier, Shapes):
             return estimation.refitted(self.family, earlier, members.X, members.weights, is_final=False)
-        return super()._new_density(members, earlier)
+        return super()._new_density(members, earlier)  # type: ignore[no-any-return]

@@ -41,7 +41,7 @@ def list_candidates(
     for family in families:
         if isinstance(family, ManifoldFamily):
             try:
-                kind = Implicit if isinstance(family, DistanceFamily) else Manifold
+                kind = Implicit if type(family).fit is DistanceFamily.fit else Manifold
                 manifolds.append(kind.on(X, family.for_columns(d, names)))
             except FitError as refusal:
                 raise ValueError(f"The family {family.name!r} does not suit this data. {refusal}") from None

@@ -47,7 +47,12 @@ class Manifold(Candidate):
             except (FitError, np.linalg.LinAlgError) as refusal:
                 refusals.append(refusal)
             else:
-                return cls(family=family, n_parameters=math.ceil(density.n_parameters) + 1, d=X.shape[1])
+                candidate = cls(family=family, n_parameters=math.ceil(density.n_parameters) + 1, d=X.shape[1])
+                if len(X) < candidate.min_size - 1:
+                    raise FitError(
+                        f"It needs at least {candidate.min_size - 1} points, and there are {len(X)}."
+                    )
+                return candidate
         raise FitError(str(refusals[0]))
 
     @property

@@ -30,7 +30,7 @@ _SHARE_OF_PRICE = 0.5
 
 
 class Consensus(NamedTuple):
-    """The inliers of a shape, and a start for fitting them under the number of each candidate that has one."""
+    """The inliers of a shape, and any start for fitting them, under the number of its candidate."""
 
     rows: Indices
     starts: dict[int, Any]
@@ -46,7 +46,7 @@ def consensus(
     if len(first) <= least:
         return None
 
-    # A shape that is refitted here has little more to gain in a descent, so it must promise most of its price.
+    # A shape that is refitted here gains little more in a descent, so it must promise much of its price.
     price = generator.needs_start * _SHARE_OF_PRICE * problem.penalty(generator.n_parameters)
     least_gain = max(problem.is_large * LEAST_GAIN_ON_ALL_ROWS, price / problem.repetition)
 
@@ -104,10 +104,20 @@ def _minimal_samples(problem: Problem, rows: Indices, generator: Candidate, rng:
         points = (problem.X[rows] / problem.units)[picks[::2]]
         keys = np.sum((points - points[:, :1]) ** 2, axis=2) * rng.standard_exponential(points.shape[:2])
         picks[::2] = np.take_along_axis(picks[::2], keys.argsort(axis=1), axis=1)
+    picks = np.take_along_axis(picks, _is_repeat(picks).argsort(axis=1, kind="stable"), axis=1)
     is_taken = np.arange(sizes[-1]) < rng.integers(sizes.start, sizes.stop, (g, 1))
     inliers = np.zeros((g, n), bool)
     inliers[np.arange(g)[:, None], np.where(is_taken, picks[:, : sizes[-1]], picks[:, :1])] = True
     return inliers
+
+
+def _is_repeat(picks: Indices) -> Mask:
+    """Whether each entry has come earlier in its row."""
+    keys = picks + (picks.max() + 1) * np.arange(len(picks))[:, None]
+    first = np.empty(keys.max() + 1, np.intp)
+    positions = np.arange(keys.size)
+    first[keys.ravel()[::-1]] = positions[::-1]
+    return first[keys] != positions.reshape(keys.shape)  # type: ignore[no-any-return]
 
 
 def _by_group(found: Hypotheses, groups: Indices) -> Hypotheses:

@@ -145,8 +145,8 @@ class Implicit(DistanceFamily):
             ]
             if strays and len(named) < n_columns:
                 raise FitError(
-                    f"In {self.expr!r}, {named[0]} is a column and {strays[0]} is not. Use the columns' names "
-                    f"({', '.join(columns)}), or name every column in order with the option `variables`."
+                    f"In {self.expr!r}, {named[0]} is a column and {strays[0]} is not. Use the names "
+                    f"{', '.join(columns)}, or name every column in order with the option `variables`."
                 )
             variables = [name if name in named else f"column {i}" for i, name in enumerate(columns)]
         elif len(system.variables) > n_columns or len(self.variables or range(n_columns)) != n_columns:
@@ -169,8 +169,9 @@ class Implicit(DistanceFamily):
         for expression in system.expressions:
             if not any(symbol.name in system.variables for symbol in expression.free_symbols):
                 raise ValueError(
-                    f"{'An equation of ' * (len(system.expressions) > 1)}{self.expr!r} has no variable. Write it "
-                    "in the columns' names, in x, y, z or in x1, x2, ..., or list them with the option `variables`."
+                    f"{'An equation of ' * (len(system.expressions) > 1)}{self.expr!r} has no variable. "
+                    "Write it in the columns' names, in x, y, z or in x1, x2, ..., or list them with the "
+                    "option `variables`."
                 )
         if not system.parameters:
             raise ValueError(f"{self.expr!r} has no parameter, so there is nothing to fit.")
@@ -201,6 +202,8 @@ class Implicit(DistanceFamily):
             if word in values and value.startswith("-"):
                 if following != "**" and text.endswith((" + ", " - ")):
                     text, value = text[:-2] + ("- " if text[-2] == "+" else "+ "), value[1:]
+                elif following != "**" and text.endswith("-"):
+                    text, value = text[:-1], value[1:]
                 elif following == "**" or text.endswith(("*", "/", "^", "-", "+")):
                     value = f"({value})"
             is_binary = word in ("+", "-", "=") and text[-1:] not in " (*/^"

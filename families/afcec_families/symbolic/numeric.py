@@ -115,7 +115,7 @@ class _Program:
 
 
 def _operands(node: sympy.Expr, kind: Any) -> list[sympy.Expr]:
-    """Those of a sum or a product, through its brackets, and without the zeros or ones that change nothing."""
+    """Those of a sum or a product, through its brackets, without the zeros or ones that change nothing."""
     if node.func is not kind:
         return [] if node == kind.identity else [node]
     return [operand for argument in node.args for operand in _operands(argument, kind)]

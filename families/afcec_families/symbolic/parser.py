@@ -74,7 +74,8 @@ class _Parser:
     def __init__(self, text: str, start: int, declared: Collection[str]) -> None:
         if len(text) > MAX_LENGTH:
             raise ValueError(
-                f"The expression goes past the limit of {MAX_LENGTH} characters, at position {MAX_LENGTH + 1}."
+                f"The expression goes past the limit of {MAX_LENGTH} characters, "
+                f"at position {MAX_LENGTH + 1}."
             )
         self.text, self.depth, self.declared = text, 0, declared
         found = [*tokenise(text, start, declared), Token("end", "", len(text))]
