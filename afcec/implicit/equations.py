@@ -6,6 +6,7 @@ Arrays run over r equations, d columns, t parameters, g shapes and n points.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any, NamedTuple, Protocol
 
 import attrs
@@ -125,6 +126,11 @@ class Sampson(NamedTuple):
     def squares(self) -> Array:
         """The squared distances (g, n). Where the equations are undefined, they are vast."""
         return np.fmin(np.einsum("r...,r...->...", self.residuals, self.residuals), 1e100)  # type: ignore[no-any-return]
+
+    @property
+    def volumes(self) -> Array:
+        """det L, of shape (g, n)."""
+        return reduce(np.multiply, [row[-1] for row in self.factor])
 
     @property
     def offsets(self) -> Array:

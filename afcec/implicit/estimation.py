@@ -112,12 +112,38 @@ def _log_likelihood(component: ImplicitComponent, X: Array, weights: Array) -> f
 
 def _fitted(family: Any, shape: Shapes, X: Array, weights: Array, is_final: bool) -> ImplicitComponent:
     structure, points = family._structure(X.shape[1]), np.ascontiguousarray(X.T)[:, None]
-    steps, tol = (_FINAL_STEPS, _FINAL_TOL) if is_final else (_ROUGH_STEPS, _ROUGH_TOL)
     mean = weights @ X / weights.sum()
     offsets = points[:, 0] - mean[:, None]
     covariance = (offsets * weights) @ offsets.T / weights.sum()
     thinnest = 1e-13 * (np.abs(mean) + np.sqrt(covariance.trace()))
+    shape, here, plain = _converged(structure, points, weights, shape, thinnest, is_final)
+    t, r, rows = len(structure.low), structure.n_equations, spread_evenly(len(X), _SUPPORT)
+    information = _information(structure, points, weights, shape, here) if is_final else np.zeros((t, t))
+    feet = points[:, 0, rows] - shape.metrics.T * here.offsets[:, 0, rows]
 
+    scatter = _scatter(structure, weights, shape.metrics[0], here, plain, thinnest.max())
+    margins = (_WINDOW_MARGIN * scatter * structure.is_used) ** 2 + 1e-12 * covariance.diagonal() + thinnest**2
+    component: ImplicitComponent = family.density(
+        family,
+        shape.origins[0],
+        shape.parameters[0],
+        shape.scales[0],
+        information,
+        scatter,
+        math.sqrt(weights @ plain.squares[0] / weights.sum() / r),
+        mean,
+        _WINDOW_FACTOR * covariance + np.diag(margins),
+        feet.T[np.isfinite(feet).all(axis=0)],
+        is_final=is_final,
+    )
+    return component._normalised()
+
+
+def _converged(
+    structure: Structure, points: Array, weights: Array, shape: Shapes, thinnest: Array, is_final: bool
+) -> tuple[Shapes, Sampson, Sampson]:
+    """Fit a shape and each column's scatter in turn. The distances come in those, and in the data's units."""
+    steps, tol = (_FINAL_STEPS, _FINAL_TOL) if is_final else (_ROUGH_STEPS, _ROUGH_TOL)
     here = shape.sampson(structure, points)
     variances, robust = fitting.scatter(here, weights[None])
     for _ in range(steps):
@@ -131,28 +157,21 @@ def _fitted(family: Any, shape: Shapes, X: Array, weights: Array, is_final: bool
         here, variances = Sampson.of(values, gradients, shape.metrics.T[..., None]), np.ones((1, 1))
         if change < tol:
             break
+    return shape, here, Sampson.of(values, gradients, np.ones((1, 1, 1)))
 
-    scatter, plain = shape.metrics[0], Sampson.of(values, gradients, np.ones((1, 1, 1))).squares[0]
-    margins = (
-        (_WINDOW_MARGIN * scatter * structure.is_used) ** 2 + 1e-12 * covariance.diagonal() + thinnest**2
-    )
-    rows = spread_evenly(len(X), _SUPPORT)
-    feet = points[:, 0, rows] - scatter[:, None] * here.offsets[:, 0, rows]
-    t = len(structure.low)
-    component = family.density(
-        family,
-        shape.origins[0],
-        shape.parameters[0],
-        shape.scales[0],
-        _information(structure, points, weights, shape, here) if is_final else np.zeros((t, t)),
-        scatter,
-        math.sqrt(weights @ plain / weights.sum() / structure.n_equations),
-        mean,
-        _WINDOW_FACTOR * covariance + np.diag(margins),
-        feet.T[np.isfinite(feet).all(axis=0)],
-        is_final=is_final,
-    )
-    return component._normalised()  # type: ignore[no-any-return]
+
+def _scatter(
+    structure: Structure, weights: Array, own: Array, here: Sampson, plain: Sampson, thinnest: float
+) -> Array:
+    """One scatter for all the columns, unless their `own` pay for themselves by BIC."""
+    r, n = structure.n_equations, weights.sum()
+    start = float(np.sqrt(np.median(plain.squares) / r)) + thinnest
+    variance = fitting.scatter(plain._replace(residuals=plain.residuals / start), weights[None])[0].item()
+    common = max(start * math.sqrt(variance), thinnest)
+    apart = log_profile(here.squares, r) - np.log(here.volumes)
+    together = log_profile(plain.squares / common**2, r) - np.log(plain.volumes * common**r)
+    price = (structure.is_used.sum() - 1) * math.log(max(n, 2)) / 2
+    return own if np.nan_to_num(apart - together)[0] @ weights > price else np.full(len(own), common)
 
 
 def _information(structure: Structure, points: Array, weights: Array, shape: Shapes, here: Sampson) -> Array:

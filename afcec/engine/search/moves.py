@@ -81,7 +81,7 @@ class Proposer(Generic[L]):
             Proposer.exchange: (has_pair and not problem.has_free_slots, 1),
         }
         if problem.needs_starts:
-            for move in Proposer.split, Proposer.shatter, Proposer.resplit, Proposer.regroup:
+            for move in Proposer.split, Proposer.shatter, Proposer.regroup:
                 del table[move]
             table[Proposer.ransac_within] = room > 0, 1
         return {move: prior for move, (applies, prior) in table.items() if applies}
@@ -214,7 +214,7 @@ class Proposer(Generic[L]):
         """Join two clusters, and split them anew."""
         kept, other = self._pair_of(slot)
         trial.move(trial.members(other), kept)
-        return self.split(trial, kept)
+        return self.ransac_within(trial, kept) if self.problem.needs_starts else self.split(trial, kept)
 
     def regroup(self, trial: L, slot: int) -> bool:
         """Cut a few neighbouring clusters, let the pieces settle, and join them up in the best way."""
