@@ -18,12 +18,12 @@ from afcec.implicit.law import FREEDOM, log_profile
 from afcec.implicit.structure import Structure
 
 # A fit from nothing has this many starts, on this many rows. So many of the best are measured.
-_STARTS, _START_ROWS, _FINALISTS = 32, 160, 3
+_STARTS, _START_ROWS, _FINALISTS = 32, 160, 2
 # Each start takes this many times more of the points nearest to it, and then this many steps.
 _GROWTH, _GROWTH_STEPS = 2.5, 2
 # The most steps of a refit and of a final fit, and the relative changes of the scatter that end them.
-_ROUGH_STEPS, _FINAL_STEPS = 4, 60
-_ROUGH_TOL, _FINAL_TOL = 0.05, 1e-5
+_ROUGH_STEPS, _FINAL_STEPS = 3, 30
+_ROUGH_TOL, _FINAL_TOL = 0.1, 1e-4
 # The window has this many times the points' covariance, so that it is nearly even over them.
 _WINDOW_FACTOR = 1.5
 # It is also this many scatters wider, so that it does not count the thickness twice.

@@ -20,9 +20,9 @@ from afcec.implicit.structure import Structure
 # A step tries all of these dampings in one call, since on few points a call costs more than its arithmetic.
 _DAMPINGS = np.array([1e-13, 1e-3, 0.05, 2])[:, None]
 # A shape starts from the best of this many guesses, and takes this many steps.
-_GUESSES, _STEPS = 12, 7
+_GUESSES, _STEPS = 12, 5
 # The iterations for a scatter, and the points that hold its ratios between columns as they were.
-_SCATTER_STEPS, _INERTIA = 4, 3.0
+_SCATTER_STEPS, _INERTIA = 3, 3.0
 _CROWDING_ROWS = 12
 REACH = 0.3
 

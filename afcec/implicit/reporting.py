@@ -17,7 +17,7 @@ from afcec.implicit.structure import Structure
 # In scatters: how far the arithmetic, and the rounding of the text, may move a shape.
 _ARITHMETIC_ERROR, _ROUNDING_ERROR = 0.3, 0.03
 _NEWTON_STEPS = 6
-_BOOTSTRAP_ROWS, _BOOTSTRAP_STEPS = 2048, 5
+_BOOTSTRAP_ROWS, _BOOTSTRAP_STEPS = 1024, 4
 # The deviation of normal errors, in the scatters that Student's t gives them.
 _NORMAL_SD = 1.19
 # A standard error means nothing if a step of this many departs from the linear prediction by this share.

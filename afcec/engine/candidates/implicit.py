@@ -18,7 +18,7 @@ from afcec.implicit.fitting import Shapes
 from afcec.implicit.structure import Structure
 
 # The hypotheses of one move, if one step solves each and if not.
-_LINEAR_HYPOTHESES, _HYPOTHESES = 192, 64
+_LINEAR_HYPOTHESES, _HYPOTHESES = 128, 48
 # A hypothesis is refitted so many times to its inliers, in so many steps, on so many of them.
 _REFITS, _REFIT_STEPS, _REFIT_ROWS = 3, 2, 100
 # In deviations. During a trial, a cluster whose points' mean has moved less keeps its fit.
