@@ -9,6 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+from sklearn.mixture import GaussianMixture
+from threadpoolctl import threadpool_limits
 
 warnings.simplefilter("ignore", UserWarning)
 
@@ -51,6 +53,12 @@ def seconds(run: Callable[[], object]) -> float:
     start = time.perf_counter()
     run()
     return time.perf_counter() - start
+
+
+def mixture_seconds(X: np.ndarray, n_components: int, seed: int) -> float:
+    """The time of a Gaussian mixture's ten starts at its best, which on small data is with one BLAS thread."""
+    with threadpool_limits(1):
+        return seconds(lambda: GaussianMixture(n_components, n_init=10, random_state=seed).fit(X))
 
 
 def beside(

@@ -118,6 +118,27 @@ def _dome(rng, n, unit, place):
     return place + points, dict(zip("abcr", [*place, radius], strict=True))
 
 
+def _catenary(rng, n, unit, place):
+    k, x = unit * rng.uniform(1, 2.5), unit * rng.uniform(-2, 2, n)
+    return place + np.column_stack([x, k * np.cosh(x / k)]), dict(zip("abk", [*place, k], strict=True))
+
+
+def _saddle(rng, n, unit, place):
+    k, plan = rng.uniform(0.3, 0.8) / unit, unit * rng.uniform(-1.5, 1.5, (n, 2))
+    return place + np.column_stack([plan, k * plan.prod(axis=1)]), dict(zip("abck", [*place, k], strict=True))
+
+
+def _squircle(rng, n, unit, place):
+    radius, ring = unit * rng.uniform(0.7, 1.6), _ring(_turns(rng, n))
+    points = radius * ring / np.linalg.norm(ring, 4, axis=1, keepdims=True)
+    return place + points, dict(zip("abr", [*place, radius], strict=True))
+
+
+def _twisted_cubic(rng, n, unit, place):
+    (p, q), x = rng.uniform(0.3, 0.8, 2) / [unit, unit**2], unit * rng.uniform(-1.5, 1.5, n)
+    return place + np.column_stack([x, p * x**2, q * x**3]), dict(zip("abcpq", [*place, p, q], strict=True))
+
+
 _CONIC = "a*x^2 + b*x*y + c*y^2 + d*x + f*y + g = 0"
 _SQUARED_DISTANCE = "(x - a)^2 + (y - b)^2 + (z - c)^2"
 _HEIGHT = "(u*(x - a) + v*(y - b) + w*(z - c))"
@@ -131,16 +152,20 @@ DEVELOPED = {
     "circles in space": (_circle_in_space, 3, f"{_SQUARED_DISTANCE} = r^2; {_HEIGHT} = 0"),
     "helices": (_helix, 3, "x = a + r*cos(w*z + p); y = b + r*sin(w*z + p)"),
     "hyperbolas": (_echo, 2, "y^2 = t^2 + (x - a)^2/v^2"),
+    "waves": (_wave, 2, "y = c + A*sin(w*x + p)"),
 }
 # Nothing was tuned on these.
 HELD_OUT = {
     "arcs of conics": (_arc, 2, _CONIC),
     "planes": (_plane, 3, "a*x + b*y + c*z + d = 0"),
     "lines in space": (_line_in_space, 3, "x = a + p*z; y = b + q*z"),
-    "waves": (_wave, 2, "y = c + A*sin(w*x + p)"),
     "lemniscates": (_lemniscate, 2, "((x - a)^2 + (y - b)^2)^2 = k^2*((x - a)^2 - (y - b)^2)"),
     "ellipsoids": (_ellipsoid, 3, "(x - a)^2/p^2 + (y - b)^2/q^2 + (z - c)^2/s^2 = 1"),
     "domes": (_dome, 3, f"sqrt({_SQUARED_DISTANCE}) = r"),
+    "catenaries": (_catenary, 2, "y = b + k*cosh((x - a)/k)"),
+    "saddles": (_saddle, 3, "z = c + k*(x - a)*(y - b)"),
+    "squircles": (_squircle, 2, "(x - a)^4 + (y - b)^4 = r^4"),
+    "twisted cubics": (_twisted_cubic, 3, "y = b + p*(x - a)^2; z = c + q*(x - a)^3"),
 }
 KINDS = DEVELOPED | HELD_OUT
 

@@ -51,6 +51,7 @@ class ImplicitComponent(Density):
         converter=frozen_array, eq=by_value
     )  # the parameters, about the origin
     _scales: Array = attrs.field(converter=frozen_array, eq=by_value)
+    _sizes: Array = attrs.field(converter=frozen_array, eq=by_value)
     _information: Array = attrs.field(converter=frozen_array, eq=by_value)  # about the coefficients
     scatter: Array = attrs.field(converter=frozen_array, eq=by_value)
     residual_sd: float
@@ -140,7 +141,12 @@ class ImplicitComponent(Density):
 
     @cached_property
     def _shape(self) -> Shapes:
-        return Shapes(self._origin[None], self._coefficients[None], self._scales[None], self.scatter[None])
+        return Shapes(
+            *(
+                row[None]
+                for row in (self._origin, self._coefficients, self._scales, self._sizes, self.scatter)
+            )
+        )
 
     @cached_property
     def _root(self) -> Array:

@@ -6,7 +6,7 @@ Arrays run over r equations, d columns, t parameters, g shapes and n points.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple, Protocol
 
 import attrs
@@ -14,9 +14,13 @@ import numpy as np
 
 from afcec._arrays import Array
 from afcec.family import FitError
+from afcec.family.solver import finite_differences
 
-# The step of a finite difference, as a share of what it changes. Far from zero, rounding needs the second.
-_STEP, _LEAST_STEP = 2e-8, 1e-10
+# The step of a finite difference, as a share of a typical size. Rounding needs that to be at least this
+# share of the value.
+_STEP, LEAST_SIZE = 2e-8, 0.005
+# With this many points, a call for each shape is quicker than repeating its parameters.
+_LONG_CALL = 1000
 
 
 class Source(Protocol):
@@ -45,44 +49,42 @@ class Equations:
         """Find out, on some points (d, 1, n) and two shapes, how a family can be called."""
         has_gradients = source.point_gradients(points, parameters.T[..., None]) is not None
         one_by_one, together = cls(source, False, has_gradients), cls(source, True, has_gradients)
-        expected = one_by_one._values(points, parameters.T[..., None])
+        expected = one_by_one.values(points, parameters)
         try:
-            found = together._values(points, parameters.T[..., None])
+            found = together.values(points, parameters)
         except (ValueError, TypeError, IndexError):
             return one_by_one
         return together if np.allclose(found, expected, equal_nan=True) else one_by_one
 
-    def in_points(self, points: Array, parameters: Array) -> tuple[Array, Array]:
-        """F (r, g, n) and its gradient in x (r, d, g, n), for points (d, g or 1, n) and shapes (g, t)."""
-        values, shape = parameters.T[..., None], (len(parameters), points.shape[2])
-        if rows := self.source.point_gradients(points, values):
-            table = _table(rows, shape)
+    def values(self, points: Array, parameters: Array) -> Array:
+        """F (r, g, n), for points (d, g or 1, n) and shapes (g, t)."""
+        (g, _), n = parameters.shape, points.shape[2]
+        if rows := self.source.point_gradients(points, parameters.T[..., None]):
+            return _table([row[:1] for row in rows], (g, n))[:, 0]
+        points = np.broadcast_to(points, (len(points), g, n))
+        if self.is_elementwise and n < _LONG_CALL:
+            return self._call(points.reshape(-1, g * n), parameters.T.repeat(n, axis=1)).reshape(-1, g, n)
+        return np.stack([self._call(points[:, i], parameters[i]) for i in range(g)], axis=1)
+
+    def in_points(self, points: Array, parameters: Array, sizes: Array) -> tuple[Array, Array]:
+        """F, and its gradient in x (r, d, g, n). `sizes` (g, d) are typical lengths in each column."""
+        if rows := self.source.point_gradients(points, parameters.T[..., None]):
+            table = _table(rows, (len(parameters), points.shape[2]))
             return table[:, 0], table[:, 1:]
-        size = np.abs(points - points[..., :1]).max(axis=2, keepdims=True)
-        steps = _STEP * (size + size.max(axis=0)) + _LEAST_STEP * np.abs(points) + 1e-150
-        here = self._values(points, values)
-        return here, _differences(lambda moved: self._values(moved, values), points, steps, here)
+        count = len(points) + 1
+        repeated, own = repeat_points(points, count), parameters.repeat(count, axis=0)
+        slopes = _differences(
+            lambda shifts: self.values(repeated + shifts.T[..., None], own), 0 * sizes, sizes, points.shape[2]
+        )
+        return self.values(points, parameters), slopes
 
     def in_parameters(self, points: Array, parameters: Array, scales: Array) -> Array:
-        """The gradient of F in θ, (r, t, g, n). `scales` are the parameters' typical sizes."""
-        values = parameters.T[..., None]
-        if rows := self.source.parameter_gradients(points, values):
+        """The gradient of F in θ, (r, t, g, n). `scales` (g, t) are the parameters' typical sizes."""
+        if rows := self.source.parameter_gradients(points, parameters.T[..., None]):
             return _table(rows, (len(parameters), points.shape[2]))
-        steps = (_STEP * scales + _LEAST_STEP * np.abs(parameters)).T[..., None]
-        return _differences(
-            lambda moved: self._values(points, moved), values, steps, self._values(points, values)
-        )
-
-    def sampson(self, points: Array, parameters: Array, metric: Array) -> Sampson:
-        """The distances from some shapes. `metric` (d, g or 1, 1) has a unit of length for each column."""
-        return Sampson.of(*self.in_points(points, parameters), metric)
-
-    def _values(self, points: Array, values: Array) -> Array:
-        g, n = values.shape[1], points.shape[2]
-        points = np.broadcast_to(points, (len(points), g, n))
-        if self.is_elementwise and g > 1:
-            return self._call(points.reshape(-1, g * n), values[..., 0].repeat(n, axis=1)).reshape(-1, g, n)
-        return np.stack([self._call(points[:, i], values[:, i, 0]) for i in range(g)], axis=1)
+        repeated = repeat_points(points, parameters.shape[1] + 1)
+        sizes = scales + LEAST_SIZE * np.abs(parameters)
+        return _differences(partial(self.values, repeated), parameters, sizes, points.shape[2])
 
     def _call(self, points: Array, values: Array) -> Array:
         n, given = points.shape[1], self.source.distances(points.T, *values)
@@ -129,7 +131,7 @@ class Sampson(NamedTuple):
 
     @property
     def volumes(self) -> Array:
-        """det L, of shape (g, n)."""
+        """Det L, of shape (g, n)."""
         return reduce(np.multiply, [row[-1] for row in self.factor])
 
     @property
@@ -156,11 +158,12 @@ def _table(rows: Sequence[Sequence[Any]], shape: tuple[int, ...]) -> Array:
     return table
 
 
-def _differences(function: Callable[[Array], Array], at: Array, steps: Array, here: Array) -> Array:
-    """The derivatives of a function by each row of its argument."""
-    slopes = np.empty((len(here), len(at), *here.shape[1:]))
-    for j, step in enumerate(steps):
-        moved = at.copy()
-        moved[j] += step
-        slopes[:, j] = (function(moved) - here) / (moved[j] - at[j])
-    return slopes
+def repeat_points(points: Array, count: int) -> Array:
+    """Points (d, g or 1, n) for so many consecutive variants of each shape."""
+    return points.repeat(count, axis=1) if points.shape[1] > 1 else points
+
+
+def _differences(function: Callable[[Array], Array], at: Array, sizes: Array, n: int) -> Array:
+    """The derivatives (r, k, g, n) at rows (g, k), of a function that maps m rows to (r, m, n)."""
+    slopes = finite_differences(lambda rows: function(rows).swapaxes(0, 1), at, _STEP * sizes)
+    return slopes.reshape(*at.shape, -1, n).transpose(2, 1, 0, 3)

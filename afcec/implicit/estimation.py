@@ -28,6 +28,7 @@ _ROUGH_TOL, _FINAL_TOL = 0.1, 1e-4
 _WINDOW_FACTOR = 1.5
 # It is also this many scatters wider, so that it does not count the thickness twice.
 _WINDOW_MARGIN = 20
+# A component keeps this many places on its shape.
 _SUPPORT = 256
 _NO_SOLUTIONS = "No solutions were found near the points. Check the equation's signs, constants and bounds."
 
@@ -122,12 +123,15 @@ def _fitted(family: Any, shape: Shapes, X: Array, weights: Array, is_final: bool
     feet = points[:, 0, rows] - shape.metrics.T * here.offsets[:, 0, rows]
 
     scatter = _scatter(structure, weights, shape.metrics[0], here, plain, thinnest.max())
-    margins = (_WINDOW_MARGIN * scatter * structure.is_used) ** 2 + 1e-12 * covariance.diagonal() + thinnest**2
+    margins = (
+        (_WINDOW_MARGIN * scatter * structure.is_used) ** 2 + 1e-12 * covariance.diagonal() + thinnest**2
+    )
     component: ImplicitComponent = family.density(
         family,
         shape.origins[0],
         shape.parameters[0],
         shape.scales[0],
+        shape.sizes[0],
         information,
         scatter,
         math.sqrt(weights @ plain.squares[0] / weights.sum() / r),
@@ -148,7 +152,7 @@ def _converged(
     variances, robust = fitting.scatter(here, weights[None])
     for _ in range(steps):
         shape, before = fitting.improved(structure, points, robust, shape, here), variances
-        values, gradients = structure.equations.in_points(shape.local(points), shape.parameters)
+        values, gradients = shape.gradients(structure, points)
         here = Sampson.of(values, gradients, shape.metrics.T[..., None])
         variances, robust = fitting.scatter(here, weights[None])
         ratios = fitting.column_ratios(here, robust, variances)

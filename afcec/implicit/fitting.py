@@ -13,7 +13,7 @@ import numpy as np
 
 from afcec._arrays import Array
 from afcec.family import FitError
-from afcec.implicit.equations import Sampson
+from afcec.implicit.equations import LEAST_SIZE, Sampson, repeat_points
 from afcec.implicit.law import robust_weights
 from afcec.implicit.structure import Structure
 
@@ -24,6 +24,7 @@ _GUESSES, _STEPS = 12, 5
 # The iterations for a scatter, and the points that hold its ratios between columns as they were.
 _SCATTER_STEPS, _INERTIA = 3, 3.0
 _CROWDING_ROWS = 12
+# Crowding is measured at this share of the points' deviation.
 REACH = 0.3
 
 
@@ -33,6 +34,7 @@ class Shapes(NamedTuple):
     origins: Array  # (g, d)
     parameters: Array  # (g, t)
     scales: Array  # (g, t): their typical sizes
+    sizes: Array  # (g, d): a typical length in each column
     metrics: Array  # (g, d): the length that counts as one in each column
 
     def take(self, rows: Any) -> Shapes:
@@ -45,7 +47,11 @@ class Shapes(NamedTuple):
 
     def sampson(self, structure: Structure, points: Array) -> Sampson:
         """The distances of points (d, g or 1, n)."""
-        return structure.equations.sampson(self.local(points), self.parameters, self.metrics.T[..., None])
+        return Sampson.of(*self.gradients(structure, points), self.metrics.T[..., None])
+
+    def gradients(self, structure: Structure, points: Array) -> tuple[Array, Array]:
+        """F and its gradient at points (d, g or 1, n)."""
+        return structure.equations.in_points(self.local(points), self.parameters, self.sizes)
 
     def feet(self, structure: Structure, points: Array, steps: int = 5) -> Array:
         """Points (d, n) moved onto a single shape by Newton's method, and NaN where that fails."""
@@ -72,7 +78,7 @@ def started(
     origins = np.where(structure.is_shifted, means + 0.3 * sizes * rng.standard_normal(means.shape), 0)
     scales = structure.scales(np.where(structure.is_movable, sizes, np.hypot(sizes, means)))
     centres = (means - origins) @ structure.locations.T
-    shapes = Shapes(origins, centres, scales, metrics)
+    shapes = Shapes(origins, centres, scales, sizes + LEAST_SIZE * np.abs(means - origins), metrics)
     if minimal_fit:
         own = zip(shapes.local(points).transpose(1, 2, 0), weights > 0, strict=True)
         found = np.full(centres.shape, np.nan)
@@ -191,7 +197,7 @@ def _damped_steps(
 def _solved(structure: Structure, points: Array, weights: Array, guesses: Shapes) -> Shapes:
     """Least squares on F itself, which one step reaches if F is linear in its parameters."""
     local, parameters = guesses.local(points), guesses.parameters
-    values = structure.equations.in_points(local, parameters)[0]
+    values = structure.equations.values(local, parameters)
     slopes = structure.equations.in_parameters(local, parameters, guesses.scales)
     step = _damped_steps(structure, parameters, slopes, values, weights)[:, 0]
     return guesses._replace(parameters=(parameters + step).clip(structure.low, structure.high))
@@ -210,7 +216,5 @@ def _guessed(structure: Structure, shapes: Shapes, rng: np.random.Generator) -> 
 def _errors(structure: Structure, points: Array, weights: Array, trials: Shapes) -> Array:
     """The sums of squares (g, any) of several consecutive trials for each set of points."""
     count = len(trials.parameters) // len(weights)
-    squares = trials.sampson(
-        structure, points.repeat(count, axis=1) if points.shape[1] > 1 else points
-    ).squares
+    squares = trials.sampson(structure, repeat_points(points, count)).squares
     return np.einsum("gkn,gn->gk", squares.reshape(len(weights), count, -1), weights)  # type: ignore[no-any-return]

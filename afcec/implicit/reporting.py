@@ -130,7 +130,7 @@ class _System(NamedTuple):
 
     def values(self, parameters: Array, moves: Array | float = 0.0) -> Array:
         """F at the anchors, (g, r·n)."""
-        values = self.structure.equations.in_points(self.anchors[:, None] + moves, parameters)[0]
+        values = self.structure.equations.values(self.anchors[:, None] + moves, parameters)
         return values.swapaxes(0, 1).reshape(len(parameters), -1)
 
     def changes(self, parameters: Array) -> Array:

@@ -127,7 +127,7 @@ class _Derivatives:
 
     @classmethod
     def at(cls, equations: Equations, points: Array, parameters: Array) -> _Derivatives:
-        values, by_points = equations.in_points(points, parameters[None])
+        values, by_points = equations.in_points(points, parameters[None], np.ones((1, len(points))))
         by_parameters = equations.in_parameters(points, parameters[None], np.ones((1, len(parameters))))
         table = np.concatenate([values[:, None], by_points, by_parameters], axis=1)[:, :, 0]
         is_defined = (np.abs(table) < 1e100).all(axis=(0, 1))
