@@ -56,7 +56,7 @@ def seconds(run: Callable[[], object]) -> float:
 
 
 def mixture_seconds(X: np.ndarray, n_components: int, seed: int) -> float:
-    """The time of a Gaussian mixture's ten starts at its best, which on small data is with one BLAS thread."""
+    """The time of a Gaussian mixture's ten starts at its best: on small data, with one BLAS thread."""
     with threadpool_limits(1):
         return seconds(lambda: GaussianMixture(n_components, n_init=10, random_state=seed).fit(X))
 

@@ -12,13 +12,13 @@ from afcec_families import Implicit
 from harness import SHARED, beside, mixture_seconds, public, reference, seconds, skipped
 from implicit_scenes import DEVELOPED, HELD_OUT, KINDS, scene
 
-# A match between two photographs lies on a plane's homography, or meets a moving object's epipolar constraint.
+# A match between two photographs meets a plane's homography, or a moving object's epipolar constraint.
 MATCHES = {
     "H": "u*(g*x + h*y + i) = a*x + b*y + c; v*(g*x + h*y + i) = d*x + k*y + f",
     "F": "u*(a*x + b*y + c) + v*(d*x + k*y + f) + g*x + h*y + i = 0",
 }
 # No constant was chosen on these.
-SEEDS = range(100, 109)
+SEEDS = range(200, 209)
 
 
 def fit(family, X, seed):
@@ -66,8 +66,9 @@ def photographs() -> None:
             errors.append([misclassified(truth, fit(family, public(name), s).labels_) for s in SEEDS[:5]])
         by_seed, peer = np.mean(errors, axis=0), reference()["adelaide"]["progressive_x"][kind]
         print(
-            f"Adelaide {kind}, {len(errors)} pairs: {by_seed.mean():.1f}% misclassified ({by_seed.min():.1f} to "
-            f"{by_seed.max():.1f} by seed), at most {most}. Progressive-X has {peer} on all the pairs."
+            f"Adelaide {kind}, {len(errors)} pairs: {by_seed.mean():.1f}% misclassified "
+            f"({by_seed.min():.1f} to {by_seed.max():.1f} by seed), at most {most}. "
+            f"Progressive-X has {peer} on all the pairs."
         )
     X, truth = public("geometry/circle5"), public("geometry/circle5.labels")
     for family in Implicit("(x - a)^2 + (y - b)^2 = r^2"), "sphere":

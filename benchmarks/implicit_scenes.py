@@ -153,6 +153,7 @@ DEVELOPED = {
     "helices": (_helix, 3, "x = a + r*cos(w*z + p); y = b + r*sin(w*z + p)"),
     "hyperbolas": (_echo, 2, "y^2 = t^2 + (x - a)^2/v^2"),
     "waves": (_wave, 2, "y = c + A*sin(w*x + p)"),
+    "catenaries": (_catenary, 2, "y = b + k*cosh((x - a)/k)"),
 }
 # Nothing was tuned on these.
 HELD_OUT = {
@@ -162,7 +163,6 @@ HELD_OUT = {
     "lemniscates": (_lemniscate, 2, "((x - a)^2 + (y - b)^2)^2 = k^2*((x - a)^2 - (y - b)^2)"),
     "ellipsoids": (_ellipsoid, 3, "(x - a)^2/p^2 + (y - b)^2/q^2 + (z - c)^2/s^2 = 1"),
     "domes": (_dome, 3, f"sqrt({_SQUARED_DISTANCE}) = r"),
-    "catenaries": (_catenary, 2, "y = b + k*cosh((x - a)/k)"),
     "saddles": (_saddle, 3, "z = c + k*(x - a)*(y - b)"),
     "squircles": (_squircle, 2, "(x - a)^4 + (y - b)^4 = r^4"),
     "twisted cubics": (_twisted_cubic, 3, "y = b + p*(x - a)^2; z = c + q*(x - a)^3"),

@@ -22,7 +22,7 @@ _STARTS, _START_ROWS, _FINALISTS = 32, 160, 2
 # Each start takes this many times more of the points nearest to it, and then this many steps.
 _GROWTH, _GROWTH_STEPS = 2.5, 2
 # The most steps of a refit and of a final fit, and the relative changes of the scatter that end them.
-_ROUGH_STEPS, _FINAL_STEPS = 3, 30
+_ROUGH_STEPS, _FINAL_STEPS = 3, 50
 _ROUGH_TOL, _FINAL_TOL = 0.1, 1e-4
 # The window has this many times the points' covariance, so that it is nearly even over them.
 _WINDOW_FACTOR = 1.5
@@ -57,9 +57,7 @@ def searched(family: Any, X: Array, weights: Array) -> ImplicitComponent:
             structure, points, own * (ranks < reach * _GROWTH**power), shapes, _GROWTH_STEPS
         )
 
-    crowding = fitting.crowding(
-        structure, points[:, 0, picks], shapes._replace(metrics=metrics), fitting.REACH
-    )
+    crowding = fitting.crowding(structure, points[:, 0, picks], shapes._replace(metrics=metrics))
     order = ((shapes.metrics / metrics)[:, 0] ** structure.n_equations * crowding).argsort()
     finalists = [order[is_standardised[order] == kind][:_FINALISTS] for kind in (False, True)]
     found = [_fitted(family, shapes.take([i]), X[rows], own, False) for i in np.concatenate(finalists)]
@@ -148,10 +146,11 @@ def _converged(
 ) -> tuple[Shapes, Sampson, Sampson]:
     """Fit a shape and each column's scatter in turn. The distances come in those, and in the data's units."""
     steps, tol = (_FINAL_STEPS, _FINAL_TOL) if is_final else (_ROUGH_STEPS, _ROUGH_TOL)
+    dampings = fitting.FINE_DAMPINGS if is_final else fitting.DAMPINGS
     here = shape.sampson(structure, points)
     variances, robust = fitting.scatter(here, weights[None])
     for _ in range(steps):
-        shape, before = fitting.improved(structure, points, robust, shape, here), variances
+        shape, before = fitting.improved(structure, points, robust, shape, here, dampings), variances
         values, gradients = shape.gradients(structure, points)
         here = Sampson.of(values, gradients, shape.metrics.T[..., None])
         variances, robust = fitting.scatter(here, weights[None])

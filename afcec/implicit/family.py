@@ -181,7 +181,9 @@ class DistanceFamily(ManifoldFamily):
                 "extent. They may be a blob, uneven clutter, or a shape of another kind."
             )
         if names := self._named(report.is_undetermined):
-            notes.append(f"its points do not determine {names}. A simpler shape may hold them as well.")
+            notes.append(
+                f"its points do not determine {names} well, so the errors are rough. A simpler shape may do."
+            )
         if names := self._named((report.values <= structure.low) | (report.values >= structure.high)):
             notes.append(f"the bounds hold {names}, so the standard errors are too small.")
         if not report.is_precise:

@@ -18,14 +18,13 @@ from afcec.implicit.law import robust_weights
 from afcec.implicit.structure import Structure
 
 # A step tries all of these dampings in one call, since on few points a call costs more than its arithmetic.
-_DAMPINGS = np.array([1e-13, 1e-3, 0.05, 2])[:, None]
+# A final fit has more, which a curved valley needs.
+DAMPINGS, FINE_DAMPINGS = np.array([1e-13, 1e-3, 0.05, 2]), np.append(1e-13, np.geomspace(1e-8, 2, 9))
 # A shape starts from the best of this many guesses, and takes this many steps.
 _GUESSES, _STEPS = 12, 5
 # The iterations for a scatter, and the points that hold its ratios between columns as they were.
 _SCATTER_STEPS, _INERTIA = 3, 3.0
 _CROWDING_ROWS = 12
-# Crowding is measured at this share of the points' deviation.
-REACH = 0.3
 
 
 class Shapes(NamedTuple):
@@ -126,26 +125,36 @@ def column_ratios(here: Sampson, robust: Array, variances: Array) -> Array:
     return (observed + _INERTIA) / (expected + _INERTIA)  # type: ignore[no-any-return]
 
 
-def crowding(structure: Structure, points: Array, shapes: Shapes, reach: float) -> Array:
+def crowding(structure: Structure, points: Array, shapes: Shapes) -> Array:
     """How many times (g,) more room each shape takes near its points than one smooth sheet would.
 
-    A step of `reach` along a normal should lead that far from it. It does not if the shape is there again,
-    as a short wave is, or if two equations say the same. Such a shape is near any point by chance.
+    The metrics are the points' extent. A step of that length along a normal should lead as far from a shape.
+    It does not for a short wave, a steep exponential, or two equations that say the same. Such a shape seems
+    near any point by chance.
     """
     points = points[..., :_CROWDING_ROWS]
     normals, ratios = shapes.sampson(structure, points).normals, []
-    steps = reach * np.linspace(0.5, 1.5, points.shape[2])
+    steps = np.linspace(0.5, 1.5, points.shape[2])
     for normal in normals:
         moved = points + shapes.metrics.T[..., None] * normal * steps
-        gained = np.sqrt(shapes.sampson(structure, moved).squares) / steps
+        values, gradients = shapes.gradients(structure, moved)
+        gained = np.sqrt(Sampson.of(values, gradients, shapes.metrics.T[..., None]).squares) / steps
+        gained[(np.abs(values) > 1e100).any(axis=0)] = 0  # An overflow is no sign of distance.
         ratios.append(np.exp(np.log(np.clip(gained, 1e-6, 1)).mean(axis=1)))
     return 1 / np.prod(ratios, axis=0)  # type: ignore[no-any-return]
 
 
-def improved(structure: Structure, points: Array, weights: Array, shapes: Shapes, here: Sampson) -> Shapes:
+def improved(
+    structure: Structure,
+    points: Array,
+    weights: Array,
+    shapes: Shapes,
+    here: Sampson,
+    dampings: Array = DAMPINGS,
+) -> Shapes:
     """One Levenberg-Marquardt step for each shape, if it gains. `here` has the present distances."""
     slopes = jacobian(structure, points, shapes, here)
-    steps = _damped_steps(structure, shapes.parameters, slopes, here.residuals, weights)
+    steps = _damped_steps(structure, shapes.parameters, slopes, here.residuals, weights, dampings)
     g, count, t = steps.shape
     options = (shapes.parameters[:, None] + steps).clip(structure.low, structure.high)
     trials = shapes.take(np.arange(g).repeat(count))._replace(parameters=options.reshape(-1, t))
@@ -179,7 +188,7 @@ def principal_axes(normal: Array, rank: int) -> tuple[Array, Array]:
 
 
 def _damped_steps(
-    structure: Structure, parameters: Array, slopes: Array, residuals: Array, weights: Array
+    structure: Structure, parameters: Array, slopes: Array, residuals: Array, weights: Array, dampings: Array
 ) -> Array:
     """For each shape and each damping, (g, any, t)."""
     normal, weighted = normal_matrix(slopes, weights)
@@ -191,7 +200,7 @@ def _damped_steps(
         normal *= (is_free[:, None] & is_free[..., None]) | np.eye(len(structure.low), dtype=bool)
         pull *= is_free
     values, axes = principal_axes(normal, structure.rank)
-    return (pull[:, None] @ axes) / (values[:, None] + _DAMPINGS) @ axes.swapaxes(1, 2)  # type: ignore[no-any-return]
+    return (pull[:, None] @ axes) / (values[:, None] + dampings[:, None]) @ axes.swapaxes(1, 2)  # type: ignore[no-any-return]
 
 
 def _solved(structure: Structure, points: Array, weights: Array, guesses: Shapes) -> Shapes:
@@ -199,7 +208,7 @@ def _solved(structure: Structure, points: Array, weights: Array, guesses: Shapes
     local, parameters = guesses.local(points), guesses.parameters
     values = structure.equations.values(local, parameters)
     slopes = structure.equations.in_parameters(local, parameters, guesses.scales)
-    step = _damped_steps(structure, parameters, slopes, values, weights)[:, 0]
+    step = _damped_steps(structure, parameters, slopes, values, weights, DAMPINGS[:1])[:, 0]
     return guesses._replace(parameters=(parameters + step).clip(structure.low, structure.high))
 
 

@@ -20,8 +20,8 @@ _NEWTON_STEPS = 6
 _BOOTSTRAP_ROWS, _BOOTSTRAP_STEPS = 1024, 4
 # The deviation of normal errors, in the scatters that Student's t gives them.
 _NORMAL_SD = 1.19
-# A standard error means nothing if a step of this many departs from the linear prediction by this share.
-_TRIAL_STEP, _NONLINEARITY = 2, 0.5
+# A parameter is in doubt if a step of this many standard errors departs from linearity by this share.
+_TRIAL_STEP, _NONLINEARITY = 3, 0.2
 # Every pattern of signs is tried for this many parameters. Of more, two at a time are changed.
 _MOST_SIGNS = 10
 
@@ -58,11 +58,13 @@ def report(structure: Structure, shape: Shapes, information: Array, support: Arr
     for group in structure.homogeneous:
         unit = values * group / np.linalg.norm(values[group])
         changes -= np.outer(changes @ unit, unit)
-    is_undetermined = _is_nonlinear(structure, shape, independent, anchors) & ~structure.is_redundant
+    nonlinearity = np.where(structure.is_redundant, 0, _nonlinearity(structure, shape, independent, anchors))
     is_precise = bool(system.misfit(values[None])[0] < _ARITHMETIC_ERROR)
     errors = np.linalg.norm(changes, axis=0) + 4 * np.finfo(np.float64).eps * np.abs(values)
-    errors[is_undetermined | structure.is_redundant | (not is_precise)] = np.inf
-    return Report(values, errors, system.texts(values), is_undetermined & is_precise, is_precise)
+    errors[(nonlinearity > 1) | structure.is_redundant | (not is_precise)] = np.inf
+    return Report(
+        values, errors, system.texts(values), (nonlinearity > _NONLINEARITY) & is_precise, is_precise
+    )
 
 
 def _unbiased(structure: Structure, shape: Shapes, anchors: Array) -> Shapes:
@@ -92,16 +94,26 @@ def _sizes(displacements: Array) -> Array:
     return np.sqrt(np.mean(np.sum(displacements**2, axis=0), axis=1)) + 1e-300  # type: ignore[no-any-return]
 
 
-def _is_nonlinear(structure: Structure, shape: Shapes, errors: Array, anchors: Array) -> Mask:
-    """Which parameters are too uncertain for a standard error, when the others follow them as best they can."""
+def _nonlinearity(structure: Structure, shape: Shapes, errors: Array, anchors: Array) -> Array:
+    """How far from linear the fit is in each parameter, over a few standard errors.
+
+    The parameter takes a step, and the others follow it. A linear fit to the moved shape should give that
+    step back. The result is the share by which it fails to.
+    """
     covariance = errors.T @ errors
-    changes = covariance / np.sqrt(covariance.diagonal()[:, None] + 1e-300)
-    predicted, is_linear = _displacements(structure, shape, changes, anchors), np.ones(len(changes), bool)
+    deviations = np.sqrt(covariance.diagonal() + 1e-300)
+    changes, worst = covariance / deviations[:, None], np.zeros(len(deviations))
+    basis = _displacements(structure, shape, errors, anchors).swapaxes(0, 1).reshape(len(errors), -1)
+    lengths = np.linalg.norm(basis, axis=1) + 1e-300
+    inverse = np.linalg.pinv(basis / lengths[:, None]) / lengths @ errors
+    here = shape.sampson(structure, anchors[:, None]).offsets
     for step in _TRIAL_STEP, -_TRIAL_STEP:
         moved = shape.take([0] * len(changes))._replace(parameters=shape.parameters + step * changes)
-        found = moved.sampson(structure, anchors[:, None]).offsets / step
-        is_linear &= _sizes(found - predicted) < _NONLINEARITY * _sizes(predicted) + 1e-3
-    return ~is_linear
+        offsets = moved.sampson(structure, anchors[:, None]).offsets - here
+        found = (offsets.swapaxes(0, 1).reshape(len(changes), -1) @ inverse).diagonal()
+        worst = np.maximum(worst, np.abs(found / (step * deviations) - 1))
+    # Where the points are exact, so small a step is lost in rounding.
+    return np.where(deviations > 1e-6 * shape.scales[0], np.fmin(worst, np.inf), 0)
 
 
 def _translated(structure: Structure, shape: Shapes, anchors: Array, origin: Array, moves: Array) -> Array:

@@ -137,7 +137,7 @@ class _Derivatives:
 
     @property
     def quality(self) -> int:
-        """The quarters of the points that can be used, or zero if some parameter has no effect near the origin."""
+        """The quarters of the points that can be used. Zero if a parameter has no effect near the origin."""
         effects = np.abs(self.by_parameters / self.sizes[:, None])[..., :_POINTS].max(axis=(0, 2))
         return int(4.5 * np.isfinite(self.sizes).mean() + 0.4) if effects.min() > 1e-12 else 0
 

@@ -17,8 +17,8 @@ from afcec.implicit import DistanceFamily, ImplicitComponent, estimation, fittin
 from afcec.implicit.fitting import Shapes
 from afcec.implicit.structure import Structure
 
-# The hypotheses of one move, if one step solves each and if not.
-_LINEAR_HYPOTHESES, _HYPOTHESES = 128, 48
+# The hypotheses of one move. Those that take several steps are fewer, by their points times parameters.
+_MOST_HYPOTHESES, _FEWEST_HYPOTHESES, _WORK = 128, 48, 1200
 # A hypothesis is refitted so many times to its inliers, in so many steps, on so many of them.
 _REFITS, _REFIT_STEPS, _REFIT_ROWS = 3, 2, 100
 # In deviations. During a trial, a cluster whose points' mean has moved less keeps its fit.
@@ -50,24 +50,27 @@ class Implicit(Manifold):
 
     @property
     def n_hypotheses(self) -> int:
-        return _LINEAR_HYPOTHESES if self._structure.is_linear else _HYPOTHESES
+        work = 1 if self._structure.is_linear else self.minimal_sample_sizes[0] * self._structure.rank
+        return int(np.clip(_WORK / max(work, 1), _FEWEST_HYPOTHESES, _MOST_HYPOTHESES))
 
     def hypothesise(self, X: Array, units: Array, inliers: Mask, earlier: Sequence[Any]) -> Hypotheses:
         structure, columns, g = self._structure, np.ascontiguousarray(X.T), len(inliers)
         # The rows are in random order, so the first of them are a fair sample.
         rows = (~inliers).argsort(axis=1, kind="stable")[:, : min(inliers.sum(axis=1).max(), _REFIT_ROWS)]
         points, weights = columns[:, rows], np.take_along_axis(inliers, rows, axis=1).astype(np.float64)
-        metrics = np.tile(units, (g, 1))
+        places = X / units
+        extent = places.std(axis=0).max()
+        metrics = np.tile(extent * units, (g, 1))
         if earlier:
             shapes = Shapes(*map(np.array, zip(*earlier, strict=True)))
             shapes = fitting.grown(structure, points, weights, shapes, _REFIT_STEPS)
         else:
             rng = np.random.default_rng(rows.ravel())
             shapes = fitting.started(structure, points, weights, metrics, self.family._minimal_fit, rng)
-        r, each, places = structure.n_equations, list(zip(*shapes, strict=True)), X / units
-        plain = shapes._replace(metrics=metrics)
-        crowding = fitting.crowding(structure, points, plain, fitting.REACH * places.std(axis=0).max())
-        distances = np.sqrt(plain.sampson(structure, columns[:, None]).squares) * crowding[:, None] ** (1 / r)
+        r, plain = structure.n_equations, shapes._replace(metrics=metrics)
+        distances = extent * np.sqrt(plain.sampson(structure, columns[:, None]).squares)
+        distances *= fitting.crowding(structure, points, plain)[:, None] ** (1 / r)
+        each = list(zip(*shapes, strict=True))
         return Hypotheses(each, distances.clip(max=1e30), r, places, self.d - r, math.log(units.prod()))
 
     def start_from(self, shapes: Sequence[Any]) -> Shapes:
