@@ -200,7 +200,7 @@ def _damped_steps(
         normal *= (is_free[:, None] & is_free[..., None]) | np.eye(len(structure.low), dtype=bool)
         pull *= is_free
     values, axes = principal_axes(normal, structure.rank)
-    return (pull[:, None] @ axes) / (values[:, None] + dampings[:, None]) @ axes.swapaxes(1, 2)  # type: ignore[no-any-return]
+    return (pull[:, None] @ axes) / (values[:, None] + dampings[:, None]) @ axes.swapaxes(1, 2)
 
 
 def _solved(structure: Structure, points: Array, weights: Array, guesses: Shapes) -> Shapes:
