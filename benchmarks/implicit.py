@@ -35,7 +35,7 @@ def shapes() -> None:
             model = fit(Implicit(KINDS[kind][2]), X, seed)
             scores.append(adjusted_rand_score(labels, model.labels_))
             counts.append(model.n_clusters_ == 3)
-            for label, truth in enumerate(truths):
+            for label, truth in enumerate(truths if model.n_clusters_ else ()):
                 found = model.components_[np.bincount(model.labels_[labels == label] + 1).argmax() - 1]
                 errors += [abs(found.parameters[p] - v) / found.standard_errors[p] for p, v in truth.items()]
         print(

@@ -23,7 +23,7 @@ from afcec.implicit.structure import Structure
 # With several equations fewer probes are near the shape, so the search has four times as many.
 _ROUGH_PROBES, _FINAL_PROBES = 2**10, 2**17
 # In nats. A rough normaliser errs on the high side, so that the final one does not raise the cost.
-_ROUGH_MARGIN = 0.06
+_ROUGH_MARGIN = 0.15
 # `sample` widens the shape until this share of the window's points fall on it.
 _ACCEPTED_SHARE = 0.02
 

@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, spread_evenly
+from afcec._arrays import Array, Indices, spread_evenly
 from afcec.family import FitError
 from afcec.implicit import fitting
 from afcec.implicit.component import ImplicitComponent
@@ -36,8 +36,8 @@ _NO_SOLUTIONS = "No solutions were found near the points. Check the equation's s
 def searched(family: Any, X: Array, weights: Array) -> ImplicitComponent:
     """A fit from nothing. Shapes start on neighbourhoods and grow, since a long helix has many optima."""
     structure, rng = family._structure(X.shape[1]), np.random.default_rng(0)
-    rows = spread_evenly(len(X), _START_ROWS)
-    points, own, n = np.ascontiguousarray(X[rows].T)[:, None], weights[rows], len(rows)
+    rows = rng.permutation(_by_weight(weights))
+    points, own, n = np.ascontiguousarray(X[rows].T)[:, None], np.ones(len(rows)), len(rows)
     spread = X[rows].std(axis=0)
     if not spread[structure.is_used].any():
         raise FitError("The points do not differ.")
@@ -58,6 +58,7 @@ def searched(family: Any, X: Array, weights: Array) -> ImplicitComponent:
         )
 
     crowding = fitting.crowding(structure, points[:, 0, picks], shapes._replace(metrics=metrics))
+    crowding[~fitting.is_reached(structure, points, shapes)] = np.inf
     order = ((shapes.metrics / metrics)[:, 0] ** structure.n_equations * crowding).argsort()
     finalists = [order[is_standardised[order] == kind][:_FINALISTS] for kind in (False, True)]
     found = [_fitted(family, shapes.take([i]), X[rows], own, False) for i in np.concatenate(finalists)]
@@ -96,6 +97,14 @@ def misfit(component: ImplicitComponent, other: ImplicitComponent, X: Array, wei
         log_profile(shape.sampson(structure, points).squares[0], structure.n_equations) for shape in shapes
     )
     return float(np.average(own - foreign, weights=weights))
+
+
+def _by_weight(weights: Array) -> Indices:
+    """A few rows that stand for all, with equal weights."""
+    if len(weights) <= _START_ROWS and not np.ptp(weights):
+        return np.arange(len(weights))
+    places = (spread_evenly(10**9, _START_ROWS) + 0.5) / 10**9
+    return weights.cumsum().searchsorted(places * weights.sum())
 
 
 def _is_near(structure: Structure, shape: Shapes, points: Array) -> bool:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from afcec._arrays import Array
+from afcec._arrays import Array, Mask
 from afcec.family import FitError
 from afcec.implicit.equations import LEAST_SIZE, Sampson, repeat_points
 from afcec.implicit.law import robust_weights
@@ -24,7 +24,8 @@ DAMPINGS, FINE_DAMPINGS = np.array([1e-13, 1e-3, 0.05, 2]), np.append(1e-13, np.
 _GUESSES, _STEPS = 12, 5
 # The iterations for a scatter, and the points that hold its ratios between columns as they were.
 _SCATTER_STEPS, _INERTIA = 3, 3.0
-_CROWDING_ROWS = 12
+# The points on which a shape's distance is checked.
+_CHECKED_ROWS = 12
 
 
 class Shapes(NamedTuple):
@@ -129,19 +130,30 @@ def crowding(structure: Structure, points: Array, shapes: Shapes) -> Array:
     """How many times (g,) more room each shape takes near its points than one smooth sheet would.
 
     The metrics are the points' extent. A step of that length along a normal should lead as far from a shape.
-    It does not for a short wave, a steep exponential, or two equations that say the same. Such a shape seems
+    It does not for a short wave, or for two equations that say the same. Such a shape seems
     near any point by chance.
     """
-    points = points[..., :_CROWDING_ROWS]
+    points = points[..., :_CHECKED_ROWS]
     normals, ratios = shapes.sampson(structure, points).normals, []
     steps = np.linspace(0.5, 1.5, points.shape[2])
     for normal in normals:
         moved = points + shapes.metrics.T[..., None] * normal * steps
-        values, gradients = shapes.gradients(structure, moved)
-        gained = np.sqrt(Sampson.of(values, gradients, shapes.metrics.T[..., None]).squares) / steps
-        gained[(np.abs(values) > 1e100).any(axis=0)] = 0  # An overflow is no sign of distance.
+        gained = np.sqrt(shapes.sampson(structure, moved).squares) / steps
         ratios.append(np.exp(np.log(np.clip(gained, 1e-6, 1)).mean(axis=1)))
     return 1 / np.prod(ratios, axis=0)  # type: ignore[no-any-return]
+
+
+def is_reached(structure: Structure, points: Array, shapes: Shapes) -> Mask:
+    """Whether Newton's method closes in on each shape, from the nearest of some points (d, 1, n).
+
+    It does not on a steep exponential, whose distance to first order is small everywhere.
+    """
+    points = points[..., : 4 * _CHECKED_ROWS]
+    here = shapes.sampson(structure, points)
+    rows = here.squares.argsort(axis=1)[:, :_CHECKED_ROWS]
+    feet = np.take_along_axis(points - shapes.metrics.T[..., None] * here.offsets, rows[None], axis=2)
+    before = np.take_along_axis(here.squares, rows, axis=1)
+    return np.mean(shapes.sampson(structure, feet).squares < before / 2 + 1e-20, axis=1) >= 0.5
 
 
 def improved(

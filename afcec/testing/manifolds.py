@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pickle
+from contextlib import suppress
 from functools import cached_property
 
 import attrs
@@ -14,9 +15,13 @@ from afcec._arrays import Array
 from afcec.density import Density, ManifoldFamily
 from afcec.density.base import fields_of, offers
 from afcec.density.manifold import require_sound
+from afcec.geometry.lines import feet_on
+from afcec.implicit import DistanceFamily
 from afcec.testing.faults import require, require_descent
 
 _ROWS, _PROBES = 300, 400_000
+# For a family of distances, the points lie this far about the widest of this many shapes.
+_SCATTER, _SHAPES, _MOST_COLUMNS = 0.04, 6, 8
 
 
 @attrs.frozen(eq=False)
@@ -48,6 +53,8 @@ def cases(family: ManifoldFamily, X: ArrayLike | None, y: ArrayLike | None) -> l
         raise ValueError("y does not apply to a family of manifolds. Give whole points as X.")
     if X is not None:
         return [_Case(family, np.asarray(X, dtype=np.float64))]
+    if isinstance(family, DistanceFamily) and (points := _about_a_shape(family)) is not None:
+        return [_Case(family, points)]
     rng, usable, unusable = np.random.default_rng(0), [], []
     for d in 2, 3:
         directions = rng.normal(0.4, 1, (_ROWS, d))
@@ -62,6 +69,25 @@ def cases(family: ManifoldFamily, X: ArrayLike | None, y: ArrayLike | None) -> l
             usable.append(case)
     # Only the first, since a family for the plane may run in space without being meant for it.
     return usable[:1] or unusable[:1]
+
+
+def _about_a_shape(family: DistanceFamily) -> Array | None:
+    """Points about one of the family's own shapes, in the fewest columns that it takes."""
+    rng = np.random.default_rng(0)
+    for d in range(2, _MOST_COLUMNS + 1):
+        cloud, options = rng.normal(1, 1, (2 * _ROWS, d)), []
+        for _ in range(_SHAPES):
+            with suppress(Exception), np.errstate(all="ignore"):  # It may not take so few columns.
+                size = family.for_columns(d, None).minimal_sample_size(d) or d
+                shape = family.rough_fit(
+                    rng.normal(cloud[:size].repeat(8, axis=0), _SCATTER), np.ones(8 * size)
+                )
+                feet = feet_on(shape, cloud, np.ones(d))
+                options.append(feet[np.abs(shape.residuals(feet)).max(axis=1) < 1e-6][:_ROWS])
+            cloud = np.roll(cloud, 17, axis=0)
+        if options := [own for own in options if len(own) == _ROWS and np.abs(own).max() < 6]:
+            return rng.normal(max(options, key=lambda own: np.linalg.det(np.cov(own.T))), _SCATTER)
+    return None
 
 
 def _shapes(case: _Case) -> None:

@@ -8,6 +8,9 @@ from sklearn.metrics import adjusted_rand_score
 
 import afcec
 from afcec import AfCEC, registry
+from afcec.engine.candidates.manifold import Manifold
+from afcec.engine.problem import Problem
+from afcec.engine.search.hypotheses import _minimal_samples
 from rings import Ring, Rings
 from support import arc, scene
 
@@ -110,3 +113,17 @@ def test_a_fit_that_returns_something_else_is_explained():
 
     with pytest.raises(ValueError, match="must set `density`"):
         AfCEC(family=Careless()).fit(X)
+
+
+def test_a_final_fit_is_kept_even_if_it_is_worse():
+    class Corrected(Rings):
+        def final_fit(self, previous, X, sample_weight):
+            return Ring(previous.centre, previous.radius, 0.1)
+
+    assert [ring.width for ring in AfCEC(2, family=Corrected(), init=TRUTH).fit(X).components_] == [0.1, 0.1]
+
+
+def test_a_minimal_sample_has_different_rows():
+    candidate = Manifold.on(X, Rings())
+    problem = Problem(X, np.ones(len(X)), ("x", "y"), (candidate,), np.zeros(2), 1)
+    assert (_minimal_samples(problem, np.arange(30), candidate, rng).sum(axis=1) == 4).all()

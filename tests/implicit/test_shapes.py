@@ -199,3 +199,14 @@ def test_components_are_values():
     shape = fit(CIRCLE, ring())
     assert shape == fit(CIRCLE, ring())
     assert shape != attrs.evolve(shape, residual_sd=1.0)
+
+
+def test_an_equation_with_its_own_origin_keeps_its_digits():
+    x, y = "(x - 512345)", "(y - 5812345)"
+    shape = fit(f"{x}^2 + b*{x}*{y} + c*{y}^2 + d*{x} + f*{y} + g", ring() / 100 + MAP)
+    assert_near(shape, {"b": 0, "c": 1, "d": -0.02, "f": 0.04, "g": -4e-4})
+
+
+@pytest.mark.parametrize("equation", [HELIX, "u*(a*x + b*y + c) + v*(d*x + f) = 1"])
+def test_the_contract_is_checked_on_a_shape_of_the_familys_own(equation):
+    check_family(Implicit(equation, "x y z" if "z" in equation else "x y u v"))

@@ -70,6 +70,7 @@ class Implicit(Manifold):
         r, plain = structure.n_equations, shapes._replace(metrics=metrics)
         distances = extent * np.sqrt(plain.sampson(structure, columns[:, None]).squares)
         distances *= fitting.crowding(structure, points, plain)[:, None] ** (1 / r)
+        distances[~fitting.is_reached(structure, columns[:, None], plain)] = np.inf
         each = list(zip(*shapes, strict=True))
         return Hypotheses(each, distances.clip(max=1e30), r, places, self.d - r, math.log(units.prod()))
 
