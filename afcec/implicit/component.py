@@ -26,6 +26,8 @@ _ROUGH_PROBES, _FINAL_PROBES = 2**10, 2**17
 _ROUGH_MARGIN = 0.15
 # `sample` widens the shape until this share of the window's points fall on it.
 _ACCEPTED_SHARE = 0.02
+# It gives up after this many blocks with none.
+_PATIENCE = 20
 
 
 @attrs.frozen(repr=False)
@@ -115,6 +117,8 @@ class ImplicitComponent(Density):
                 offsets = self.scatter[:, None] * self._sampson(points).offsets[:, 0]
                 drawn = points if widening == 1 else feet + offsets / widening
                 parts.append(drawn[:, np.isfinite(drawn).all(axis=0)])
+                if len(parts) == _PATIENCE and not any(part.size for part in parts):
+                    raise ValueError("This cluster cannot be sampled: its shape is nowhere near its points.")
         return np.hstack(parts)[:, :n_samples].T
 
     def mesh(self) -> Array | None:

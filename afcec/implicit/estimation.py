@@ -104,7 +104,7 @@ def _by_weight(weights: Array) -> Indices:
     if len(weights) <= _START_ROWS and not np.ptp(weights):
         return np.arange(len(weights))
     places = (spread_evenly(10**9, _START_ROWS) + 0.5) / 10**9
-    return weights.cumsum().searchsorted(places * weights.sum())
+    return weights.cumsum().searchsorted(places * weights.sum())  # type: ignore[no-any-return]
 
 
 def _is_near(structure: Structure, shape: Shapes, points: Array) -> bool:

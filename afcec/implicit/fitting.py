@@ -153,7 +153,7 @@ def is_reached(structure: Structure, points: Array, shapes: Shapes) -> Mask:
     rows = here.squares.argsort(axis=1)[:, :_CHECKED_ROWS]
     feet = np.take_along_axis(points - shapes.metrics.T[..., None] * here.offsets, rows[None], axis=2)
     before = np.take_along_axis(here.squares, rows, axis=1)
-    return np.mean(shapes.sampson(structure, feet).squares < before / 2 + 1e-20, axis=1) >= 0.5
+    return np.mean(shapes.sampson(structure, feet).squares < before / 2 + 1e-20, axis=1) >= 0.5  # type: ignore[no-any-return]
 
 
 def improved(

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from afcec._arrays import Array, Mask
+from afcec.family import FitError
 from afcec.implicit import fitting
 from afcec.implicit.fitting import Shapes
 from afcec.implicit.normaliser import normal_probes
@@ -38,12 +39,19 @@ class Report(NamedTuple):
 
 def report(structure: Structure, shape: Shapes, information: Array, support: Array) -> Report:
     """That of one shape, from the information about its own parameters and some places (d, n) near it."""
+    try:
+        return _report(structure, shape, information, support)
+    except (FitError, np.linalg.LinAlgError):  # The shape is degenerate, and its cluster gets a note.
+        unknown = np.full(len(structure.low), np.nan)
+        return Report(unknown, unknown, ["nan"] * len(unknown), np.isnan(unknown), True)
+
+
+def _report(structure: Structure, shape: Shapes, information: Array, support: Array) -> Report:
     origin, shape = shape.origins.T, shape._replace(origins=0 * shape.origins)
     anchors = shape.feet(structure, support - origin)
     anchors = anchors[:, np.isfinite(anchors).all(axis=0)]
     if not anchors.size:
-        unknown = np.full(len(structure.low), np.nan)
-        return Report(unknown, unknown, ["nan"] * len(unknown), np.isnan(unknown), True)
+        raise FitError("No point could be moved onto the shape.")
     shape = _unbiased(structure, shape, anchors)
     anchors = np.where(np.isnan(feet := shape.feet(structure, anchors)), anchors, feet)
     variances, axes = fitting.principal_axes(information[None], structure.rank)

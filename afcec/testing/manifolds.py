@@ -86,7 +86,7 @@ def _about_a_shape(family: DistanceFamily) -> Array | None:
                 options.append(feet[np.abs(shape.residuals(feet)).max(axis=1) < 1e-6][:_ROWS])
             cloud = np.roll(cloud, 17, axis=0)
         if options := [own for own in options if len(own) == _ROWS and np.abs(own).max() < 6]:
-            return rng.normal(max(options, key=lambda own: np.linalg.det(np.cov(own.T))), _SCATTER)
+            return rng.normal(max(options, key=lambda own: np.linalg.det(np.cov(own.T))), _SCATTER)  # type: ignore[no-any-return]
     return None
 
 

@@ -210,3 +210,12 @@ def test_an_equation_with_its_own_origin_keeps_its_digits():
 @pytest.mark.parametrize("equation", [HELIX, "u*(a*x + b*y + c) + v*(d*x + f) = 1"])
 def test_the_contract_is_checked_on_a_shape_of_the_familys_own(equation):
     check_family(Implicit(equation, "x y z" if "z" in equation else "x y u v"))
+
+
+def test_equations_that_say_the_same_get_no_credit_as_a_shape():
+    # Both say x = a, so one residual is next to nothing everywhere.
+    family = Implicit("(x - a)*y = 0; (x - a)*z + 1e-9*b = 0", bounds={"b": (1, 2)})
+    X = np.random.default_rng(0).normal([0, 5, 5], [0.1, 1, 1], (200, 3))
+    blob = stats.multivariate_normal(X.mean(axis=0), np.cov(X.T, bias=True))
+    shape = attrs.evolve(family.rough_fit(X, np.ones(200)), scatter=[0.1, 0.1, 0.1])._normalised()
+    assert shape.log_density(X).mean() < blob.logpdf(X).mean() - 2
