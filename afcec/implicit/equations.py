@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from afcec._arrays import Array
 from afcec.family import FitError
@@ -30,6 +31,7 @@ class Source(Protocol):
     def name(self) -> str: ...
     @property
     def distances(self) -> Callable[..., Any]: ...
+    def origin(self, n_columns: int) -> ArrayLike: ...
     def point_gradients(self, coordinates: Array, parameters: Array) -> Sequence[Sequence[Any]] | None: ...
     def parameter_gradients(
         self, coordinates: Array, parameters: Array
@@ -43,12 +45,14 @@ class Equations:
     source: Source
     is_elementwise: bool  # whether `distances` takes parameters with a value for each row
     has_gradients: bool
+    origin: Array  # (d, 1, 1): points are given about this
 
     @classmethod
     def of(cls, source: Source, points: Array, parameters: Array) -> Equations:
         """Find out, on some points (d, 1, n) and two shapes, how a family can be called."""
         has_gradients = source.point_gradients(points, parameters.T[..., None]) is not None
-        one_by_one, together = cls(source, False, has_gradients), cls(source, True, has_gradients)
+        origin = np.asarray(source.origin(len(points)), np.float64).reshape(-1, 1, 1)
+        one_by_one, together = (cls(source, flag, has_gradients, origin) for flag in (False, True))
         expected = one_by_one.values(points, parameters)
         try:
             found = together.values(points, parameters)
@@ -58,7 +62,7 @@ class Equations:
 
     def values(self, points: Array, parameters: Array) -> Array:
         """F (r, g, n), for points (d, g or 1, n) and shapes (g, t)."""
-        (g, _), n = parameters.shape, points.shape[2]
+        g, n, points = len(parameters), points.shape[2], points + self.origin
         if rows := self.source.point_gradients(points, parameters.T[..., None]):
             return _table([row[:1] for row in rows], (g, n))[:, 0]
         points = np.broadcast_to(points, (len(points), g, n))
@@ -68,7 +72,7 @@ class Equations:
 
     def in_points(self, points: Array, parameters: Array, sizes: Array) -> tuple[Array, Array]:
         """F, and its gradient in x (r, d, g, n). `sizes` (g, d) are typical lengths in each column."""
-        if rows := self.source.point_gradients(points, parameters.T[..., None]):
+        if rows := self.source.point_gradients(points + self.origin, parameters.T[..., None]):
             table = _table(rows, (len(parameters), points.shape[2]))
             return table[:, 0], table[:, 1:]
         count = len(points) + 1
@@ -80,7 +84,7 @@ class Equations:
 
     def in_parameters(self, points: Array, parameters: Array, scales: Array) -> Array:
         """The gradient of F in θ, (r, t, g, n). `scales` (g, t) are the parameters' typical sizes."""
-        if rows := self.source.parameter_gradients(points, parameters.T[..., None]):
+        if rows := self.source.parameter_gradients(points + self.origin, parameters.T[..., None]):
             return _table(rows, (len(parameters), points.shape[2]))
         repeated = repeat_points(points, parameters.shape[1] + 1)
         sizes = scales + LEAST_SIZE * np.abs(parameters)

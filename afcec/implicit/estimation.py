@@ -23,7 +23,7 @@ _STARTS, _START_ROWS, _FINALISTS = 32, 160, 2
 _GROWTH, _GROWTH_STEPS = 2.5, 2
 # The most steps of a refit and of a final fit, and the relative changes of the scatter that end them.
 _ROUGH_STEPS, _FINAL_STEPS = 3, 50
-_ROUGH_TOL, _FINAL_TOL = 0.1, 1e-4
+_ROUGH_TOL, _FINAL_TOL = 0.1, 1e-6
 # The window has this many times the points' covariance, so that it is nearly even over them.
 _WINDOW_FACTOR = 1.5
 # It is also this many scatters wider, so that it does not count the thickness twice.
@@ -163,7 +163,8 @@ def _converged(
         values, gradients = shape.gradients(structure, points)
         here = Sampson.of(values, gradients, shape.metrics.T[..., None])
         variances, robust = fitting.scatter(here, weights[None])
-        ratios = fitting.column_ratios(here, robust, variances)
+        # Ratios that the points hardly show would drift over many steps, so a final fit holds them.
+        ratios = np.ones(1) if is_final else fitting.column_ratios(here, robust, variances)
         change = max(abs(math.log(variances.item() / before.item())), ((ratios - 1) ** 2).max() / 4)
         shape = shape._replace(metrics=np.maximum(shape.metrics * np.sqrt(variances * ratios), thinnest))
         here, variances = Sampson.of(values, gradients, shape.metrics.T[..., None]), np.ones((1, 1))

@@ -11,6 +11,7 @@ from itertools import compress
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, Mask
 from afcec.density import ManifoldFamily
@@ -95,6 +96,19 @@ class DistanceFamily(ManifoldFamily):
     def minimal_sample_size(self, n_columns: int) -> int:
         structure = self._structure(n_columns)
         return max(math.ceil(structure.rank / structure.n_equations), 1)
+
+    def origin(self, n_columns: int) -> ArrayLike:
+        """The point about which the distances are written, if that is not zero, as in ``exp(k*(x - 2000))``.
+
+        Parameters
+        ----------
+        n_columns : int
+
+        Returns
+        -------
+        array-like of shape (n_columns,)
+        """
+        return np.zeros(n_columns)
 
     def point_gradients(self, coordinates: Array, parameters: Array) -> Sequence[Sequence[Any]] | None:
         """For each distance, its value and its derivative by each column. By default, finite differences.

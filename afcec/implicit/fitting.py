@@ -75,10 +75,11 @@ def started(
     sizes = np.sqrt(np.einsum("dgn,gn->gd", (points - means.T[..., None]) ** 2, shares))
     sizes = np.maximum(sizes, 1e-3 * metrics * (sizes / metrics).max(axis=1, keepdims=True))
     # Not the mean itself: ax + by = 1 has no line through its origin.
-    origins = np.where(structure.is_shifted, means + 0.3 * sizes * rng.standard_normal(means.shape), 0)
-    scales = structure.scales(np.where(structure.is_movable, sizes, np.hypot(sizes, means)))
+    base = structure.equations.origin.ravel()
+    origins = np.where(structure.is_shifted, means + 0.3 * sizes * rng.standard_normal(means.shape), base)
+    scales = structure.scales(np.where(structure.is_movable, sizes, np.hypot(sizes, means - base)))
     centres = (means - origins) @ structure.locations.T
-    shapes = Shapes(origins, centres, scales, sizes + LEAST_SIZE * np.abs(means - origins), metrics)
+    shapes = Shapes(origins, centres, scales, sizes + LEAST_SIZE * np.abs(means - origins + base), metrics)
     if minimal_fit:
         own = zip(shapes.local(points).transpose(1, 2, 0), weights > 0, strict=True)
         found = np.full(centres.shape, np.nan)

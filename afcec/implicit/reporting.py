@@ -59,6 +59,7 @@ def _report(structure: Structure, shape: Shapes, information: Array, support: Ar
     displacements = _displacements(structure, shape, independent, anchors)
     sizes = _sizes(displacements)
     moves = shape.metrics.T[..., None] * displacements / sizes[:, None]
+    origin = origin - structure.equations.origin[..., 0]
     system = _System(structure, anchors + origin, shape.scales, moves)
     values = system.plainest(_translated(structure, shape, anchors, origin, moves))
 

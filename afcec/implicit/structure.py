@@ -89,8 +89,6 @@ def analyse(source: Source, d: int, low: Array, high: Array, initial: Array) -> 
         return np.array([len(_null_space(np.vstack([basis, c]), tolerance)) > redundancy for c in by_points])
 
     is_limited = np.isfinite(low) | np.isfinite(high) | np.isfinite(initial)
-    # If the equations have an origin of their own, as (x - 2000)² has, a second would only cost digits.
-    is_centred = len(_null_space(np.vstack(first.columns(slice(_POINTS))[1:]), _TOLERANCE)) == len(gauge)
     is_used = np.array([row.any() for row in by_points])
     ties, powers, homogeneous = _dimensions([first, second], tolerance)
     scalings = homogeneous * first.parameters
@@ -107,7 +105,7 @@ def analyse(source: Source, d: int, low: Array, high: Array, initial: Array) -> 
         homogeneous=homogeneous,
         is_used=is_used,
         is_movable=absorbs(by_parameters),
-        is_shifted=absorbs(by_parameters[~is_limited]) & is_centred,
+        is_shifted=absorbs(by_parameters[~is_limited]),
         locations=np.isclose(by_parameters[:, None], -by_points, 1e-4, 1e-5).all(axis=2) & is_used,
         ties=ties,
         powers=powers,
@@ -141,15 +139,15 @@ class _Derivatives:
         effects = np.abs(self.by_parameters / self.sizes[:, None])[..., :_POINTS].max(axis=(0, 2))
         return int(4.5 * np.isfinite(self.sizes).mean() + 0.4) if effects.min() > 1e-12 else 0
 
-    def columns(self, rows: slice = slice(None)) -> tuple[Array, Array, Array]:
+    def columns(self) -> tuple[Array, Array, Array]:
         """As vectors: how F changes with each column, with each parameter, and by mixing the equations."""
         r = len(self.values)
         mixing = np.einsum("kl,mn->klmn", np.eye(r), self.values).reshape(r, r * r, -1)
-        return self.flat(self.by_points, rows), self.flat(self.by_parameters, rows), self.flat(mixing, rows)
+        return self.flat(self.by_points), self.flat(self.by_parameters), self.flat(mixing)
 
-    def flat(self, table: Array, rows: slice = slice(None)) -> Array:
+    def flat(self, table: Array) -> Array:
         """A vector for each entry of the middle axis, in which every point counts alike."""
-        scaled = (table / self.sizes[:, None])[..., rows]
+        scaled = table / self.sizes[:, None]
         return scaled.swapaxes(0, 1).reshape(table.shape[1], len(table) * scaled.shape[2])
 
 

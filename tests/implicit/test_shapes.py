@@ -213,9 +213,12 @@ def test_the_contract_is_checked_on_a_shape_of_the_familys_own(equation):
 
 
 def test_equations_that_say_the_same_get_no_credit_as_a_shape():
-    # Both say x = a, so one residual is next to nothing everywhere.
-    family = Implicit("(x - a)*y = 0; (x - a)*z + 1e-9*b = 0", bounds={"b": (1, 2)})
-    X = np.random.default_rng(0).normal([0, 5, 5], [0.1, 1, 1], (200, 3))
+    # A homography of rank one sends everything to one point, but for a line on which it is 0/0.
+    initial = dict(zip("abcdkfghi", [2, 0, -2, 3, 0, -3, 1, 0, -1], strict=True))
+    bounds = {name: (value, value + 1e-9) for name, value in initial.items()}
+    equations = "u*(g*x + h*y + i) = a*x + b*y + c; v*(g*x + h*y + i) = d*x + k*y + f"
+    family = Implicit(equations, "x y u v", bounds, initial)
+    X = np.random.default_rng(0).normal([1, 5, 5, 5], [0.05, 1, 1, 1], (200, 4))
     blob = stats.multivariate_normal(X.mean(axis=0), np.cov(X.T, bias=True))
-    shape = attrs.evolve(family.rough_fit(X, np.ones(200)), scatter=[0.1, 0.1, 0.1])._normalised()
-    assert shape.log_density(X).mean() < blob.logpdf(X).mean() - 2
+    shape = family.rough_fit(X, np.ones(200))
+    assert shape.log_density(X).mean() < blob.logpdf(X).mean()

@@ -188,6 +188,15 @@ class Implicit(DistanceFamily):
     def distances(self, X: Array, *parameters: Any) -> Any:
         return self._equations.values([*X.T, *parameters])[0]
 
+    def origin(self, n_columns: int) -> list[float]:
+        sums = set().union(*(expression.atoms(sympy.Add) for expression in self._equations.expressions))
+        pairs = [(constant, *rest.as_coeff_Mul()) for constant, rest in map(sympy.Add.as_coeff_Add, sums)]
+        roots = [
+            {float(-constant / factor) for constant, factor, term in pairs if term == sympy.Symbol(name)}
+            for name in self._equations.variables
+        ]
+        return [own.pop() if len(own) == 1 else 0.0 for own in roots]
+
     def point_gradients(self, coordinates: Array, parameters: Array) -> Any:
         return self._equations.by_points([*coordinates, *parameters])
 
