@@ -24,6 +24,7 @@ _GROWTH, _GROWTH_STEPS = 2.5, 2
 # The most steps of a refit and of a final fit, and the relative changes of the scatter that end them.
 _ROUGH_STEPS, _FINAL_STEPS = 3, 50
 _ROUGH_TOL, _FINAL_TOL = 0.1, 1e-6
+_RATIO_ROUNDS, _RATIO_ROWS = 20, 2000
 # The window has this many times the points' covariance, so that it is nearly even over them.
 _WINDOW_FACTOR = 1.5
 # It is also this many scatters wider, so that it does not count the thickness twice.
@@ -74,6 +75,18 @@ def refitted(family: Any, start: Shapes, X: Array, weights: Array, is_final: boo
     if not math.isfinite(component._log_normaliser):
         raise FitError(_NO_SOLUTIONS)
     return component
+
+
+def finished(component: ImplicitComponent, X: Array, weights: Array) -> ImplicitComponent:
+    """The final fit. The ratios of the columns' scatters first move for as long as the likelihood rises."""
+    family, rows = component.family, spread_evenly(len(X), _RATIO_ROWS)
+    best = -math.inf, component
+    for _ in range(_RATIO_ROUNDS):
+        trial = _fitted(family, best[1]._shape, X[rows], weights[rows], is_final=False)
+        if not (likelihood := _log_likelihood(trial, X[rows], weights[rows])) > best[0]:
+            break
+        best = likelihood, trial
+    return refitted(family, best[1]._shape, X, weights, is_final=True)
 
 
 def floored(component: ImplicitComponent, floor: Array) -> ImplicitComponent:

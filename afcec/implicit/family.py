@@ -179,9 +179,7 @@ class DistanceFamily(ManifoldFamily):
 
     def final_fit(self, previous: Any, X: Array, sample_weight: Array) -> Any:
         with np.errstate(all="ignore"):
-            return estimation.refitted(
-                previous.family, previous._shape, *_as_arrays(X, sample_weight), is_final=True
-            )
+            return estimation.finished(previous, *_as_arrays(X, sample_weight))
 
     def floored(self, density: Any, floor: Array) -> Any:
         with np.errstate(all="ignore"):
