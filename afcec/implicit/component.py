@@ -16,7 +16,7 @@ from afcec.implicit import drawing, reporting
 from afcec.implicit.equations import Sampson
 from afcec.implicit.fitting import Shapes
 from afcec.implicit.law import log_profile
-from afcec.implicit.normaliser import fills_window, mean_profile, normal_probes
+from afcec.implicit.normaliser import mean_profile, normal_probes
 from afcec.implicit.structure import Structure
 
 # The probes of the window, for a cluster during the search and for one that users get.
@@ -130,12 +130,7 @@ class ImplicitComponent(Density):
         rough = _ROUGH_PROBES * min(self._structure.n_equations, 2) ** 2
         probes = normal_probes(len(self._mean), _FINAL_PROBES if self._is_final else rough)
         residuals = self._sampson(self._in_window(probes)).residuals[:, 0]
-        if self._is_final:
-            across = np.log(mean_profile(residuals))
-        elif fills_window(residuals):  # Then it is a blob, and gets no credit for being a shape.
-            across = log_profile(0.0, len(residuals))
-        else:
-            across = np.log(mean_profile(residuals)) + _ROUGH_MARGIN
+        across = np.log(mean_profile(residuals)) + (0 if self._is_final else _ROUGH_MARGIN)
         window = len(probes) / 2 * math.log(2 * math.pi) + np.log(self._root.diagonal()).sum()
         return attrs.evolve(self, log_normaliser=float(across + window))
 

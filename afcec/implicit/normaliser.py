@@ -12,8 +12,6 @@ from afcec.implicit.law import log_profile
 
 # Of n probes, about n to this power count.
 _COUNT_EXPONENT = 0.72
-# In scatters: the window reaches at least this far from a true shape, in every direction across it.
-_LEAST_CLEARANCE = 3
 
 
 @cache
@@ -56,9 +54,3 @@ def _mahalanobis(residuals: Array, covariance: Array) -> Array:
 def _normal_density(residuals: Array, covariance: Array) -> Array:
     squares = np.minimum(_mahalanobis(residuals, covariance), 100)  # exp is slow where it underflows.
     return np.exp(-squares / 2) / np.sqrt(np.linalg.det(2 * math.pi * covariance))  # type: ignore[no-any-return]
-
-
-def fills_window(residuals: Array) -> bool:
-    """Whether some residual is small everywhere, as when two equations say the same."""
-    limited = np.nan_to_num(residuals).clip(-3 * _LEAST_CLEARANCE, 3 * _LEAST_CLEARANCE)
-    return bool(np.linalg.eigvalsh(limited @ limited.T)[0] < _LEAST_CLEARANCE**2 * residuals.shape[1])

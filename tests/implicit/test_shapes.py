@@ -210,15 +210,3 @@ def test_an_equation_with_its_own_origin_keeps_its_digits():
 @pytest.mark.parametrize("equation", [HELIX, "u*(a*x + b*y + c) + v*(d*x + f) = 1"])
 def test_the_contract_is_checked_on_a_shape_of_the_familys_own(equation):
     check_family(Implicit(equation, "x y z" if "z" in equation else "x y u v"))
-
-
-def test_equations_that_say_the_same_get_no_credit_as_a_shape():
-    # A homography of rank one sends everything to one point, but for a line on which it is 0/0.
-    initial = dict(zip("abcdkfghi", [2, 0, -2, 3, 0, -3, 1, 0, -1], strict=True))
-    bounds = {name: (value, value + 1e-9) for name, value in initial.items()}
-    equations = "u*(g*x + h*y + i) = a*x + b*y + c; v*(g*x + h*y + i) = d*x + k*y + f"
-    family = Implicit(equations, "x y u v", bounds, initial)
-    X = np.random.default_rng(0).normal([1, 5, 5, 5], [0.05, 1, 1, 1], (200, 4))
-    blob = stats.multivariate_normal(X.mean(axis=0), np.cov(X.T, bias=True))
-    shape = family.rough_fit(X, np.ones(200))
-    assert shape.log_density(X).mean() < blob.logpdf(X).mean()
