@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 from sklearn.mixture import GaussianMixture
 from threadpoolctl import threadpool_limits
 
@@ -46,6 +47,14 @@ def sheets(n: int, d: int = 3, k: int = 16, seed: int = 0) -> np.ndarray:
         block[dependent] = (bends[sheet] * block**2).sum(axis=1) + 0.1 * noise
         block += centres[sheet]
     return X
+
+
+def misclassified(truth: np.ndarray, labels: np.ndarray) -> float:
+    """The share of points outside the best matching of clusters. Noise matches only noise."""
+    table = np.zeros((truth.max() + 2, labels.max() + 2))
+    np.add.at(table, (truth + 1, labels + 1), 1)
+    clusters = table[1:, 1:]
+    return 1 - (table[0, 0] + clusters[linear_sum_assignment(-clusters)].sum()) / len(truth)
 
 
 def seconds(run: Callable[[], object]) -> float:

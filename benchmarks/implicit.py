@@ -4,12 +4,11 @@ import statistics
 import sys
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 from sklearn.metrics import adjusted_rand_score
 
 from afcec import AfCEC
 from afcec_families import Implicit
-from harness import SHARED, beside, mixture_seconds, public, reference, seconds, skipped
+from harness import SHARED, beside, misclassified, mixture_seconds, public, reference, seconds, skipped
 from implicit_scenes import DEVELOPED, HELD_OUT, KINDS, scene
 
 # A match between two photographs meets a plane's homography, or a moving object's epipolar constraint.
@@ -46,14 +45,6 @@ def shapes() -> None:
         )
 
 
-def misclassified(truth, labels) -> float:
-    """In percent, under the best matching of clusters. Clutter matches only noise."""
-    table = np.zeros((truth.max() + 2, labels.max() + 2))
-    np.add.at(table, (truth + 1, labels + 1), 1)
-    matched = table[1:, 1:][linear_sum_assignment(-table[1:, 1:])].sum()
-    return 100 * (1 - (table[0, 0] + matched) / len(truth))
-
-
 def photographs() -> None:
     """The Adelaide pairs in raw pixels, and five circles beside the family that is made for them."""
     if not SHARED.is_dir():
@@ -64,7 +55,7 @@ def photographs() -> None:
             name = f"adelaide/{path.name.split('.')[0]}"
             truth = public(f"{name}.labels").astype(int)
             errors.append([misclassified(truth, fit(family, public(name), s).labels_) for s in SEEDS[:5]])
-        by_seed, peer = np.mean(errors, axis=0), reference()["adelaide"]["progressive_x"][kind]
+        by_seed, peer = 100 * np.mean(errors, axis=0), reference()["adelaide"]["progressive_x"][kind]
         print(
             f"Adelaide {kind}, {len(errors)} pairs: {by_seed.mean():.1f}% misclassified "
             f"({by_seed.min():.1f} to {by_seed.max():.1f} by seed), at most {most}. "

@@ -5,12 +5,11 @@ import warnings
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 from sklearn.cluster import HDBSCAN
 from sklearn.metrics import adjusted_rand_score
 
 from afcec import AfCEC, ManifoldClustering
-from harness import SHARED, beside, public, reference, seconds, skipped
+from harness import SHARED, beside, misclassified, public, reference, seconds, skipped
 from shapes import SCENES, parabolas, rings
 
 # Only the rule for necks was chosen with these in view.
@@ -71,14 +70,6 @@ def scans() -> None:
     ):
         truth, found = public(f"geometry/{name}.labels"), fits(public(f"geometry/{name}"), **options)
         print(f"{name:<6} {np.round([adjusted_rand_score(truth, own) for own in found], 3)}  target {target}")
-
-
-def misclassified(truth: np.ndarray, labels: np.ndarray) -> float:
-    """The share of points outside the best matching of clusters. Noise matches only noise."""
-    table = np.zeros((truth.max() + 2, labels.max() + 2))
-    np.add.at(table, (truth + 1, labels + 1), 1)
-    clusters = table[1:, 1:]
-    return 1 - (table[0, 0] + clusters[linear_sum_assignment(-clusters)].sum()) / len(truth)
 
 
 def adelaide() -> None:

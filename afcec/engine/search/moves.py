@@ -24,6 +24,7 @@ _REGROUP_PRIOR = 3
 _REGROUP_PRIOR_WITHOUT_ROOM = 10
 _MERGE_PRIOR_IF_CLUSTERS_ARE_FREE = 0.25
 _SWAP_PRIOR_FOR_REGRESSIONS = 5
+_WITHIN_PRIOR = 3
 
 # With moments and no more candidates than these, a trial can afford to try them all at each refit.
 _FEW_CANDIDATES = 4
@@ -80,10 +81,11 @@ class Proposer(Generic[L]):
             Proposer.regroup: (has_pair and is_spatial, regroup_prior if has_moments else 1),
             Proposer.exchange: (has_pair and not problem.has_free_slots, 1),
         }
-        if problem.needs_starts:
+        if problem.needs_starts:  # RANSAC then takes the place of every cut.
             for move in Proposer.split, Proposer.shatter, Proposer.regroup:
                 del table[move]
-            table[Proposer.ransac_within] = room > 0, 1
+            table[Proposer.ransac_within] = room > 0, _WITHIN_PRIOR
+            table[Proposer.resplit] = has_pair, _WITHIN_PRIOR
         return {move: prior for move, (applies, prior) in table.items() if applies}
 
     def propose(self, move: Move, slot: int) -> L | None:
