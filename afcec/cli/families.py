@@ -59,7 +59,7 @@ def build_families(
         (name, {}) for name in listed if not (formulas and name in ("symbolic", "implicit"))
     ]
     for formula in formulas or []:
-        is_implicit = "implicit" in listed or is_equation(formula, columns)
+        is_implicit = "implicit" in listed or ("symbolic" not in listed and is_equation(formula, columns))
         wanted.append(("implicit" if is_implicit else "symbolic", {"expr": formula}))
     entries = [(registry.find(name), options) for name, options in wanted or [("quadratic", {})]]
     for key, value in map(_setting, settings or []):

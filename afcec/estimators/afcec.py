@@ -17,6 +17,7 @@ from afcec.estimators.cross_entropy import CrossEntropyEstimator
 from afcec.estimators.inputs import feature_names
 from afcec.family import Family, FunctionFamily
 from afcec.implicit import ImplicitComponent
+from afcec.implicit.doubts import smooth_joins
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -142,6 +143,7 @@ class AfCEC(CrossEntropyEstimator, MeasuringEstimator):
             if family and label in labels:
                 for note in family.notes(self.components_[label], X[labels == label]):
                     yield UserWarning(f"Cluster {label}: {note}")
+        yield from notes.on_smooth_joins(smooth_joins(self.components_, X, labels))
         if self.method != "em" and any(isinstance(c, ImplicitComponent) for c in self.components_):
             shares = noise.probabilities(solution.mixture, X)[:, : self.n_clusters_]
             yield from notes.on_overlap(shares, labels, solution.problem.total_weight)

@@ -69,3 +69,13 @@ def on_overlap(probabilities: Array, labels: Indices, n: float) -> Iterator[Warn
                 f"Cluster {label}: it overlaps another, which may bias its parameters by more than their "
                 "standard errors. Use method='em'."
             )
+
+
+def on_smooth_joins(pairs: Sequence[tuple[int, int]]) -> Iterator[Warning]:
+    """That shapes run into one another. One such pair may be chance."""
+    if len(pairs) > 1:
+        listed = ", ".join(f"{a} and {b}" for a, b in pairs[:3]) + ", among others" * (len(pairs) > 3)
+        yield UserWarning(
+            f"Some clusters run into one another without a corner ({listed}). They may be pieces of a shape "
+            "that the family lacks. Try a wider equation, or ManifoldClustering."
+        )

@@ -53,7 +53,12 @@ class Equations:
         has_gradients = source.point_gradients(points, parameters.T[..., None]) is not None
         origin = np.asarray(source.origin(len(points)), np.float64).reshape(-1, 1, 1)
         one_by_one, together = (cls(source, flag, has_gradients, origin) for flag in (False, True))
-        expected = one_by_one.values(points, parameters)
+        try:
+            expected = one_by_one.values(points, parameters)
+        except (TypeError, IndexError) as error:
+            raise FitError(
+                f"Its distances failed on {len(points)} columns, with a number for each parameter: {error}"
+            ) from error
         try:
             found = together.values(points, parameters)
         except (ValueError, TypeError, IndexError):

@@ -24,6 +24,7 @@ _GROWTH, _GROWTH_STEPS = 2.5, 2
 # The most steps of a refit and of a final fit, and the relative changes of the scatter that end them.
 _ROUGH_STEPS, _FINAL_STEPS = 3, 50
 _ROUGH_TOL, _FINAL_TOL = 0.1, 1e-6
+# Before a final fit, the ratios of the columns' scatters get at most this many refits, on this many rows.
 _RATIO_ROUNDS, _RATIO_ROWS = 20, 2000
 # The window has this many times the points' covariance, so that it is nearly even over them.
 _WINDOW_FACTOR = 1.5

@@ -7,22 +7,19 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from itertools import compress
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from afcec._arrays import Array, Mask
+from afcec._arrays import Array
 from afcec.density import ManifoldFamily
 from afcec.family import FitError
 from afcec.family.bounds import shape_limits
 from afcec.implicit import estimation
 from afcec.implicit.component import ImplicitComponent
+from afcec.implicit.doubts import doubts
 from afcec.implicit.structure import Structure, analyse
-
-# A shape is in doubt if its points scatter by more than this share of their distance from their mean.
-_THICK = 0.12
 
 
 class DistanceFamily(ManifoldFamily):
@@ -186,33 +183,13 @@ class DistanceFamily(ManifoldFamily):
             return estimation.floored(density, floor) if isinstance(density, ImplicitComponent) else density
 
     def notes(self, density: Any, X: Array) -> list[str]:
-        report, structure, notes = density._report, density._structure, []
-        if density.residual_sd > _THICK * np.sqrt(X.var(axis=0).sum()) and structure.n_equations < X.shape[1]:
-            notes.append(
-                f"its points scatter by {density.residual_sd:.3g} about the shape, which is much for their "
-                "extent. They may be a blob, uneven clutter, or a shape of another kind."
-            )
-        if names := self._named(report.is_undetermined):
-            notes.append(
-                f"its points do not determine {names} well, so the errors are rough. A simpler shape may do."
-            )
-        if names := self._named((report.values <= structure.low) | (report.values >= structure.high)):
-            notes.append(f"the bounds hold {names}, so the standard errors are too small.")
-        if not report.is_precise:
-            notes.append(
-                "this far from the origin, its parameters cannot hold the shape, though the labels are "
-                "right. Subtract a nearby point from the data."
-            )
-        return notes
+        return list(doubts(density, X)) if isinstance(density, ImplicitComponent) else []
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if "fit" in vars(cls):  # The inherited shortcuts would bypass it.
             for name in {"rough_fit", "refit", "final_fit"} - vars(cls).keys():
                 setattr(cls, name, getattr(ManifoldFamily, name))
-
-    def _named(self, is_chosen: Mask) -> str:
-        return ", ".join(compress(self.parameter_names, is_chosen))
 
     @property
     def _minimal_fit(self) -> Callable[[Array], Any] | None:

@@ -50,7 +50,7 @@ def analyse(source: Source, d: int, low: Array, high: Array, initial: Array) -> 
     near = rng.uniform(-1, 2, (d, 1, _POINTS))
     with np.errstate(all="ignore"):
         equations = Equations.of(source, near[..., :7], rng.uniform(0.5, 1.5, (2, t)))
-        # Equations with large constants show all their parameters only far from the origin.
+        # A parameter may show only far from the origin, as that of a branch for x > 2000 does.
         far = near * 10 ** rng.uniform(0, 7, near.shape) if equations.has_gradients else near
         points = np.concatenate([near, far], axis=2)
         trials = [_Derivatives.at(equations, points, values) for values in _trial_values(rng, t)]
@@ -58,25 +58,8 @@ def analyse(source: Source, d: int, low: Array, high: Array, initial: Array) -> 
     r = len(first.values)
     if r > d:
         raise FitError(f"It has {r} equations, and the data has only {d} column{'s' * (d > 1)}.")
-    if not second.quality:  # Nothing is known, so nothing is assumed.
-        no, yes = np.zeros((t, d), bool), np.ones(d, bool)
-        return Structure(
-            equations,
-            low,
-            high,
-            initial,
-            r,
-            t,
-            False,
-            no[:, 0],
-            no.T[:0],
-            yes,
-            ~yes,
-            ~yes,
-            no,
-            np.eye(d),
-            1.0 * no,
-        )
+    if not second.quality:
+        return _unknown(equations, low, high, initial, r)
     tolerance = _EXACT_TOLERANCE if equations.has_gradients else _TOLERANCE
     if r > 1 and np.linalg.matrix_rank((first.by_points / first.sizes[:, None]).T, tolerance).max() < r:
         raise FitError("Its equations are not independent. Leave out one that follows from the others.")
@@ -109,6 +92,28 @@ def analyse(source: Source, d: int, low: Array, high: Array, initial: Array) -> 
         locations=np.isclose(by_parameters[:, None], -by_points, 1e-4, 1e-5).all(axis=2) & is_used,
         ties=ties,
         powers=powers,
+    )
+
+
+def _unknown(equations: Equations, low: Array, high: Array, initial: Array, r: int) -> Structure:
+    """For equations that are undefined or constant near their origin. Nothing is assumed of them."""
+    t, d = len(low), len(equations.origin)
+    return Structure(
+        equations,
+        low,
+        high,
+        initial,
+        n_equations=r,
+        rank=t,
+        is_linear=False,
+        is_redundant=np.zeros(t, bool),
+        homogeneous=np.zeros((0, t), bool),
+        is_used=np.ones(d, bool),
+        is_movable=np.zeros(d, bool),
+        is_shifted=np.zeros(d, bool),
+        locations=np.zeros((t, d), bool),
+        ties=np.eye(d),
+        powers=np.zeros((t, d)),
     )
 
 

@@ -137,6 +137,7 @@ ELLIPSE = "((x - a)*cos(t) + (y - b)*sin(t))^2/A^2 + ((y - b)*cos(t) - (x - a)*s
         (Implicit(ELLIPSE), RINGS[:100], "do not determine t well"),
         (Implicit("y = a*x + b + c"), LINE, "other values of b, c give the very same shape"),
         (Implicit(CIRCLE, bounds={"r": (0, 0.99)}), RINGS[:100], "the bounds hold r"),
+        (Implicit(CIRCLE), RINGS[:100] * [1, 1.15], "leave the shape in stretches"),
         (Implicit(CIRCLE), rng.normal(size=(200, 2)), "may be a blob"),
         (Implicit(CONIC), RINGS[:100] / 50 + [5e5, 6e6], "cannot hold the shape"),
     ],
@@ -208,3 +209,18 @@ def test_a_family_of_counts_sees_only_the_users_rows():
             return Counts(np.average(X, axis=0, weights=sample_weight) + 1e-9)
 
     assert AfCEC(family=Poissons(), random_state=0).fit(X).n_clusters_ == 2
+
+
+def test_circles_that_cover_an_ellipse_are_said_to_be_its_pieces():
+    X = arc(np.random.default_rng(0), [0, 0], 1, n=300, noise=0.01) * [2, 1]
+    with pytest.warns(UserWarning, match="without a corner"):
+        AfCEC(family=Implicit(CIRCLE), random_state=0).fit(X)
+
+
+def test_distances_that_want_other_columns_are_explained():
+    class Heights(afcec.DistanceFamily):
+        def distances(self, X, height):
+            return X[:, 2] - height
+
+    with pytest.raises(ValueError, match="Its distances failed on 2 columns"):
+        AfCEC(family=Heights()).fit(RINGS)

@@ -62,8 +62,7 @@ class Implicit(Manifold):
         extent = places.std(axis=0).max()
         metrics = np.tile(extent * units, (g, 1))
         if earlier:
-            shapes = Shapes(*map(np.array, zip(*earlier, strict=True)))
-            shapes = fitting.grown(structure, points, weights, shapes, _REFIT_STEPS)
+            shapes = fitting.grown(structure, points, weights, self.start_from(earlier), _REFIT_STEPS)
         else:
             rng = np.random.default_rng(rows.ravel())
             shapes = fitting.started(structure, points, weights, metrics, self.family._minimal_fit, rng)

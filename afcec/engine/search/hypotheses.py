@@ -26,6 +26,7 @@ _NEAR_DRAWS = 12
 _SLAB_GROWTH = 1.7
 # In nats: what a shape must promise before it is tried on all the rows of a large input.
 LEAST_GAIN_ON_ALL_ROWS = 30
+# The share of its price that it must promise, if a descent will add little to its refits.
 _SHARE_OF_PRICE = 0.5
 
 
@@ -46,7 +47,6 @@ def consensus(
     if len(first) <= least:
         return None
 
-    # A shape that is refitted here gains little more in a descent, so it must promise much of its price.
     price = generator.needs_start * _SHARE_OF_PRICE * problem.penalty(generator.n_parameters)
     least_gain = max(problem.is_large * LEAST_GAIN_ON_ALL_ROWS, price / problem.repetition)
 
