@@ -60,7 +60,7 @@ def searched(family: Any, X: Array, weights: Array) -> ImplicitComponent:
         )
 
     crowding = fitting.crowding(structure, points[:, 0, picks], shapes._replace(metrics=metrics))
-    crowding[~fitting.is_reached(structure, points, shapes)] = np.inf
+    crowding[~fitting.is_reached(structure, points, shapes, shapes.sampson(structure, points))] = np.inf
     order = ((shapes.metrics / metrics)[:, 0] ** structure.n_equations * crowding).argsort()
     finalists = [order[is_standardised[order] == kind][:_FINALISTS] for kind in (False, True)]
     found = [_fitted(family, shapes.take([i]), X[rows], own, False) for i in np.concatenate(finalists)]

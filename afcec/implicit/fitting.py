@@ -92,9 +92,7 @@ def started(
         if not np.isfinite([structure.low, structure.high]).any():
             return shapes
     else:
-        guesses = _guessed(structure, shapes.take(np.arange(len(means)).repeat(_GUESSES)), rng)
-        errors = _errors(structure, points, weights, guesses)
-        shapes = guesses.take(np.arange(len(means)) * _GUESSES + errors.argmin(axis=1))
+        shapes = _best_guesses(structure, points, weights, shapes, rng)
     for _ in range(_STEPS):
         shapes = improved(structure, points, weights, shapes, shapes.sampson(structure, points))
     return shapes
@@ -144,17 +142,18 @@ def crowding(structure: Structure, points: Array, shapes: Shapes) -> Array:
     return 1 / np.prod(ratios, axis=0)  # type: ignore[no-any-return]
 
 
-def is_reached(structure: Structure, points: Array, shapes: Shapes) -> Mask:
-    """Whether Newton's method closes in on each shape, from the nearest of some points (d, 1, n).
+def is_reached(structure: Structure, points: Array, shapes: Shapes, here: Sampson) -> Mask:
+    """Whether Newton's method closes in on each shape, from the nearest of some points at known distances.
 
     It does not on a steep exponential, whose distance to first order is small everywhere.
     """
-    points = points[..., : 4 * _CHECKED_ROWS]
-    here = shapes.sampson(structure, points)
-    rows = here.squares.argsort(axis=1)[:, :_CHECKED_ROWS]
-    feet = np.take_along_axis(points - shapes.metrics.T[..., None] * here.offsets, rows[None], axis=2)
-    before = np.take_along_axis(here.squares, rows, axis=1)
-    return np.mean(shapes.sampson(structure, feet).squares < before / 2 + 1e-20, axis=1) >= 0.5  # type: ignore[no-any-return]
+    few = slice(4 * _CHECKED_ROWS)
+    here = here._replace(residuals=here.residuals[..., few], normals=here.normals[..., few])
+    feet, before = points[..., few] - shapes.metrics.T[..., None] * here.offsets, here.squares
+    if before.shape[1] > _CHECKED_ROWS:
+        rows = before.argsort(axis=1)[:, :_CHECKED_ROWS]
+        feet, before = np.take_along_axis(feet, rows[None], axis=2), np.take_along_axis(before, rows, axis=1)
+    return np.asarray(np.mean(shapes.sampson(structure, feet).squares < before / 2 + 1e-20, axis=1) >= 0.5)
 
 
 def improved(
@@ -223,6 +222,19 @@ def _solved(structure: Structure, points: Array, weights: Array, guesses: Shapes
     slopes = structure.equations.in_parameters(local, parameters, guesses.scales)
     step = _damped_steps(structure, parameters, slopes, values, weights, DAMPINGS[:1])[:, 0]
     return guesses._replace(parameters=(parameters + step).clip(structure.low, structure.high))
+
+
+def _best_guesses(
+    structure: Structure, points: Array, weights: Array, shapes: Shapes, rng: np.random.Generator
+) -> Shapes:
+    """For each set of points, the nearest of several guesses."""
+    numbers, repeated = np.arange(len(weights)), repeat_points(points, _GUESSES)
+    guesses = _guessed(structure, shapes.take(numbers.repeat(_GUESSES)), rng)
+    here = guesses.sampson(structure, repeated)
+    errors = np.sum(here.squares * weights.repeat(_GUESSES, axis=0), axis=1)
+    is_false = ~is_reached(structure, repeated, guesses, here)
+    best = np.lexsort([errors.reshape(-1, _GUESSES), is_false.reshape(-1, _GUESSES)])[:, 0]
+    return guesses.take(numbers * _GUESSES + best)
 
 
 def _guessed(structure: Structure, shapes: Shapes, rng: np.random.Generator) -> Shapes:

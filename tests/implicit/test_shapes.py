@@ -210,3 +210,9 @@ def test_an_equation_with_its_own_origin_keeps_its_digits():
 @pytest.mark.parametrize("equation", [HELIX, "u*(a*x + b*y + c) + v*(d*x + f) = 1"])
 def test_the_contract_is_checked_on_a_shape_of_the_familys_own(equation):
     check_family(Implicit(equation, "x y z" if "z" in equation else "x y u v"))
+
+
+def test_a_catenary_is_not_taken_for_a_steep_exponential():
+    x = np.linspace(-2, 2, 200)
+    X = np.random.default_rng(0).normal(np.c_[x + 1, 1.8 * np.cosh(x / 1.8) - 2], 0.015)
+    assert_near(fit("y = b + k*cosh((x - a)/k)", X), {"a": 1, "b": -2, "k": 1.8})
