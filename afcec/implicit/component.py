@@ -22,8 +22,6 @@ from afcec.implicit.structure import Structure
 # The probes of the window, for a cluster during the search and for one that users get.
 # With several equations fewer probes are near the shape, so the search has four times as many.
 _ROUGH_PROBES, _FINAL_PROBES = 2**10, 2**17
-# In nats. A rough normaliser errs on the high side, so that the final one does not raise the cost.
-_ROUGH_MARGIN = 0.15
 # `sample` widens the shape until this share of the window's points fall on it.
 _ACCEPTED_SHARE = 0.02
 # It gives up after this many blocks with none.
@@ -130,7 +128,7 @@ class ImplicitComponent(Density):
         rough = _ROUGH_PROBES * min(self._structure.n_equations, 2) ** 2
         probes = normal_probes(len(self._mean), _FINAL_PROBES if self._is_final else rough)
         residuals = self._sampson(self._in_window(probes)).residuals[:, 0]
-        across = np.log(mean_profile(residuals)) + (0 if self._is_final else _ROUGH_MARGIN)
+        across = np.log(mean_profile(residuals))
         window = len(probes) / 2 * math.log(2 * math.pi) + np.log(self._root.diagonal()).sum()
         return attrs.evolve(self, log_normaliser=float(across + window))
 

@@ -19,7 +19,7 @@ _NEIGHBOURS, _ROWS = 6, 2000
 # Their correlation is worth a note from this size, and this many of its standard errors.
 _NOTABLE_CORRELATION, _SIGNIFICANCE = 0.15, 4.5
 # Shapes meet smoothly within this many radians and scatters, if this many points show it.
-_SMOOTH_ANGLE, _SMOOTH_GAP, _FEWEST_AT_JOIN = 0.2, 3, 3
+_SMOOTH_ANGLE, _SMOOTH_GAP, _FEWEST_AT_JOIN = 0.3, 6, 3
 
 
 def doubts(component: ImplicitComponent, X: Array) -> Iterator[str]:
