@@ -29,6 +29,7 @@ class Manifold(Candidate):
     family: ManifoldFamily
     n_parameters: int  # its weight included
     d: int
+    needs_full_sample = True
 
     @classmethod
     def on(cls, X: Array, family: ManifoldFamily) -> Manifold:

@@ -104,7 +104,8 @@ def _minimal_samples(problem: Problem, rows: Indices, generator: Candidate, rng:
         points = (problem.X[rows] / problem.units)[picks[::2]]
         keys = np.sum((points - points[:, :1]) ** 2, axis=2) * rng.standard_exponential(points.shape[:2])
         picks[::2] = np.take_along_axis(picks[::2], keys.argsort(axis=1), axis=1)
-    picks = np.take_along_axis(picks, _is_repeat(picks).argsort(axis=1, kind="stable"), axis=1)
+    if generator.needs_full_sample:
+        picks = np.take_along_axis(picks, _is_repeat(picks).argsort(axis=1, kind="stable"), axis=1)
     is_taken = np.arange(sizes[-1]) < rng.integers(sizes.start, sizes.stop, (g, 1))
     inliers = np.zeros((g, n), bool)
     inliers[np.arange(g)[:, None], np.where(is_taken, picks[:, : sizes[-1]], picks[:, :1])] = True
