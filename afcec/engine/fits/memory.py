@@ -28,8 +28,6 @@ from afcec.engine.storage.points import PointPartition
 # may be for the general path to take over from where they stopped.
 _AGREEING_ERROR = 1e-8
 USABLE_ERROR = 1e-3
-# A final fit that is worse by less than this has only converged further.
-_ROUNDING = 1e-5
 
 # A sample has at least this many rows for each coefficient of each cluster that there may be.
 _ROWS_PER_COEFFICIENT = 10
@@ -241,11 +239,11 @@ def _finish(
     found, history = descent.partition, descent.history
     if any(candidate.is_rough for candidate in found.problem.candidates):
         before = found.objective
-        found.polish()
-        if found.objective - before > _ROUNDING:  # The rough costs were estimates, and all too low by this.
-            history[:] = [cost + found.cost - history[-1] for cost in history]
+        is_final = found.polish()
+        if is_final:  # The rough costs were estimates, and may all have been too low.
+            history[:] = [cost + max(found.cost - history[-1], 0) for cost in history]
         history[-1], suspects = found.cost, None
-        if descent.converged and abs(before - found.objective) > strategy.tol:
+        if descent.converged and not is_final and before - found.objective > strategy.tol:
             descent.run(strategy)
     if found.release_floor():
         history[-1], suspects = found.cost, None

@@ -129,14 +129,15 @@ class PointPartition(LabelledPartition):
         self._changed.update(slot for slot, cluster in self._clusters.items() if cluster.is_approximate)
         self.refit()
 
-    def polish(self) -> None:
-        """Give each cluster its final fit."""
+    def polish(self) -> bool:
+        """Give each cluster its final fit. Returns whether a rough refit must not replace one of those."""
         if self.problem.is_soft:  # The likelihood is sure to rise only under fresh responsibilities.
             self.reassign()
             self.refit()
         for slot, cluster in self._clusters.items():
             self._clusters[slot] = final_cluster(self.problem, self._members(slot), cluster)
         self._record(*self._totals())
+        return any(fit.is_final for fit in self._fits())
 
     def release_floor(self) -> bool:
         """Let clusters below the automatic floor if their points show a scatter. Returns whether any went."""
