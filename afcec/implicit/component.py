@@ -47,9 +47,7 @@ class ImplicitComponent(Density):
 
     family: Any
     _origin: Array = attrs.field(converter=frozen_array, eq=by_value)
-    _coefficients: Array = attrs.field(
-        converter=frozen_array, eq=by_value
-    )  # the parameters, about the origin
+    _coefficients: Array = attrs.field(converter=frozen_array, eq=by_value)  # parameters about the origin
     _scales: Array = attrs.field(converter=frozen_array, eq=by_value)
     _sizes: Array = attrs.field(converter=frozen_array, eq=by_value)
     _information: Array = attrs.field(converter=frozen_array, eq=by_value)  # about the coefficients
@@ -138,12 +136,8 @@ class ImplicitComponent(Density):
 
     @cached_property
     def _shape(self) -> Shapes:
-        return Shapes(
-            *(
-                row[None]
-                for row in (self._origin, self._coefficients, self._scales, self._sizes, self.scatter)
-            )
-        )
+        rows = self._origin, self._coefficients, self._scales, self._sizes, self.scatter
+        return Shapes(*(row[None] for row in rows))
 
     @cached_property
     def _root(self) -> Array:

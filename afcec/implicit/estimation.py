@@ -14,7 +14,7 @@ from afcec.implicit import fitting
 from afcec.implicit.component import ImplicitComponent
 from afcec.implicit.equations import Sampson
 from afcec.implicit.fitting import Shapes
-from afcec.implicit.law import FREEDOM, log_profile
+from afcec.implicit.law import FREEDOM, log_profile, robust_weights
 from afcec.implicit.structure import Structure
 
 # A fit from nothing has this many starts, on this many rows. So many of the best are measured.
@@ -204,7 +204,7 @@ def _scatter(
 def _information(structure: Structure, points: Array, weights: Array, shape: Shapes, here: Sampson) -> Array:
     """The inverse of an M-estimator's covariance, which holds whatever the errors' true law is."""
     squares, r, n = here.squares[0], structure.n_equations, weights.sum()
-    robust = (FREEDOM + r) / (FREEDOM + squares)
+    robust = robust_weights(squares, r)
     slope = weights @ (robust * (1 - 2 * squares / r / (FREEDOM + squares))) / n
     variance = weights @ (robust**2 * squares) / max(r * n - structure.rank, 1)
     normal = fitting.normal_matrix(fitting.jacobian(structure, points, shape, here), weights[None])[0][0]

@@ -74,8 +74,8 @@ def started(
     means = np.einsum("dgn,gn->gd", points, shares)
     sizes = np.sqrt(np.einsum("dgn,gn->gd", (points - means.T[..., None]) ** 2, shares))
     sizes = np.maximum(sizes, 1e-3 * metrics * (sizes / metrics).max(axis=1, keepdims=True))
-    # Not the mean itself: ax + by = 1 has no line through its origin.
     base = structure.equations.origin.ravel()
+    # Not the mean itself: ax + by = 1 has no line through its origin.
     origins = np.where(structure.is_shifted, means + 0.3 * sizes * rng.standard_normal(means.shape), base)
     scales = structure.scales(np.where(structure.is_movable, sizes, np.hypot(sizes, means - base)))
     centres = (means - origins) @ structure.locations.T
