@@ -90,7 +90,8 @@ def require_projection(model: Any, is_wanted: bool) -> None:
 def projection(model: Any, X: Any) -> dict[str, Any]:
     """The columns that --project adds."""
     table = model.project(X).drop(columns="cluster")
-    return {name if i < 2 else f"nearest_{name}": table[name].to_numpy() for i, name in enumerate(table)}
+    coordinates = table.columns[2 : 2 + model.n_features_in_]
+    return {f"nearest_{name}" if name in coordinates else name: table[name].to_numpy() for name in table}
 
 
 def print_model(model: Any, as_json: bool, **facts: Any) -> None:

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 from afcec.cli.families import ExprOption, FamilyOption, OptionOption, build_families, is_equation
 from afcec.cli.options import as_number, option
 
+_JOINING = "join", "curves", "tolerance"
 _Y_EQUALS = re.compile(r"^\s*y\s*(\([^()]*\))?\s*=\s*")
 
 
@@ -33,7 +34,7 @@ class SharedSettings:
         given = {name: as_number(value) for name, value in vars(self).items() if value is not None}
         if self.family or self.option_ or formulas:
             given["family"] = build_families(self.family, formulas, self.option_, columns)
-        return {name: given[name] for name in given.keys() - {"option_", "expr", "estimator", "join"}}
+        return {name: given[name] for name in given.keys() - {"option_", "expr", "estimator", *_JOINING}}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,6 +84,12 @@ class FitSettings(SharedSettings):
     join: Annotated[
         bool | None, option("Join pieces into whole manifolds; -k counts those.", None, "--join")
     ] = None
+    curves: Annotated[
+        bool | None, option("Join pieces into smooth curves, which end at corners.", None, "--curves")
+    ] = None
+    tolerance: Annotated[
+        float | None, option("Join pieces that one function explains within this distance.", "DISTANCE")
+    ] = None
     dependent_axis: Annotated[str | None, option("The column that every curve predicts.", "COLUMN")] = None
     estimator: Annotated[str, option("afcec, cec or acagmm.", "NAME")] = "afcec"
     covariance_type: Annotated[str | None, option("For cec: full, diag or spherical.", "NAME")] = None
@@ -114,10 +121,17 @@ class FitSettings(SharedSettings):
             raise ValueError(
                 f"--{foreign[0].replace('_', '-')} does not apply to --estimator {self.estimator}."
             )
-        if not self.join:
+        if not (flags := [name for name in _JOINING if getattr(self, name) is not None]):
             return kind(**given, random_state=seed, verbose=verbose)
         if kind is not afcec.AfCEC:
-            raise ValueError("--join needs --estimator afcec.")
+            raise ValueError(f"--{flags[0]} needs --estimator afcec.")
         count = given.pop("n_clusters", None)
         pieces = afcec.ManifoldClustering.default_pieces().set_params(**given)
-        return afcec.ManifoldClustering(count, estimator=pieces, random_state=seed, verbose=verbose)
+        return afcec.ManifoldClustering(
+            count,
+            join="curves" if self.curves else "shapes",
+            tolerance=self.tolerance,
+            estimator=pieces,
+            random_state=seed,
+            verbose=verbose,
+        )

@@ -14,7 +14,7 @@ from afcec._arrays import Array, Indices
 from afcec.estimators import large, noise, parameters
 from afcec.estimators.base import FittedMixture, log_density
 from afcec.estimators.inputs import check_points
-from afcec.geometry.lines import Line, feet_on
+from afcec.geometry.lines import Line, feet_on, nearest_among
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -141,9 +141,11 @@ class MixtureEstimator(ClusterMixin, FittedMixture):  # type: ignore[misc]
 class MeasuringEstimator(MixtureEstimator):
     """An estimator whose clusters are manifolds."""
 
-    def _line(self, cluster: int) -> Line | None:
+    def _lines(self, cluster: int) -> list[Line]:
+        """One for a curve, several for a branched shape, and none for anything else."""
         with np.errstate(all="ignore"):
-            return Line.of(self.components_[cluster])
+            line = Line.of(self.components_[cluster])
+        return [line] if line else []
 
     @property
     def _units(self) -> Array:
@@ -151,15 +153,18 @@ class MeasuringEstimator(MixtureEstimator):
         return np.ones(self.n_features_in_)
 
     def _measures(self, cluster: int) -> dict[str, Any]:
-        return {"length": line.length} if cluster >= 0 and (line := self._line(cluster)) else {}
+        lines = self._lines(cluster) if cluster >= 0 else []
+        return {"length": sum(line.length for line in lines)} if lines else {}
 
-    def centerline(self, cluster: int, n_points: int = 200) -> Array:
+    def centerline(self, cluster: int, n_points: int = 200, *, curve: int | None = None) -> Array:
         """Compute the line along the middle of a cluster that is a curve.
 
         Parameters
         ----------
         cluster : int
         n_points : int, default=200
+        curve : int, optional
+            Which smooth curve of a branched cluster, as `project` numbers them. The longest is 0.
 
         Returns
         -------
@@ -171,12 +176,30 @@ class MeasuringEstimator(MixtureEstimator):
             raise ValueError(
                 f"There is no cluster {cluster}: the model has {self.n_clusters_}, numbered from 0."
             )
-        if (line := self._line(cluster)) is None:
+        lines = self._lines(cluster)
+        if not lines:
             raise ValueError(
-                f"Cluster {cluster} is not a curve, so it has no centre line. For wires in space, fit with "
-                "manifold_dim=1."
+                f"Cluster {cluster} is not a curve, so it has no centre line.{self._advice(cluster)}"
             )
+        if curve is None and len(lines) > 1:
+            raise ValueError(
+                f"Cluster {cluster} is not a curve, but {len(lines)} of them. Choose one by its number, as in "
+                "curve=0, or fit with join='curves'."
+            )
+        if curve is not None and parameters.whole("curve", curve, 0) >= len(lines):
+            raise ValueError(
+                f"There is no curve {curve}: cluster {cluster} has {len(lines)}, numbered from 0."
+            )
+        line = lines[curve or 0]
         return line.at(np.linspace(0, line.length, parameters.whole("n_points", n_points, 2)))
+
+    def _advice(self, cluster: int) -> str:
+        """A wire in space is fitted as a sheet, unless the dimension is given or chosen."""
+        is_sheet = (
+            getattr(self.components_[cluster], "manifold_dim", 1) > 1
+            and getattr(self, "manifold_dim", 1) is None
+        )
+        return " For wires in space, fit with manifold_dim=1." if is_sheet else ""
 
     def project(self, X: ArrayLike) -> pd.DataFrame:
         """Find the nearest point of each point's own cluster.
@@ -189,23 +212,26 @@ class MeasuringEstimator(MixtureEstimator):
         -------
         DataFrame
             The columns are `cluster`, `position` (the arc length along `centerline`, and NaN off a curve),
-            `distance`, and the coordinates of the nearest point. Noise has only its label.
+            `distance`, and the coordinates of the nearest point. Noise has only its label. If the model has a
+            branched cluster, a last column, `curve`, says which of its smooth curves the position is along.
         """
         import pandas as pd
 
         points, owners = np.asarray(self._table(X), np.float64), np.asarray(self._owners(X))
         labels, units = self._component_labels[owners], self._units
         positions, feet = np.full(len(points), np.nan), np.full(points.shape, np.nan)
+        curves = np.full(len(points), -1)
         for cluster in np.unique(labels[labels >= 0]).tolist():
             rows = np.flatnonzero(labels == cluster)
-            if line := self._line(cluster):
-                positions[rows] = line.nearest(points[rows], units)
-                feet[rows] = line.at(positions[rows])
+            if lines := self._lines(cluster):
+                curves[rows], positions[rows], feet[rows] = nearest_among(lines, points[rows], units)
                 continue
             for owner in np.unique(owners[rows]).tolist():
                 with np.errstate(all="ignore"):
                     feet[owners == owner] = feet_on(self.components_[owner], points[owners == owner], units)
-        names = [f"{name}_" if name in _MEASURES else name for name in self._columns]
+        is_branched = any(len(self._lines(cluster)) > 1 for cluster in range(self.n_clusters_))
+        last = {"curve": curves} if is_branched else {}
+        names = [f"{name}_" if name in (*_MEASURES, *last) else name for name in self._columns]
         values = labels, positions, np.linalg.norm(points - feet, axis=1), *feet.T
         index = X.index if isinstance(X, pd.DataFrame) else None
-        return pd.DataFrame(dict(zip([*_MEASURES, *names], values, strict=True)), index=index)
+        return pd.DataFrame(dict(zip([*_MEASURES, *names], values, strict=True)) | last, index=index)

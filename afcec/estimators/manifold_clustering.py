@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import re
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property, partial
 from typing import Any, Self
@@ -12,7 +11,6 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
-from scipy.special import entr
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
@@ -21,28 +19,26 @@ from afcec._arrays import Array, Indices, spread_evenly
 from afcec._frames import as_pandas
 from afcec._times import as_numbers
 from afcec.density import ManifoldFamily, Mixture
+from afcec.density.base import MappedNormal
 from afcec.density.mixture import e_step
 from afcec.engine.problem import units_of
-from afcec.estimators import noise, parameters
+from afcec.estimators import notes, parameters
 from afcec.estimators.afcec import AfCEC
 from afcec.estimators.clusterer import MeasuringEstimator, MixtureEstimator
 from afcec.estimators.inputs import check_points, check_weights
+from afcec.estimators.joining import Joining
 from afcec.estimators.noise import NOISE
 from afcec.estimators.notes import Note
 from afcec.estimators.summary import Summary
 from afcec.family import Family
-from afcec.geometry.atoms import STRAY
-from afcec.geometry.centre import centre_line
+from afcec.geometry.centre import MOST, tubes_through
+from afcec.geometry.junctions import centre_lines, running_together
 from afcec.geometry.landmarks import LocalOdds, landmarks_of
 from afcec.geometry.lines import Line
-from afcec.geometry.manifolds import manifolds_of
 from afcec.geometry.pieces import Piece
+from afcec.geometry.tubes import Tube
 
 _MOST_ROWS = 6000
-# The owner of a point that is in no piece, and is not noise either.
-_STRAY = -2
-# A piece is clutter if it beats the background by less than this many nats a column, and half the best gain.
-_LEAST_GAIN = 1.0
 
 
 def _of_the_pieces(name: str) -> Any:
@@ -53,14 +49,22 @@ def _of_the_pieces(name: str) -> Any:
 class ManifoldClustering(MeasuringEstimator):
     """Find whole curves, surfaces and filled shapes, by joining the pieces that an `AfCEC` cuts them into.
 
-    Thin pieces are joined if their directions agree, or one function explains them, and a curve is followed
-    through a crossing. Thick ones are joined unless the density dips between them.
+    The curves are those that describe the points most briefly, as tubes about smooth splines. So they are
+    followed through crossings and dashes, and end at corners. Surfaces are joined if they go on smoothly,
+    and thick pieces unless the density dips between them.
 
     Parameters
     ----------
     n_clusters : int, "auto" or None, default=None
         The number of manifolds. The ranked joins are cut to reach it, and specks do not count. "auto" or None
         finds it.
+    join : {"shapes", "curves"}, default="shapes"
+        What one cluster is. A shape is anything connected, such as a blob, a surface, or curves that meet in
+        a corner or a T. With "curves" each cluster is one smooth curve, in any number of columns. Curves that
+        only cross are apart in both.
+    tolerance : float, optional
+        A distance in the data's units. Pieces that one function or equation explains within it are one
+        manifold, however unevenly their points lie. With `noise`, a piece that is thicker is noise.
     family : str, FunctionFamily or a list of them, default="quadratic"
     manifold_dim : int, "auto" or None, default="auto"
     noise, n_jobs, verbose
@@ -86,6 +90,8 @@ class ManifoldClustering(MeasuringEstimator):
         Some of each piece's points. `predict` gives a piece only points that are near them.
     reach_ : ndarray of shape (n_pieces,)
         How near that is, in `units_`. At 0, it gets the points whose nearest landmark is its own.
+    tubes_, tube_pieces_ : tuple
+        The smooth curves in `units_`, and the pieces along each. Read them by `centerline` and `project`.
     units_ : ndarray of shape (n_features,)
         What each column is divided by to measure distance: 1, unless it is over 30 times wider than another.
     components_, noise_, noise_weight_, cost_, cost_history_, n_iter_, converged_, n_parameters_, path_
@@ -105,6 +111,8 @@ class ManifoldClustering(MeasuringEstimator):
 
     n_clusters: int | str | None = None
     _: KW_ONLY
+    join: str = "shapes"
+    tolerance: float | None = None
     family: str | Family | Sequence[str | Family] = "quadratic"
     manifold_dim: int | str | None = "auto"
     noise: bool = False
@@ -144,38 +152,63 @@ class ManifoldClustering(MeasuringEstimator):
         X = as_pandas(X)
         points = check_points(self, X, reset=True)
         weights = check_weights(sample_weight, len(points))
-        count, template = parameters.count(self.n_clusters), self._template()
+        count, join = (
+            parameters.count(self.n_clusters),
+            parameters.one_of("join", self.join, ["shapes", "curves"]),
+        )
+        tolerance = None if self.tolerance is None else parameters.positive("tolerance", self.tolerance)
+        template = self._template()
+        if join == "curves" and points.shape[1] < 2:
+            raise ValueError("join='curves' needs at least two columns; got 1 feature(s).")
 
         # More points would only give more pieces.
         rows = np.flatnonzero(weights)[spread_evenly(int(np.count_nonzero(weights)), _MOST_ROWS)]
         points, weights = points[rows], weights[rows]
         sample = as_numbers(X.iloc[rows]) if hasattr(X, "iloc") else points
-        labels = _without_clutter(template.fit(sample, sample_weight=weights), points)
-        entropies, kept = entr(template.predict_proba(sample)).sum(axis=1), labels != NOISE
-        self.units_ = units = units_of(points)
-
-        def refitted(owners: Indices) -> AfCEC:
-            every = np.full(len(points), NOISE)
-            every[kept] = np.where(owners == STRAY, _STRAY, owners)
-            return _refitted(template, sample, every, weights)
-
+        # A tolerance says that the columns share a unit.
+        self.units_ = units = np.ones(points.shape[1]) if tolerance else units_of(points)
+        template.fit(sample, sample_weight=weights)
         with np.errstate(all="ignore"):  # A piece that is one repeated point has no length.
-            parts = points[kept], weights[kept], labels[kept], entropies[kept], template.components_, units
-            found = manifolds_of(*parts, lambda owners: refitted(owners).components_, count)
-        self.pieces_, self.piece_labels_, self.joins_ = refitted(found.owners), found.labels, found.joins
-        members = [points[kept][found.owners == piece] for piece in range(len(found.labels))]
+            joining = Joining(template, sample, points, weights, units, tolerance)
+            found = joining.manifolds(join, count)
+        self.pieces_, self.piece_labels_, self.joins_ = (
+            joining.refitted(found.owners),
+            found.labels,
+            found.joins,
+        )
+        self.tubes_, self.tube_pieces_ = found.tubes, found.tube_pieces
+        members = [
+            points[joining.labels != NOISE][found.owners == piece] for piece in range(len(found.labels))
+        ]
         self.landmarks_, self.reach_ = landmarks_of(members, found.reaches, units)
-        self.__dict__.pop("_lines", None)
+        self.__dict__.pop("_known_lines", None)
         self.n_clusters_ = int(self.piece_labels_.max(initial=-1)) + 1
         self.labels_ = self.predict(X)
+        self._report(self._notes(joining, count))
+        return self
+
+    def _notes(self, joining: Joining, count: int | None) -> Iterator[Note]:
         # Of the first fit's notes, those that name no cluster still hold. It has warned of them already.
-        notes: list[Note] = [note for note in template.notes_ if not re.search(r"clusters? \d", note)]
-        notes += [f"Among the pieces: {note}" for note in self.pieces_.notes_ if note not in notes]
+        first = [note for note in joining.template.notes_ if not re.search(r"clusters? \d", note)]
+        yield from first
+        yield from (f"Among the pieces: {note}" for note in self.pieces_.notes_ if note not in first)
         if count is not None and self.n_clusters_ < count:
             message = f"Only {self.n_clusters_} manifold(s) could be told apart, and n_clusters is {count}."
-            notes.append(ConvergenceWarning(f"{message} AfCEC cuts the data into any number."))
-        self._report(notes)
-        return self
+            yield ConvergenceWarning(f"{message} AfCEC cuts the data into any number.")
+        if joining.unexplained > 0.5:
+            yield UserWarning(
+                f"{joining.unexplained:.0%} of the points are in pieces that are thicker than the tolerance, "
+                f"{self.tolerance:g}. It is a distance in the data's units: try three times their scatter."
+            )
+        tubes = [self._tubes(cluster) for cluster in range(self.n_clusters_)]
+        if self.join == "shapes":
+            yield from notes.on_several_curves([len(own) for own in tubes])
+        else:
+            is_curve = [bool(own) and all(tube.is_slender for tube in own) for own in tubes]
+            yield from notes.on_thick_curves([i for i, flag in enumerate(is_curve) if not flag])
+        clusters = [int(self.piece_labels_[pieces[0]]) for pieces in self.tube_pieces_]
+        pairs = {(min(clusters[a], clusters[b]), max(clusters[a], clusters[b])) for a, b in running_together(self.tubes_)}
+        yield from notes.on_merging_curves(sorted((a, b) for a, b in pairs if a != b))
 
     def _template(self) -> AfCEC:
         """The estimator of the pieces, not yet fitted."""
@@ -187,10 +220,21 @@ class ManifoldClustering(MeasuringEstimator):
                 setattr(template, name, getattr(self, name))
         if self.random_state is not None:
             template.random_state = parameters.seed(self.random_state)
-        if whole := [f.name for f in parameters.families(template.family) if isinstance(f, ManifoldFamily)]:
+        families = parameters.families(template.family)
+        whole = [family.name for family in families if isinstance(family, ManifoldFamily)]
+        if whole and (self.tolerance is None or self.join == "curves"):
             raise ValueError(
-                f"The clusters of the family {whole[0]!r} are whole manifolds already. Use AfCEC alone."
+                f"The clusters of the family {whole[0]!r} are whole manifolds already. Use AfCEC alone, or "
+                "give a tolerance, with join='shapes', to merge those that one equation explains."
             )
+        if len(whole) == len(families) and parameters.is_auto(template.manifold_dim):
+            template.manifold_dim = None
+        if self.join == "curves":
+            if not parameters.is_auto(template.manifold_dim) and template.manifold_dim not in (None, 1):
+                raise ValueError(
+                    f"join='curves' finds curves, so manifold_dim cannot be {template.manifold_dim!r}."
+                )
+            template.manifold_dim = 1
         return template
 
     def predict(self, X: ArrayLike) -> Indices:
@@ -240,17 +284,39 @@ class ManifoldClustering(MeasuringEstimator):
         own = [self._parameters()[row["piece"]] for row in rows if row["piece"] >= 0]
         return Summary(title, rows, own, notes=self._summary_notes())
 
+    def _tubes(self, cluster: int) -> list[Tube]:
+        pairs = zip(self.tubes_, self.tube_pieces_, strict=True)
+        return [tube for tube, pieces in pairs if cluster in self.piece_labels_[pieces]]
+
     @cached_property
-    def _lines(self) -> dict[int, Line | None]:
+    def _known_lines(self) -> dict[int, list[Line]]:
         return {}
 
-    def _line(self, cluster: int) -> Line | None:
-        if cluster not in self._lines:
+    def _lines(self, cluster: int) -> list[Line]:
+        if cluster not in self._known_lines:
             with np.errstate(all="ignore"):
-                own = np.flatnonzero(self.piece_labels_ == cluster)
-                pieces = [Piece.of(self.components_[i], self.landmarks_[i], self.units_) for i in own]
-                self._lines[cluster] = centre_line(pieces, self.units_)
-        return self._lines[cluster]
+                self._known_lines[cluster] = [
+                    Line(own.vertices * self.units_) for own in self._scaled_lines(cluster)
+                ]
+        return self._known_lines[cluster]
+
+    def _scaled_lines(self, cluster: int) -> list[Line]:
+        own, tubes = np.flatnonzero(self.piece_labels_ == cluster), self._tubes(cluster)
+        components, weights = [self.components_[i] for i in own], self.pieces_.weights_
+        if not all(isinstance(component, MappedNormal) for component in components):
+            return [line for component in components if (line := Line.of(component))]
+        arcs = np.unique(np.concatenate([own[:0], *self.tube_pieces_]))
+        # A curve that was cut to reach a count is not this cluster's alone.
+        is_shared = any(len(set(self.piece_labels_[pieces])) > 1 for pieces in self.tube_pieces_)
+        if is_shared or weights[np.intersect1d(own, arcs)].sum() < MOST * weights[own].sum():
+            tubes = tubes_through(
+                [Piece.of(self.components_[i], self.landmarks_[i], self.units_) for i in own]
+            )
+        tubes = [tube for tube in tubes if tube.is_slender]
+        return centre_lines(tubes, spans_gaps=len(own) == 1) if tubes else []
+
+    def _advice(self, cluster: int) -> str:
+        return ""  # The pieces' dimension has been chosen or given.
 
     @property
     def _units(self) -> Array:
@@ -274,34 +340,14 @@ class ManifoldClustering(MeasuringEstimator):
     @property
     def _nearby(self) -> Callable[[Mixture, Array], Array]:
         check_is_fitted(self, "n_clusters_")
-        return LocalOdds([KDTree(own / self.units_) for own in self.landmarks_], self.reach_, self.units_)
+        trees = [KDTree(own / self.units_) for own in self.landmarks_]
+        return LocalOdds(
+            trees, self.reach_, self.units_, dict(zip(self.tubes_, self.tube_pieces_, strict=True))
+        )
 
     @property
     def _runner(self) -> MixtureEstimator:
         return self.pieces_
-
-
-def _without_clutter(model: AfCEC, X: Array) -> Indices:
-    """The model's labels. Clutter is seldom even, so a fat cluster may have taken some, and gives it back."""
-    labels: Indices = model._by_blocks(noise.labels, X)
-    if model.noise_ is None:
-        return labels
-    parts = [(component, X[labels == i]) for i, component in enumerate(model.components_)]
-    gains = (
-        np.array([c.log_density(own).sum() / max(len(own), 1) for c, own in parts]) + model.noise_.log_volume
-    )
-    is_clutter = gains < min(_LEAST_GAIN * X.shape[1], gains.max(initial=0) / 2)
-    return np.where(np.append(is_clutter, True)[labels], NOISE, labels)
-
-
-def _refitted(model: AfCEC, X: Any, owners: Indices, weights: Array) -> AfCEC:
-    """The same kind of model, with one cluster for each owner."""
-    start = np.where(owners == _STRAY, owners.max(), owners)
-    settings = {"n_clusters": "auto", "max_clusters": None, "verbose": False, "callback": None}
-    refitted = clone(model).set_params(init=start, max_iter=0, **settings)
-    with warnings.catch_warnings():  # The first fit has said what there is to say about the data.
-        warnings.simplefilter("ignore", UserWarning)
-        return refitted.fit(X, sample_weight=weights * (owners != _STRAY))  # type: ignore[no-any-return]
 
 
 def _look_up(

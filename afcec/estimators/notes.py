@@ -52,9 +52,8 @@ def on_min_size(solution: Solution, n: float) -> Iterator[Warning]:
 def on_floor(labels: Sequence[int]) -> Iterator[str]:
     """That some clusters are as thin as the floor allows, which is usual with pixels."""
     if labels:
-        clusters = f"cluster{'s' * (len(labels) > 1)} {', '.join(map(str, labels))}"
         yield (
-            f"The scatter of {clusters} is the variance floor, not a measurement: the points vary less than "
+            f"The scatter of {_named(labels)} is the variance floor, not a measurement: the points vary less than "
             "that in some direction, as exact, rounded or repeated values do."
         )
 
@@ -79,3 +78,34 @@ def on_smooth_joins(pairs: Sequence[tuple[int, int]]) -> Iterator[Warning]:
             f"Some clusters run into one another without a corner ({listed}). They may be pieces of a shape "
             "that the family lacks. Try a wider equation, or ManifoldClustering."
         )
+
+
+def on_several_curves(counts: Sequence[int]) -> Iterator[str]:
+    """That some shapes are more than one smooth curve."""
+    if several := [f"cluster {label} is {count}" for label, count in enumerate(counts) if count > 1]:
+        yield (
+            f"Some shapes are several smooth curves: {', '.join(several)}. For a cluster to each, pass "
+            "join='curves' (--curves)."
+        )
+
+
+def on_thick_curves(labels: Sequence[int]) -> Iterator[Warning]:
+    """That some of what were asked for as curves are not."""
+    if labels:
+        yield UserWarning(
+            f"The points of {_named(labels)} do not lie along a curve, being nearly as wide as they are long. "
+            "They may be clutter, for noise=True, or blobs or surfaces, for join='shapes'."
+        )
+
+
+def on_merging_curves(pairs: Sequence[tuple[int, int]]) -> Iterator[Warning]:
+    """That some curves could have exchanged their tails."""
+    if pairs:
+        listing = ", ".join(f"{a} and {b}" for a, b in pairs)
+        yield UserWarning(
+            f"Clusters {listing} run together for a stretch, so their tails may be swapped there."
+        )
+
+
+def _named(labels: Sequence[int]) -> str:
+    return f"cluster{'s' * (len(labels) > 1)} {', '.join(map(str, labels))}"

@@ -65,6 +65,13 @@ def non_negative(name: str, value: Any, otherwise: str = "") -> float:
     return float(value)
 
 
+def positive(name: str, value: Any) -> float:
+    """A finite number above zero."""
+    if not _is_number(value) or not 0 < value < math.inf:
+        raise ValueError(f"{name} must be a number above 0; got {value!r}.")
+    return float(value)
+
+
 def share(name: str, value: Any) -> float:
     """A parameter above 0 and at most 1."""
     if not _is_number(value) or not 0 < value <= 1:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import compress, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -12,85 +13,117 @@ from scipy.spatial import KDTree
 from afcec._arrays import Array, Indices, Mask
 from afcec.density.base import MappedNormal
 from afcec.geometry.bodies import SURE, Link, cells_of
+from afcec.geometry.curves import Curve, find_curves
 from afcec.geometry.pieces import Piece
-from afcec.geometry.tracing import Trace, crossing_curves
 
 STRAY = -1
 _FEWEST = 5
-# Curves may cross if the model's labels are this uncertain, in nats a point. Pieces this slender are traced.
-_LEAST_DOUBT, _LEAST_SLENDERNESS = 0.03, 3
-# A traced curve is cut into arcs that turn by this many radians.
+# A curve is cut into arcs that turn by this many radians, which a function can follow.
 _TURN = 1.1
 # A piece stands out if, in some of these stretches, this many thicknesses hold few points of others.
 _STRETCHES, _FLANK, _FEW_OTHERS = 8, 4, 0.35
 
+Stretch = tuple[Indices, Piece]  # an unbroken part of a piece, and its rows
+
 
 class Atoms(NamedTuple):
-    """First come the *strands*, which are thin and so have a direction. The others are cells of bodies."""
+    """First come the arcs of curves, then the patches of surfaces, and then the cells of bodies."""
 
     owners: Indices  # of each point; a few are `STRAY`
-    n_traced: int  # the first strands are arcs of curves that cross
-    n_strands: int
-    links: list[Link]  # along those curves, and between the cells
+    curves: list[Curve]
+    n_arcs: int
+    n_thin: int  # the arcs and the patches
+    links: list[Link]  # along the curves, and between the cells
 
 
-def atoms_of(
-    X: Array, labels: Indices, doubts: Array, components: Sequence[MappedNormal], units: Array
+def curves_as_atoms(
+    X: Array, labels: Indices, components: Sequence[MappedNormal], units: Array, tolerance: float
 ) -> Atoms:
-    """`labels` has the position of each point's component, and `doubts` the entropy of that choice."""
-    fewest, scaled = max(_FEWEST, X.shape[1] + 3), X / units
-    stretches = [
-        pair
-        for label, component in enumerate(components)
-        for pair in _stretches(component, X, np.flatnonzero(labels == label), units, fewest)
-    ]
-    stretches.sort(key=lambda pair: doubts[pair[0]].mean())
-    seeds = [
-        piece
-        for _, piece in stretches
-        if piece.dim == 1 < X.shape[1] and piece.slenderness > _LEAST_SLENDERNESS
-    ]
-    traces = crossing_curves(scaled, seeds) if seeds and doubts.mean() > _LEAST_DOUBT else []
-    arcs, links = _arcs(traces, scaled, labels, fewest)
+    """Take every point to lie on a curve. `labels` has the position of each point's component."""
+    stretches = list(_stretches(X, labels, components, units))
+    curves = curves_among(X / units, np.arange(len(X)), stretches, tolerance)
+    owners, links = _arcs(X / units, curves)
+    return Atoms(owners, curves, int(owners.max()) + 1, int(owners.max()) + 1, links)
 
-    owners, is_thin, n_strands = np.full(len(X), STRAY), np.zeros(len(X), bool), len(arcs)
-    for number, rows in enumerate(arcs):
-        owners[rows] = number
-    for rows, piece in stretches:
-        is_thin[rows] = piece.is_thin
-    for rows, piece in stretches:
-        free = rows[owners[rows] == STRAY]
-        if (
-            piece.is_thin
-            and len(free) >= fewest
-            and _stands_out(piece, np.delete(scaled, rows, 0), np.delete(is_thin, rows))
-        ):
-            owners[free], n_strands = n_strands, n_strands + 1
 
-    # The odd point that a strand has picked up far away belongs to no body either.
+def shapes_as_atoms(
+    X: Array,
+    labels: Indices,
+    components: Sequence[MappedNormal],
+    units: Array,
+    tolerance: float,
+    n_settled: int,
+) -> Atoms:
+    """Tell curves, surfaces and bodies apart. The first `n_settled` pieces are surfaces as they stand."""
+    scaled, is_settled = X / units, labels < n_settled
+    stretches = list(_stretches(X, np.where(is_settled, STRAY, labels), components, units))
+    standing = list(compress(stretches, standing_out(scaled, stretches)))
+    curves = []
+    if any(piece.dim == 1 for _, piece in standing):
+        is_left = ~is_settled
+        for rows, piece in stretches:
+            is_left[rows] = piece.dim == 1
+        seeds = [(rows, piece) for rows, piece in stretches if piece.dim == 1]
+        curves = curves_among(scaled, np.flatnonzero(is_left), seeds, tolerance)
+        flags = standing_out(
+            scaled, [(own.rows, Piece.along_tube(own.tube, scaled[own.rows])) for own in curves]
+        )
+        curves = list(compress(curves, flags))
+    owners, links = _arcs(scaled, curves)
+    n_arcs = n_thin = int(owners.max()) + 1
+    patches = [np.flatnonzero(labels == label) for label in range(n_settled)]
+    for rows in patches + [rows for rows, piece in standing if piece.dim > 1]:
+        if len(rows) >= _fewest(X):
+            owners[rows], n_thin = n_thin, n_thin + 1
+
+    # The odd point that a thin piece has picked up far away belongs to no body either.
     is_taken = np.bincount(labels, owners != STRAY) >= 0.9 * np.bincount(labels)
     rest = np.flatnonzero((owners == STRAY) & ~is_taken[labels])
-    if len(rest) >= (fewest if n_strands else 1):
+    if len(rest) >= (_fewest(X) if n_thin else 1):
         cells, between = cells_of(scaled[rest])
-        owners[rest] = n_strands + cells
-        links += [Link(strength, n_strands + a, n_strands + b) for strength, a, b in between]
-    return Atoms(owners, len(arcs), n_strands, links)
+        owners[rest] = n_thin + cells
+        links += [Link(strength, n_thin + a, n_thin + b) for strength, a, b in between]
+    return Atoms(owners, curves, n_arcs, n_thin, links)
+
+
+def curves_among(X: Array, rows: Indices, stretches: Sequence[Stretch], tolerance: float) -> list[Curve]:
+    """The smooth curves among some ascending rows, from stretches of those."""
+    seeds = [rows.searchsorted(own[piece.along[:, -1].argsort()]) for own, piece in stretches]
+    found = find_curves(X[rows], seeds, tolerance / 2)
+    return [Curve(tube, rows[own]) for tube, own in found if len(own) >= _fewest(X)]
+
+
+def _fewest(X: Array) -> int:
+    return max(_FEWEST, int(X.shape[1]) + 3)
 
 
 def _stretches(
-    component: MappedNormal, X: Array, rows: Indices, units: Array, fewest: int
-) -> Iterator[tuple[Indices, Piece]]:
-    """The unbroken parts of a piece. A curve can run on, and pick up points from a distant arm."""
-    if len(rows) < fewest:
-        return
-    fragments = (piece := Piece.of(component, X[rows], units)).fragments()
-    for fragment in np.flatnonzero(np.bincount(fragments) >= fewest):
-        part = rows[fragments == fragment]
-        yield part, Piece.of(component, X[part], units) if fragments.any() else piece
+    X: Array, labels: Indices, components: Sequence[MappedNormal], units: Array
+) -> Iterator[Stretch]:
+    """A function runs on for ever, so its piece can pick up points from a distant arm."""
+    for label, component in enumerate(components):
+        rows = np.flatnonzero(labels == label)
+        if len(rows) < _fewest(X):
+            continue
+        piece = Piece.of(component, X[rows], units)
+        fragments = piece.fragments()
+        for fragment in np.flatnonzero(np.bincount(fragments) >= _fewest(X)):
+            part = rows[fragments == fragment]
+            yield part, Piece.of(component, X[part], units) if fragments.any() else piece
 
 
-def _stands_out(piece: Piece, others: Array, is_thin: Mask) -> bool:
-    """Whether few other points lie right beside a piece, as they would beside a slice of a filled shape."""
+def standing_out(X: Array, stretches: Sequence[Stretch]) -> list[bool]:
+    """Whether each is thin, with few points right beside it. A slice of a filled shape has many."""
+    is_thin = np.zeros(len(X), bool)
+    for rows, piece in stretches:
+        is_thin[rows] = piece.is_thin
+    return [
+        piece.is_thin and _has_clear_flanks(piece, np.delete(X, rows, 0), np.delete(is_thin, rows))
+        for rows, piece in stretches
+    ]
+
+
+def _has_clear_flanks(piece: Piece, others: Array, is_thin: Mask) -> bool:
     flank, spacing = _FLANK * math.sqrt(np.mean(piece.thickness**2)), float(np.median(piece.spacing))
     distances, rows = KDTree(piece.feet).query(others, distance_upper_bound=math.hypot(flank, 2 * spacing))
     is_near = distances < np.inf
@@ -105,23 +138,14 @@ def _stands_out(piece: Piece, others: Array, is_thin: Mask) -> bool:
     return bool(np.quantile(counts, 0.3) < _FEW_OTHERS * len(piece.feet) / _STRETCHES)
 
 
-def _arcs(
-    traces: Sequence[Trace], X: Array, labels: Indices, fewest: int
-) -> tuple[list[Indices], list[Link]]:
-    """The points of some curves, in arcs that a function can follow, and the links between those."""
-    arcs, links = list[Indices](), list[Link]()
-    if not traces:
-        return arcs, links
-    distances, places = np.array([trace.distances(X) for trace in traces]).swapaxes(0, 1)
-    is_near, nearest = distances.min(axis=0) < 3, distances.argmin(axis=0)
-    # A piece that lies mostly on the curves goes to them whole, with its outliers.
-    is_taken = is_near | (np.bincount(labels, is_near) > 0.75 * np.bincount(labels))[labels]
-    for number, trace in enumerate(traces):
-        rows, chords = np.flatnonzero(is_taken & (nearest == number)), np.diff(trace.vertices[::3], axis=0)
-        chords /= np.linalg.norm(chords, axis=1, keepdims=True)
-        turning = np.arccos(np.sum(chords[1:] * chords[:-1], axis=1).clip(-1, 1)).sum()
-        count, first = min(int(turning / _TURN) + 1, len(rows) // (3 * fewest)), len(arcs)
-        arcs += np.array_split(rows[places[number, rows].argsort()], count) if count else []
-        links += [Link(SURE, a, a + 1) for a in range(first, len(arcs) - 1)]
-        links += [Link(SURE, first, len(arcs) - 1)] * (trace.is_closed and count > 2)
-    return arcs, links
+def _arcs(X: Array, curves: Sequence[Curve]) -> tuple[Indices, list[Link]]:
+    """The arc of each point, and the links from each arc to the next."""
+    owners, links, first = np.full(len(X), STRAY), list[Link](), 0
+    for tube, rows in curves:
+        turning = np.linalg.norm(np.diff(tube.line.tangents_at(tube.stations), axis=0), axis=1).sum()
+        count = max(min(int(turning / _TURN) + 1, len(rows) // (3 * _fewest(X))), 1)
+        owners[rows] = first + np.arange(len(rows)) * count // len(rows)
+        arcs = [*range(first, first + count)] + [first] * (tube.line.is_closed and count > 2)
+        links += [Link(SURE, a, b) for a, b in pairwise(arcs)]
+        first += count
+    return owners, links

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,8 +29,8 @@ class Contact(NamedTuple):
     level: float  # the density between them, as a share of the lower of their own
 
 
-def contacts(pieces: Sequence[Piece], neighbours: Indices, strands: Container[int]) -> Iterator[Contact]:
-    """Those of the strands. `neighbours` lists the nearest points to each of the pieces' points, in order."""
+def contacts(pieces: Sequence[Piece], neighbours: Indices, n_arcs: int, n_thin: int) -> Iterator[Contact]:
+    """Those of the thin pieces, but for arc with arc. `neighbours` lists the nearest points to each point."""
     sizes = [len(piece.points) for piece in pieces]
     owners, starts = np.repeat(np.arange(len(pieces)), sizes), np.cumsum([0, *sizes])
     first, second = np.repeat(np.arange(len(neighbours)), neighbours.shape[1]), neighbours.ravel()
@@ -40,9 +40,9 @@ def contacts(pieces: Sequence[Piece], neighbours: Indices, strands: Container[in
         a, b = divmod(key, len(pieces))
         i, j = first[keys == key] - starts[a], second[keys == key] - starts[b]
         ours, theirs = pieces[a].points, pieces[b].points
-        if a in strands or b in strands:
+        if a < n_thin and b >= n_arcs:
             dip = Dip.between(ours, theirs, _middle((ours[i] + theirs[j]) / 2))
-            runs_on = b not in strands and _runs_into(pieces[a], i, theirs[j])
+            runs_on = b >= n_thin and _runs_into(pieces[a], i, theirs[j])
             yield Contact(a, b, (i, j), 1.0 if runs_on else min(dip.level * dip.allowance, 1))
 
 

@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from afcec._arrays import Array, Indices
+from afcec._arrays import Array, Indices, rows_by_group, spread_evenly
 from afcec.density import Component
-from afcec.geometry.atoms import STRAY, atoms_of
+from afcec.geometry.atoms import STRAY, Atoms
 from afcec.geometry.bodies import Link
 from afcec.geometry.cutting import cut
 from afcec.geometry.functions import Test, by_pieces, by_slices, misfit
-from afcec.geometry.links import hierarchy
+from afcec.geometry.links import gaps_between, hierarchy
 from afcec.geometry.pieces import Piece
+from afcec.geometry.tubes import Tube
 
 # A part of a body with fewer points for each column goes to its neighbour.
 _FEWEST_PER_COLUMN = 8
@@ -29,22 +30,32 @@ class Manifolds(NamedTuple):
     labels: Indices  # the manifold of each piece
     joins: Indices  # (any, 2)
     reaches: Array  # how far beyond its points each piece may take others; 0 within a body
+    tubes: tuple[Tube, ...] = ()
+    tube_pieces: tuple[Indices, ...] = ()  # the piece at each station of each tube
+
+
+def as_they_are(X: Array, weights: Array, labels: Indices, count: int | None) -> Manifolds:
+    """For pieces that are whole manifolds already. To reach a count, the nearest are joined."""
+    owners = np.unique(labels, return_inverse=True)[1]
+    if not len(X):
+        return Manifolds(owners, owners, np.zeros((0, 2), np.intp), np.zeros(0))
+    few = [X[rows[spread_evenly(len(rows), 100)]] for rows in rows_by_group(owners)]
+    links = [Link(0, a, b) for _, a, b in gaps_between(few)]
+    groups, links = cut(links, np.bincount(owners, weights).astype(np.float64), count)
+    return Manifolds(owners, groups, _joins(links, owners, owners), np.full(len(few), np.inf))
 
 
 def manifolds_of(
     X: Array,
     weights: Array,
     labels: Indices,
-    doubts: Array,
-    components: Sequence[Component],
+    atoms: Atoms,
     units: Array,
     refitted: Callable[[Indices], Sequence[Component]],
     count: int | None,
+    joins_contacts: bool,
 ) -> Manifolds:
     """Join a model's pieces, to `count` manifolds if given. `refitted` fits a component to each label."""
-    if not len(X):
-        return Manifolds(labels, labels, np.zeros((0, 2), np.intp), np.zeros(0))
-    atoms = atoms_of(X, labels, doubts, components, units)
     fits, is_owned = refitted(atoms.owners), atoms.owners != STRAY
     pieces = [Piece.of(fit, X[atoms.owners == atom], units) for atom, fit in enumerate(fits)]
 
@@ -56,24 +67,39 @@ def manifolds_of(
         return len(own) > 1 and X.shape[1] > 1 and (loss(own, by_slices) < 1 or loss(own) < 1)
 
     shares = np.bincount(atoms.owners[is_owned], weights[is_owned]).astype(np.float64)
-    groups, links = cut(hierarchy(pieces, atoms, loss), shares, count)
+    links = hierarchy(X / units, pieces, atoms, loss) if joins_contacts or count else atoms.links
+    groups, links = cut(links, shares, count)
 
     owners, piece_labels, reaches = np.full(len(X), STRAY), list[int](), list[float]()
     for group in range(groups.max() + 1):
         own = np.flatnonzero(groups == group)
-        strands, cells = own[own < atoms.n_strands].tolist(), own[own >= atoms.n_strands]
+        thin, cells = own[own < atoms.n_thin].tolist(), own[own >= atoms.n_thin]
         if is_one_function(frozenset(own.tolist())):
-            reach = max((pieces[i].reach for i in strands), default=0)
+            reach = max((pieces[i].reach for i in thin), default=0)
             parts = [(np.flatnonzero(np.isin(atoms.owners, own)), reach)]
         else:
             in_body = np.flatnonzero(np.isin(atoms.owners, cells))
-            parts = [(np.flatnonzero(atoms.owners == i), pieces[i].reach) for i in strands]
+            parts = [(np.flatnonzero(atoms.owners == i), pieces[i].reach) for i in thin]
             parts += [(rows, 0) for rows in _by_label(X / units, labels, in_body)]
         for rows, reach in parts:
             owners[rows] = len(reaches)
             piece_labels.append(group)
             reaches.append(reach / 2)
-    return Manifolds(owners, np.array(piece_labels), _joins(links, atoms.owners, owners), np.array(reaches))
+    joins, tubes = _joins(links, atoms.owners, owners), _tubes(X / units, atoms, owners)
+    return Manifolds(
+        owners, np.array(piece_labels), joins, np.array(reaches), tuple(tubes), tuple(tubes.values())
+    )
+
+
+def _tubes(X: Array, atoms: Atoms, owners: Indices) -> dict[Tube, Indices]:
+    """The piece at each station of each tube, unless a function has made one piece of the tube and a body."""
+    is_mixed = np.isin(owners, owners[atoms.owners >= atoms.n_arcs])
+    tubes = {}
+    for tube, rows in atoms.curves:
+        if not is_mixed[rows].any():
+            nearest = tube.line.project(X[rows[:-1]]).positions.searchsorted(tube.stations)
+            tubes[tube] = owners[rows[nearest]]
+    return tubes
 
 
 def _by_label(X: Array, labels: Indices, rows: Indices) -> list[Indices]:

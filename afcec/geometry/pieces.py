@@ -16,6 +16,7 @@ from scipy.spatial import KDTree
 
 from afcec._arrays import Array, Indices
 from afcec.density.base import MappedNormal
+from afcec.geometry.tubes import Tube
 
 # The slenderness from which a curve, and a surface, has a direction to speak of.
 _THIN = 8, 5
@@ -42,7 +43,18 @@ class Piece:
     def of(cls, component: MappedNormal, X: Array, units: Array) -> Piece:
         """Measure the points of a component, with each column divided by its unit."""
         X = X / units
-        along, feet, tangents, _ = _best_shape(component, X, units)
+        return cls._measured(X, *_best_shape(component, X, units)[:3])
+
+    @classmethod
+    def along_tube(cls, tube: Tube, X: Array) -> Piece:
+        """Measure the points of a smooth curve."""
+        positions = tube.line.project(X).positions
+        return cls._measured(
+            X, positions[:, None], tube.line.at(positions), tube.line.tangents_at(positions)[:, :, None]
+        )
+
+    @classmethod
+    def _measured(cls, X: Array, along: Array, feet: Array, tangents: Array) -> Piece:
         squares = ((X - feet) ** 2).sum(axis=1) / max(X.shape[1] - along.shape[1], 1)
         k = min(3 * _NEIGHBOURS, len(X) - 1)
         distances, near = KDTree(feet).query(feet, np.arange(1, k + 2))

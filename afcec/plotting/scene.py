@@ -13,6 +13,7 @@ from afcec._times import as_numbers
 from afcec.density import Density
 from afcec.estimators.base import FittedMixture
 from afcec.estimators.manifold_clustering import ManifoldClustering
+from afcec.geometry.lines import Line
 from afcec.estimators.regression.estimator import RegressionMixture
 from afcec.estimators.regression.inputs import loaded
 from afcec.plotting.shapes import manifold
@@ -31,7 +32,7 @@ class Scene:
     components: Sequence[Density]
     labels: Sequence[int]
     names: tuple[str, ...]
-    lines: Mapping[int, Array] = attrs.Factory(dict)  # the centre line of each label that has one
+    lines: Mapping[int, list[Line]] = attrs.Factory(dict)  # the centre lines of each label that has any
     has_own_curves: bool = True  # the pieces of a manifold do not: in a filled shape they mean nothing
     cluster_names: Sequence[Any] = ()  # of the first components
 
@@ -55,7 +56,7 @@ class Scene:
         else:
             owners, points = model._owners(X), np.asarray(as_numbers(X), dtype=np.float64)
         numbers, is_joined = model._component_labels[:-1].tolist(), isinstance(model, ManifoldClustering)
-        lines = {label: line.vertices for label in set(numbers) if is_joined and (line := model._line(label))}
+        lines = {label: own for label in set(numbers) if is_joined and (own := model._lines(label))}
         names = getattr(model, "cluster_names_", ())
         return cls(points, owners, model.components_, numbers, model._columns, lines, not is_joined, names)
 
@@ -66,7 +67,7 @@ class Scene:
 
     def shapes(self) -> Iterator[tuple[Array, Colour]]:
         """Each centre line (m, d). Other clusters may have a curve of their own, or a surface (m, n, d)."""
-        yield from ((line, colour(label)) for label, line in self.lines.items())
+        yield from ((line.vertices, colour(label)) for label, own in self.lines.items() for line in own)
         for label, (component, own, shade) in zip(self.labels, self.clusters(), strict=True):
             grid = None if label in self.lines else manifold(component, own)
             if grid is not None and (grid.ndim == 3 or self.has_own_curves):

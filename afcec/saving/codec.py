@@ -27,6 +27,9 @@ from afcec.engine.fits.stream import Reservoir, Stream
 from afcec.family import Family, FittedFunction, FunctionFamily
 from afcec.family.contract import stacked
 from afcec.family.least_squares import Moments
+from afcec.geometry.lines import Line
+from afcec.geometry.splines import Spline
+from afcec.geometry.tubes import Tube
 from afcec.saving import families
 
 # These names, and the names of these classes' fields, are part of the file format.
@@ -47,6 +50,9 @@ _RECORDS: dict[str, Any] = {
     "stream": Stream,
     "reservoir": Reservoir,
     "tally": Moments,
+    "tube": Tube,
+    "spline": Spline,
+    "line": Line,
     **{name: type(model) for name, model in FREE_MODELS.items()},
     **FIXED_MODELS,
 }

@@ -18,6 +18,8 @@ def migrate(model: Any, version: int) -> None:
         vars(estimator).setdefault("notes_", ())
     if version < 3 and isinstance(model, RegressionMixture):
         model.margin_, model.cluster_names_, model.group_columns_ = None, (), None
+    if version < 3 and isinstance(model, ManifoldClustering):
+        model.tubes_, model.tube_pieces_ = (), ()
     if version == 1 and isinstance(model, AcaGMM):
         model.path_ = "general"
     if version == 1 and isinstance(model, ManifoldClustering):

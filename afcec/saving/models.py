@@ -229,6 +229,12 @@ def _check_joins(model: ManifoldClustering) -> None:
     for points in model.landmarks_:
         _require(len(points) and points.shape[1:] == (model.n_features_in_,), "a piece has no place")
         _require(np.abs(points).max() < 1e100, "a number is not finite")
+    for tube, pieces in zip(model.tubes_, model.tube_pieces_, strict=True):
+        shapes = {own.shape for own in (pieces, tube.stations, tube.rates, tube.variances)}
+        is_whole = len(shapes) == 1 and pieces.dtype.kind == "i" and set(pieces) <= set(range(k))
+        _require(is_whole and tube.line.vertices.shape[1:] == (model.n_features_in_,), "a curve is invalid")
+        sizes = [tube.count, tube.line.length, *tube.rates, *tube.variances]
+        _require(_is_finite(tube) and all(0 < size < 1e200 for size in sizes), "a curve is invalid")
 
 
 def _is_finite(value: Any) -> bool:

@@ -1,0 +1,156 @@
+"""The steps from a fitted AfCEC's pieces to whole manifolds."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+from sklearn.base import clone
+
+from afcec._arrays import Array, Indices
+from afcec.density import Component, Density
+from afcec.density.base import MappedNormal, offers
+from afcec.estimators import noise
+from afcec.estimators.afcec import AfCEC
+from afcec.estimators.noise import NOISE
+from afcec.geometry import consensus
+from afcec.geometry.atoms import STRAY, Atoms, curves_as_atoms, shapes_as_atoms
+from afcec.geometry.bodies import SURE, Link
+from afcec.geometry.manifolds import Manifolds, as_they_are, manifolds_of
+
+# A piece is clutter if it beats the background by less than this many nats a column, and half the best gain.
+_LEAST_GAIN = 1.0
+
+
+@attrs.define(eq=False)
+class Joining:
+    """The pieces of a sample, as they are recut and joined."""
+
+    template: AfCEC  # fitted to the sample
+    sample: Any  # as the template takes it, with any column names
+    X: Array
+    weights: Array
+    units: Array
+    tolerance: float | None
+    labels: Indices = attrs.field(init=False)  # each point's piece, or `NOISE`
+    components: list[Any] = attrs.field(init=False)
+    n_settled: int = 0  # the first pieces are whole by the tolerance, and are not recut
+    unexplained: float = 0.0  # the share of the points in pieces that are thicker than the tolerance
+
+    def __attrs_post_init__(self) -> None:
+        self.labels, self.components = (
+            _without_clutter(self.template, self.X),
+            list(self.template.components_),
+        )
+        if self.tolerance:
+            self._settle(self.tolerance)
+
+    def manifolds(self, join: str, count: int | None) -> Manifolds:
+        """Join the pieces. The owners are those of the points that are not noise."""
+        kept = self.labels != NOISE
+        X, weights, labels = self.X[kept], self.weights[kept], self.labels[kept]
+        if not len(X) or not all(isinstance(own, MappedNormal) for own in self.components):
+            return as_they_are(X, weights, labels, count)
+        pieces = X, labels, self.components, self.units, self.tolerance or 0.0
+        atoms = curves_as_atoms(*pieces) if join == "curves" else shapes_as_atoms(*pieces, self.n_settled)
+        if not (atoms.owners != STRAY).any():
+            return as_they_are(X, weights, np.zeros_like(labels), count)
+        if self.tolerance:
+            atoms.links.extend(self._curves_within(self.tolerance, atoms))
+        return manifolds_of(
+            X,
+            weights,
+            labels,
+            atoms,
+            self.units,
+            lambda owners: self.refitted(owners).components_,
+            count,
+            join == "shapes",
+        )
+
+    def refitted(self, owners: Indices) -> AfCEC:
+        """The same kind of model, with one cluster for each owner of the points that are not noise."""
+        start, weights = np.full(len(self.X), NOISE), self.weights.copy()
+        start[self.labels != NOISE] = np.where(owners == STRAY, owners.max(initial=0), owners)
+        weights[self.labels != NOISE] *= owners != STRAY
+        return self._fitted(self.sample, weights, init=start, max_iter=0, n_clusters="auto")
+
+    def _fitted(self, X: Any, weights: Array, **settings: Any) -> AfCEC:
+        model = clone(self.template).set_params(max_clusters=None, verbose=False, callback=None, **settings)
+        with warnings.catch_warnings():  # The first fit has said what there is to say about the data.
+            warnings.simplefilter("ignore", UserWarning)
+            return model.fit(X, sample_weight=weights)  # type: ignore[no-any-return]
+
+    def _one(self, rows: Indices, like: Density | None) -> Density | None:
+        """One cluster for some rows, of the same dimension as another, or else a curve."""
+        settings = {"n_clusters": 1, "noise": False, "init": np.zeros(len(rows), int), "max_iter": 0}
+        if like is None or isinstance(like, Component):
+            settings["manifold_dim"] = like.manifold_dim if like else 1
+        sample = self.sample.iloc[rows] if hasattr(self.sample, "iloc") else self.X[rows]
+        try:
+            return self._fitted(sample, self.weights[rows], **settings).components_[0]
+        except ValueError:  # The family cannot fit these points.
+            return None
+
+    def _settle(self, tolerance: float) -> None:
+        """Merge the surfaces that one function explains, and share the points out among them again."""
+        if not all(offers(component, "residuals") for component in self.components):
+            raise ValueError(
+                "tolerance needs a distance, and this family's density has no method `residuals`."
+            )
+        X, inliers = self.X, {}
+        for label, component in enumerate(self.components):
+            if len(rows := np.flatnonzero(self.labels == label)):
+                is_inlier = consensus.distances_from(component, X[rows]) <= tolerance
+                if is_inlier.mean() >= consensus.EXPLAINED:
+                    inliers[label] = rows[is_inlier]
+        is_loose = ~np.isin(self.labels, [NOISE, *inliers])
+        self.unexplained = float(is_loose.sum() / max(np.sum(self.labels != NOISE), 1))
+        has_noise = self.template.noise_ is not None
+        if has_noise:
+            self.labels[is_loose] = NOISE
+        # Curves are merged later, when they have been followed from end to end.
+        densities = [self.components[label] for label in inliers]
+        hosts = {
+            i: own
+            for i, own in enumerate(densities)
+            if not (isinstance(own, Component) and own.manifold_dim == 1)
+        }
+        if not hosts:
+            return
+        groups = consensus.merged(X, list(inliers.values()), hosts, self._one, tolerance)
+
+        owners = np.full(len(X), NOISE)
+        for number, group in enumerate(groups):
+            owners[np.isin(self.labels, np.array(list(inliers))[group.pieces])] = number
+        is_free = (owners != NOISE) | (self.labels == NOISE)
+        is_inlier = np.array([consensus.distances_from(group.density, X) <= tolerance for group in groups])
+        votes = consensus.reassigned(X, owners, is_inlier)
+        owners = np.where((votes == NOISE) & (not has_noise), owners, votes)
+        self.labels = np.where(is_free, owners, self.labels + len(groups))
+        self.components, self.n_settled = [group.density for group in groups] + self.components, len(groups)
+
+    def _curves_within(self, tolerance: float, atoms: Atoms) -> Iterator[Link]:
+        """Links between the smooth curves that one function explains."""
+        kept = np.flatnonzero(self.labels != NOISE)
+        members = [np.sort(kept[rows]) for _, rows in atoms.curves]
+        hosts = {i: own for i, rows in enumerate(members) if (own := self._one(rows, None))}
+        arcs = [int(atoms.owners[rows[0]]) for _, rows in atoms.curves]
+        for group in consensus.merged(self.X, members, hosts, self._one, tolerance) if hosts else ():
+            yield from (Link(SURE, arcs[group.pieces[0]], arcs[other]) for other in group.pieces[1:])
+
+
+def _without_clutter(model: AfCEC, X: Array) -> Indices:
+    """The model's labels. Clutter is seldom even, so a fat cluster may have taken some, and gives it back."""
+    labels: Indices = model._by_blocks(noise.labels, X)
+    if model.noise_ is None:
+        return labels
+    parts = [(component, X[labels == i]) for i, component in enumerate(model.components_)]
+    gains = (
+        np.array([c.log_density(own).sum() / max(len(own), 1) for c, own in parts]) + model.noise_.log_volume
+    )
+    is_clutter = gains < min(_LEAST_GAIN * X.shape[1], gains.max(initial=0) / 2)
+    return np.where(np.append(is_clutter, True)[labels], NOISE, labels)

@@ -1,0 +1,90 @@
+"""Pieces that one function or equation explains within a tolerance, as RANSAC would count them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from afcec._arrays import Array, Indices, Mask, spread_evenly
+from afcec.density import Density
+from afcec.geometry.lines import feet_on
+
+# The share of a piece that must be inliers: of its own function, and of one that it shares with others.
+EXPLAINED, _SHARED = 0.6, 0.8
+# A joint fit is tried if half a piece is within this many tolerances of the other's function, or points.
+_NEAR = 5
+_NEIGHBOURS = 20
+_MOST_POINTS = 100
+
+
+class Consensus(NamedTuple):
+    """A function, the pieces that it explains, and the rows of its inliers."""
+
+    density: Density
+    pieces: list[int]
+    rows: Indices
+
+
+def distances_from(density: Density, X: Array) -> Array:
+    """How far each point is from a cluster's curve or surface, to first order."""
+    with np.errstate(all="ignore"):
+        distances = np.linalg.norm(X - feet_on(density, X, np.ones(X.shape[1]), n_steps=1), axis=1)
+    return np.nan_to_num(distances, nan=np.inf)
+
+
+def merged(
+    X: Array,
+    members: Sequence[Indices],
+    hosts: dict[int, Density],
+    fit: Callable[[Indices, Density], Density | None],
+    tolerance: float,
+) -> list[Consensus]:
+    """Let each host, from the largest, take in every other piece that a joint fit explains along with its own.
+
+    `fit` gives a density of the same kind as another to some rows.
+    """
+    few = [X[rows[spread_evenly(len(rows), _MOST_POINTS)]] for rows in members]
+    probes, starts = np.vstack(few), np.cumsum([len(own) for own in few[:-1]])
+
+    def medians(distances: Array) -> Array:
+        return np.array([np.median(own) for own in np.split(distances, starts)])
+
+    def explains(density: Density, pieces: list[int]) -> bool:
+        return all(np.mean(distances_from(density, few[i]) <= tolerance) >= _SHARED for i in pieces)
+
+    free, found = set(range(len(members))), []
+    for host in sorted(hosts, key=lambda piece: -len(members[piece])):
+        if host not in free:
+            continue
+        free.remove(host)
+        group, refused = Consensus(hosts[host], [host], members[host]), set[int]()
+        while True:
+            misses = medians(distances_from(group.density, probes))
+            gaps = np.minimum.reduceat(KDTree(X[group.rows]).query(probes)[0], np.append(0, starts))
+            near = [i for i in free - refused if min(misses[i], gaps[i]) < _NEAR * tolerance]
+            for guest in sorted(near, key=misses.__getitem__):
+                rows, pieces = np.union1d(group.rows, members[guest]), [*group.pieces, guest]
+                if (joint := fit(rows, group.density)) and explains(joint, pieces):
+                    free.remove(guest)
+                    group = Consensus(joint, pieces, rows)
+                    break
+                refused.add(guest)
+            else:
+                break
+        found.append(group)
+    return found
+
+
+def reassigned(X: Array, owners: Indices, is_inlier: Mask) -> Indices:
+    """Give each point to a manifold that has it within tolerance: the one that most of its neighbours are on.
+
+    `is_inlier` has a row for each manifold. A point that is no inlier of any gets -1.
+    """
+    is_owned = owners >= 0
+    count = min(_NEIGHBOURS, int(is_owned.sum()))
+    neighbours = owners[is_owned][KDTree(X[is_owned]).query(X, np.arange(count) + 1)[1]]
+    votes = np.array([np.sum(neighbours == number, axis=1) for number in range(len(is_inlier))]) * is_inlier
+    return np.where(votes.any(axis=0), votes.argmax(axis=0), -1)

@@ -1,0 +1,106 @@
+"""Smooth curves, as the tubes that give the shortest description of the points."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from afcec._arrays import Array, Indices
+from afcec.geometry import moves
+from afcec.geometry.growth import grown
+from afcec.geometry.mixture import Intensities, TubeMixture
+from afcec.geometry.moves import Move
+from afcec.geometry.splines import Spline
+from afcec.geometry.tubes import Tube
+
+# More points would take longer, and would let every small flaw of the model pay for another curve.
+_MOST_POINTS, _POINTS_PER_SEED = 2000, 40
+# No curve is thinner than this share of the mean distance from a point to so many neighbours.
+_SPACING_SHARE, _NEIGHBOURS = 0.03, 8
+_EM_STEPS = 3
+# In nats. Smaller gains come and go with the knots.
+_LEAST_GAIN = 1.0
+# Tubes that share this much of their points run together, so another start may pair their tails better.
+_MUCH_OVERLAP = 0.05
+# Later stages are tried only when the earlier have nothing to gain.
+_STAGES = [(moves.cuts, moves.joins, moves.removals), (moves.refits,), (moves.swaps,), (moves.halvings,)]
+
+
+class Curve(NamedTuple):
+    """A tube, and the rows of its points in order along it."""
+
+    tube: Tube
+    rows: Indices
+
+
+def find_curves(X: Array, seeds: Sequence[Indices], least_thickness: float = 0) -> list[Curve]:
+    """Search from some stretches of curve, each given as rows in order along it."""
+    if not seeds or not np.ptp(X, axis=0).any():
+        return []
+    whole = TubeMixture(X, floors_of(X) + least_thickness**2)
+    rows = np.random.default_rng(0).permutation(len(X))[: max(_MOST_POINTS, _POINTS_PER_SEED * len(seeds))]
+    start = TubeMixture(X[rows], whole.floors[rows])
+    splines = [_first_guess(X[seed]) for seed in seeds]
+    shares = [np.isin(rows, seed).astype(np.float64) for seed in seeds]
+    start.replace([], start.fitted(splines, shares, start.background, _EM_STEPS))
+
+    best = TubeMixture(start.X, start.floors)
+    best.replace([], grown(start))
+    _descend(best)
+    shares = best.responsibilities
+    if np.sum(shares * (1 - shares)) > _MUCH_OVERLAP * len(rows):
+        _descend(start)
+        best = min(best, start, key=lambda mixture: mixture.cost)
+
+    owners = np.argmax([*map(whole.intensity, best.tubes), whole.background], axis=0)
+    members = [np.flatnonzero(owners == number) for number in range(len(best.tubes))]
+    return [
+        Curve(tube, own[tube.line.project(X[own]).positions.argsort()])
+        for tube, own in zip(best.tubes, members, strict=True)
+    ]
+
+
+def floors_of(X: Array) -> Array:
+    """The least variance at each point: nothing shows that is finer than their spacing, or their rounding."""
+    distinct = np.unique(X, axis=0)
+    spacings = (
+        KDTree(distinct).query(X, np.arange(2, min(len(distinct), _NEIGHBOURS + 1) + 1))[0].mean(axis=1)
+    )
+    rounding = min(np.diff(np.unique(column)).min(initial=np.inf) for column in X.T)
+    return (_SPACING_SHARE * spacings) ** 2 + (rounding / 2) ** 2  # type: ignore[no-any-return]
+
+
+def _first_guess(ordered: Array) -> Spline:
+    parts = np.array_split(ordered, np.clip(len(ordered) // 3, 2, 8))
+    return Spline.through(np.array([part.mean(axis=0) for part in parts]))
+
+
+def _descend(mixture: TubeMixture) -> None:
+    """Make moves until none gains."""
+    outcomes: dict[object, Intensities] = {}
+
+    def outcome(move: Move) -> Intensities:
+        if (key := (move.old, move.name)) not in outcomes:
+            splines = [spline for spline in move.guess() if spline.line.length]
+            rest = mixture.without(move.old)
+            shares = mixture.share_out(splines, 1 - rest / mixture.total) if splines else []
+            outcomes[key] = mixture.fitted(splines, shares, rest, _EM_STEPS)
+        return outcomes[key]
+
+    def improve(candidates: Iterable[Move]) -> bool:
+        """Make each move that gains, unless a better one wanted one of its tubes."""
+        scored = [(mixture.gain(move.old, outcome(move)), move) for move in candidates]
+        wanted = set[Tube]()
+        for gain, move in sorted(scored, key=lambda pair: -pair[0]):
+            if not gain > _LEAST_GAIN:
+                break
+            if wanted.isdisjoint(move.old) and mixture.gain(move.old, outcome(move)) > _LEAST_GAIN:
+                mixture.replace(move.old, outcome(move))
+            wanted.update(move.old)
+        return bool(wanted)
+
+    while any(improve(move for kind in stage for move in kind(mixture)) for stage in _STAGES):
+        pass

@@ -1,0 +1,128 @@
+"""A smooth curve as a density: a normal tube about a spline, and the length of its description."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from afcec._arrays import Array
+from afcec.geometry.lines import Line, Projection
+from afcec.geometry.splines import Spline, fit_spline
+
+# In nats for each column: the price of a term of the spline, and of an end for each unit of log(points).
+_TERM_PRICE, _END_PRICE = 2.5, 1.7
+# In nats: the price of turning by a radian within two points, as it would to link the arms of a V.
+_TURN_PRICE = 25.0
+# A bend is dear if it is as tight as this many thicknesses, plus this many spacings between points.
+_BEND_THICKNESSES, _BEND_SPACINGS = 8.0, 2.0
+# The points on each side of a place from which the rate, and the variance, are estimated.
+_RATE_WINDOW, _VARIANCE_WINDOW = 14, 40
+_LEAST_ASPECT = 12
+
+
+@attrs.frozen(eq=False)
+class Tube:
+    """Points scattered about a spline. Their rate along it, and their variance across it, vary slowly."""
+
+    spline: Spline
+    stations: Array  # the arc length at every second point, where the next two are known
+    rates: Array  # in points to a unit of length
+    variances: Array
+    count: float
+
+    @classmethod
+    def about(cls, spline: Spline, projection: Projection, weights: Array) -> Tube:
+        """Estimate the rate and the variance in a sliding window of points.
+
+        The rate is that of Vasicek's estimator of entropy, so the price of a gap grows with its logarithm.
+        """
+        order = projection.positions.argsort()
+        positions, weights = projection.positions[order], weights[order]
+        squares = projection.squares[order] / (spline.line.vertices.shape[1] - 1)
+        counts = np.append(0, weights.cumsum())
+        ranks, count = counts[1:] - weights / 2, counts[-1]
+        stops = np.linspace(0.5, count - 0.5, int(count / 2) + 2)
+
+        low, high = np.maximum(stops - _RATE_WINDOW, 0.5), np.minimum(stops + _RATE_WINDOW, count - 0.5)
+        widths = np.interp(high, ranks, positions) - np.interp(low, ranks, positions)
+        rates = (high - low) / np.maximum(widths, math.sqrt(squares.min()))
+
+        low, high = np.maximum(stops - _VARIANCE_WINDOW, 0), np.minimum(stops + _VARIANCE_WINDOW, count)
+        sums = np.append(0, (weights * squares).cumsum())
+        variances = (np.interp(high, counts, sums) - np.interp(low, counts, sums)) / (high - low)
+        return cls(spline, np.interp(stops, ranks, positions), rates, variances, float(count))
+
+    @property
+    def line(self) -> Line:
+        """Its centre line."""
+        return self.spline.line
+
+    @cached_property
+    def thickness(self) -> float:
+        """The typical deviation across it."""
+        return math.sqrt(self.variances.mean())
+
+    @property
+    def is_slender(self) -> bool:
+        """Whether it is long enough for its thickness to be called a curve."""
+        return self.line.length > _LEAST_ASPECT * self.thickness
+
+    @cached_property
+    def fades(self) -> Array:
+        """The lengths over which the density falls by a factor of e, past each end."""
+        return np.maximum(1 / self.rates[[0, -1]], np.sqrt(self.variances[[0, -1]]) / 2)  # type: ignore[no-any-return]
+
+    @cached_property
+    def reach(self) -> float:
+        """The distance from the line beyond which there is no density to speak of."""
+        return 8 * max(math.sqrt(self.variances.max()), float(self.fades.max()))
+
+    @cached_property
+    def tips(self) -> tuple[Array, Array]:
+        """Its two ends, and the unit vectors that point out of them."""
+        length = self.line.length
+        step = min(length / 2, max(10 * self.thickness, length / self.count))
+        ends = self.line.vertices[[0, -1]]
+        chords = ends - self.line.at(np.array([step, length - step]))
+        return ends, chords / np.linalg.norm(chords, axis=1, keepdims=True)
+
+    @cached_property
+    def cost(self) -> float:
+        """Its description length, plus the points that it expects, which a Poisson likelihood charges for."""
+        d = self.line.vertices.shape[1]
+        cost = self.count + d * _TERM_PRICE * self.spline.n_terms + self.spline.bending
+        turns = np.diff(self.line.tangents_at(self.stations), axis=0)
+        cost += _TURN_PRICE * np.sum(turns**2)
+        end_price = d * _END_PRICE * math.log(self.count)
+        if self.line.is_closed:
+            return float(cost + end_price)
+        return float(cost + 2 * end_price + self.rates[[0, -1]] @ self.fades)
+
+    def log_intensity(self, projection: Projection) -> Array:
+        """The logarithm of the expected number of points in a unit of volume."""
+        positions, n_across = projection.positions, self.line.vertices.shape[1] - 1
+        along = np.log(np.interp(positions, self.stations, self.rates))
+        along += np.minimum(positions, 0) / self.fades[0]
+        along += np.minimum(self.line.length - positions, 0) / self.fades[1]
+        variances = np.interp(positions, self.stations, self.variances)
+        return along - (projection.squares / variances + n_across * np.log(2 * np.pi * variances)) / 2  # type: ignore[no-any-return]
+
+    def refitted_spline(self, X: Array, positions: Array, weights: Array) -> Spline:
+        """The M-step for the spline, which then runs from the first of the points to the last."""
+        is_closed = self.line.is_closed
+        start, stop = (0, self.line.length) if is_closed else self.stations[[0, -1]]
+        # Knots that are closer together than the tube is thick could not be told apart.
+        knots = self.spline.knots[1:-1]
+        knots = knots[(start < knots) & (knots < stop - self.thickness)]
+        knots = np.concatenate([[start], knots[np.diff(knots, prepend=start) > self.thickness], [stop]])
+        precisions = weights / np.interp(positions, self.stations, self.variances)
+        return fit_spline(
+            positions, X, precisions, knots, is_closed, self._stiffness, X.shape[1] * _TERM_PRICE
+        )
+
+    def _stiffness(self, positions: Array) -> Array:
+        spacings = 1 / np.interp(positions, self.stations, self.rates)
+        return (_BEND_THICKNESSES * self.thickness + _BEND_SPACINGS * spacings) ** 3  # type: ignore[no-any-return]
