@@ -8,6 +8,7 @@ from typing import Any
 
 import attrs
 import numpy as np
+from scipy.linalg import qr
 from sklearn.base import clone
 
 from afcec._arrays import Array, Indices
@@ -16,10 +17,13 @@ from afcec.density.base import MappedNormal, offers
 from afcec.estimators import noise
 from afcec.estimators.afcec import AfCEC
 from afcec.estimators.noise import NOISE
+from afcec.estimators.parameters import is_auto
 from afcec.geometry import consensus
 from afcec.geometry.atoms import STRAY, Atoms, curves_as_atoms, shapes_as_atoms
 from afcec.geometry.bodies import SURE, Link
+from afcec.geometry.functions import TOLERANCE
 from afcec.geometry.manifolds import Manifolds, as_they_are, manifolds_of
+from afcec.geometry.pieces import Piece
 
 # A piece is clutter if it beats the background by less than this many nats a column, and half the best gain.
 _LEAST_GAIN = 1.0
@@ -84,12 +88,50 @@ class Joining:
             warnings.simplefilter("ignore", UserWarning)
             return model.fit(X, sample_weight=weights)  # type: ignore[no-any-return]
 
-    def _one(self, rows: Indices, like: Density | None) -> Density | None:
+    def final_pieces(self, owners: Indices) -> AfCEC:
+        """As `refitted`, with each function turned to lie along its points."""
+        model, kept = self.refitted(owners), np.flatnonzero(self.labels != NOISE)
+        total, components = self.weights.sum() - self.weights[kept[owners == STRAY]].sum(), list(model.components_)
+        for number, old in enumerate(components):
+            rows = kept[owners == number]
+            components[number] = new = self._upright(old, rows)
+            if new is not old:
+                losses = old.log_density(self.X[rows]) - new.log_density(self.X[rows])
+                model.cost_ += float(self.weights[rows] @ losses / total)
+        model.components_ = type(model.components_)(components)
+        return model
+
+    def _upright(self, density: Any, rows: Indices) -> Any:
+        """Of the functions that give about the same density, one that lies along the points.
+
+        A wall is the same Gaussian as ``z = f(x, y)``, as ``x = f(y, z)``, and as a line with wide residuals.
+        """
+        if not isinstance(density, Component) or self.template.dependent_axis is not None:
+            return density
+        X, dim = self.X[rows], density.manifold_dim
+        if is_auto(self.template.manifold_dim):
+            dim = max(dim, Piece.of(density, X, self.units).dim)
+        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov((X / self.units).T)))
+        n_across = X.shape[1] - dim
+        misfit = np.mean(consensus.distances_from(density, X, self.units) ** 2)
+        if not dim or not n_across or not misfit > 2 * variances[:n_across].sum():
+            return density
+        across = sorted(qr(axes[:, :n_across].T, pivoting=True)[2][:n_across].tolist())
+        other = self._one(rows, manifold_dim=dim, dependent_axis=None if density.frame else across)
+        if other is None:
+            return density
+        loss = np.mean(density.log_density(X) - other.log_density(X))
+        return other if self.tolerance or loss < TOLERANCE else density
+
+    def _like(self, rows: Indices, like: Density | None) -> Density | None:
         """One cluster for some rows, of the same dimension as another, or else a curve."""
-        settings = {"n_clusters": 1, "noise": False, "init": np.zeros(len(rows), int), "max_iter": 0}
-        if like is None or isinstance(like, Component):
-            settings["manifold_dim"] = like.manifold_dim if like else 1
+        if like and not isinstance(like, Component):
+            return self._one(rows)
+        return self._upright(self._one(rows, manifold_dim=like.manifold_dim if like else 1), rows)
+
+    def _one(self, rows: Indices, **settings: Any) -> Density | None:
         sample = self.sample.iloc[rows] if hasattr(self.sample, "iloc") else self.X[rows]
+        settings |= {"n_clusters": 1, "noise": False, "init": np.zeros(len(rows), int), "max_iter": 0}
         try:
             return self._fitted(sample, self.weights[rows], **settings).components_[0]
         except ValueError:  # The family cannot fit these points.
@@ -104,6 +146,7 @@ class Joining:
         X, inliers = self.X, {}
         for label, component in enumerate(self.components):
             if len(rows := np.flatnonzero(self.labels == label)):
+                self.components[label] = component = self._upright(component, rows)
                 is_inlier = consensus.distances_from(component, X[rows]) <= tolerance
                 if is_inlier.mean() >= consensus.EXPLAINED:
                     inliers[label] = rows[is_inlier]
@@ -121,25 +164,22 @@ class Joining:
         }
         if not hosts:
             return
-        groups = consensus.merged(X, list(inliers.values()), hosts, self._one, tolerance)
-
+        groups = consensus.merged(X, list(inliers.values()), hosts, self._like, tolerance)
         owners = np.full(len(X), NOISE)
         for number, group in enumerate(groups):
             owners[np.isin(self.labels, np.array(list(inliers))[group.pieces])] = number
         is_free = (owners != NOISE) | (self.labels == NOISE)
-        is_inlier = np.array([consensus.distances_from(group.density, X) <= tolerance for group in groups])
-        votes = consensus.reassigned(X, owners, is_inlier)
-        owners = np.where((votes == NOISE) & (not has_noise), owners, votes)
-        self.labels = np.where(is_free, owners, self.labels + len(groups))
-        self.components, self.n_settled = [group.density for group in groups] + self.components, len(groups)
+        densities, owners = consensus.refined(X, is_free, owners, groups, self._like, tolerance, has_noise)
+        self.labels = np.where(is_free, owners, self.labels + len(densities))
+        self.components, self.n_settled = densities + self.components, len(densities)
 
     def _curves_within(self, tolerance: float, atoms: Atoms) -> Iterator[Link]:
         """Links between the smooth curves that one function explains."""
         kept = np.flatnonzero(self.labels != NOISE)
         members = [np.sort(kept[rows]) for _, rows in atoms.curves]
-        hosts = {i: own for i, rows in enumerate(members) if (own := self._one(rows, None))}
+        hosts = {i: own for i, rows in enumerate(members) if (own := self._like(rows, None))}
         arcs = [int(atoms.owners[rows[0]]) for _, rows in atoms.curves]
-        for group in consensus.merged(self.X, members, hosts, self._one, tolerance) if hosts else ():
+        for group in consensus.merged(self.X, members, hosts, self._like, tolerance) if hosts else ():
             yield from (Link(SURE, arcs[group.pieces[0]], arcs[other]) for other in group.pieces[1:])
 
 

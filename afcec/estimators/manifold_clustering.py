@@ -64,7 +64,7 @@ class ManifoldClustering(MeasuringEstimator):
         only cross are apart in both.
     tolerance : float, optional
         A distance in the data's units. Pieces that one function or equation explains within it are one
-        manifold, however unevenly their points lie. With `noise`, a piece that is thicker is noise.
+        manifold, however unevenly their points lie. With `noise`, a point that is further from every one is noise.
     family : str, FunctionFamily or a list of them, default="quadratic"
     manifold_dim : int, "auto" or None, default="auto"
     noise, n_jobs, verbose
@@ -92,6 +92,8 @@ class ManifoldClustering(MeasuringEstimator):
         How near that is, in `units_`. At 0, it gets the points whose nearest landmark is its own.
     tubes_, tube_pieces_ : tuple
         The smooth curves in `units_`, and the pieces along each. Read them by `centerline` and `project`.
+    tolerance_ : float or None
+        That of the fit.
     units_ : ndarray of shape (n_features,)
         What each column is divided by to measure distance: 1, unless it is over 30 times wider than another.
     components_, noise_, noise_weight_, cost_, cost_history_, n_iter_, converged_, n_parameters_, path_
@@ -172,11 +174,11 @@ class ManifoldClustering(MeasuringEstimator):
             joining = Joining(template, sample, points, weights, units, tolerance)
             found = joining.manifolds(join, count)
         self.pieces_, self.piece_labels_, self.joins_ = (
-            joining.refitted(found.owners),
+            joining.final_pieces(found.owners),
             found.labels,
             found.joins,
         )
-        self.tubes_, self.tube_pieces_ = found.tubes, found.tube_pieces
+        self.tubes_, self.tube_pieces_, self.tolerance_ = found.tubes, found.tube_pieces, tolerance
         members = [
             points[joining.labels != NOISE][found.owners == piece] for piece in range(len(found.labels))
         ]
@@ -341,9 +343,8 @@ class ManifoldClustering(MeasuringEstimator):
     def _nearby(self) -> Callable[[Mixture, Array], Array]:
         check_is_fitted(self, "n_clusters_")
         trees = [KDTree(own / self.units_) for own in self.landmarks_]
-        return LocalOdds(
-            trees, self.reach_, self.units_, dict(zip(self.tubes_, self.tube_pieces_, strict=True))
-        )
+        tubes = dict(zip(self.tubes_, self.tube_pieces_, strict=True))
+        return LocalOdds(trees, self.reach_, self.units_, tubes, self.tolerance_)
 
     @property
     def _runner(self) -> MixtureEstimator:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from afcec._arrays import Array, Indices, Mask
+from afcec._arrays import Array, Indices, Mask, rows_by_group
 from afcec.density.base import MappedNormal
 from afcec.geometry.bodies import SURE, Link, cells_of
 from afcec.geometry.curves import Curve, find_curves
@@ -18,6 +18,8 @@ from afcec.geometry.pieces import Piece
 
 STRAY = -1
 _FEWEST = 5
+# If most points are in pieces of this slenderness, they may be on thick curves.
+_LONG = 3
 # A curve is cut into arcs that turn by this many radians, which a function can follow.
 _TURN = 1.1
 # A piece stands out if, in some of these stretches, this many thicknesses hold few points of others.
@@ -34,6 +36,7 @@ class Atoms(NamedTuple):
     n_arcs: int
     n_thin: int  # the arcs and the patches
     links: list[Link]  # along the curves, and between the cells
+    settled: range = range(0)  # the patches that a tolerance has already merged as far as one function goes
 
 
 def curves_as_atoms(
@@ -58,23 +61,12 @@ def shapes_as_atoms(
     scaled, is_settled = X / units, labels < n_settled
     stretches = list(_stretches(X, np.where(is_settled, STRAY, labels), components, units))
     standing = list(compress(stretches, standing_out(scaled, stretches)))
-    curves = []
-    if any(piece.dim == 1 for _, piece in standing):
-        is_left = ~is_settled
-        for rows, piece in stretches:
-            is_left[rows] = piece.dim == 1
-        seeds = [(rows, piece) for rows, piece in stretches if piece.dim == 1]
-        curves = curves_among(scaled, np.flatnonzero(is_left), seeds, tolerance)
-        flags = standing_out(
-            scaled, [(own.rows, Piece.along_tube(own.tube, scaled[own.rows])) for own in curves]
-        )
-        curves = list(compress(curves, flags))
+    curves = _curves_that_stand_out(scaled, ~is_settled, stretches, standing, tolerance)
     owners, links = _arcs(scaled, curves)
     n_arcs = n_thin = int(owners.max()) + 1
-    patches = [np.flatnonzero(labels == label) for label in range(n_settled)]
-    for rows in patches + [rows for rows, piece in standing if piece.dim > 1]:
-        if len(rows) >= _fewest(X):
-            owners[rows], n_thin = n_thin, n_thin + 1
+    settled = [rows for rows in rows_by_group(labels)[:n_settled] if len(rows) >= _fewest(X)]
+    for rows in settled + [rows for rows, piece in standing if piece.dim > 1]:
+        owners[rows], n_thin = n_thin, n_thin + 1
 
     # The odd point that a thin piece has picked up far away belongs to no body either.
     is_taken = np.bincount(labels, owners != STRAY) >= 0.9 * np.bincount(labels)
@@ -83,7 +75,25 @@ def shapes_as_atoms(
         cells, between = cells_of(scaled[rest])
         owners[rest] = n_thin + cells
         links += [Link(strength, n_thin + a, n_thin + b) for strength, a, b in between]
-    return Atoms(owners, curves, n_arcs, n_thin, links)
+    return Atoms(owners, curves, n_arcs, n_thin, links, range(n_arcs, n_arcs + len(settled)))
+
+
+def _curves_that_stand_out(
+    X: Array, is_free: Mask, stretches: Sequence[Stretch], standing: Sequence[Stretch], tolerance: float
+) -> list[Curve]:
+    """Thick pieces take part in the search too, since one may be a crossing."""
+    is_free, is_standing = is_free.copy(), np.zeros(len(X), bool)
+    for rows, piece in stretches:
+        is_free[rows] = piece.dim == 1
+    for rows, piece in standing:
+        is_standing[rows] = piece.dim == 1
+    seeds = [(rows, piece) for rows, piece in stretches if piece.dim == 1 < X.shape[1]]
+    n_long = sum(len(rows) for rows, piece in seeds if piece.slenderness > _LONG)
+    if not is_standing.any() and n_long < len(X) / 2:
+        return []
+    curves = [own for own in curves_among(X, np.flatnonzero(is_free), seeds, tolerance) if own.tube.is_slender]
+    flags = standing_out(X, [(rows, Piece.along_tube(tube, X[rows])) for tube, rows in curves])
+    return [own for own, flag in zip(curves, flags, strict=True) if flag or is_standing[own.rows].mean() > 0.5]
 
 
 def curves_among(X: Array, rows: Indices, stretches: Sequence[Stretch], tolerance: float) -> list[Curve]:

@@ -19,6 +19,8 @@ _NEAR = 5
 _NEIGHBOURS = 20
 _MOST_POINTS = 100
 
+Fit = Callable[[Indices, Density], Density | None]  # for some rows, a density of the same kind as another
+
 
 class Consensus(NamedTuple):
     """A function, the pieces that it explains, and the rows of its inliers."""
@@ -28,10 +30,11 @@ class Consensus(NamedTuple):
     rows: Indices
 
 
-def distances_from(density: Density, X: Array) -> Array:
+def distances_from(density: Density, X: Array, units: Array | float = 1) -> Array:
     """How far each point is from a cluster's curve or surface, to first order."""
     with np.errstate(all="ignore"):
-        distances = np.linalg.norm(X - feet_on(density, X, np.ones(X.shape[1]), n_steps=1), axis=1)
+        feet = feet_on(density, X, units * np.ones(X.shape[1]), n_steps=1)
+        distances = np.linalg.norm((X - feet) / units, axis=1)
     return np.nan_to_num(distances, nan=np.inf)
 
 
@@ -39,13 +42,10 @@ def merged(
     X: Array,
     members: Sequence[Indices],
     hosts: dict[int, Density],
-    fit: Callable[[Indices, Density], Density | None],
+    fit: Fit,
     tolerance: float,
 ) -> list[Consensus]:
-    """Let each host, from the largest, take in every other piece that a joint fit explains along with its own.
-
-    `fit` gives a density of the same kind as another to some rows.
-    """
+    """Let each host, from the largest, take in every piece that a joint fit explains along with its own."""
     few = [X[rows[spread_evenly(len(rows), _MOST_POINTS)]] for rows in members]
     probes, starts = np.vstack(few), np.cumsum([len(own) for own in few[:-1]])
 
@@ -78,11 +78,32 @@ def merged(
     return found
 
 
-def reassigned(X: Array, owners: Indices, is_inlier: Mask) -> Indices:
-    """Give each point to a manifold that has it within tolerance: the one that most of its neighbours are on.
+def refined(
+    X: Array, is_free: Mask, owners: Indices, groups: list[Consensus], fit: Fit, tolerance: float, has_noise: bool
+) -> tuple[list[Density], Indices]:
+    """Share the free points out among some groups, refit those, and merge again, until none merge.
 
-    `is_inlier` has a row for each manifold. A point that is no inlier of any gets -1.
+    A piece can hold a strip of a neighbouring face, which keeps it from its own. Without noise, a point that is
+    no inlier of any group stays where it is.
     """
+    while True:
+        is_inlier = is_free & np.array([distances_from(group.density, X) <= tolerance for group in groups])
+        votes = _voted(X, owners, is_inlier)
+        owners = votes if has_noise else np.where(votes < 0, owners, votes)
+        members = [np.flatnonzero(votes == number) for number in range(len(groups))]
+        members = [rows if len(rows) else group.rows for rows, group in zip(members, groups, strict=True)]
+        hosts = {i: fit(rows, groups[i].density) or groups[i].density for i, rows in enumerate(members)}
+        groups = merged(X, members, hosts, fit, tolerance)
+        if len(groups) == len(hosts):
+            return list(hosts.values()), owners
+        numbers = np.full(len(hosts) + 1, -1)
+        for number, group in enumerate(groups):
+            numbers[group.pieces] = number
+        owners = numbers[owners]
+
+
+def _voted(X: Array, owners: Indices, is_inlier: Mask) -> Indices:
+    """Of the groups that have a point within tolerance, the one that most of its neighbours are in, or -1."""
     is_owned = owners >= 0
     count = min(_NEIGHBOURS, int(is_owned.sum()))
     neighbours = owners[is_owned][KDTree(X[is_owned]).query(X, np.arange(count) + 1)[1]]

@@ -61,13 +61,18 @@ def _middle(points: Array) -> Array:
     return few[np.sqrt(np.linalg.norm(few[:, None] - few, axis=2)).sum(axis=1).argmin()]  # type: ignore[no-any-return]
 
 
+def bends_on(a: Piece, b: Piece, contact: Contact) -> bool:
+    """Whether two surfaces meet at no more than the angle by which they bend themselves."""
+    angles = _angles(a.tangents[contact.rows[0]], b.tangents[contact.rows[1]])
+    return bool(np.median(angles) < max(_bend(a), _bend(b)))
+
+
 def is_smooth(a: Piece, b: Piece, contact: Contact) -> bool:
     """Whether two surfaces go on into one another, without a step or a ridge.
 
-    Bent pieces may meet at the angle by which they bend themselves. Between flat ones, one polynomial across
-    the contact must fit about as well as one on each side.
+    Between flat ones, one polynomial across the contact must fit about as well as one on each side.
     """
-    if np.median(_angles(a.tangents[contact.rows[0]], b.tangents[contact.rows[1]])) < max(map(_bend, (a, b))):
+    if bends_on(a, b, contact):
         return True
     tree = KDTree((a.points[contact.rows[0]] + b.points[contact.rows[1]]) / 2)
     distances = [tree.query(piece.points)[0] for piece in (a, b)]

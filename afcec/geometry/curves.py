@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +24,10 @@ _SPACING_SHARE, _NEIGHBOURS = 0.03, 8
 _EM_STEPS = 3
 # In nats. Smaller gains come and go with the knots.
 _LEAST_GAIN = 1.0
-# Tubes that share this much of their points run together, so another start may pair their tails better.
-_MUCH_OVERLAP = 0.05
+# A move that loses this much after a step of EM is given no more.
+_HOPELESS = 60.0
+# Where tubes share this much of their points, the search starts again from arcs of so many thicknesses.
+_MUCH_OVERLAP, _ARC_THICKNESSES = 0.05, 25
 # Later stages are tried only when the earlier have nothing to gain.
 _STAGES = [(moves.cuts, moves.joins, moves.removals), (moves.refits,), (moves.swaps,), (moves.halvings,)]
 
@@ -42,18 +45,13 @@ def find_curves(X: Array, seeds: Sequence[Indices], least_thickness: float = 0) 
         return []
     whole = TubeMixture(X, floors_of(X) + least_thickness**2)
     rows = np.random.default_rng(0).permutation(len(X))[: max(_MOST_POINTS, _POINTS_PER_SEED * len(seeds))]
-    start = TubeMixture(X[rows], whole.floors[rows])
-    splines = [_first_guess(X[seed]) for seed in seeds]
-    shares = [np.isin(rows, seed).astype(np.float64) for seed in seeds]
-    start.replace([], start.fitted(splines, shares, start.background, _EM_STEPS))
-
-    best = TubeMixture(start.X, start.floors)
-    best.replace([], grown(start))
-    _descend(best)
-    shares = best.responsibilities
-    if np.sum(shares * (1 - shares)) > _MUCH_OVERLAP * len(rows):
-        _descend(start)
-        best = min(best, start, key=lambda mixture: mixture.cost)
+    best = TubeMixture(X[rows], whole.floors[rows])
+    _search(best, [_first_guess(X[seed]) for seed in seeds], [np.isin(rows, seed) * 1.0 for seed in seeds])
+    shares = best.responsibilities[[tube.is_slender for tube in best.tubes]]
+    if np.sum(shares * (shares.sum(axis=0) - shares)) > _MUCH_OVERLAP * len(rows):
+        again, arcs = TubeMixture(best.X, best.floors), [arc for tube in best.tubes for arc in _arcs(tube)]
+        _search(again, arcs, again.share_out(arcs, np.ones(len(rows))))
+        best = min(best, again, key=lambda mixture: mixture.cost)
 
     owners = np.argmax([*map(whole.intensity, best.tubes), whole.background], axis=0)
     members = [np.flatnonzero(owners == number) for number in range(len(best.tubes))]
@@ -78,6 +76,18 @@ def _first_guess(ordered: Array) -> Spline:
     return Spline.through(np.array([part.mean(axis=0) for part in parts]))
 
 
+def _arcs(tube: Tube) -> list[Spline]:
+    count = min(tube.line.length / tube.thickness / _ARC_THICKNESSES, tube.count / _POINTS_PER_SEED)
+    return [tube.spline.between(*span) for span in pairwise(np.linspace(0, tube.line.length, int(count) + 2))]
+
+
+def _search(mixture: TubeMixture, splines: Sequence[Spline], shares: Iterable[Array]) -> None:
+    *_, seeds = islice(mixture.em(splines, shares, mixture.background), _EM_STEPS)
+    mixture.replace([], seeds)
+    mixture.replace(list(mixture.tubes), grown(mixture))
+    _descend(mixture)
+
+
 def _descend(mixture: TubeMixture) -> None:
     """Make moves until none gains."""
     outcomes: dict[object, Intensities] = {}
@@ -87,7 +97,9 @@ def _descend(mixture: TubeMixture) -> None:
             splines = [spline for spline in move.guess() if spline.line.length]
             rest = mixture.without(move.old)
             shares = mixture.share_out(splines, 1 - rest / mixture.total) if splines else []
-            outcomes[key] = mixture.fitted(splines, shares, rest, _EM_STEPS)
+            for outcomes[key] in islice(mixture.em(splines, shares, rest), _EM_STEPS):
+                if mixture.gain(move.old, outcomes[key]) < -_HOPELESS:
+                    break
         return outcomes[key]
 
     def improve(candidates: Iterable[Move]) -> bool:

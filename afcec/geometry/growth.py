@@ -6,6 +6,8 @@ move then gains, since several would have to be made at once.
 
 from __future__ import annotations
 
+from itertools import islice
+
 import attrs
 import numpy as np
 
@@ -56,7 +58,8 @@ def _grown(mixture: TubeMixture, tube: Tube, rest: Array) -> tuple[Tube, Array]:
                 variances=np.array([variance]),
             )
             odds = mixture.intensity(guess) / rest
-            longer = list(mixture.fitted([spline], [odds / (1 + odds)], rest, 2, variance).items())
+            *_, fitted = islice(mixture.em([spline], [odds / (1 + odds)], rest, variance), 2)
+            longer = list(fitted.items())
             if not longer or cost(*longer[0]) > cost(tube, intensity) - 1:
                 break
             tube, intensity = longer[0]

@@ -8,14 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
+from scipy.spatial.distance import cdist
 
 from afcec._arrays import Array
-from afcec.geometry.lines import Line
+from afcec.geometry.lines import Line, Projection
 from afcec.geometry.splines import chained
 from afcec.geometry.tubes import Tube
 
 # Two lines touch within this many deviations of the distance between their points.
-_TOUCHING = 2.5
+_TOUCHING = 2.0
 # The stations at an end that show how wide a gap chance can leave there.
 _STATIONS = 15
 # Curves that stay within a deviation for this many of them meet at under four degrees.
@@ -39,23 +40,40 @@ def junctions(tubes: Sequence[Tube]) -> Iterator[Junction]:
         return
     points = np.array([probes[a][side] for a, side in ends])
     thickness = np.array([np.sqrt(tubes[a].variances[-side]) for a, side in ends])
+    peaks = [_log_peak(tube) for tube in tubes]
+    own_peaks = np.array([peaks[a] for a, _ in ends])
     for b, tube in enumerate(tubes):
         vertices = tube.line.vertices
         line = (
             Line(np.vstack([probes[b][0, -1], vertices, probes[b][1, -1]])) if len(probes[b]) else tube.line
         )
         distances = line.distances(points.reshape(-1, points.shape[2])).reshape(len(ends), -1).min(axis=1)
-        closeness = _TOUCHING * np.hypot(thickness, tube.thickness) / distances.clip(1e-300)
+        # A step in the density counts as the distance over which a normal density falls by as much.
+        squares = distances**2 / (thickness**2 + tube.thickness**2) + 2 * np.abs(own_peaks - peaks[b])
+        closeness = _TOUCHING / np.sqrt(squares).clip(1e-300)
         for (a, side), own, probe in zip(ends, closeness.tolist(), points, strict=True):
             if a != b and own > 0.5:
                 yield Junction(own, a, side, b, probe[0])
 
 
+def _log_peak(tube: Tube) -> float:
+    return float(np.median(tube.log_intensity(Projection(tube.stations, np.zeros(len(tube.stations))))))
+
+
+def runs_into(tube: Tube, points: Array, spacing: float) -> bool:
+    """Whether an end of a curve meets a body, whose points lie so far apart, and is not mere clutter."""
+    distances = cdist(_probes(tube).reshape(-1, points.shape[1]), points)
+    radius = np.hypot(_TOUCHING * tube.thickness, spacing)
+    # As many as the curve would have there itself, if it went on.
+    expected = 2 * radius * np.median(tube.rates)
+    return bool(np.any(np.sum(distances < radius, axis=1) > expected / 4))
+
+
 def _probes(tube: Tube, count: int = 40) -> Array:
     """Points that run straight on from each end, of shape (ends, count, d)."""
     ends, headings = tube.tips
-    spacings = np.diff(tube.stations)  # Each holds two gaps between points.
-    reaches = 0.75 * np.array([spacings[:_STATIONS].max(), spacings[-_STATIONS:].max()])
+    spacings = np.diff(tube.stations)  # Each holds two gaps between points, of which one is a typical one.
+    reaches = [own.max() - np.median(own) / 2 for own in (spacings[:_STATIONS], spacings[-_STATIONS:])]
     steps = np.linspace(0, reaches, count, axis=1)
     return (ends[:, None] + steps[:, :, None] * headings[:, None])[: 0 if tube.line.is_closed else 2]  # type: ignore[no-any-return]
 

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from afcec._arrays import Array, Indices, spread_evenly
 from afcec.density import Mixture
+from afcec.geometry.consensus import distances_from
 from afcec.geometry.tubes import Tube
 
 _MOST_LANDMARKS = 150
@@ -33,6 +34,7 @@ class LocalOdds:
     reach: Array
     units: Array
     tubes: dict[Tube, Indices]  # with the piece at each station
+    tolerance: float | None  # which decides between the pieces and any noise
 
     def __call__(self, mixture: Mixture, X: Array) -> Array:
         """The log-odds (k, n) of the pieces, and then of any noise."""
@@ -40,30 +42,40 @@ class LocalOdds:
         if not self.landmarks:
             return log_odds
         scaled, pieces = X / self.units, log_odds[: len(self.landmarks)]
-        self._follow_tubes(mixture, scaled, pieces)
-        near = np.full(pieces.shape, -np.inf)
+        distances = self._follow_tubes(mixture, scaled, pieces)
+        is_near = np.zeros(pieces.shape, bool)
         for piece in np.flatnonzero(self.reach):
-            is_near = self.landmarks[piece].query(scaled, distance_upper_bound=self.reach[piece])[0] < np.inf
-            near[piece, is_near] = pieces[piece, is_near]
+            is_near[piece] = self.landmarks[piece].query(scaled, distance_upper_bound=self.reach[piece])[0] < np.inf
+        is_near &= pieces > -np.inf
 
-        # Within a body, and far from everything, a point goes with the nearest landmark.
-        owners = np.repeat(np.arange(len(pieces)), [tree.n for tree in self.landmarks])
-        nearest = owners[KDTree(np.vstack([tree.data for tree in self.landmarks])).query(scaled)[1]]
-        rows = np.flatnonzero((self.reach[nearest] == 0) | (near.max(axis=0) == -np.inf))
-        near[:, rows] = -np.inf
-        # That piece must still beat the noise by its own density.
-        near[nearest[rows], rows] = pieces[nearest[rows], rows].clip(-1e300)
-        pieces[:] = near
+        if self.tolerance and mixture.n_background:
+            for piece, component in enumerate(mixture.components[1:]):
+                if len(rows := np.flatnonzero(is_near[piece] & np.isnan(distances[piece]))):
+                    distances[piece, rows] = distances_from(component, X[rows])
+            is_near &= distances <= self.tolerance
+            log_odds[-1] = np.where(is_near.any(axis=0), -np.inf, 0)
+        else:
+            # Within a body, and far from everything, a point goes with the nearest landmark.
+            owners = np.repeat(np.arange(len(pieces)), [tree.n for tree in self.landmarks])
+            nearest = owners[KDTree(np.vstack([tree.data for tree in self.landmarks])).query(scaled)[1]]
+            rows = np.flatnonzero((self.reach[nearest] == 0) | ~is_near.any(axis=0))
+            is_near[:, rows] = False
+            is_near[nearest[rows], rows] = True  # That piece must still beat the noise by its own density.
+        pieces[:] = np.where(is_near, pieces.clip(-1e300), -np.inf)
         return log_odds
 
-    def _follow_tubes(self, mixture: Mixture, scaled: Array, log_odds: Array) -> None:
+    def _follow_tubes(self, mixture: Mixture, scaled: Array, log_odds: Array) -> Array:
+        """Overwrite the log-odds of the arcs. Returns the distances from their tubes, and NaN elsewhere."""
+        distances, columns = np.full(log_odds.shape, np.nan), np.arange(len(scaled))
         if not self.tubes:
-            return
+            return distances
         arcs = np.unique(np.concatenate(list(self.tubes.values())))
         share = mixture.weights[mixture.n_background :][arcs].sum() / sum(tube.count for tube in self.tubes)
-        log_odds[arcs], columns = -np.inf, np.arange(len(scaled))
+        log_odds[arcs] = -np.inf
         for tube, pieces in self.tubes.items():
             projection = tube.line.project(scaled)
             rows = pieces[tube.stations[:-1].searchsorted(projection.positions)]
             own = tube.log_intensity(projection) + np.log(share) - np.log(self.units).sum()
             log_odds[rows, columns] = np.maximum(log_odds[rows, columns], own)
+            distances[rows, columns] = np.fmin(distances[rows, columns], np.sqrt(projection.squares))
+        return distances

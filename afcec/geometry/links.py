@@ -14,8 +14,8 @@ from scipy.spatial.distance import cdist
 from afcec._arrays import Array, spread_evenly
 from afcec.geometry.atoms import Atoms
 from afcec.geometry.bodies import Link
-from afcec.geometry.contacts import Contact, contacts, is_smooth
-from afcec.geometry.junctions import junctions
+from afcec.geometry.contacts import Contact, bends_on, contacts, is_smooth
+from afcec.geometry.junctions import junctions, runs_into
 from afcec.geometry.pieces import Piece
 
 _NEIGHBOURS = 10
@@ -88,17 +88,18 @@ class _Joiner:
     def _agree(self, contact: Contact, ours: set[int], theirs: set[int]) -> bool:
         """Whether a thin piece and the one that it touches are not just crossing, or meeting at a ridge."""
         a, b = contact[:2]
+        if a in self.atoms.settled and b in self.atoms.settled:
+            return bends_on(self.pieces[a], self.pieces[b], contact)
         if self._is_scrap(ours, theirs) or self._is_scrap(theirs, ours):
             return True
         if a not in self.tubes or b in self.thin:
             first, second = self.pieces[a], self.pieces[b]
             return first.dim == second.dim and is_smooth(first, second, contact)
-        tube, touching = self.tubes[a], self.pieces[a].points[contact.rows[0]]
-        is_at_end = not tube.line.is_closed and cdist(tube.tips[0], touching).min() < tube.reach
-        # A small body among several arms is the middle of a crossing.
+        # A small body that several curves run into is where they cross, or only draw together.
         body = list(theirs - set(self.thin))
-        arms = list({other.a for other in self.contacts if other.b in body and other.level >= _LEVEL})
-        return is_at_end and (len(arms) < 3 or self.sizes[body].sum() > 2 * self.sizes[arms].max())
+        arms = {self.tubes.get(other.a): self.sizes[other.a] for other in self.contacts if other.b in body}
+        is_large = len(arms) < 2 or self.sizes[body].sum() > max(arms.values())
+        return is_large and runs_into(self.tubes[a], self.pieces[b].points, self.spacings[b] / 3)
 
     def _is_scrap(self, group: set[int], other: set[int]) -> bool:
         has_direction = any(i in self.thin and not self.is_tiny[i] for i in group)
@@ -108,7 +109,7 @@ class _Joiner:
         """Join groups that one function explains. Then rank all other pairs, by the gap between them."""
         few = [piece.points[spread_evenly(len(piece.points), 100)] for piece in self.pieces]
         for gap, a, b in gaps_between(few):
-            if b in self.thin and not self.groups.connected(a, b):
+            if b in self.thin and b not in self.atoms.settled and not self.groups.connected(a, b):
                 sides = self.groups.subset(a), self.groups.subset(b)
                 extent = max(math.hypot(*np.ptp(np.vstack([few[i] for i in side]), axis=0)) for side in sides)
                 if gap < extent and (loss := misfit(frozenset(sides[0] | sides[1]))) < 1:

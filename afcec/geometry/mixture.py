@@ -5,7 +5,7 @@ The points are taken as a Poisson process. Intensities then simply add, so a cha
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import attrs
 import numpy as np
@@ -84,15 +84,14 @@ class TubeMixture:
         table[:, rows] *= overshoots == 0
         return table
 
-    def fitted(
+    def em(
         self,
         splines: Sequence[Spline],
         shares: Iterable[Array],
         rest: Array,
-        n_steps: int,
         most_variance: float = np.inf,
-    ) -> Intensities:
-        """Run EM from first guesses and their shares of the points, against the intensity of the rest."""
+    ) -> Iterator[Intensities]:
+        """The steps of EM from first guesses and their shares of the points, against the intensity of the rest."""
 
         def estimated(spline: Spline, projection: Projection, weights: Array) -> Tube | None:
             rows = np.flatnonzero((weights > _LEAST_SHARE) & (projection.squares < np.inf))
@@ -111,9 +110,8 @@ class TubeMixture:
             projection.positions[rows], projection.squares[rows] = self.project(spline, rows=rows)
             if tube := estimated(spline, projection, weights):
                 states.append((tube, projection, weights))
-        new: Intensities = {}
-        for _ in range(n_steps):
-            new, projections = {}, {}
+        while True:
+            new, projections = dict[Tube, Array](), {}
             for tube, projection, weights in states:
                 rows = np.flatnonzero(weights > _LEAST_SHARE)
                 if len(rows) < _FEWEST_POINTS:
@@ -122,9 +120,9 @@ class TubeMixture:
                 projection = self.project(spline, tube.reach)
                 if tube := estimated(spline, projection, weights):
                     new[tube], projections[tube] = self.intensity(tube, projection), projection
+            yield new
             total = rest + sum(new.values())
             states = [(tube, projections[tube], intensity / total) for tube, intensity in new.items()]
-        return new
 
 
 def _exp(logs: Array) -> Array:

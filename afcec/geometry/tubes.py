@@ -46,14 +46,18 @@ class Tube:
         ranks, count = counts[1:] - weights / 2, counts[-1]
         stops = np.linspace(0.5, count - 0.5, int(count / 2) + 2)
 
-        low, high = np.maximum(stops - _RATE_WINDOW, 0.5), np.minimum(stops + _RATE_WINDOW, count - 0.5)
-        widths = np.interp(high, ranks, positions) - np.interp(low, ranks, positions)
-        rates = (high - low) / np.maximum(widths, math.sqrt(squares.min()))
-
         low, high = np.maximum(stops - _VARIANCE_WINDOW, 0), np.minimum(stops + _VARIANCE_WINDOW, count)
         sums = np.append(0, (weights * squares).cumsum())
         variances = (np.interp(high, counts, sums) - np.interp(low, counts, sums)) / (high - low)
-        return cls(spline, np.interp(stops, ranks, positions), rates, variances, float(count))
+
+        # The window is at least as long as the tube is thick, or points outside a bend would pile up in it.
+        stations, deviations = np.interp(stops, ranks, positions), np.sqrt(variances)
+        low = np.minimum(np.interp(stops - _RATE_WINDOW, stops, stations), stations - deviations)
+        high = np.maximum(np.interp(stops + _RATE_WINDOW, stops, stations), stations + deviations)
+        low, high = np.maximum(low, stations[0]), np.minimum(high, stations[-1])
+        inside = np.interp(high, stations, stops) - np.interp(low, stations, stops)
+        rates = np.maximum(inside, 1) / np.maximum(high - low, deviations)
+        return cls(spline, stations, rates, variances, float(count))
 
     @property
     def line(self) -> Line:

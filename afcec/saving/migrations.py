@@ -19,7 +19,7 @@ def migrate(model: Any, version: int) -> None:
     if version < 3 and isinstance(model, RegressionMixture):
         model.margin_, model.cluster_names_, model.group_columns_ = None, (), None
     if version < 3 and isinstance(model, ManifoldClustering):
-        model.tubes_, model.tube_pieces_ = (), ()
+        model.tubes_, model.tube_pieces_, model.tolerance_ = (), (), None
     if version == 1 and isinstance(model, AcaGMM):
         model.path_ = "general"
     if version == 1 and isinstance(model, ManifoldClustering):

@@ -229,6 +229,7 @@ def _check_joins(model: ManifoldClustering) -> None:
     for points in model.landmarks_:
         _require(len(points) and points.shape[1:] == (model.n_features_in_,), "a piece has no place")
         _require(np.abs(points).max() < 1e100, "a number is not finite")
+    _require(model.tolerance_ is None or 0 < model.tolerance_ < np.inf, "the tolerance is invalid")
     for tube, pieces in zip(model.tubes_, model.tube_pieces_, strict=True):
         shapes = {own.shape for own in (pieces, tube.stations, tube.rates, tube.variances)}
         is_whole = len(shapes) == 1 and pieces.dtype.kind == "i" and set(pieces) <= set(range(k))
