@@ -15,11 +15,15 @@ from afcec.density.base import MappedNormal
 from afcec.geometry.bodies import SURE, Link, cells_of
 from afcec.geometry.curves import Curve, find_curves
 from afcec.geometry.pieces import Piece
+from afcec.geometry.tubes import Tube
+from afcec.geometry.junctions import cross
 
 STRAY = -1
 _FEWEST = 5
 # If most points are in pieces of this slenderness, they may be on thick curves.
 _LONG = 3
+# A tube that is this many times as long as it is thick is a curve, however short its pieces were.
+_THREAD = 80
 # A curve is cut into arcs that turn by this many radians, which a function can follow.
 _TURN = 1.1
 # A piece stands out if, in some of these stretches, this many thicknesses hold few points of others.
@@ -60,7 +64,7 @@ def shapes_as_atoms(
     """Tell curves, surfaces and bodies apart. The first `n_settled` pieces are surfaces as they stand."""
     scaled, is_settled = X / units, labels < n_settled
     stretches = list(_stretches(X, np.where(is_settled, STRAY, labels), components, units))
-    standing = list(compress(stretches, standing_out(scaled, stretches)))
+    standing = list(compress(stretches, _standing_out(scaled, stretches)))
     curves = _curves_that_stand_out(scaled, ~is_settled, stretches, standing, tolerance)
     owners, links = _arcs(scaled, curves)
     n_arcs = n_thin = int(owners.max()) + 1
@@ -92,8 +96,16 @@ def _curves_that_stand_out(
     if not is_standing.any() and n_long < len(X) / 2:
         return []
     curves = [own for own in curves_among(X, np.flatnonzero(is_free), seeds, tolerance) if own.tube.is_slender]
-    flags = standing_out(X, [(rows, Piece.along_tube(tube, X[rows])) for tube, rows in curves])
-    return [own for own, flag in zip(curves, flags, strict=True) if flag or is_standing[own.rows].mean() > 0.5]
+    clear = [tube for tube, _ in with_clear_flanks(X, curves)]
+
+    def is_curve(tube: Tube, rows: Indices) -> bool:
+        """A thick band is better left a body, which has no gaps bridged, unless it must be followed across another."""
+        if is_standing[rows].mean() > 0.5:
+            return True
+        is_thread = tube.line.length > _THREAD * tube.thickness
+        return tube in clear and (is_thread or any(cross(tube, other) for other in clear if other is not tube))
+
+    return [curve for curve in curves if is_curve(*curve)]
 
 
 def curves_among(X: Array, rows: Indices, stretches: Sequence[Stretch], tolerance: float) -> list[Curve]:
@@ -122,7 +134,7 @@ def _stretches(
             yield part, Piece.of(component, X[part], units) if fragments.any() else piece
 
 
-def standing_out(X: Array, stretches: Sequence[Stretch]) -> list[bool]:
+def _standing_out(X: Array, stretches: Sequence[Stretch]) -> list[bool]:
     """Whether each is thin, with few points right beside it. A slice of a filled shape has many."""
     is_thin = np.zeros(len(X), bool)
     for rows, piece in stretches:
@@ -131,6 +143,14 @@ def standing_out(X: Array, stretches: Sequence[Stretch]) -> list[bool]:
         piece.is_thin and _has_clear_flanks(piece, np.delete(X, rows, 0), np.delete(is_thin, rows))
         for rows, piece in stretches
     ]
+
+
+def with_clear_flanks(X: Array, curves: Sequence[Curve]) -> Iterator[Curve]:
+    """The curves that have few points right beside them."""
+    is_thin = np.isin(np.arange(len(X)), np.concatenate([[], *(rows for _, rows in curves)]))
+    for tube, rows in curves:
+        if _has_clear_flanks(Piece.along_tube(tube, X[rows]), np.delete(X, rows, 0), np.delete(is_thin, rows)):
+            yield Curve(tube, rows)
 
 
 def _has_clear_flanks(piece: Piece, others: Array, is_thin: Mask) -> bool:

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import compress
 
 import numpy as np
 
 from afcec._arrays import Array, rows_by_group
-from afcec.geometry.atoms import curves_among, standing_out
+from afcec.geometry.atoms import curves_among, with_clear_flanks
 from afcec.geometry.pieces import Piece
 from afcec.geometry.tubes import Tube
 
@@ -24,7 +23,5 @@ def tubes_through(pieces: Sequence[Piece]) -> list[Tube]:
     if X.shape[1] < 2 or 2 * sum(len(rows) for rows, _ in seeds) < len(X):
         return []
     curves = [curve for curve in curves_among(X, np.arange(len(X)), seeds, 0) if curve.tube.is_slender]
-    stretches = [(rows, Piece.along_tube(tube, X[rows])) for tube, rows in curves]
-    if len(curves) > 1:
-        curves = list(compress(curves, standing_out(X, stretches)))
+    curves = list(with_clear_flanks(X, curves))
     return [tube for tube, _ in curves] if sum(len(rows) for _, rows in curves) >= MOST * len(X) else []

@@ -97,9 +97,13 @@ def _descend(mixture: TubeMixture) -> None:
             splines = [spline for spline in move.guess() if spline.line.length]
             rest = mixture.without(move.old)
             shares = mixture.share_out(splines, 1 - rest / mixture.total) if splines else []
-            for outcomes[key] in islice(mixture.em(splines, shares, rest), _EM_STEPS):
-                if mixture.gain(move.old, outcomes[key]) < -_HOPELESS:
+            scored = []
+            for new in islice(mixture.em(splines, shares, rest), _EM_STEPS):
+                scored.append((mixture.gain(move.old, new), new))
+                if scored[-1][0] < -_HOPELESS:
                     break
+            # The windows' estimates are not quite those of maximum likelihood, so a step can lose a little.
+            outcomes[key] = max(scored, key=lambda pair: pair[0])[1]
         return outcomes[key]
 
     def improve(candidates: Iterable[Move]) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.spatial.distance import cdist
 
-from afcec._arrays import Array
+from afcec._arrays import Array, Mask
 from afcec.geometry.lines import Line, Projection
 from afcec.geometry.splines import chained
 from afcec.geometry.tubes import Tube
@@ -76,6 +76,17 @@ def _probes(tube: Tube, count: int = 40) -> Array:
     reaches = [own.max() - np.median(own) / 2 for own in (spacings[:_STATIONS], spacings[-_STATIONS:])]
     steps = np.linspace(0, reaches, count, axis=1)
     return (ends[:, None] + steps[:, :, None] * headings[:, None])[: 0 if tube.line.is_closed else 2]  # type: ignore[no-any-return]
+
+
+def cross(a: Tube, b: Tube) -> bool:
+    """Whether two curves meet at a place from which both go on for several thicknesses."""
+    margin = 3 * (a.thickness + b.thickness)
+    positions, squares = b.line.project(a.line.at(a.stations), b.thickness)
+
+    def is_inner(line: Line, places: Array) -> Mask:
+        return line.is_closed | ((margin < places) & (places < line.length - margin))
+
+    return bool(np.any((squares < np.inf) & is_inner(a.line, a.stations) & is_inner(b.line, positions)))
 
 
 def running_together(tubes: Sequence[Tube]) -> Iterator[tuple[int, int]]:
