@@ -141,7 +141,9 @@ def room(rng: Rng) -> Scene:
     scanner = size * rng.uniform(0.3, 0.7, 3)
     for axis, side in np.ndindex(3, 2):
         points = rng.uniform(0, size, (int(250 * size.prod() / size[axis]), 3))
-        points[:, axis] = side * size[axis] + 0.01 * np.sin(points.sum(axis=1)) + rng.normal(0, 0.006, len(points))
+        points[:, axis] = (
+            side * size[axis] + 0.01 * np.sin(points.sum(axis=1)) + rng.normal(0, 0.006, len(points))
+        )
         faces.append(points[rng.uniform(size=len(points)) < 3 / np.sum((points - scanner) ** 2, axis=1)])
     X, labels = labelled(*faces, rng.uniform((1, 1, 0.74), (2.6, 1.9, 0.76), (400, 3)))
     clutter = np.vstack([rng.normal(rng.uniform(0.5, size - 0.5), 0.2, (150, 3)) for _ in range(6)])
@@ -151,6 +153,7 @@ def room(rng: Rng) -> Scene:
 IN_VIEW: dict[str, Callable[[Rng], Scene]] = {
     "chart": lambda r: chart(r, 3, 3),
     "dashed chart": lambda r: chart(r, 3, 3, (18, 10)),
+    "long dashes": lambda r: chart(r, 2, 4, (45, 25)),
     "large chart": lambda r: chart(r, 3, 9, size=3),
     "spectra": spectra,
     "road": road,
@@ -172,7 +175,8 @@ IN_VIEW: dict[str, Callable[[Rng], Scene]] = {
 HELD_OUT: dict[str, Callable[[Rng], Scene]] = {
     "hairline chart": lambda r: chart(r, 4, 1.3),
     "bold chart": lambda r: chart(r, 2, 10),
-    "long dashes": lambda r: chart(r, 2, 4, (45, 25)),
+    "short dashes": lambda r: chart(r, 4, 2, (8, 8)),
+    "bold dashes": lambda r: chart(r, 2, 7, (50, 30), size=1.5),
     "dotted chart": lambda r: chart(r, 3, 4, (1, 9)),
     "chart with axes": framed,
     "wide road": lambda r: road(r, 5),

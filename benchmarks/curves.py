@@ -71,7 +71,9 @@ def speed() -> None:
     for name, (frames, _) in public_sets().items():
 
         def timed(model: object, frames: list[Scene] = frames) -> object:
-            return lambda seed: seconds(lambda: [model.set_params(random_state=seed).fit(X) for X, _ in frames])
+            return lambda seed: seconds(
+                lambda: [model.set_params(random_state=seed).fit(X) for X, _ in frames]
+            )
 
         ours, pieces = timed(ManifoldClustering(**CURVES)), timed(ManifoldClustering.default_pieces())
         beside(f"{name}: curves / pieces", ours, pieces, "", 3)

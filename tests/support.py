@@ -77,6 +77,14 @@ def arc(rng, centre, radius, angle=2 * np.pi, n=200, noise=0.03):
     return rng.normal(np.column_stack([np.cos(angles), np.sin(angles)]) * radius + centre, noise)
 
 
+def stroke(rng, path, n, noise=0.1):
+    """Points in order along a polyline."""
+    path = np.array(path, float)
+    lengths = np.append(0, np.linalg.norm(np.diff(path, axis=0), axis=1).cumsum())
+    places = np.sort(rng.uniform(0, lengths[-1], n))
+    return rng.normal(np.column_stack([np.interp(places, lengths, column) for column in path.T]), noise)
+
+
 def scene(*parts):
     """The points of several parts, and the part that each is from."""
     return np.vstack(parts), np.repeat(range(len(parts)), list(map(len, parts)))

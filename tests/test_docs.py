@@ -15,7 +15,7 @@ from support import ROOT
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PUBLIC_MODULES = "afcec", "afcec.datasets", "afcec.plotting", "afcec.testing", "afcec_families"
 # How many clusters each worked example says that it finds.
-COUNTS = {"dose-response": 3, "power-lines": 7, "circles": 4, "ellipses": 3}
+COUNTS = {"dose-response": 3, "power-lines": 7, "circles": 4, "ellipses": 3, "chart": 5}
 
 
 def check_readme(models):
@@ -48,6 +48,11 @@ def test_every_snippet_runs(page, tmp_path, monkeypatch):
         check_readme(models)
     if page.parent.name == "gallery":
         assert module.model.n_clusters_ == COUNTS[page.stem]
+    if page.stem == "chart":
+        x = np.arange(1, 10)
+        drawn = [8 + 85 / (1 + np.exp(5 - x)), 55 + 25 * np.sin(0.8 * x), 10 + 80 * np.exp(-x / 3)]
+        read = sorted((table["y"].to_numpy() for table in module.tables), key=lambda y: -y[-1])
+        np.testing.assert_allclose(read, drawn, atol=0.5)
     if page.stem == "dose-response":  # With a negative slope, a curve's top would be called its bottom.
         assert module.model.varying_ == ("ec50", "top")
         assert module.model.group_parameters_.top.between(85, 115).all()

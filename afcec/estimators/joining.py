@@ -14,6 +14,7 @@ from sklearn.base import clone
 from afcec._arrays import Array, Indices
 from afcec.density import Component, Density
 from afcec.density.base import MappedNormal, offers
+from afcec.engine.problem import units_of
 from afcec.estimators import noise
 from afcec.estimators.afcec import AfCEC
 from afcec.estimators.noise import NOISE
@@ -37,29 +38,44 @@ class Joining:
     sample: Any  # as the template takes it, with any column names
     X: Array
     weights: Array
-    units: Array
+    join: str
     tolerance: float | None
+    units: Array = attrs.field(init=False)
     labels: Indices = attrs.field(init=False)  # each point's piece, or `NOISE`
     components: list[Any] = attrs.field(init=False)
     n_settled: int = 0  # the first pieces are whole by the tolerance, and are not recut
     unexplained: float = 0.0  # the share of the points in pieces that are thicker than the tolerance
 
     def __attrs_post_init__(self) -> None:
-        self.labels, self.components = (
-            _without_clutter(self.template, self.X),
-            list(self.template.components_),
-        )
+        self.labels = _without_clutter(self.template, self.X)
+        self.components = list(self.template.components_)
+        self.units = self._units()
         if self.tolerance:
             self._settle(self.tolerance)
 
-    def manifolds(self, join: str, count: int | None) -> Manifolds:
+    def _units(self) -> Array:
+        """What each column is divided by. A tolerance says that they share a unit."""
+        units, ones = units_of(self.X), np.ones(self.X.shape[1])
+        if self.tolerance or (units == 1).all():
+            return ones
+        if self.join == "shapes":
+            return units
+        # A narrow column may hold only scatter, as heights do on a level road. Widening it would hide the curves.
+        members = [self.X[self.labels == label] for label in range(len(self.components))]
+        pairs = zip(self.components, members, strict=True)
+        pieces = [Piece.of(component, own, units) for component, own in pairs if len(own) > len(ones)]
+        return units if any(piece.is_thin and piece.dim == 1 for piece in pieces) else ones
+
+    def manifolds(self, count: int | None) -> Manifolds:
         """Join the pieces. The owners are those of the points that are not noise."""
         kept = self.labels != NOISE
         X, weights, labels = self.X[kept], self.weights[kept], self.labels[kept]
         if not len(X) or not all(isinstance(own, MappedNormal) for own in self.components):
             return as_they_are(X, weights, labels, count)
         pieces = X, labels, self.components, self.units, self.tolerance or 0.0
-        atoms = curves_as_atoms(*pieces) if join == "curves" else shapes_as_atoms(*pieces, self.n_settled)
+        atoms = (
+            curves_as_atoms(*pieces) if self.join == "curves" else shapes_as_atoms(*pieces, self.n_settled)
+        )
         if not (atoms.owners != STRAY).any():
             return as_they_are(X, weights, np.zeros_like(labels), count)
         if self.tolerance:
@@ -72,7 +88,7 @@ class Joining:
             self.units,
             lambda owners: self.refitted(owners).components_,
             count,
-            join == "shapes",
+            self.join == "shapes",
         )
 
     def refitted(self, owners: Indices) -> AfCEC:
@@ -91,7 +107,10 @@ class Joining:
     def final_pieces(self, owners: Indices) -> AfCEC:
         """As `refitted`, with each function turned to lie along its points."""
         model, kept = self.refitted(owners), np.flatnonzero(self.labels != NOISE)
-        total, components = self.weights.sum() - self.weights[kept[owners == STRAY]].sum(), list(model.components_)
+        total, components = (
+            self.weights.sum() - self.weights[kept[owners == STRAY]].sum(),
+            list(model.components_),
+        )
         for number, old in enumerate(components):
             rows = kept[owners == number]
             components[number] = new = self._upright(old, rows)
@@ -127,13 +146,13 @@ class Joining:
         """One cluster for some rows, of the same dimension as another, or else a curve."""
         if like and not isinstance(like, Component):
             return self._one(rows)
-        return self._upright(self._one(rows, manifold_dim=like.manifold_dim if like else 1), rows)
+        return self._upright(self._one(rows, manifold_dim=like.manifold_dim if like else 1), rows)  # type: ignore[no-any-return]
 
     def _one(self, rows: Indices, **settings: Any) -> Density | None:
         sample = self.sample.iloc[rows] if hasattr(self.sample, "iloc") else self.X[rows]
         settings |= {"n_clusters": 1, "noise": False, "init": np.zeros(len(rows), int), "max_iter": 0}
         try:
-            return self._fitted(sample, self.weights[rows], **settings).components_[0]
+            return self._fitted(sample, self.weights[rows], **settings).components_[0]  # type: ignore[no-any-return]
         except ValueError:  # The family cannot fit these points.
             return None
 

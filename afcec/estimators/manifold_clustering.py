@@ -21,7 +21,6 @@ from afcec._times import as_numbers
 from afcec.density import ManifoldFamily, Mixture
 from afcec.density.base import MappedNormal
 from afcec.density.mixture import e_step
-from afcec.engine.problem import units_of
 from afcec.estimators import notes, parameters
 from afcec.estimators.afcec import AfCEC
 from afcec.estimators.clusterer import MeasuringEstimator, MixtureEstimator
@@ -167,12 +166,10 @@ class ManifoldClustering(MeasuringEstimator):
         rows = np.flatnonzero(weights)[spread_evenly(int(np.count_nonzero(weights)), _MOST_ROWS)]
         points, weights = points[rows], weights[rows]
         sample = as_numbers(X.iloc[rows]) if hasattr(X, "iloc") else points
-        # A tolerance says that the columns share a unit.
-        self.units_ = units = np.ones(points.shape[1]) if tolerance else units_of(points)
         template.fit(sample, sample_weight=weights)
         with np.errstate(all="ignore"):  # A piece that is one repeated point has no length.
-            joining = Joining(template, sample, points, weights, units, tolerance)
-            found = joining.manifolds(join, count)
+            joining = Joining(template, sample, points, weights, join, tolerance)
+            found = joining.manifolds(count)
         self.pieces_, self.piece_labels_, self.joins_ = (
             joining.final_pieces(found.owners),
             found.labels,
@@ -182,7 +179,8 @@ class ManifoldClustering(MeasuringEstimator):
         members = [
             points[joining.labels != NOISE][found.owners == piece] for piece in range(len(found.labels))
         ]
-        self.landmarks_, self.reach_ = landmarks_of(members, found.reaches, units)
+        self.units_ = joining.units
+        self.landmarks_, self.reach_ = landmarks_of(members, found.reaches, self.units_)
         self.__dict__.pop("_known_lines", None)
         self.n_clusters_ = int(self.piece_labels_.max(initial=-1)) + 1
         self.labels_ = self.predict(X)
@@ -209,7 +207,10 @@ class ManifoldClustering(MeasuringEstimator):
             is_curve = [bool(own) and all(tube.is_slender for tube in own) for own in tubes]
             yield from notes.on_thick_curves([i for i, flag in enumerate(is_curve) if not flag])
         clusters = [int(self.piece_labels_[pieces[0]]) for pieces in self.tube_pieces_]
-        pairs = {(min(clusters[a], clusters[b]), max(clusters[a], clusters[b])) for a, b in running_together(self.tubes_)}
+        pairs = {
+            (min(clusters[a], clusters[b]), max(clusters[a], clusters[b]))
+            for a, b in running_together(self.tubes_)
+        }
         yield from notes.on_merging_curves(sorted((a, b) for a, b in pairs if a != b))
 
     def _template(self) -> AfCEC:

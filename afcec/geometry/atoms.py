@@ -14,19 +14,19 @@ from afcec._arrays import Array, Indices, Mask, rows_by_group
 from afcec.density.base import MappedNormal
 from afcec.geometry.bodies import SURE, Link, cells_of
 from afcec.geometry.curves import Curve, find_curves
+from afcec.geometry.junctions import cross
 from afcec.geometry.pieces import Piece
 from afcec.geometry.tubes import Tube
-from afcec.geometry.junctions import cross
 
 STRAY = -1
 _FEWEST = 5
 # If most points are in pieces of this slenderness, they may be on thick curves.
 _LONG = 3
-# A tube that is this many times as long as it is thick is a curve, however short its pieces were.
-_THREAD = 80
+# The aspects from which a tube is a curve, however short its pieces were: if it crosses another, and anyway.
+_BAND, _THREAD = 20, 80
 # A curve is cut into arcs that turn by this many radians, which a function can follow.
 _TURN = 1.1
-# A piece stands out if, in some of these stretches, this many thicknesses hold few points of others.
+# A piece stands out if, in some of these stretches or more, this many thicknesses hold few points of others.
 _STRETCHES, _FLANK, _FEW_OTHERS = 8, 4, 0.35
 
 Stretch = tuple[Indices, Piece]  # an unbroken part of a piece, and its rows
@@ -95,17 +95,36 @@ def _curves_that_stand_out(
     n_long = sum(len(rows) for rows, piece in seeds if piece.slenderness > _LONG)
     if not is_standing.any() and n_long < len(X) / 2:
         return []
-    curves = [own for own in curves_among(X, np.flatnonzero(is_free), seeds, tolerance) if own.tube.is_slender]
-    clear = [tube for tube, _ in with_clear_flanks(X, curves)]
+    curves = [
+        own for own in curves_among(X, np.flatnonzero(is_free), seeds, tolerance) if own.tube.is_slender
+    ]
+    clear = [tube for tube, _ in with_clear_flanks(X, curves) if tube.aspect > _BAND]
 
     def is_curve(tube: Tube, rows: Indices) -> bool:
         """A thick band is better left a body, which has no gaps bridged, unless it must be followed across another."""
         if is_standing[rows].mean() > 0.5:
             return True
-        is_thread = tube.line.length > _THREAD * tube.thickness
-        return tube in clear and (is_thread or any(cross(tube, other) for other in clear if other is not tube))
+        is_thread = tube.aspect > _THREAD
+        return tube in clear and (
+            is_thread or any(cross(tube, other) for other in clear if other is not tube)
+        )
 
-    return [curve for curve in curves if is_curve(*curve)]
+    return _reclaimed(X, is_free, [curve for curve in curves if is_curve(*curve)])
+
+
+def _reclaimed(X: Array, is_free: Mask, curves: Sequence[Curve]) -> list[Curve]:
+    """Give back to each curve the points within it that went to a tube which has been turned down."""
+    is_free, result = is_free & ~_is_on(curves, len(X)), []
+    for tube, rows in curves:
+        is_within = tube.line.project(X, 2 * tube.thickness).squares < np.inf
+        rows = np.union1d(rows, np.flatnonzero(is_free & is_within))
+        is_free[rows] = False
+        result.append(Curve(tube, rows[tube.line.project(X[rows]).positions.argsort()]))
+    return result
+
+
+def _is_on(curves: Sequence[Curve], n: int) -> Mask:
+    return np.isin(np.arange(n), np.concatenate([[], *(rows for _, rows in curves)]))
 
 
 def curves_among(X: Array, rows: Indices, stretches: Sequence[Stretch], tolerance: float) -> list[Curve]:
@@ -147,9 +166,11 @@ def _standing_out(X: Array, stretches: Sequence[Stretch]) -> list[bool]:
 
 def with_clear_flanks(X: Array, curves: Sequence[Curve]) -> Iterator[Curve]:
     """The curves that have few points right beside them."""
-    is_thin = np.isin(np.arange(len(X)), np.concatenate([[], *(rows for _, rows in curves)]))
+    is_thin = _is_on(curves, len(X))
     for tube, rows in curves:
-        if _has_clear_flanks(Piece.along_tube(tube, X[rows]), np.delete(X, rows, 0), np.delete(is_thin, rows)):
+        if _has_clear_flanks(
+            Piece.along_tube(tube, X[rows]), np.delete(X, rows, 0), np.delete(is_thin, rows)
+        ):
             yield Curve(tube, rows)
 
 
@@ -163,9 +184,10 @@ def _has_clear_flanks(piece: Piece, others: Array, is_thin: Mask) -> bool:
     # A row of a lattice has no thickness, so its spacing counts too, but not against a twin wire.
     reach = np.where(is_thin[is_near], flank, max(flank, 2 * spacing * (piece.dim == 1)))
     # Where it is crossed, others crowd a short stretch. A neighbouring slice runs all along it.
-    places = _STRETCHES * piece.along[:, -1].argsort().argsort() // len(piece.feet)
-    counts = np.bincount(places[rows[np.linalg.norm(steps, axis=1) < reach]], minlength=_STRETCHES)
-    return bool(np.quantile(counts, 0.3) < _FEW_OTHERS * len(piece.feet) / _STRETCHES)
+    count = max(_STRETCHES, int(min(piece.slenderness, len(piece.feet) / 10)) if piece.dim == 1 else 0)
+    places = count * piece.along[:, -1].argsort().argsort() // len(piece.feet)
+    crowds = np.bincount(places[rows[np.linalg.norm(steps, axis=1) < reach]], minlength=count)
+    return bool(np.quantile(crowds, 0.3) < _FEW_OTHERS * len(piece.feet) / count)
 
 
 def _arcs(X: Array, curves: Sequence[Curve]) -> tuple[Indices, list[Link]]:

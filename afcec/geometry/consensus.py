@@ -35,7 +35,7 @@ def distances_from(density: Density, X: Array, units: Array | float = 1) -> Arra
     with np.errstate(all="ignore"):
         feet = feet_on(density, X, units * np.ones(X.shape[1]), n_steps=1)
         distances = np.linalg.norm((X - feet) / units, axis=1)
-    return np.nan_to_num(distances, nan=np.inf)
+    return np.nan_to_num(distances, nan=np.inf)  # type: ignore[no-any-return]
 
 
 def merged(
@@ -47,10 +47,10 @@ def merged(
 ) -> list[Consensus]:
     """Let each host, from the largest, take in every piece that a joint fit explains along with its own."""
     few = [X[rows[spread_evenly(len(rows), _MOST_POINTS)]] for rows in members]
-    probes, starts = np.vstack(few), np.cumsum([len(own) for own in few[:-1]])
+    probes, starts = np.vstack(few), np.cumsum([0, *map(len, few[:-1])])
 
     def medians(distances: Array) -> Array:
-        return np.array([np.median(own) for own in np.split(distances, starts)])
+        return np.array([np.median(own) for own in np.split(distances, starts[1:])])
 
     def explains(density: Density, pieces: list[int]) -> bool:
         return all(np.mean(distances_from(density, few[i]) <= tolerance) >= _SHARED for i in pieces)
@@ -63,7 +63,7 @@ def merged(
         group, refused = Consensus(hosts[host], [host], members[host]), set[int]()
         while True:
             misses = medians(distances_from(group.density, probes))
-            gaps = np.minimum.reduceat(KDTree(X[group.rows]).query(probes)[0], np.append(0, starts))
+            gaps = np.minimum.reduceat(KDTree(X[group.rows]).query(probes)[0], starts)
             near = [i for i in free - refused if min(misses[i], gaps[i]) < _NEAR * tolerance]
             for guest in sorted(near, key=misses.__getitem__):
                 rows, pieces = np.union1d(group.rows, members[guest]), [*group.pieces, guest]
@@ -79,7 +79,13 @@ def merged(
 
 
 def refined(
-    X: Array, is_free: Mask, owners: Indices, groups: list[Consensus], fit: Fit, tolerance: float, has_noise: bool
+    X: Array,
+    is_free: Mask,
+    owners: Indices,
+    groups: list[Consensus],
+    fit: Fit,
+    tolerance: float,
+    has_noise: bool,
 ) -> tuple[list[Density], Indices]:
     """Share the free points out among some groups, refit those, and merge again, until none merge.
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from itertools import islice
 
-import attrs
 import numpy as np
 
 from afcec._arrays import Array
@@ -20,6 +19,8 @@ from afcec.geometry.tubes import Tube
 _DISCOUNT = 0.15
 # A step is this many thicknesses, or this many spacings if that is longer.
 _STEP_THICKNESSES, _STEP_SPACINGS = 12, 6
+# Where a step finds nothing, as at the end of a dash, this many are taken at once.
+_LEAP = 4
 
 
 def grown(mixture: TubeMixture) -> Intensities:
@@ -37,11 +38,18 @@ def grown(mixture: TubeMixture) -> Intensities:
 
 def _grown(mixture: TubeMixture, tube: Tube, rest: Array) -> tuple[Tube, Array]:
     """Extend both ends while that lowers the cost. The tube may not thicken, or it would swallow a crossing."""
+    intensity, variance = mixture.tubes[tube], float(np.median(tube.variances))
 
     def cost(tube: Tube, intensity: Array) -> float:
         return tube.cost - float(np.log(rest + intensity).sum())
 
-    intensity, variance = mixture.tubes[tube], float(np.median(tube.variances))
+    def longer(spline: Spline, rate: float, step: float) -> tuple[Tube, Array] | None:
+        spline = _extended(spline, step)
+        even = Tube(spline, np.zeros(1), np.array([rate]), np.array([variance]), tube.count)
+        odds = mixture.intensity(even) / rest
+        *_, fitted = islice(mixture.em([spline], [odds / (1 + odds)], rest, variance), 2)
+        return next((own for own in fitted.items() if cost(*own) < cost(tube, intensity) - 1), None)
+
     for is_reversed in False, True:
         spline = tube.spline.reversed() if is_reversed else tube.spline
         while True:
@@ -49,20 +57,11 @@ def _grown(mixture: TubeMixture, tube: Tube, rest: Array) -> tuple[Tube, Array]:
             step = max(_STEP_THICKNESSES * tube.thickness, _STEP_SPACINGS / rate)
             if np.linalg.norm(np.subtract(*tube.tips[0])) < min(step, spline.line.length / 4):
                 return tube, intensity  # It has come round to its start.
-            spline = _extended(spline, step)
-            guess = attrs.evolve(
-                tube,
-                spline=spline,
-                stations=np.zeros(1),
-                rates=np.array([rate]),
-                variances=np.array([variance]),
-            )
-            odds = mixture.intensity(guess) / rest
-            *_, fitted = islice(mixture.em([spline], [odds / (1 + odds)], rest, variance), 2)
-            longer = list(fitted.items())
-            if not longer or cost(*longer[0]) > cost(tube, intensity) - 1:
+            leap = min(_LEAP * step, 1.5 * spline.line.length)
+            found = longer(spline, rate, step) or (longer(spline, rate, leap) if leap > 2 * step else None)
+            if not found:
                 break
-            tube, intensity = longer[0]
+            tube, intensity = found
             spline = tube.spline
     return tube, intensity
 

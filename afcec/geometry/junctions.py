@@ -75,7 +75,7 @@ def _probes(tube: Tube, count: int = 40) -> Array:
     spacings = np.diff(tube.stations)  # Each holds two gaps between points, of which one is a typical one.
     reaches = [own.max() - np.median(own) / 2 for own in (spacings[:_STATIONS], spacings[-_STATIONS:])]
     steps = np.linspace(0, reaches, count, axis=1)
-    return (ends[:, None] + steps[:, :, None] * headings[:, None])[: 0 if tube.line.is_closed else 2]  # type: ignore[no-any-return]
+    return (ends[:, None] + steps[:, :, None] * headings[:, None])[: 0 if tube.line.is_closed else 2]
 
 
 def cross(a: Tube, b: Tube) -> bool:

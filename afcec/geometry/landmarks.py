@@ -45,7 +45,9 @@ class LocalOdds:
         distances = self._follow_tubes(mixture, scaled, pieces)
         is_near = np.zeros(pieces.shape, bool)
         for piece in np.flatnonzero(self.reach):
-            is_near[piece] = self.landmarks[piece].query(scaled, distance_upper_bound=self.reach[piece])[0] < np.inf
+            is_near[piece] = (
+                self.landmarks[piece].query(scaled, distance_upper_bound=self.reach[piece])[0] < np.inf
+            )
         is_near &= pieces > -np.inf
 
         if self.tolerance and mixture.n_background:

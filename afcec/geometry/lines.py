@@ -103,7 +103,7 @@ class Line:
     def nearest(self, X: Array, units: Array) -> Array:
         """The arc length at which each point is closest, with each column divided by its unit."""
         scaled = Line(self.vertices / units)
-        return np.interp(scaled.project(X / units).positions, scaled.positions, self.positions)  # type: ignore[no-any-return]
+        return np.interp(scaled.project(X / units).positions, scaled.positions, self.positions)
 
 
 @kernel

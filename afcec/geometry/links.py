@@ -98,7 +98,7 @@ class _Joiner:
         # A small body that several curves run into is where they cross, or only draw together.
         body = list(theirs - set(self.thin))
         arms = {self.tubes.get(other.a): self.sizes[other.a] for other in self.contacts if other.b in body}
-        is_large = len(arms) < 2 or self.sizes[body].sum() > max(arms.values())
+        is_large = len(arms) < 3 or self.sizes[body].sum() > max(arms.values())
         return is_large and runs_into(self.tubes[a], self.pieces[b].points, self.spacings[b] / 3)
 
     def _is_scrap(self, group: set[int], other: set[int]) -> bool:

@@ -127,4 +127,4 @@ class TubeMixture:
 
 def _exp(logs: Array) -> Array:
     """In very many dimensions an intensity could overflow."""
-    return np.exp(np.clip(logs, -300, 300))  # type: ignore[no-any-return]
+    return np.exp(np.clip(logs, -300, 300))

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from afcec._arrays import Array
+from afcec._arrays import Array, Indices, Mask
 from afcec.geometry.lines import Line
 from afcec.geometry.mixture import TubeMixture
 from afcec.geometry.splines import Spline, chained
@@ -116,7 +116,7 @@ def _curvatures(line: Line) -> Array:
     return 2 * np.linalg.norm(np.diff(tangents, axis=0), axis=1) / (lengths[1:] + lengths[:-1])  # type: ignore[no-any-return]
 
 
-def _runs(flags: np.ndarray) -> np.ndarray:
+def _runs(flags: Mask) -> Indices:
     """The start and the stop of each run of true flags."""
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
 

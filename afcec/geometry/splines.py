@@ -109,7 +109,7 @@ def fit_spline(
 
 
 def _subdivided(knots: Array, parts: int) -> Array:
-    return np.interp(np.arange(parts * (len(knots) - 1) + 1) / parts, np.arange(len(knots)), knots)  # type: ignore[no-any-return]
+    return np.interp(np.arange(parts * (len(knots) - 1) + 1) / parts, np.arange(len(knots)), knots)
 
 
 def _basis(knots: Array, is_closed: bool) -> BSpline:

@@ -12,14 +12,15 @@ from afcec._arrays import Array
 from afcec.geometry.lines import Line, Projection
 from afcec.geometry.splines import Spline, fit_spline
 
-# In nats for each column: the price of a term of the spline, and of an end for each unit of log(points).
-_TERM_PRICE, _END_PRICE = 2.5, 1.7
+# In nats: the price of a term of the spline, and of an end for each unit of log(points). As in AIC, each costs
+# a further nat for each column.
+_TERM_PRICE, _END_PRICE = 3.0, 3.0
 # In nats: the price of turning by a radian within two points, as it would to link the arms of a V.
 _TURN_PRICE = 25.0
 # A bend is dear if it is as tight as this many thicknesses, plus this many spacings between points.
 _BEND_THICKNESSES, _BEND_SPACINGS = 8.0, 2.0
 # The points on each side of a place from which the rate, and the variance, are estimated.
-_RATE_WINDOW, _VARIANCE_WINDOW = 14, 40
+_RATE_WINDOW, _VARIANCE_WINDOW = 9, 40
 _LEAST_ASPECT = 12
 
 
@@ -69,15 +70,20 @@ class Tube:
         """The typical deviation across it."""
         return math.sqrt(self.variances.mean())
 
+    @cached_property
+    def aspect(self) -> float:
+        """The length that its points fill, over its thickness."""
+        return float(self.count / np.median(self.rates) / self.thickness)
+
     @property
     def is_slender(self) -> bool:
         """Whether it is long enough for its thickness to be called a curve."""
-        return self.line.length > _LEAST_ASPECT * self.thickness
+        return self.aspect > _LEAST_ASPECT
 
     @cached_property
     def fades(self) -> Array:
         """The lengths over which the density falls by a factor of e, past each end."""
-        return np.maximum(1 / self.rates[[0, -1]], np.sqrt(self.variances[[0, -1]]) / 2)  # type: ignore[no-any-return]
+        return np.maximum(1 / self.rates[[0, -1]], np.sqrt(self.variances[[0, -1]]) / 2)
 
     @cached_property
     def reach(self) -> float:
@@ -97,10 +103,10 @@ class Tube:
     def cost(self) -> float:
         """Its description length, plus the points that it expects, which a Poisson likelihood charges for."""
         d = self.line.vertices.shape[1]
-        cost = self.count + d * _TERM_PRICE * self.spline.n_terms + self.spline.bending
+        cost = self.count + (_TERM_PRICE + d) * self.spline.n_terms + self.spline.bending
         turns = np.diff(self.line.tangents_at(self.stations), axis=0)
         cost += _TURN_PRICE * np.sum(turns**2)
-        end_price = d * _END_PRICE * math.log(self.count)
+        end_price = _END_PRICE * math.log(self.count) + d
         if self.line.is_closed:
             return float(cost + end_price)
         return float(cost + 2 * end_price + self.rates[[0, -1]] @ self.fades)
@@ -124,9 +130,9 @@ class Tube:
         knots = np.concatenate([[start], knots[np.diff(knots, prepend=start) > self.thickness], [stop]])
         precisions = weights / np.interp(positions, self.stations, self.variances)
         return fit_spline(
-            positions, X, precisions, knots, is_closed, self._stiffness, X.shape[1] * _TERM_PRICE
+            positions, X, precisions, knots, is_closed, self._stiffness, _TERM_PRICE + X.shape[1]
         )
 
     def _stiffness(self, positions: Array) -> Array:
         spacings = 1 / np.interp(positions, self.stations, self.rates)
-        return (_BEND_THICKNESSES * self.thickness + _BEND_SPACINGS * spacings) ** 3  # type: ignore[no-any-return]
+        return (_BEND_THICKNESSES * self.thickness + _BEND_SPACINGS * spacings) ** 3

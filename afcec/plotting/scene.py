@@ -13,9 +13,9 @@ from afcec._times import as_numbers
 from afcec.density import Density
 from afcec.estimators.base import FittedMixture
 from afcec.estimators.manifold_clustering import ManifoldClustering
-from afcec.geometry.lines import Line
 from afcec.estimators.regression.estimator import RegressionMixture
 from afcec.estimators.regression.inputs import loaded
+from afcec.geometry.lines import Line
 from afcec.plotting.shapes import manifold
 from afcec.plotting.style import NOISE_COLOUR, Colour, colour
 
