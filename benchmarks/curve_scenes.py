@@ -136,7 +136,7 @@ def far_apart(rng: Rng) -> Scene:
 
 
 def room(rng: Rng) -> Scene:
-    """A scan in metres, which thins out away from the scanner: six faces that bow a little, a desk, and clutter."""
+    """Six faces that bow a little and thin out away from the scanner, a desk, and clutter, in metres."""
     size, faces = rng.uniform((5, 4, 2.5), (10, 7, 3.2)), []
     scanner = size * rng.uniform(0.3, 0.7, 3)
     for axis, side in np.ndindex(3, 2):

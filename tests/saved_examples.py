@@ -46,6 +46,7 @@ EXAMPLES = {
     "rotated": AfCEC(2, rotate=True, n_moves=0, n_init=1),
     "noise": AfCEC(2, noise=True),
     "manifolds": afcec.ManifoldClustering(),
+    "curves": afcec.ManifoldClustering(join="curves", noise=True, tolerance=0.2),
     "regression": RegressionMixture(formula="a*cosh(x - m) + c", errors="student", noise=True),
     "regression_spline": RegressionMixture(2, family=Spline(4, smoothing=0.1), errors="relative"),
     "regression_groups": RegressionMixture(formula="a*cosh(x - m) + c", varying=["c"], shared=["m"]),

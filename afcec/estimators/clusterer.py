@@ -183,7 +183,7 @@ class MeasuringEstimator(MixtureEstimator):
             )
         if curve is None and len(lines) > 1:
             raise ValueError(
-                f"Cluster {cluster} is not a curve, but {len(lines)} of them. Choose one by its number, as in "
+                f"Cluster {cluster} is not a curve, but {len(lines)} of them. Choose one, as in "
                 "curve=0, or fit with join='curves'."
             )
         if curve is not None and parameters.whole("curve", curve, 0) >= len(lines):

@@ -60,11 +60,12 @@ class Joining:
             return ones
         if self.join == "shapes":
             return units
-        # A narrow column may hold only scatter, as heights do on a level road. Widening it would hide the curves.
+        # A narrow column may hold only scatter, as heights do on a level road. Widened, it hides the curves.
         members = [self.X[self.labels == label] for label in range(len(self.components))]
         pairs = zip(self.components, members, strict=True)
         pieces = [Piece.of(component, own, units) for component, own in pairs if len(own) > len(ones)]
-        return units if any(piece.is_thin and piece.dim == 1 for piece in pieces) else ones
+        most_dims = 1 + np.sum(np.ptp(self.X, axis=0) == 0)
+        return units if any(piece.is_thin and piece.dim <= most_dims for piece in pieces) else ones
 
     def manifolds(self, count: int | None) -> Manifolds:
         """Join the pieces. The owners are those of the points that are not noise."""
@@ -125,7 +126,11 @@ class Joining:
 
         A wall is the same Gaussian as ``z = f(x, y)``, as ``x = f(y, z)``, and as a line with wide residuals.
         """
-        if not isinstance(density, Component) or self.template.dependent_axis is not None:
+        if (
+            not isinstance(density, Component)
+            or len(rows) <= self.X.shape[1]
+            or self.template.dependent_axis is not None
+        ):
             return density
         X, dim = self.X[rows], density.manifold_dim
         if is_auto(self.template.manifold_dim):
@@ -144,9 +149,9 @@ class Joining:
 
     def _like(self, rows: Indices, like: Density | None) -> Density | None:
         """One cluster for some rows, of the same dimension as another, or else a curve."""
-        if like and not isinstance(like, Component):
-            return self._one(rows)
-        return self._upright(self._one(rows, manifold_dim=like.manifold_dim if like else 1), rows)  # type: ignore[no-any-return]
+        if like is None or isinstance(like, Component):
+            return self._upright(self._one(rows, manifold_dim=like.manifold_dim if like else 1), rows)  # type: ignore[no-any-return]
+        return self._one(rows)
 
     def _one(self, rows: Indices, **settings: Any) -> Density | None:
         sample = self.sample.iloc[rows] if hasattr(self.sample, "iloc") else self.X[rows]

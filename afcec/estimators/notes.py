@@ -53,8 +53,8 @@ def on_floor(labels: Sequence[int]) -> Iterator[str]:
     """That some clusters are as thin as the floor allows, which is usual with pixels."""
     if labels:
         yield (
-            f"The scatter of {_named(labels)} is the variance floor, not a measurement: the points vary less than "
-            "that in some direction, as exact, rounded or repeated values do."
+            f"The scatter of {_named(labels)} is the variance floor, not a measurement: the points vary "
+            "less than that in some direction, as exact, rounded or repeated values do."
         )
 
 
@@ -93,7 +93,7 @@ def on_thick_curves(labels: Sequence[int]) -> Iterator[Warning]:
     """That some of what were asked for as curves are not."""
     if labels:
         yield UserWarning(
-            f"The points of {_named(labels)} do not lie along a curve, being nearly as wide as they are long. "
+            f"The points of {_named(labels)} do not lie along a curve: they are too wide for their length. "
             "They may be clutter, for noise=True, or blobs or surfaces, for join='shapes'."
         )
 

@@ -16,7 +16,6 @@ from afcec.geometry.bodies import SURE, Link, cells_of
 from afcec.geometry.curves import Curve, find_curves
 from afcec.geometry.junctions import cross
 from afcec.geometry.pieces import Piece
-from afcec.geometry.tubes import Tube
 
 STRAY = -1
 _FEWEST = 5
@@ -24,6 +23,7 @@ _FEWEST = 5
 _LONG = 3
 # The aspects from which a tube is a curve, however short its pieces were: if it crosses another, and anyway.
 _BAND, _THREAD = 20, 80
+_SAME_PEN = 1.3
 # A curve is cut into arcs that turn by this many radians, which a function can follow.
 _TURN = 1.1
 # A piece stands out if, in some of these stretches or more, this many thicknesses hold few points of others.
@@ -95,21 +95,16 @@ def _curves_that_stand_out(
     n_long = sum(len(rows) for rows, piece in seeds if piece.slenderness > _LONG)
     if not is_standing.any() and n_long < len(X) / 2:
         return []
-    curves = [
-        own for own in curves_among(X, np.flatnonzero(is_free), seeds, tolerance) if own.tube.is_slender
-    ]
-    clear = [tube for tube, _ in with_clear_flanks(X, curves) if tube.aspect > _BAND]
-
-    def is_curve(tube: Tube, rows: Indices) -> bool:
-        """A thick band is better left a body, which has no gaps bridged, unless it must be followed across another."""
-        if is_standing[rows].mean() > 0.5:
-            return True
-        is_thread = tube.aspect > _THREAD
-        return tube in clear and (
-            is_thread or any(cross(tube, other) for other in clear if other is not tube)
-        )
-
-    return _reclaimed(X, is_free, [curve for curve in curves if is_curve(*curve)])
+    curves = curves_among(X, np.flatnonzero(is_free), seeds, tolerance)
+    clear = [tube for tube, _ in with_clear_flanks(X, curves)]
+    bands = [tube for tube in clear if tube.aspect > _BAND]
+    # A thick band is better left a body, whose gaps are not bridged, unless it crosses another.
+    sure = [tube for tube, rows in curves if tube.is_slender and is_standing[rows].mean() > 0.5]
+    sure += [a for a in bands if a.aspect > _THREAD or any(cross(a, b) for b in bands if b is not a)]
+    # However short, what is as thin as those is a stroke of the same pen.
+    pen = _SAME_PEN * max((tube.thickness for tube in sure if tube.aspect > 2 * _BAND), default=0)
+    sure += [tube for tube in clear if tube.thickness < pen]
+    return _reclaimed(X, is_free, [curve for curve in curves if curve.tube in sure])
 
 
 def _reclaimed(X: Array, is_free: Mask, curves: Sequence[Curve]) -> list[Curve]:

@@ -89,8 +89,8 @@ def refined(
 ) -> tuple[list[Density], Indices]:
     """Share the free points out among some groups, refit those, and merge again, until none merge.
 
-    A piece can hold a strip of a neighbouring face, which keeps it from its own. Without noise, a point that is
-    no inlier of any group stays where it is.
+    A piece can hold a strip of a neighbouring face, which keeps it from its own. Without noise, a point
+    that is no inlier of any group stays where it is.
     """
     while True:
         is_inlier = is_free & np.array([distances_from(group.density, X) <= tolerance for group in groups])

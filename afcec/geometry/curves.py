@@ -46,7 +46,11 @@ def find_curves(X: Array, seeds: Sequence[Indices], least_thickness: float = 0) 
     whole = TubeMixture(X, floors_of(X) + least_thickness**2)
     rows = np.random.default_rng(0).permutation(len(X))[: max(_MOST_POINTS, _POINTS_PER_SEED * len(seeds))]
     best = TubeMixture(X[rows], whole.floors[rows])
-    _search(best, [_first_guess(X[seed]) for seed in seeds], [np.isin(rows, seed) * 1.0 for seed in seeds])
+    _search(
+        best,
+        [_first_guess(X[seed]) for seed in seeds],
+        [np.isin(rows, seed).astype(np.float64) for seed in seeds],
+    )
     shares = best.responsibilities[[tube.is_slender for tube in best.tubes]]
     if np.sum(shares * (shares.sum(axis=0) - shares)) > _MUCH_OVERLAP * len(rows):
         again, arcs = TubeMixture(best.X, best.floors), [arc for tube in best.tubes for arc in _arcs(tube)]
@@ -96,7 +100,7 @@ def _descend(mixture: TubeMixture) -> None:
         if (key := (move.old, move.name)) not in outcomes:
             splines = [spline for spline in move.guess() if spline.line.length]
             rest = mixture.without(move.old)
-            shares = mixture.share_out(splines, 1 - rest / mixture.total) if splines else []
+            shares = list(mixture.share_out(splines, 1 - rest / mixture.total)) if splines else []
             scored = []
             for new in islice(mixture.em(splines, shares, rest), _EM_STEPS):
                 scored.append((mixture.gain(move.old, new), new))

@@ -37,7 +37,7 @@ def grown(mixture: TubeMixture) -> Intensities:
 
 
 def _grown(mixture: TubeMixture, tube: Tube, rest: Array) -> tuple[Tube, Array]:
-    """Extend both ends while that lowers the cost. The tube may not thicken, or it would swallow a crossing."""
+    """Extend both ends while that lowers the cost. It may not thicken, or it would swallow a crossing."""
     intensity, variance = mixture.tubes[tube], float(np.median(tube.variances))
 
     def cost(tube: Tube, intensity: Array) -> float:

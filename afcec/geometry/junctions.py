@@ -90,7 +90,7 @@ def cross(a: Tube, b: Tube) -> bool:
 
 
 def running_together(tubes: Sequence[Tube]) -> Iterator[tuple[int, int]]:
-    """The pairs of curves that cannot be told apart for a long stretch, as where one is tangent to another."""
+    """The pairs that cannot be told apart for a long stretch, as where one is tangent to another."""
     points = [tube.line.at(tube.stations) for tube in tubes]
     for a, b in combinations(range(len(tubes)), 2):
         near = np.hypot(tubes[a].thickness, tubes[b].thickness)
@@ -100,7 +100,7 @@ def running_together(tubes: Sequence[Tube]) -> Iterator[tuple[int, int]]:
 
 
 def centre_lines(tubes: Sequence[Tube], spans_gaps: bool) -> list[Line]:
-    """One line, if the curves of a shape follow on end to end, and otherwise one for each, the longest first."""
+    """One line if the curves follow on end to end, and otherwise one for each, the longest first."""
     meetings = {(2 * j.a + j.side, j.b) for j in junctions(tubes) if j.closeness >= 1}
     ends = np.vstack([tube.tips[0] for tube in tubes])
     free = [end for end in range(len(ends)) if not tubes[end // 2].line.is_closed]

@@ -44,7 +44,7 @@ class LocalOdds:
         scaled, pieces = X / self.units, log_odds[: len(self.landmarks)]
         distances = self._follow_tubes(mixture, scaled, pieces)
         is_near = np.zeros(pieces.shape, bool)
-        for piece in np.flatnonzero(self.reach):
+        for piece in np.flatnonzero(self.reach).tolist():
             is_near[piece] = (
                 self.landmarks[piece].query(scaled, distance_upper_bound=self.reach[piece])[0] < np.inf
             )

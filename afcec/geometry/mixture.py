@@ -91,7 +91,7 @@ class TubeMixture:
         rest: Array,
         most_variance: float = np.inf,
     ) -> Iterator[Intensities]:
-        """The steps of EM from first guesses and their shares of the points, against the intensity of the rest."""
+        """The steps of EM from first guesses and their shares of the points, beside an intensity `rest`."""
 
         def estimated(spline: Spline, projection: Projection, weights: Array) -> Tube | None:
             rows = np.flatnonzero((weights > _LEAST_SHARE) & (projection.squares < np.inf))

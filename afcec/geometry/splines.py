@@ -136,7 +136,7 @@ def _stepwise(covariance: Array, estimates: Array, start: Mask, price: float) ->
         table[:] -= column * table[j]
         is_held[j] ^= True
 
-    for j in np.flatnonzero(start):
+    for j in np.flatnonzero(start).tolist():
         sweep(j)
     for _ in range(2 * len(start)):
         wald = np.sum(table[:, len(start) :] ** 2, axis=1) / (2 * np.abs(table.diagonal()))

@@ -12,8 +12,8 @@ from afcec._arrays import Array
 from afcec.geometry.lines import Line, Projection
 from afcec.geometry.splines import Spline, fit_spline
 
-# In nats: the price of a term of the spline, and of an end for each unit of log(points). As in AIC, each costs
-# a further nat for each column.
+# In nats: the price of a term of the spline, and of an end for each unit of log(points). As in AIC, each
+# costs a further nat for each column.
 _TERM_PRICE, _END_PRICE = 3.0, 3.0
 # In nats: the price of turning by a radian within two points, as it would to link the arms of a V.
 _TURN_PRICE = 25.0

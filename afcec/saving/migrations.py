@@ -18,7 +18,7 @@ def migrate(model: Any, version: int) -> None:
         vars(estimator).setdefault("notes_", ())
     if version < 3 and isinstance(model, RegressionMixture):
         model.margin_, model.cluster_names_, model.group_columns_ = None, (), None
-    if version < 3 and isinstance(model, ManifoldClustering):
+    if isinstance(model, ManifoldClustering) and not hasattr(model, "tubes_"):
         model.tubes_, model.tube_pieces_, model.tolerance_ = (), (), None
     if version == 1 and isinstance(model, AcaGMM):
         model.path_ = "general"
