@@ -137,12 +137,12 @@ class Joining:
             dim = max(dim, Piece.of(density, X, self.units).dim)
         variances, axes = np.linalg.eigh(np.atleast_2d(np.cov((X / self.units).T)))
         n_across = X.shape[1] - dim
-        misfit = np.mean(consensus.distances_from(density, X, self.units) ** 2)
-        if not dim or not n_across or not misfit > 2 * variances[:n_across].sum():
+        distances = consensus.distances_from(density, X, self.units)
+        if not dim or not n_across or not np.mean(distances**2) > 2 * variances[:n_across].sum():
             return density
         across = sorted(qr(axes[:, :n_across].T, pivoting=True)[2][:n_across].tolist())
         other = self._one(rows, manifold_dim=dim, dependent_axis=None if density.frame else across)
-        if other is None:
+        if other is None or np.median(consensus.distances_from(other, X, self.units)) >= np.median(distances):
             return density
         loss = np.mean(density.log_density(X) - other.log_density(X))
         return other if self.tolerance or loss < TOLERANCE else density

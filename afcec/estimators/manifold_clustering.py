@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property, partial
@@ -38,6 +39,8 @@ from afcec.geometry.pieces import Piece
 from afcec.geometry.tubes import Tube
 
 _MOST_ROWS = 6000
+# The advice to join the pieces, which is what happens next.
+_ON_PIECES = "Some clusters run into one another"
 
 
 def _of_the_pieces(name: str) -> Any:
@@ -167,7 +170,9 @@ class ManifoldClustering(MeasuringEstimator):
         rows = np.flatnonzero(weights)[spread_evenly(int(np.count_nonzero(weights)), _MOST_ROWS)]
         points, weights = points[rows], weights[rows]
         sample = as_numbers(X.iloc[rows]) if hasattr(X, "iloc") else points
-        template.fit(sample, sample_weight=weights)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", _ON_PIECES)
+            template.fit(sample, sample_weight=weights)
         with np.errstate(all="ignore"):  # A piece that is one repeated point has no length.
             joining = Joining(template, sample, points, weights, join, tolerance)
             found = joining.manifolds(count)
@@ -190,7 +195,9 @@ class ManifoldClustering(MeasuringEstimator):
 
     def _notes(self, joining: Joining, count: int | None) -> Iterator[Note]:
         # Of the first fit's notes, those that name no cluster still hold. It has warned of them already.
-        first = [note for note in joining.template.notes_ if not re.search(r"clusters? \d", note)]
+        first = [
+            note for note in joining.template.notes_ if not re.search(rf"clusters? \d|{_ON_PIECES}", note)
+        ]
         yield from first
         yield from (f"Among the pieces: {note}" for note in self.pieces_.notes_ if note not in first)
         if count is not None and self.n_clusters_ < count:

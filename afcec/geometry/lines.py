@@ -159,11 +159,17 @@ def feet_on(density: Density, X: Array, units: Array, n_steps: int = 12) -> Arra
     def residuals(points: Array) -> Array:
         return np.reshape(density.residuals(points), (len(X), -1))
 
-    feet, size = X, float(np.abs(residuals(X) / units.max()).mean()) or 1.0
-    step = 1e-4 * size + 1e-11 * np.abs(X / units).max()
+    # Each point has a step of its own, so that a far one does not coarsen those of the rest.
+    misses = np.abs(residuals(X) / units.max()).mean(axis=1, keepdims=True)
+    steps = 1e-4 * (misses + (np.median(misses) or 1.0)) + 1e-11 * np.abs(X / units).max(
+        axis=1, keepdims=True
+    )
+    feet = X
     for number in range(n_steps):
         here = residuals(feet)
-        slopes = np.stack([residuals(feet + step * unit) - here for unit in np.diag(units)], axis=2) / step
+        slopes = np.stack(
+            [(residuals(feet + steps * unit) - here) / steps for unit in np.diag(units)], axis=2
+        )
         # The least move from the point itself that reaches the surface, as it is near the present foot.
         missing = here + np.einsum("nrd,nd->nr", slopes, (X - feet) / units)
         target = X - np.einsum("ndr,nr->nd", np.linalg.pinv(np.nan_to_num(slopes)), missing) * units

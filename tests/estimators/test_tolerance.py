@@ -75,6 +75,15 @@ def test_a_circle_that_is_not_quite_round_is_one_shape(family):
     assert model.summary().to_frame()["length"].tolist() == pytest.approx([6.38, 3.77], rel=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:1 point")
+def test_a_far_stray_does_not_turn_a_curve_into_noise():
+    x = np.linspace(0, 1, 200)
+    X = np.vstack([np.random.default_rng(7).normal(np.column_stack([x, x**2]), 0.005), [[1e7, 1e7]]])
+    assert ManifoldClustering(tolerance=0.05, noise=True, random_state=0).fit_predict(X).tolist() == [
+        0
+    ] * 200 + [-1]
+
+
 def test_a_tolerance_below_the_scatter_is_reported():
     X = np.random.default_rng(5).normal(0, (2, 2, 0.1), (400, 3))
     with pytest.warns(UserWarning, match="thicker than the tolerance, 0.01"):
