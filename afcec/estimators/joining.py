@@ -212,9 +212,9 @@ def _without_clutter(model: AfCEC, X: Array) -> Indices:
     labels: Indices = model._by_blocks(noise.labels, X)
     if model.noise_ is None:
         return labels
-    parts = [(component, X[labels == i]) for i, component in enumerate(model.components_)]
-    gains = (
-        np.array([c.log_density(own).sum() / max(len(own), 1) for c, own in parts]) + model.noise_.log_volume
-    )
+    # A far stray can be labelled though it was not fitted, so no point counts for less than the background.
+    members = (X[labels == i] for i in range(model.n_clusters_))
+    odds = (c.log_density(own) + model.noise_.log_volume for c, own in zip(model.components_, members, strict=True))
+    gains = np.array([own.clip(0).sum() / max(len(own), 1) for own in odds])
     is_clutter = gains < min(_LEAST_GAIN * X.shape[1], gains.max(initial=0) / 2)
     return np.where(np.append(is_clutter, True)[labels], NOISE, labels)

@@ -15,7 +15,6 @@ from afcec.geometry.functions import TOLERANCE
 from afcec.geometry.pieces import Piece, monomials_of
 
 _FEWEST = 25
-_CHANCE_GAP = 10  # spacings
 # On a smooth surface, a polynomial misses by less than this share of its own bend.
 _BEND = 0.12
 
@@ -42,17 +41,7 @@ def contacts(pieces: Sequence[Piece], neighbours: Indices, n_arcs: int, n_thin: 
         ours, theirs = pieces[a].points, pieces[b].points
         if a < n_thin and b >= n_arcs:
             dip = Dip.between(ours, theirs, _middle((ours[i] + theirs[j]) / 2))
-            runs_on = b >= n_thin and _runs_into(pieces[a], i, theirs[j])
-            yield Contact(a, b, (i, j), 1.0 if runs_on else min(dip.level * dip.allowance, 1))
-
-
-def _runs_into(curve: Piece, rows: Indices, others: Array) -> bool:
-    """Whether some points lie straight ahead of a curve's, after a gap that chance could have left."""
-    steps = others - curve.feet[rows]
-    along = np.abs(np.sum(steps * curve.tangents[rows, :, 0], axis=1))
-    across = np.sqrt(np.maximum(np.sum(steps**2, axis=1) - along**2, 0))
-    is_ahead = (along < _CHANCE_GAP * curve.spacing.mean()) & (across < curve.thickness[rows] + along / 2)
-    return curve.dim == 1 and bool(is_ahead.any())
+            yield Contact(a, b, (i, j), min(dip.level * dip.allowance, 1))
 
 
 def _middle(points: Array) -> Array:

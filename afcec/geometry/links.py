@@ -51,10 +51,18 @@ class _Joiner:
         tree = KDTree(np.vstack([piece.points for piece in pieces]))
         radii, neighbours = tree.query(tree.data, np.arange(min(_NEIGHBOURS + 1, tree.n)) + 1)
         self.spacings = [np.median(own) + 1e-300 for own in np.split(radii[:, -1], self.sizes.cumsum()[:-1])]
-        self.contacts = list(contacts(pieces, neighbours, atoms.n_arcs, atoms.n_thin))
+        found = list(contacts(pieces, neighbours, atoms.n_arcs, atoms.n_thin))
+        self.entries = {(a, b) for a, b, *_ in found if self._enters(a, b)}
+        # A curve has many places for a chance gap, so a dip straight ahead of it does not count.
+        self.contacts = [own._replace(level=1) if own[:2] in self.entries else own for own in found]
         self.groups, self.links = DisjointSet(range(len(pieces))), list[Link]()
         for link in atoms.links:
             self._add(*link)
+
+    def _enters(self, arc: int, cell: int) -> bool:
+        if arc not in self.tubes or cell in self.thin:
+            return False
+        return runs_into(self.tubes[arc], self.pieces[cell].points, self.spacings[cell] / 3)
 
     def _add(self, strength: float, a: int, b: int) -> None:
         self.links.append(Link(strength, a, b))
@@ -99,7 +107,7 @@ class _Joiner:
         body = list(theirs - set(self.thin))
         arms = {self.tubes.get(other.a): self.sizes[other.a] for other in self.contacts if other.b in body}
         is_large = len(arms) < 3 or self.sizes[body].sum() > max(arms.values())
-        return is_large and runs_into(self.tubes[a], self.pieces[b].points, self.spacings[b] / 3)
+        return is_large and (a, b) in self.entries
 
     def _is_scrap(self, group: set[int], other: set[int]) -> bool:
         has_direction = any(i in self.thin and not self.is_tiny[i] for i in group)
