@@ -214,7 +214,10 @@ def _without_clutter(model: AfCEC, X: Array) -> Indices:
         return labels
     # A far stray can be labelled though it was not fitted, so no point counts for less than the background.
     members = (X[labels == i] for i in range(model.n_clusters_))
-    odds = (c.log_density(own) + model.noise_.log_volume for c, own in zip(model.components_, members, strict=True))
+    odds = (
+        c.log_density(own) + model.noise_.log_volume
+        for c, own in zip(model.components_, members, strict=True)
+    )
     gains = np.array([own.clip(0).sum() / max(len(own), 1) for own in odds])
     is_clutter = gains < min(_LEAST_GAIN * X.shape[1], gains.max(initial=0) / 2)
     return np.where(np.append(is_clutter, True)[labels], NOISE, labels)

@@ -31,12 +31,6 @@ class Move(NamedTuple):
     guess: Callable[[], list[Spline]]
 
 
-def refits(mixture: TubeMixture) -> Iterator[Move]:
-    """Let each tube settle among its neighbours."""
-    for tube in mixture.tubes:
-        yield Move((tube,), ("refit",), partial(list, [tube.spline]))
-
-
 def joins(mixture: TubeMixture) -> Iterator[Move]:
     """Join each end to the few that continue it best, among which may be its own other end."""
     tubes = [tube for tube in mixture.tubes if not tube.line.is_closed]
@@ -83,7 +77,7 @@ def removals(mixture: TubeMixture) -> Iterator[Move]:
 
 
 def cuts(mixture: TubeMixture) -> Iterator[Move]:
-    """Cut each tube at its sharpest bend, and at its longest sparse stretch, beyond which it may also end."""
+    """Cut each tube at its longest sparse stretch, and at its sharpest bend."""
     for tube in mixture.tubes:
         spacings = np.diff(tube.stations)
         is_sparse = spacings > 5 * np.median(spacings)
@@ -91,8 +85,6 @@ def cuts(mixture: TubeMixture) -> Iterator[Move]:
             stretches = tube.stations[_runs(is_sparse)]
             start, stop = stretches[np.diff(stretches).argmax()]
             yield Move((tube,), ("gap",), partial(_cut, tube.spline, start, stop))
-            larger = (0, start) if start > np.median(tube.stations) else (stop, tube.line.length)
-            yield Move((tube,), ("trim",), partial(list, [tube.spline.between(*larger)]))
         if tube.spline.bending > 1:
             sharpest = tube.line.positions[1 + _curvatures(tube.line).argmax()]
             yield Move((tube,), ("bend",), partial(_cut, tube.spline, sharpest, sharpest))

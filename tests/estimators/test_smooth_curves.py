@@ -68,6 +68,40 @@ def test_each_smooth_curve_is_a_cluster_and_a_shape_is_those_that_meet(name):
         assert table["distance"].max() < 1
 
 
+@pytest.mark.parametrize(
+    ("parts", "n_shapes"),
+    [
+        pytest.param(
+            [([(0, 0), (30, 0)], 600), ([(30, 0), (30, 1)], 20), ([(30, 1), (0, 1)], 600)], 1, id="short side"
+        ),
+        pytest.param(
+            [([(0, 0), (30, 0)], 40), ([(15, 0), (15, 10)], 900)], 2, id="a dense line by a sparse one"
+        ),
+        pytest.param([([(0, 0), (2, 2)], 400), ([(0, 2), (2, 0)], 400)], 2, id="thick bands that cross"),
+    ],
+)
+def test_shapes_are_what_is_connected(parts, n_shapes):
+    own = np.random.default_rng(1)
+    X = np.vstack([stroke(own, path, n) for path, n in parts])
+    assert ManifoldClustering(random_state=0).fit(X).n_clusters_ == n_shapes
+
+
+@pytest.mark.parametrize(("start", "n_shapes"), [((2, 0), 1), ((5, 0), 2)])
+def test_a_curve_is_joined_to_a_blob_only_if_it_runs_into_it(start, n_shapes):
+    own = np.random.default_rng(2)
+    X = np.vstack(
+        [arc(own, (0, 0), 2 * np.sqrt(own.uniform(size=(600, 1))), n=600), stroke(own, [start, (25, 0)], 250)]
+    )
+    assert ManifoldClustering(random_state=0).fit(X).n_clusters_ == n_shapes
+
+
+@needs_public_data
+@pytest.mark.parametrize(("name", "seed", "least"), [("olympic", 1, 0.7), ("suite/stripes", 1, 0.95)])
+def test_thick_shapes_keep_their_points(name, seed, least):
+    truth = public(f"{name}.labels").reshape(len(X := public(name)), -1)[:, 0]
+    assert adjusted_rand_score(truth, ManifoldClustering(random_state=seed).fit_predict(X)) > least
+
+
 def test_a_branched_cluster_gives_each_point_its_curve_and_its_position(tmp_path):
     (X, truth), model = SCENES["T"][0], fitted("T")
     afcec.save(model, tmp_path / "T.json")

@@ -6,6 +6,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from afcec.geometry import curves
 from afcec.geometry.curves import find_curves, floors_of
+from afcec.geometry.growth import grown
 from afcec.geometry.mixture import TubeMixture
 from afcec.geometry.splines import Spline
 from support import scene, stroke
@@ -69,6 +70,24 @@ def test_a_corner_is_cut():
     assert ends(found) == [[[0, 0], [40, 0]], [[40, 0], [40, 10]]]
 
 
+def test_a_thick_tube_over_two_sparse_strokes_is_halved():
+    t = np.arange(2.0, 12)
+    X = np.vstack([np.column_stack([t, s * t]) for s in (-3, 3)]) + np.random.default_rng(9).normal(
+        0, 0.01, (20, 2)
+    )
+    assert ends(descended(X, [(7, -40), (7, 40)])) == [[[2, -6], [11, -33]], [[2, 6], [11, 33]]]
+
+
+def test_growth_leaps_from_dash_to_dash():
+    rng = np.random.default_rng(10)
+    starts = [(7 * i, 0) for i in range(5)]
+    X = np.vstack([stroke(rng, [a, np.add(a, (4, 0))], 60) for a in starts])
+    splines = [Spline.through(np.array([a, np.add(a, (4, 0))], float)) for a in starts]
+    mixture = TubeMixture(X, floors_of(X))
+    mixture.replace([], next(mixture.em(splines, np.eye(5).repeat(60, axis=1), mixture.background)))
+    assert max(tube.line.length for tube in grown(mixture)) > 30
+
+
 def test_a_long_gap_is_cut():
     rng = np.random.default_rng(5)
     X = np.vstack([stroke(rng, [(0, 0), (20, 0)], 300), stroke(rng, [(90, 0), (95, 0)], 75)])
@@ -88,8 +107,8 @@ def test_tails_are_swapped_at_a_shallow_crossing():
 
 
 def test_the_arms_of_a_sparse_v_are_not_linked_by_a_bend_that_no_point_shows():
-    y = np.arange(50.0, 480, 10)
-    X, truth = scene(*(np.column_stack([(s * y).round(), y]) for s in (-0.8, 0.85)))
+    y = np.arange(40.0, 480, 10)
+    X, truth = scene(*(np.column_stack([(s * y + 1500 / y).round(), y]) for s in (-1.05, 1.05)))
     found = find_curves(X, [np.flatnonzero(truth == i) for i in range(2)])
     assert adjusted_rand_score(truth, labels_of(found, len(X))) == 1
 
