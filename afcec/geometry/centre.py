@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from afcec._arrays import Array, rows_by_group
-from afcec.geometry.atoms import curves_among, with_clear_flanks
+from afcec.geometry.atoms import curves_among
+from afcec.geometry.flanks import with_clear_flanks
 from afcec.geometry.pieces import Piece
 from afcec.geometry.tubes import Tube
 

@@ -57,13 +57,20 @@ def _grown(mixture: TubeMixture, tube: Tube, rest: Array) -> tuple[Tube, Array]:
             step = max(_STEP_THICKNESSES * tube.thickness, _STEP_SPACINGS / rate)
             if np.linalg.norm(np.subtract(*tube.tips[0])) < min(step, spline.line.length / 4):
                 return tube, intensity  # It has come round to its start.
+            found = longer(spline, rate, step)
             leap = min(_LEAP * step, 1.5 * spline.line.length)
-            found = longer(spline, rate, step) or (longer(spline, rate, leap) if leap > 2 * step else None)
+            if not found and leap > 2 * step and _is_gap_ahead(mixture.X, spline, step, tube.thickness, rate):
+                found = longer(spline, rate, leap)
             if not found:
                 break
             tube, intensity = found
             spline = tube.spline
     return tube, intensity
+
+
+def _is_gap_ahead(X: Array, spline: Spline, step: float, thickness: float, rate: float) -> bool:
+    ahead = _extended(spline, step).line.between(spline.line.length + step / 2, spline.line.length + step)
+    return bool(np.sum(ahead.project(X, 2 * thickness).squares < np.inf) < rate * step / 4)
 
 
 def _extended(spline: Spline, step: float, n_chords: int = 8) -> Spline:

@@ -60,13 +60,13 @@ def _log_peak(tube: Tube) -> float:
     return float(np.median(tube.log_intensity(Projection(tube.stations, np.zeros(len(tube.stations))))))
 
 
-def runs_into(tube: Tube, points: Array, spacing: float) -> bool:
-    """Whether an end of a curve meets a body, whose points lie so far apart, and is not mere clutter."""
-    distances = cdist(_probes(tube).reshape(-1, points.shape[1]), points)
-    radius = np.hypot(_TOUCHING * tube.thickness, spacing)
+def entered(tube: Tube, points: Array, spacing: float) -> Mask:
+    """Which points of bodies, lying so far apart, an end of a curve runs into. Clutter is too sparse."""
+    radius = _TOUCHING * tube.thickness + spacing
+    is_near = cdist(_probes(tube).reshape(-1, points.shape[1]), points) < radius
     # As many as the curve would have there itself, if it went on.
     expected = 2 * radius * np.median(tube.rates)
-    return bool(np.any(np.sum(distances < radius, axis=1) > expected / 4))
+    return is_near[is_near.sum(axis=1) > expected / 4].any(axis=0)  # type: ignore[no-any-return]
 
 
 def _probes(tube: Tube, count: int = 40) -> Array:

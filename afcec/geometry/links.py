@@ -15,7 +15,7 @@ from afcec._arrays import Array, spread_evenly
 from afcec.geometry.atoms import Atoms
 from afcec.geometry.bodies import Link
 from afcec.geometry.contacts import Contact, bends_on, contacts, is_smooth
-from afcec.geometry.junctions import junctions, runs_into
+from afcec.geometry.junctions import entered, junctions
 from afcec.geometry.pieces import Piece
 
 _NEIGHBOURS = 10
@@ -62,7 +62,11 @@ class _Joiner:
     def _enters(self, arc: int, cell: int) -> bool:
         if arc not in self.tubes or cell in self.thin:
             return False
-        return runs_into(self.tubes[arc], self.pieces[cell].points, self.spacings[cell] / 3)
+        bodies = np.vstack([piece.points for piece in self.pieces[len(self.thin) :]])
+        start = self.sizes[len(self.thin) : cell].sum()
+        return bool(
+            entered(self.tubes[arc], bodies, self.spacings[cell] / 2)[start : start + self.sizes[cell]].any()
+        )
 
     def _add(self, strength: float, a: int, b: int) -> None:
         self.links.append(Link(strength, a, b))

@@ -77,7 +77,7 @@ def removals(mixture: TubeMixture) -> Iterator[Move]:
 
 
 def cuts(mixture: TubeMixture) -> Iterator[Move]:
-    """Cut each tube at its longest sparse stretch, and at its sharpest bend."""
+    """Cut each tube at its sharpest bend, and at its longest sparse stretch, where it may also just end."""
     for tube in mixture.tubes:
         spacings = np.diff(tube.stations)
         is_sparse = spacings > 5 * np.median(spacings)
@@ -85,6 +85,8 @@ def cuts(mixture: TubeMixture) -> Iterator[Move]:
             stretches = tube.stations[_runs(is_sparse)]
             start, stop = stretches[np.diff(stretches).argmax()]
             yield Move((tube,), ("gap",), partial(_cut, tube.spline, start, stop))
+            larger = (0, start) if start > np.median(tube.stations) else (stop, tube.line.length)
+            yield Move((tube,), ("trim",), partial(list, [tube.spline.between(*larger)]))
         if tube.spline.bending > 1:
             sharpest = tube.line.positions[1 + _curvatures(tube.line).argmax()]
             yield Move((tube,), ("bend",), partial(_cut, tube.spline, sharpest, sharpest))

@@ -21,6 +21,8 @@ _TURN_PRICE = 25.0
 _BEND_THICKNESSES, _BEND_SPACINGS = 8.0, 2.0
 # The points on each side of a place from which the rate, and the variance, are estimated.
 _RATE_WINDOW, _VARIANCE_WINDOW = 9, 40
+# No part is thicker than this many times the median, or a tube would take in a blob at its end.
+_MOST_WIDENING = 3
 _LEAST_ASPECT = 12
 
 
@@ -50,9 +52,12 @@ class Tube:
         low, high = np.maximum(stops - _VARIANCE_WINDOW, 0), np.minimum(stops + _VARIANCE_WINDOW, count)
         sums = np.append(0, (weights * squares).cumsum())
         variances = (np.interp(high, counts, sums) - np.interp(low, counts, sums)) / (high - low)
+        stations = np.interp(stops, ranks, positions)
+        typical = np.median(np.interp(np.linspace(stations[0], stations[-1], 15), stations, variances))
+        variances = np.minimum(variances, _MOST_WIDENING**2 * typical)
 
         # The window is at least as long as the tube is thick, or points outside a bend would pile up in it.
-        stations, deviations = np.interp(stops, ranks, positions), np.sqrt(variances)
+        deviations = np.sqrt(variances)
         low = np.minimum(np.interp(stops - _RATE_WINDOW, stops, stations), stations - deviations)
         high = np.maximum(np.interp(stops + _RATE_WINDOW, stops, stations), stations + deviations)
         low, high = np.maximum(low, stations[0]), np.minimum(high, stations[-1])
@@ -110,6 +115,14 @@ class Tube:
         if self.line.is_closed:
             return float(cost + end_price)
         return float(cost + 2 * end_price + self.rates[[0, -1]] @ self.fades)
+
+    def between(self, start: float, stop: float) -> Tube:
+        """The part from one arc length to a greater one."""
+        inner = self.stations[(start < self.stations) & (self.stations < stop)]
+        stations = np.concatenate([[start], inner, [stop]])
+        rates, variances = (np.interp(stations, self.stations, own) for own in (self.rates, self.variances))
+        count = self.count * len(stations) / len(self.stations)
+        return Tube(self.spline.between(start, stop), stations - start, rates, variances, count)
 
     def log_intensity(self, projection: Projection) -> Array:
         """The logarithm of the expected number of points in a unit of volume."""

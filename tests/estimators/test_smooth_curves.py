@@ -86,9 +86,10 @@ def test_shapes_are_what_is_connected(parts, n_shapes):
     assert ManifoldClustering(random_state=0).fit(X).n_clusters_ == n_shapes
 
 
+@pytest.mark.parametrize("seed", [1, 3, 5])
 @pytest.mark.parametrize(("start", "n_shapes"), [((2, 0), 1), ((5, 0), 2)])
-def test_a_curve_is_joined_to_a_blob_only_if_it_runs_into_it(start, n_shapes):
-    own = np.random.default_rng(2)
+def test_a_curve_is_joined_to_a_blob_only_if_it_runs_into_it(start, n_shapes, seed):
+    own = np.random.default_rng(seed)
     X = np.vstack(
         [arc(own, (0, 0), 2 * np.sqrt(own.uniform(size=(600, 1))), n=600), stroke(own, [start, (25, 0)], 250)]
     )

@@ -94,6 +94,13 @@ def test_a_long_gap_is_cut():
     assert ends(descended(X, [(0, 0), (95, 0)])) == [[[0, 0], [20, 0]], [[90, 0], [95, 0]]]
 
 
+def test_a_stub_that_reaches_over_to_another_curve_is_trimmed():
+    rng = np.random.default_rng(11)
+    X = np.vstack([stroke(rng, [(0, 0), (30, 0)], 300), stroke(rng, [(40, -15), (40, 15)], 600)])
+    found = descended(X, [(0, 0), (40.3, 0)], [(40, -15), (40, 15)])
+    assert ends(found) == [[[0, 0], [30, 0]], [[40, -15], [40, 15]]]
+
+
 def test_a_second_tube_on_one_curve_is_removed():
     X = stroke(np.random.default_rng(6), [(0, 0), (30, 0)], 400)
     assert ends(descended(X, [(0, 0.1), (30, 0.1)], [(8, -0.1), (22, -0.1)])) == [[[0, 0], [30, 0]]]
