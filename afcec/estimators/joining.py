@@ -2,27 +2,23 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
-from scipy.linalg import qr
-from sklearn.base import clone
 
 from afcec._arrays import Array, Indices
-from afcec.density import Component, Density
+from afcec.density import Component
 from afcec.density.base import MappedNormal, offers
 from afcec.engine.problem import units_of
 from afcec.estimators import noise
 from afcec.estimators.afcec import AfCEC
 from afcec.estimators.noise import NOISE
-from afcec.estimators.parameters import is_auto
+from afcec.estimators.refitting import Refitter
 from afcec.geometry import consensus
 from afcec.geometry.atoms import STRAY, Atoms, curves_as_atoms, shapes_as_atoms
 from afcec.geometry.bodies import SURE, Link
-from afcec.geometry.functions import TOLERANCE
 from afcec.geometry.manifolds import Manifolds, as_they_are, manifolds_of
 from afcec.geometry.pieces import Piece
 
@@ -43,6 +39,7 @@ class Joining:
     units: Array = attrs.field(init=False)
     labels: Indices = attrs.field(init=False)  # each point's piece, or `NOISE`
     components: list[Any] = attrs.field(init=False)
+    refitter: Refitter = attrs.field(init=False)
     n_settled: int = 0  # the first pieces are whole by the tolerance, and are not recut
     unexplained: float = 0.0  # the share of the points in pieces that are thicker than the tolerance
 
@@ -50,6 +47,9 @@ class Joining:
         self.labels = _without_clutter(self.template, self.X)
         self.components = list(self.template.components_)
         self.units = self._units()
+        self.refitter = Refitter(
+            self.template, self.sample, self.X, self.weights, self.units, bool(self.tolerance)
+        )
         if self.tolerance:
             self._settle(self.tolerance)
 
@@ -74,92 +74,40 @@ class Joining:
         if not len(X) or not all(isinstance(own, MappedNormal) for own in self.components):
             return as_they_are(X, weights, labels, count)
         pieces = X, labels, self.components, self.units, self.tolerance or 0.0
-        atoms = (
-            curves_as_atoms(*pieces) if self.join == "curves" else shapes_as_atoms(*pieces, self.n_settled)
-        )
+        if self.join == "curves":
+            atoms = curves_as_atoms(*pieces)
+        else:
+            atoms = shapes_as_atoms(*pieces, self.n_settled)
         if not (atoms.owners != STRAY).any():
             return as_they_are(X, weights, np.zeros_like(labels), count)
         if self.tolerance:
             atoms.links.extend(self._curves_within(self.tolerance, atoms))
-        return manifolds_of(
-            X,
-            weights,
-            labels,
-            atoms,
-            self.units,
-            lambda owners: self.refitted(owners).components_,
-            count,
-            self.join == "shapes",
-        )
+
+        def components(owners: Indices) -> Sequence[Component]:
+            return self.refitted(owners).components_
+
+        return manifolds_of(X, weights, labels, atoms, self.units, components, count, self.join == "shapes")
 
     def refitted(self, owners: Indices) -> AfCEC:
         """The same kind of model, with one cluster for each owner of the points that are not noise."""
         start, weights = np.full(len(self.X), NOISE), self.weights.copy()
         start[self.labels != NOISE] = np.where(owners == STRAY, owners.max(initial=0), owners)
         weights[self.labels != NOISE] *= owners != STRAY
-        return self._fitted(self.sample, weights, init=start, max_iter=0, n_clusters="auto")
-
-    def _fitted(self, X: Any, weights: Array, **settings: Any) -> AfCEC:
-        model = clone(self.template).set_params(max_clusters=None, verbose=False, callback=None, **settings)
-        with warnings.catch_warnings():  # The first fit has said what there is to say about the data.
-            warnings.simplefilter("ignore", UserWarning)
-            return model.fit(X, sample_weight=weights)  # type: ignore[no-any-return]
+        return self.refitter.fitted(self.sample, weights, init=start, max_iter=0, n_clusters="auto")
 
     def final_pieces(self, owners: Indices) -> AfCEC:
         """As `refitted`, with each function turned to lie along its points."""
         model, kept = self.refitted(owners), np.flatnonzero(self.labels != NOISE)
-        total, components = (
-            self.weights.sum() - self.weights[kept[owners == STRAY]].sum(),
-            list(model.components_),
-        )
+        total = self.weights.sum() - self.weights[kept[owners == STRAY]].sum()
+        components = list(model.components_)
         for number, old in enumerate(components):
             rows = kept[owners == number]
-            components[number] = new = self._upright(old, rows)
+            components[number] = new = self.refitter.upright(old, rows)
             if new is not old:
                 losses = old.log_density(self.X[rows]) - new.log_density(self.X[rows])
                 model.cost_ += float(self.weights[rows] @ losses / total)
         model.components_ = type(model.components_)(components)
         return model
-
-    def _upright(self, density: Any, rows: Indices) -> Any:
-        """Of the functions that give about the same density, one that lies along the points.
-
-        A wall is the same Gaussian as ``z = f(x, y)``, as ``x = f(y, z)``, and as a line with wide residuals.
-        """
-        if (
-            not isinstance(density, Component)
-            or len(rows) <= self.X.shape[1]
-            or self.template.dependent_axis is not None
-        ):
-            return density
-        X, dim = self.X[rows], density.manifold_dim
-        if is_auto(self.template.manifold_dim):
-            dim = max(dim, Piece.of(density, X, self.units).dim)
-        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov((X / self.units).T)))
-        n_across = X.shape[1] - dim
-        distances = consensus.distances_from(density, X, self.units)
-        if not dim or not n_across or not np.mean(distances**2) > 2 * variances[:n_across].sum():
-            return density
-        across = sorted(qr(axes[:, :n_across].T, pivoting=True)[2][:n_across].tolist())
-        other = self._one(rows, manifold_dim=dim, dependent_axis=None if density.frame else across)
-        if other is None or np.median(consensus.distances_from(other, X, self.units)) >= np.median(distances):
-            return density
-        loss = np.mean(density.log_density(X) - other.log_density(X))
-        return other if self.tolerance or loss < TOLERANCE else density
-
-    def _like(self, rows: Indices, like: Density | None) -> Density | None:
-        """One cluster for some rows, of the same dimension as another, or else a curve."""
-        if like is None or isinstance(like, Component):
-            return self._upright(self._one(rows, manifold_dim=like.manifold_dim if like else 1), rows)  # type: ignore[no-any-return]
-        return self._one(rows)
-
-    def _one(self, rows: Indices, **settings: Any) -> Density | None:
-        sample = self.sample.iloc[rows] if hasattr(self.sample, "iloc") else self.X[rows]
-        settings |= {"n_clusters": 1, "noise": False, "init": np.zeros(len(rows), int), "max_iter": 0}
-        try:
-            return self._fitted(sample, self.weights[rows], **settings).components_[0]  # type: ignore[no-any-return]
-        except ValueError:  # The family cannot fit these points.
-            return None
 
     def _settle(self, tolerance: float) -> None:
         """Merge the surfaces that one function explains, and share the points out among them again."""
@@ -170,7 +118,7 @@ class Joining:
         X, inliers = self.X, {}
         for label, component in enumerate(self.components):
             if len(rows := np.flatnonzero(self.labels == label)):
-                self.components[label] = component = self._upright(component, rows)
+                self.components[label] = component = self.refitter.upright(component, rows)
                 is_inlier = consensus.distances_from(component, X[rows]) <= tolerance
                 if is_inlier.mean() >= consensus.EXPLAINED:
                     inliers[label] = rows[is_inlier]
@@ -188,12 +136,14 @@ class Joining:
         }
         if not hosts:
             return
-        groups = consensus.merged(X, list(inliers.values()), hosts, self._like, tolerance)
+        groups = consensus.merged(X, list(inliers.values()), hosts, self.refitter.like, tolerance)
         owners = np.full(len(X), NOISE)
         for number, group in enumerate(groups):
             owners[np.isin(self.labels, np.array(list(inliers))[group.pieces])] = number
         is_free = (owners != NOISE) | (self.labels == NOISE)
-        densities, owners = consensus.refined(X, is_free, owners, groups, self._like, tolerance, has_noise)
+        densities, owners = consensus.refined(
+            X, is_free, owners, groups, self.refitter.like, tolerance, has_noise
+        )
         self.labels = np.where(is_free, owners, self.labels + len(densities))
         self.components, self.n_settled = densities + self.components, len(densities)
 
@@ -201,9 +151,9 @@ class Joining:
         """Links between the smooth curves that one function explains."""
         kept = np.flatnonzero(self.labels != NOISE)
         members = [np.sort(kept[rows]) for _, rows in atoms.curves]
-        hosts = {i: own for i, rows in enumerate(members) if (own := self._like(rows, None))}
+        hosts = {i: own for i, rows in enumerate(members) if (own := self.refitter.like(rows, None))}
         arcs = [int(atoms.owners[rows[0]]) for _, rows in atoms.curves]
-        for group in consensus.merged(self.X, members, hosts, self._like, tolerance) if hosts else ():
+        for group in consensus.merged(self.X, members, hosts, self.refitter.like, tolerance) if hosts else ():
             yield from (Link(SURE, arcs[group.pieces[0]], arcs[other]) for other in group.pieces[1:])
 
 

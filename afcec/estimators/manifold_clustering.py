@@ -31,6 +31,7 @@ from afcec.estimators.noise import NOISE
 from afcec.estimators.notes import Note
 from afcec.estimators.summary import Summary
 from afcec.family import Family
+from afcec.geometry.atoms import STRAY
 from afcec.geometry.centre import MOST, tubes_through
 from afcec.geometry.junctions import centre_lines, running_together
 from afcec.geometry.landmarks import LocalOdds, landmarks_of
@@ -157,10 +158,8 @@ class ManifoldClustering(MeasuringEstimator):
         X = as_pandas(X)
         points = check_points(self, X, reset=True)
         weights = check_weights(sample_weight, len(points))
-        count, join = (
-            parameters.count(self.n_clusters),
-            parameters.one_of("join", self.join, ["shapes", "curves"]),
-        )
+        count = parameters.count(self.n_clusters)
+        join = parameters.one_of("join", self.join, ["shapes", "curves"])
         tolerance = None if self.tolerance is None else parameters.positive("tolerance", self.tolerance)
         template = self._template()
         if join == "curves" and points.shape[1] < 2:
@@ -176,24 +175,20 @@ class ManifoldClustering(MeasuringEstimator):
         with np.errstate(all="ignore"):  # A piece that is one repeated point has no length.
             joining = Joining(template, sample, points, weights, join, tolerance)
             found = joining.manifolds(count)
-        self.pieces_, self.piece_labels_, self.joins_ = (
-            joining.final_pieces(found.owners),
-            found.labels,
-            found.joins,
-        )
+        self.pieces_ = joining.final_pieces(found.owners)
+        self.piece_labels_, self.joins_ = found.labels, found.joins
         self.tubes_, self.tube_pieces_, self.tolerance_ = found.tubes, found.tube_pieces, tolerance
-        members = [
-            points[joining.labels != NOISE][found.owners == piece] for piece in range(len(found.labels))
-        ]
+        kept = points[joining.labels != NOISE]
+        members = [kept[found.owners == piece] for piece in range(len(found.labels))]
         self.units_ = joining.units
         self.landmarks_, self.reach_ = landmarks_of(members, found.reaches, self.units_)
         self.__dict__.pop("_known_lines", None)
         self.n_clusters_ = int(self.piece_labels_.max(initial=-1)) + 1
         self.labels_ = self.predict(X)
-        self._report(self._notes(joining, count))
+        self._report(self._notes(joining, count, np.sum(found.owners == STRAY) / len(points)))
         return self
 
-    def _notes(self, joining: Joining, count: int | None) -> Iterator[Note]:
+    def _notes(self, joining: Joining, count: int | None, stray_share: float) -> Iterator[Note]:
         # Of the first fit's notes, those that name no cluster still hold. It has warned of them already.
         first = [
             note for note in joining.template.notes_ if not re.search(rf"clusters? \d|{_ON_PIECES}", note)
@@ -212,6 +207,7 @@ class ManifoldClustering(MeasuringEstimator):
         if self.join == "shapes":
             yield from notes.on_several_curves([len(own) for own in tubes])
         else:
+            yield from notes.on_points_off_curves(0 if self.noise_ else stray_share)
             is_curve = [bool(own) and all(tube.is_slender for tube in own) for own in tubes]
             yield from notes.on_thick_curves([i for i, flag in enumerate(is_curve) if not flag])
         clusters = [int(self.piece_labels_[pieces[0]]) for pieces in self.tube_pieces_]

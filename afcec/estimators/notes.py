@@ -16,6 +16,7 @@ _NOTABLE_GAIN = 50
 _NOTABLE_GAIN_PER_POINT = 0.002
 # In standard errors: a possible bias that is worth a note.
 _NOTABLE_OVERLAP = 2
+_NOTABLE_STRAYS = 0.02
 
 # A warning if the result may be wrong. Plain text goes only into `notes_` and the summary.
 Note = Warning | str
@@ -95,6 +96,14 @@ def on_thick_curves(labels: Sequence[int]) -> Iterator[Warning]:
         yield UserWarning(
             f"The points of {_named(labels)} do not lie along a curve: they are too wide for their length. "
             "They may be clutter, for noise=True, or blobs or surfaces, for join='shapes'."
+        )
+
+
+def on_points_off_curves(share: float) -> Iterator[Warning]:
+    """That some points have the label of a curve that does not pass through them."""
+    if share > _NOTABLE_STRAYS:
+        yield UserWarning(
+            f"{share:.0%} of the points lie on no curve, and have the nearest one's label. For -1, pass noise=True."
         )
 
 

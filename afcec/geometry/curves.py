@@ -38,6 +38,11 @@ class Curve(NamedTuple):
     tube: Tube
     rows: Indices
 
+    @classmethod
+    def of(cls, tube: Tube, X: Array, rows: Indices) -> Curve:
+        """Put some rows in order."""
+        return cls(tube, rows[tube.line.project(X[rows]).positions.argsort()])
+
 
 def find_curves(X: Array, seeds: Sequence[Indices], least_thickness: float = 0) -> list[Curve]:
     """Search from some stretches of curve, each given as rows in order along it."""
@@ -46,11 +51,8 @@ def find_curves(X: Array, seeds: Sequence[Indices], least_thickness: float = 0) 
     whole = TubeMixture(X, floors_of(X) + least_thickness**2)
     rows = np.random.default_rng(0).permutation(len(X))[: max(_MOST_POINTS, _POINTS_PER_SEED * len(seeds))]
     best = TubeMixture(X[rows], whole.floors[rows])
-    _search(
-        best,
-        [_first_guess(X[seed]) for seed in seeds],
-        [np.isin(rows, seed).astype(np.float64) for seed in seeds],
-    )
+    members = [np.isin(rows, seed).astype(np.float64) for seed in seeds]
+    _search(best, [_first_guess(X[seed]) for seed in seeds], members)
     shares = best.responsibilities[[tube.is_slender for tube in best.tubes]]
     if np.sum(shares * (shares.sum(axis=0) - shares)) > _MUCH_OVERLAP * len(rows):
         again, arcs = TubeMixture(best.X, best.floors), [arc for tube in best.tubes for arc in _arcs(tube)]
@@ -58,19 +60,14 @@ def find_curves(X: Array, seeds: Sequence[Indices], least_thickness: float = 0) 
         best = min(best, again, key=lambda mixture: mixture.cost)
 
     owners = np.argmax([*map(whole.intensity, best.tubes), whole.background], axis=0)
-    members = [np.flatnonzero(owners == number) for number in range(len(best.tubes))]
-    return [
-        Curve(tube, own[tube.line.project(X[own]).positions.argsort()])
-        for tube, own in zip(best.tubes, members, strict=True)
-    ]
+    return [Curve.of(tube, X, np.flatnonzero(owners == number)) for number, tube in enumerate(best.tubes)]
 
 
 def floors_of(X: Array) -> Array:
     """The least variance at each point: nothing shows that is finer than their spacing, or their rounding."""
     distinct = np.unique(X, axis=0)
-    spacings = (
-        KDTree(distinct).query(X, np.arange(2, min(len(distinct), _NEIGHBOURS + 1) + 1))[0].mean(axis=1)
-    )
+    ranks = np.arange(1, min(len(distinct), _NEIGHBOURS + 1))
+    spacings = KDTree(distinct).query(X, 1 + ranks)[0].mean(axis=1)
     rounding = min(np.diff(np.unique(column)).min(initial=np.inf) for column in X.T)
     return (_SPACING_SHARE * spacings) ** 2 + (rounding / 2) ** 2  # type: ignore[no-any-return]
 

@@ -70,7 +70,7 @@ def _reclaimed(X: Array, is_free: Mask, curves: Sequence[Curve]) -> list[Curve]:
         is_within = tube.line.project(X, 2 * tube.thickness).squares < np.inf
         rows = np.union1d(rows, np.flatnonzero(is_free & is_within))
         is_free[rows] = False
-        result.append(Curve(tube, rows[tube.line.project(X[rows]).positions.argsort()]))
+        result.append(Curve.of(tube, X, rows))
     return result
 
 

@@ -164,6 +164,14 @@ def test_what_is_not_a_curve_is_reported():
         ManifoldClustering(join="curves", random_state=0).fit(X)
 
 
+def test_points_that_are_on_no_curve_are_reported():
+    X = np.vstack(
+        [stroke(np.random.default_rng(3), [(0, 0), (30, 0)], 100), [(2, 9), (15, -12), (28, 14), (9, 20)]]
+    )
+    with pytest.warns(UserWarning, match="4% of the points lie on no curve"):
+        ManifoldClustering(join="curves", random_state=0).fit(X)
+
+
 def test_curves_that_run_together_are_reported():
     x = np.linspace(-30, 30, 100)
     X, _ = strokes([(-30, 0), (30, 0)], np.column_stack([x, x**2 / 200]), n=600)
