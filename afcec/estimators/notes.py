@@ -103,7 +103,8 @@ def on_points_off_curves(share: float) -> Iterator[Warning]:
     """That some points have the label of a curve that does not pass through them."""
     if share > _NOTABLE_STRAYS:
         yield UserWarning(
-            f"{share:.0%} of the points lie on no curve, and have the nearest one's label. For -1, pass noise=True."
+            f"{share:.0%} of the points lie on no curve, and have the nearest one's label. "
+            "For -1, pass noise=True."
         )
 
 

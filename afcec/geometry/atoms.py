@@ -7,6 +7,7 @@ from itertools import compress, pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from afcec._arrays import Array, Indices, rows_by_group
 from afcec.density.base import MappedNormal
@@ -17,8 +18,8 @@ from afcec.geometry.pieces import Piece
 
 STRAY = -1
 _FEWEST = 5
-# If most points are in pieces of this slenderness, they may be on thick curves.
-_LONG = 3
+# If this share of the points is in pieces of this slenderness, they may all be on thick curves.
+_NEARLY_ALL, _LONG = 0.75, 3
 # A curve is cut into arcs that turn by this many radians, which a function can follow.
 _TURN = 1.1
 
@@ -59,15 +60,12 @@ def shapes_as_atoms(
     stretches = list(_stretches(X, np.where(is_settled, STRAY, labels), components, units))
     standing = list(compress(stretches, _standing_out(scaled, stretches)))
     is_free, is_standing = ~is_settled, np.zeros(len(X), bool)
-    for rows, piece in stretches:
-        is_free[rows] = piece.dim == 1
     for rows, piece in standing:
         is_standing[rows] = piece.dim == 1
-    # Thick pieces take part in the search too, since one may be a crossing.
-    seeds = [(rows, piece) for rows, piece in stretches if piece.dim == 1 < X.shape[1]]
-    n_long = sum(len(rows) for rows, piece in seeds if piece.slenderness > _LONG)
-    has_curves = is_standing.any() or n_long >= len(X) / 2
-    found = curves_among(scaled, np.flatnonzero(is_free), seeds, tolerance) if has_curves else []
+    is_seed = _may_be_on_curves(scaled, stretches, is_standing)
+    for (rows, _), flag in zip(stretches, is_seed, strict=True):
+        is_free[rows] = flag
+    found = curves_among(scaled, np.flatnonzero(is_free), list(compress(stretches, is_seed)), tolerance)
     curves = true_curves(scaled, found, is_standing, is_free)
 
     owners, links = _arcs(scaled, curves)
@@ -84,6 +82,19 @@ def shapes_as_atoms(
         owners[rest] = n_thin + cells
         links += [Link(strength, n_thin + a, n_thin + b) for strength, a, b in between]
     return Atoms(owners, curves, n_arcs, n_thin, links, range(n_arcs, n_arcs + len(settled)))
+
+
+def _may_be_on_curves(X: Array, stretches: Sequence[Stretch], is_standing: Mask) -> list[bool]:
+    """A thick piece may be a crossing, if it touches a curve or if nearly all the pieces are long."""
+    is_line = [piece.dim == 1 < X.shape[1] for _, piece in stretches]
+    n_long = sum(len(rows) for rows, piece in compress(stretches, is_line) if piece.slenderness > _LONG)
+    if n_long > _NEARLY_ALL * len(X):
+        return is_line
+    gaps = KDTree(X[is_standing]).query(X)[0]
+    return [
+        flag and gaps[rows].min() < piece.reach
+        for flag, (rows, piece) in zip(is_line, stretches, strict=True)
+    ]
 
 
 def curves_among(X: Array, rows: Indices, stretches: Sequence[Stretch], tolerance: float) -> list[Curve]:

@@ -19,8 +19,8 @@ from afcec.geometry.tubes import Tube
 _TOUCHING = 2.0
 # The stations at an end that show how wide a gap chance can leave there.
 _STATIONS = 15
-# Curves that stay within a deviation for this many of them meet at under four degrees.
-_TOGETHER = 30
+# Curves that touch for this many times the distance of touching meet at under ten degrees.
+_TOGETHER = 12
 
 
 class Junction(NamedTuple):
@@ -93,7 +93,7 @@ def running_together(tubes: Sequence[Tube]) -> Iterator[tuple[int, int]]:
     """The pairs that cannot be told apart for a long stretch, as where one is tangent to another."""
     points = [tube.line.at(tube.stations) for tube in tubes]
     for a, b in combinations(range(len(tubes)), 2):
-        near = np.hypot(tubes[a].thickness, tubes[b].thickness)
+        near = _TOUCHING * np.hypot(tubes[a].thickness, tubes[b].thickness)
         is_near = tubes[b].line.project(points[a], near).squares < np.inf
         if np.diff(tubes[a].stations)[is_near[1:] & is_near[:-1]].sum() > _TOGETHER * near:
             yield a, b
