@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from afcec._arrays import Array, Indices, rows_by_group
+from afcec._arrays import Array, Indices, Mask, rows_by_group
 from afcec.density.base import MappedNormal
 from afcec.geometry.bodies import SURE, Link, cells_of
 from afcec.geometry.curves import Curve, find_curves
