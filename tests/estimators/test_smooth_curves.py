@@ -103,6 +103,19 @@ def test_thick_shapes_keep_their_points(name, seed, least):
     assert adjusted_rand_score(truth, ManifoldClustering(random_state=seed).fit_predict(X)) > least
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_thick_rings_are_grown_through_a_tangle_of_crossings():
+    own = np.random.default_rng(0)
+    X, truth = scene(*(arc(own, (0.55 * i, -0.9 * (i % 2)), 1, n=300, noise=0.05) for i in range(5)))
+    assert adjusted_rand_score(truth, ManifoldClustering(join="curves", random_state=0).fit_predict(X)) > 0.65
+
+
+def test_a_second_search_parts_rings_that_the_first_left_linked():
+    own = np.random.default_rng(100)
+    X, _ = scene(*(arc(own, (1.3 * i, 0), 1, n=600) for i in range(3)))
+    assert ManifoldClustering(random_state=0).fit(X).n_clusters_ == 3
+
+
 def test_a_branched_cluster_gives_each_point_its_curve_and_its_position(tmp_path):
     (X, truth), model = SCENES["T"][0], fitted("T")
     afcec.save(model, tmp_path / "T.json")
