@@ -67,8 +67,8 @@ class ManifoldClustering(MeasuringEstimator):
         only cross are apart in both.
     tolerance : float, optional
         A distance in the data's units. Pieces that one function or equation explains within it are one
-        manifold, however unevenly their points lie. With `noise`, a point
-        that is further from every one is noise.
+        manifold, however unevenly their points lie. With `noise`, a point that is further from every one is
+        noise.
     family : str, FunctionFamily or a list of them, default="quadratic"
     manifold_dim : int, "auto" or None, default="auto"
     noise, n_jobs, verbose

@@ -43,8 +43,9 @@ def curves_as_atoms(
     """Take every point to lie on a curve. `labels` has the position of each point's component."""
     stretches = list(_stretches(X, labels, components, units))
     curves = curves_among(X / units, np.arange(len(X)), stretches, tolerance)
-    owners, links = _arcs(X / units, curves)
-    return Atoms(owners, curves, int(owners.max()) + 1, int(owners.max()) + 1, links)
+    owners, links = _arcs(X, curves)
+    n_arcs = int(owners.max()) + 1
+    return Atoms(owners, curves, n_arcs, n_arcs, links)
 
 
 def shapes_as_atoms(
@@ -138,7 +139,7 @@ def _arcs(X: Array, curves: Sequence[Curve]) -> tuple[Indices, list[Link]]:
     """The arc of each point, and the links from each arc to the next."""
     owners, links, first = np.full(len(X), STRAY), list[Link](), 0
     for tube, rows in curves:
-        turning = np.linalg.norm(np.diff(tube.line.tangents_at(tube.stations), axis=0), axis=1).sum()
+        turning = np.linalg.norm(tube.turns, axis=1).sum()
         count = max(min(int(turning / _TURN) + 1, len(rows) // (3 * _fewest(X))), 1)
         owners[rows] = first + np.arange(len(rows)) * count // len(rows)
         arcs = [*range(first, first + count)] + [first] * (tube.line.is_closed and count > 2)

@@ -52,21 +52,21 @@ class _Joiner:
         radii, neighbours = tree.query(tree.data, np.arange(min(_NEIGHBOURS + 1, tree.n)) + 1)
         self.spacings = [np.median(own) + 1e-300 for own in np.split(radii[:, -1], self.sizes.cumsum()[:-1])]
         found = list(contacts(pieces, neighbours, atoms.n_arcs, atoms.n_thin))
-        self.entries = {(a, b) for a, b, *_ in found if self._enters(a, b)}
+        bodies = tree.data[self.sizes[: atoms.n_thin].sum() :]
+        self.entries = {(a, b) for a, b, *_ in found if self._enters(a, b, bodies)}
         # A curve has many places for a chance gap, so a dip straight ahead of it does not count.
         self.contacts = [own._replace(level=1) if own[:2] in self.entries else own for own in found]
         self.groups, self.links = DisjointSet(range(len(pieces))), list[Link]()
         for link in atoms.links:
             self._add(*link)
 
-    def _enters(self, arc: int, cell: int) -> bool:
+    def _enters(self, arc: int, cell: int, bodies: Array) -> bool:
+        """Whether a curve runs into a cell. `bodies` has the points of all the cells, in order."""
         if arc not in self.tubes or cell in self.thin:
             return False
-        bodies = np.vstack([piece.points for piece in self.pieces[len(self.thin) :]])
         start = self.sizes[len(self.thin) : cell].sum()
-        return bool(
-            entered(self.tubes[arc], bodies, self.spacings[cell] / 2)[start : start + self.sizes[cell]].any()
-        )
+        is_entered = entered(self.tubes[arc], bodies, self.spacings[cell] / 2)
+        return bool(is_entered[start : start + self.sizes[cell]].any())
 
     def _add(self, strength: float, a: int, b: int) -> None:
         self.links.append(Link(strength, a, b))

@@ -104,13 +104,17 @@ class Tube:
         chords = ends - self.line.at(np.array([step, length - step]))
         return ends, chords / np.linalg.norm(chords, axis=1, keepdims=True)
 
+    @property
+    def turns(self) -> Array:
+        """The change in the unit tangent from each station to the next."""
+        return np.diff(self.line.tangents_at(self.stations), axis=0)
+
     @cached_property
     def cost(self) -> float:
         """Its description length, plus the points that it expects, which a Poisson likelihood charges for."""
         d = self.line.vertices.shape[1]
         cost = self.count + (_TERM_PRICE + d) * self.spline.n_terms + self.spline.bending
-        turns = np.diff(self.line.tangents_at(self.stations), axis=0)
-        cost += _TURN_PRICE * np.sum(turns**2)
+        cost += _TURN_PRICE * np.sum(self.turns**2)
         end_price = _END_PRICE * math.log(self.count) + d
         if self.line.is_closed:
             return float(cost + end_price)
