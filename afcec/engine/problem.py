@@ -122,6 +122,12 @@ class Problem:
         """Whether it is slow to fit a new cluster, unless RANSAC has found its shape."""
         return all(candidate.needs_start for candidate in self.candidates[self.n_background :])
 
+    @cached_property
+    def is_flexible(self) -> bool:
+        """Whether a shape has more freedom than a parabola in each column, so that two may cross often."""
+        d = len(self.feature_names)
+        return d > 1 and any(generator.minimal_sample_sizes[0] >= 2 * d for generator in self.generators)
+
     @property
     def is_conditional(self) -> bool:
         """Whether the clusters are regressions."""

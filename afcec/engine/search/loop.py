@@ -146,12 +146,19 @@ class _Budget:
     @property
     def remaining(self) -> int:
         """The proposals that are left, if none pays."""
-        return max(round(sum(self._credit.values())), 0) + len(self._unchecked)
+        return self._total_credit + len(self._unchecked) + self._may_agglomerate
+
+    @property
+    def _total_credit(self) -> int:
+        return max(round(sum(self._credit.values())), 0)
 
     def next(self, proposer: Proposer[Any]) -> tuple[Move | None, int]:
         """A move, if any applies, and the slot to make it about."""
         if self._unchecked:
             return Proposer.split_modes, self._unchecked.pop()
+        if self._may_agglomerate and not self._total_credit:
+            self._may_agglomerate = False
+            return Proposer.agglomerate, 0
         slot = list(self._credit)[draw(np.maximum([*self._credit.values()], 1e-9), self._rng)]
         self._credit[slot] = max(self._credit[slot], 0) - 1  # Credit may go below zero.
         priors = proposer.priors(slot)
@@ -194,6 +201,8 @@ class _Budget:
         self._credit = {
             slot: min(self._credit.get(slot, 0) + earned.get(slot, 0), full[slot]) for slot in full
         }
+        # That is the last move of a search, where moments make it cheap.
+        self._may_agglomerate = partition.has_moments and not self._is_final_pass
         self._unchecked = [slot for slot in clusters if slot in changed or slot in self._unchecked]
 
     def _full_credit(self, partition: LabelledPartition, n_clusters: int) -> float:

@@ -10,6 +10,7 @@ from typing import Any, Generic
 import numpy as np
 
 from afcec._arrays import Array, Indices, Mask
+from afcec.engine.search.crossings import LEAST_SIDE, crossings
 from afcec.engine.search.hypotheses import consensus
 from afcec.engine.search.modes import best_cut, stretches
 from afcec.engine.seeding import nearest_centre, spread_centres, squared_distances
@@ -25,6 +26,7 @@ _REGROUP_PRIOR_WITHOUT_ROOM = 10
 _MERGE_PRIOR_IF_CLUSTERS_ARE_FREE = 0.25
 _SWAP_PRIOR_FOR_REGRESSIONS = 5
 _WITHIN_PRIOR = 3
+_UNCROSS_PRIOR = 5
 
 # With moments and no more candidates than these, a trial can afford to try them all at each refit.
 _FEW_CANDIDATES = 4
@@ -77,12 +79,13 @@ class Proposer(Generic[L]):
             Proposer.release: (problem.n_background, 1),
             Proposer.extend: (has_company and is_spatial and (problem.n_background or not has_moments), 1),
             Proposer.swap_tails: (has_pair, 1 if is_spatial else _SWAP_PRIOR_FOR_REGRESSIONS),
+            Proposer.uncross: (has_pair and problem.is_flexible, _UNCROSS_PRIOR),
             Proposer.resplit: (has_pair, 1),
             Proposer.regroup: (has_pair and is_spatial, regroup_prior if has_moments else 1),
             Proposer.exchange: (has_pair and not problem.has_free_slots, 1),
         }
         if problem.needs_starts:  # RANSAC then takes the place of every cut.
-            for move in Proposer.split, Proposer.shatter, Proposer.regroup:
+            for move in Proposer.split, Proposer.shatter, Proposer.regroup, Proposer.uncross:
                 del table[move]
             table[Proposer.ransac_within] = room > 0, _WITHIN_PRIOR
             table[Proposer.resplit] = has_pair, _WITHIN_PRIOR
@@ -178,6 +181,23 @@ class Proposer(Generic[L]):
             trial.move(trial.members(other), kept)
         return True
 
+    def agglomerate(self, trial: L, slot: int) -> bool:
+        """Cut the clusters' single-linkage tree where the objective is least. A blob may be in many pieces."""
+        path, roots = trial.copy(), {cluster: cluster for cluster in self.clusters.tolist()}
+        least, best = path.objective, None
+        for pair in self._pairs.tolist():
+            kept, other = (roots[cluster] for cluster in pair)
+            if kept != other:
+                roots = {cluster: kept if root == other else root for cluster, root in roots.items()}
+                path.move(path.members(other), kept)
+                path.refit()
+                if path.objective < least:
+                    least, best = path.objective, roots
+        for cluster, root in (best or {}).items():
+            if root != cluster:
+                trial.move(trial.members(cluster), root)
+        return best is not None
+
     def dissolve(self, trial: L, slot: int) -> bool:
         """Hand a cluster's points to the others."""
         if can := trial.can_dissolve(slot):
@@ -206,11 +226,17 @@ class Proposer(Generic[L]):
             return False
         from_both = sum(np.abs(self._residuals(cluster, rows)).sum(axis=1) for cluster in (a, b))
         rank = int(len(rows) * self.rng.random() ** 4)  # Mostly among the nearest.
-        tails = rows[self._beyond(rows, rows[np.argsort(from_both)[rank]])]
-        is_in_a = trial.labels[tails] == a
-        trial.move(tails[is_in_a], b)
-        trial.move(tails[~is_in_a], a)
-        return True
+        return _swap(trial, rows[self._beyond(rows, rows[np.argsort(from_both)[rank]])], a, b)
+
+    def uncross(self, trial: L, slot: int) -> bool:
+        """Swap tails wherever two curves cross. Between their envelopes, one swap alone gains nothing."""
+        a, b = self._pair_of(slot)
+        rows, axis = np.append(trial.members(a), trial.members(b)), self._below(self._points.shape[1])
+        X = self.problem.X[rows, : len(self.problem.feature_names)]
+        if len(rows) < 4 * LEAST_SIDE:
+            return False
+        places = crossings(X[:, axis], np.delete(X, axis, axis=1), trial.labels[rows] == a, self.rng)
+        return _swap(trial, rows[places.searchsorted(X[:, axis], side="right") % 2 == 1], a, b)
 
     def resplit(self, trial: L, slot: int) -> bool:
         """Join two clusters, and split them anew."""
@@ -226,7 +252,9 @@ class Proposer(Generic[L]):
         for cluster in self.clusters[nearest[self.clusters].argsort()[:count]].tolist():
             self._cut_across(trial, cluster)
         trial.refit()
-        return self._shrink(trial, len(self.clusters))
+        # A slot that is free and costs nothing would otherwise stay empty, with two shapes in another.
+        is_extra_free = len(self.clusters) < self.max_clusters and not self.problem.counts_clusters
+        return self._shrink(trial, len(self.clusters) + is_extra_free)
 
     def exchange(self, trial: L, slot: int) -> bool:
         """Swap the points of two clusters, and so the candidates that they are tied to."""
@@ -329,3 +357,11 @@ def _set_apart(trial: L, rows: Indices, order: Array, count: int) -> bool:
         return False
     trial.move(rows[order.argpartition(count)[:count]])
     return True
+
+
+def _swap(trial: L, rows: Indices, a: int, b: int) -> bool:
+    """Give each of some points of two clusters to the other."""
+    is_in_a = trial.labels[rows] == a
+    trial.move(rows[is_in_a], b)
+    trial.move(rows[~is_in_a], a)
+    return len(rows) > 0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from itertools import islice
 from typing import Generic, NamedTuple, TypeVar
@@ -51,6 +52,7 @@ class Strategy:
     observer: Observer = attrs.field(factory=Observer)
     budget_scale: float = 1.0  # a factor on the search's credit
     initial_credit: float = 1.0  # the share of that which it starts with
+    is_rough: bool = False  # whether a more careful descent will follow
 
     @property
     def has_given_start(self) -> bool:
@@ -73,13 +75,15 @@ class Strategy:
 
     def rough(self) -> Strategy:
         """The same, but a descent stops where it starts to crawl."""
-        return attrs.evolve(self, tol=max(self.tol, _ROUGH_TOL))
+        return attrs.evolve(self, tol=max(self.tol, _ROUGH_TOL), is_rough=True)
 
     def _wants_hartigan(self, partition: Partition) -> bool:
         if self.method != "auto":
             return self.method == "hartigan"
-        n_parameters = len(partition.clusters()) * partition.problem.simplest.n_parameters
-        return partition.problem.total_weight < _HARTIGAN_POINTS_PER_PARAMETER * n_parameters
+        # A search makes them if they suit the average cluster, and the last descent if they suit any.
+        sizes = partition.sizes()[partition.clusters()]
+        size = sizes.sum() / max(len(sizes), 1) if self.is_rough else sizes.min(initial=math.inf)
+        return bool(size < _HARTIGAN_POINTS_PER_PARAMETER * partition.problem.simplest.n_parameters)
 
 
 class ForgoneGain(NamedTuple):
