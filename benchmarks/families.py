@@ -6,16 +6,16 @@ import tracemalloc
 import warnings
 
 from sklearn.cluster import KMeans
-from sklearn.mixture import GaussianMixture
 
 from afcec import AfCEC
 from afcec_families import Symbolic
-from harness import SHARED, beside, public, seconds, sheets, skipped
+from harness import SHARED, beside, mixture_seconds, public, seconds, sheets, skipped
 
 # The options, and the cost on dog that is not to be exceeded.
 KINDS = {
     "quadratic": ({}, None),
     "spline": ({"family": "spline"}, -1.902),
+    "sphere": ({"family": "sphere"}, None),
     "a*exp(b*x)": ({"family": Symbolic("a*exp(b*x)")}, -1.857),
     "rotate=True": ({"rotate": True}, -1.857),
 }
@@ -30,8 +30,8 @@ def fits() -> None:
             beside(
                 f"{name}, {kind}, cost {cost:.3f}",
                 lambda seed, X=X, o=options: seconds(lambda: AfCEC(5, random_state=seed, **o).fit(X)),
-                lambda seed, X=X: seconds(lambda: GaussianMixture(5, n_init=10, random_state=seed).fit(X)),
-                f"at most {2 if most else 0.4}" + f", cost at most {most}" * bool(most and name == "dog"),
+                lambda seed, X=X: mixture_seconds(X, 5, seed),
+                f"at most {2 if options else 0.4}" + f", cost at most {most}" * bool(most and name == "dog"),
             )
     if not SHARED.is_dir():
         skipped("the fits")

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import dask.array
 import numpy as np
+from afcec_fourier import Fourier
 from sklearn.metrics import adjusted_rand_score
 
 from afcec import CEC, AfCEC, RegressionMixture, datasets
-from afcec_fourier import Fourier
 from harness import SHARED, beside, mixture_seconds, public, reference, seconds, sheets, skipped
 
 Curves = Callable[[np.random.Generator, np.ndarray], np.ndarray]
@@ -56,7 +56,13 @@ CROSSINGS: dict[str, tuple[Curves, object, tuple[int, int], float, tuple[float, 
 }
 HELD_OUT: dict[str, tuple[Curves, object, tuple[int, int], float, tuple[float, float]]] = {
     "six harmonics": (lambda rng, t: _series(rng, t, 6), Fourier(6, 24), (500, 500), 0.08, (0, 24)),
-    "three periods, unequal sizes": (lambda rng, t: _series(rng, 3 * t), Fourier(), (600, 250), 0.08, (0, 6 * np.pi)),
+    "three periods, unequal sizes": (
+        lambda rng, t: _series(rng, 3 * t),
+        Fourier(),
+        (600, 250),
+        0.08,
+        (0, 6 * np.pi),
+    ),
     "chirps by splines": (_chirp, "spline", (400, 250), 0.03, (1990, 2020)),
     "series by splines, 6,000 rows": (_series, "spline", (3000, 3000), 0.06, (0, 5e-3)),
 }

@@ -4,10 +4,9 @@ import runpy
 import sys
 
 import numpy as np
-from sklearn.mixture import GaussianMixture
 
 from afcec import AfCEC
-from harness import SHARED, beside, public, reference, seconds, skipped
+from harness import SHARED, beside, mixture_seconds, public, reference, seconds, skipped
 
 if not SHARED.is_dir():
     skipped("the comparison with R")
@@ -37,6 +36,6 @@ for name, peer in reference()["afcec_r"]["sets"].items():
     beside(
         name,
         lambda seed, X=X, k=k: seconds(lambda: AfCEC(k, random_state=seed).fit(X)),
-        lambda seed, X=X, k=k: seconds(lambda: GaussianMixture(k, n_init=10, random_state=seed).fit(X)),
+        lambda seed, X=X, k=k: mixture_seconds(X, k, seed),
         "at most 0.25",
     )

@@ -14,13 +14,12 @@ from pathlib import Path
 import numpy as np
 from joblib import Parallel, delayed
 from sklearn.metrics import adjusted_rand_score
-from sklearn.mixture import GaussianMixture
 
 import flawed_scenes
 import subject_scenes
 from afcec import RegressionMixture
 from curve_scenes import TUNED, UNSEEN, Scene
-from harness import SHARED, seconds, skipped
+from harness import SHARED, beside, mixture_seconds, public, seconds, skipped
 
 FLEXMIX = """
 suppressMessages(library(flexmix)); set.seed(0); d <- read.csv(commandArgs(TRUE)[1])
@@ -77,8 +76,8 @@ def coverage() -> None:
 def flaws() -> None:
     """The count and the intervals where errors are not normal, over 20 draws. Only the formula is given."""
     path = SHARED / "flaws.py"
-    public = runpy.run_path(str(path))["CASES"] if path.exists() else skipped("the public flaws") or {}
-    for title, cases in ("public", public), ("tuned", flawed_scenes.TUNED), ("unseen", flawed_scenes.UNSEEN):
+    theirs = runpy.run_path(str(path))["CASES"] if path.exists() else skipped("the public flaws") or {}
+    for title, cases in ("public", theirs), ("tuned", flawed_scenes.TUNED), ("unseen", flawed_scenes.UNSEEN):
         _report(f"{title} flaws", cases)
 
 
@@ -120,20 +119,41 @@ def _intervals_hold(case: flawed_scenes.Flawed, seed: int) -> list[bool] | None:
 
 
 def speed() -> None:
-    """With the errors given, beside GaussianMixture(k, n_init=10) on the same points."""
-    ratios = {}
-    for name, scene in (public_scenes() or TUNED).items():
-        pairs = [_pair(scene, seed) for seed in range(4)][1:]  # The first warms up.
-        ratios[name] = statistics.median(ours / peer for ours, peer in pairs)
-    print(", ".join(f"{name} {ratio:.1f}" for name, ratio in ratios.items()))
-    print(f"median scene / GaussianMixture: {statistics.median(ratios.values()):.2f}  target 6")
+    """Beside a Gaussian mixture of the same points: with the defaults, and with the errors given."""
+    scenes = public_scenes() or TUNED
+    for is_told, target in (False, 15), (True, 6):
+        ratios = {name: _ratio(scene, is_told) for name, scene in scenes.items()}
+        print(", ".join(f"{name} {ratio:.1f}" for name, ratio in ratios.items()))
+        title = "with the errors given" if is_told else "by default"
+        print(f"median scene {title} / GMM: {statistics.median(ratios.values()):.1f}  at most {target}")
 
 
-def _pair(scene: Scene, seed: int) -> tuple[float, float]:
-    x, y, *_ = scene.draw(seed)
-    ours = RegressionMixture(formula=scene.formula, errors=scene.errors, random_state=seed)
-    peer, X = GaussianMixture(len(scene.curves), n_init=10, random_state=seed), np.column_stack([x, y])
-    return seconds(lambda: ours.fit(x, y)), seconds(lambda: peer.fit(X))
+def _ratio(scene: Scene, is_told: bool) -> float:
+    ratios = []
+    for seed in range(4):
+        x, y, *_ = scene.draw(seed)
+        errors = scene.errors if is_told else "auto"
+        model = RegressionMixture(formula=scene.formula, errors=errors, random_state=seed)
+        peer = mixture_seconds(np.column_stack([x, y]), len(scene.curves), seed)
+        ratios.append(seconds(partial(model.fit, x, y)) / peer)
+    return statistics.median(ratios[1:])  # The first warms up.
+
+
+def chart() -> None:
+    """Splines through the pixels of four curves."""
+    if not SHARED.is_dir():
+        return skipped("the chart")
+    table = public("curves/strokes")
+    X, models = table[:, :2], [RegressionMixture(family="spline", random_state=seed) for seed in range(5)]
+    beside(
+        "splines on strokes / GMM",
+        lambda seed: seconds(lambda: models[seed].fit(X[:, 0], X[:, 1])),
+        lambda seed: mixture_seconds(X, 4, seed),
+        "at most 5",
+    )
+    scores = [adjusted_rand_score(table[:, -1], model.labels_) for model in models]
+    print(f"  curves {[model.n_clusters_ for model in models]}, ARI {np.round(scores, 3)}")
+    return None
 
 
 def _has_r(package: str) -> bool:
@@ -194,6 +214,6 @@ def flexmix() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    for part in speed, flexmix, nlme, curves, coverage, flaws, subjects:
+    for part in speed, chart, flexmix, nlme, curves, coverage, flaws, subjects:
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 from sklearn.metrics import adjusted_rand_score
-from sklearn.mixture import GaussianMixture
 
 from afcec import AfCEC
-from harness import SHARED, beside, public, seconds, skipped
+from harness import SHARED, beside, mixture_seconds, public, seconds, skipped
 from search_scenes import KINDS, SCENES, draw
 
 SCANS = {
@@ -57,7 +56,7 @@ def scans() -> None:
     beside(
         "wires / GaussianMixture(14, n_init=10)",
         lambda seed: seconds(lambda: model.set_params(random_state=seed).fit(X)),
-        lambda seed: seconds(lambda: GaussianMixture(14, n_init=10, random_state=seed).fit(X)),
+        lambda seed: mixture_seconds(X, 14, seed),
         "at most 3",
     )
 

@@ -16,6 +16,8 @@ _PILOT = 1024
 _DISTINCT_SAMPLE = 16_000
 # A problem with over twice these rows is searched on a sample of at least as many.
 SAMPLE_ROWS = 8000
+# Fewer will do for regressions, which model less, and must do for shapes that are slow to fit.
+_FEWER_SAMPLE_ROWS = 2500
 # A sample of grouped rows has at least this many groups.
 _SAMPLE_GROUPS = 400
 # A column that is this many times wider than another would hide it when points are compared by distance.
@@ -86,6 +88,11 @@ class Problem:
     def is_large(self) -> bool:
         """Whether a pass over the rows is costly."""
         return len(self.X) > 2 * SAMPLE_ROWS
+
+    @property
+    def sample_rows(self) -> int:
+        """The rows that a search needs."""
+        return _FEWER_SAMPLE_ROWS if self.is_conditional or self.needs_starts else SAMPLE_ROWS
 
     @cached_property
     def X_by_column(self) -> Array:

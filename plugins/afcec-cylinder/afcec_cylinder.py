@@ -146,6 +146,15 @@ class Wall(afcec.ImplicitComponent):
         return point + np.outer(along, self.axis)  # type: ignore[no-any-return]
 
 
+def _about_axis(coordinates: Array, parameters: Array) -> tuple[Array, Array, Array]:
+    """How far points lie along an axis, in lengths of (u, v, w), and from it, and in which direction."""
+    offsets, axis = coordinates - parameters[:3], parameters[3:6]
+    along = np.sum(offsets * axis, axis=0) / np.sum(axis**2, axis=0)
+    offsets -= along * axis
+    distance = np.sqrt(np.sum(offsets**2, axis=0))
+    return along, distance, offsets / distance
+
+
 @attrs.frozen
 class Cylinder(afcec.DistanceFamily):
     """Pipes and trunks at any tilt, in three dimensions."""
@@ -158,6 +167,16 @@ class Cylinder(afcec.DistanceFamily):
         x, y, z = X[:, 0] - a, X[:, 1] - b, X[:, 2] - c
         along = (u * x + v * y + w * z) / (u * u + v * v + w * w)
         return np.sqrt((x - along * u) ** 2 + (y - along * v) ** 2 + (z - along * w) ** 2) - radius
+
+    # The gradients are optional. Without them, a fit takes about twice as long.
+
+    def point_gradients(self, coordinates: Array, parameters: Array) -> list[list[Any]]:
+        _, distance, outward = _about_axis(coordinates, parameters)
+        return [[distance - parameters[6], *outward]]
+
+    def parameter_gradients(self, coordinates: Array, parameters: Array) -> list[list[Any]]:
+        along, _, outward = _about_axis(coordinates, parameters)
+        return [[*-outward, *(-along * outward), -1]]
 
     def for_columns(self, n_columns: int, names: Sequence[str] | None) -> "Cylinder":
         if n_columns != 3:

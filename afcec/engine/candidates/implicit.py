@@ -11,8 +11,11 @@ import numpy as np
 
 from afcec._arrays import BLOCK, Array, Mask
 from afcec.density import Density
-from afcec.engine.candidates.base import Fit, Hypotheses, Members
+from afcec.density.covariance import Full
+from afcec.engine.candidates.base import Candidate, Fit, Hypotheses, Members
+from afcec.engine.candidates.frozen import SurrogateTable
 from afcec.engine.candidates.manifold import Manifold
+from afcec.engine.candidates.plain import Plain
 from afcec.implicit import DistanceFamily, ImplicitComponent, estimation, fitting
 from afcec.implicit.fitting import Shapes
 from afcec.implicit.structure import Structure
@@ -52,6 +55,9 @@ class Implicit(Manifold):
     def n_hypotheses(self) -> int:
         work = 1 if self._structure.is_linear else self.minimal_sample_sizes[0] * self._structure.rank
         return int(np.clip(_WORK / max(work, 1), _FEWEST_HYPOTHESES, _MOST_HYPOTHESES))
+
+    def surrogates(self, table: SurrogateTable) -> Sequence[Candidate]:
+        return [Plain(Full(), self.d)]  # Shapes that stand apart each fill one Gaussian.
 
     def hypothesise(self, X: Array, units: Array, inliers: Mask, earlier: Sequence[Any]) -> Hypotheses:
         structure, columns, g = self._structure, np.ascontiguousarray(X.T), len(inliers)

@@ -33,13 +33,12 @@ USABLE_ERROR = 1e-3
 _ROWS_PER_COEFFICIENT = 10
 # In nats: a search that gains less has found only the clusters that the rivals have already tried.
 _LEAST_NEW_GAIN = 1.0
-# Regressions model less, so fewer rows will do.
-_REGRESSION_SAMPLE_ROWS = 2500
 # A proposal costs the square of the coefficients, so past this many the search of a sample gets less credit.
 _AFFORDABLE_COEFFICIENTS = 26
-# The share of its credit that a search has after one of surrogates, if the count is given and if not.
-_CREDIT_AFTER_SURROGATES = 0.15
-_CREDIT_AFTER_SURROGATES_IF_COUNTING = 0.5
+# The share of its credit that a search has after one of surrogates. They are close to the real clusters if
+# the count is given, and they bend as those do.
+_CREDIT_AFTER_SURROGATES = 0.5
+_CREDIT_AFTER_CLOSE_SURROGATES = 0.15
 # Under a wrong model a search goes on cutting clusters up, so at this many its rivals get their turn.
 _FIRST_CAP = 4
 
@@ -96,9 +95,9 @@ def optimise_among(models: Models, strategy: Strategy, seed: int) -> tuple[Solut
 
 def sample_size(problem: Problem, strategy: Strategy) -> int | None:
     """The rows to search on, or None for all. Without a search, a given start or Algorithm 1 sees all."""
-    size = max(SAMPLE_ROWS, _ROWS_PER_COEFFICIENT * problem.min_points * strategy.max_clusters)
-    if problem.is_conditional:
-        size = _REGRESSION_SAMPLE_ROWS
+    size = problem.sample_rows
+    if not problem.is_conditional:
+        size = max(size, _ROWS_PER_COEFFICIENT * problem.min_points * strategy.max_clusters)
     is_plain = strategy.n_moves == 0 and (strategy.has_given_start or strategy.method == "lloyd")
     # A sample could miss the few rows whose clusters are known.
     return None if len(problem.X) <= 2 * size or is_plain or problem.known is not None else size
@@ -180,13 +179,17 @@ def _after_surrogates(problem: Problem, strategy: Strategy, seed: int) -> Strate
     is_searched = strategy.n_moves != 0 and strategy.max_clusters > 1
     if not is_searched or strategy.has_given_start or all(c.layout for c in problem.candidates):
         return strategy
+    if problem.needs_starts and problem.counts_clusters:  # Its surrogates would cut each shape into many.
+        return strategy
     surrogate = surrogate_for(problem, np.random.default_rng([seed, 4]))
     lifted = LiftedProblem.of(surrogate, Lift.plan(surrogate)) if surrogate else None
     if lifted is None:
         return strategy
-    quiet = attrs.evolve(strategy, observer=Observer(), method="auto")
+    starts = (strategy.max_clusters,) if problem.needs_starts else strategy.starts
+    quiet = attrs.evolve(strategy, starts=starts, observer=Observer(), method="auto")
     labels = _explore(lifted, LiftedPartition, quiet, seed).partition.labels
-    credit = _CREDIT_AFTER_SURROGATES_IF_COUNTING if problem.counts_clusters else _CREDIT_AFTER_SURROGATES
+    is_close = not (problem.counts_clusters or problem.needs_starts)
+    credit = _CREDIT_AFTER_CLOSE_SURROGATES if is_close else _CREDIT_AFTER_SURROGATES
     return attrs.evolve(strategy, starts=labels, initial_credit=credit)
 
 

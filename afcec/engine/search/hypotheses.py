@@ -10,7 +10,7 @@ import numpy as np
 
 from afcec._arrays import Array, Indices, Mask, sum_by_group
 from afcec.engine.candidates import Candidate, Hypotheses
-from afcec.engine.problem import SAMPLE_ROWS, Problem
+from afcec.engine.problem import Problem
 from afcec.engine.seeding import squared_distances
 from afcec.family import FitError
 
@@ -42,7 +42,7 @@ def consensus(
 ) -> Consensus | None:
     """The most promising shape among some rows, or by default among those whose present `costs` are high."""
     generator = problem.generators[rng.integers(len(problem.generators))]
-    pool = _pool(problem, costs, rng) if among is None else rng.permutation(among)[:SAMPLE_ROWS]
+    pool = _pool(problem, costs, rng) if among is None else rng.permutation(among)[: problem.sample_rows]
     first, least = pool[:_FIRST_ROWS], generator.min_size + generator.minimal_sample_sizes[0]
     if len(first) <= least:
         return None
@@ -79,7 +79,7 @@ def consensus(
 
 def _pool(problem: Problem, costs: Array, rng: np.random.Generator) -> Indices:
     """Points that are explained about as badly as a random bad one, and may lie near it, shuffled."""
-    count = min(len(costs), SAMPLE_ROWS)
+    count = min(len(costs), problem.sample_rows)
     worst = (-costs).argpartition(count - 1)[:count]
     rank = int(count * rng.random() ** 2)
     centre = worst[(-costs[worst]).argpartition(rank)[rank]]

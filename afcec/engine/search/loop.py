@@ -155,7 +155,7 @@ class _Budget:
     def next(self, proposer: Proposer[Any]) -> tuple[Move | None, int]:
         """A move, if any applies, and the slot to make it about."""
         if self._unchecked:
-            return Proposer.split_modes, self._unchecked.pop()
+            return proposer.first_move, self._unchecked.pop()
         if self._may_agglomerate and not self._total_credit:
             self._may_agglomerate = False
             return Proposer.agglomerate, 0

@@ -9,6 +9,7 @@ _CUTS = 128
 _BREAK = 4
 # A large cluster is cut into at most so many stretches, since each becomes a cluster to fit.
 _MOST_STRETCHES = 200
+_CONCENTRATION_STEPS = 10
 
 
 def best_cut(residuals: Array, least: int) -> tuple[float, Mask]:
@@ -56,3 +57,13 @@ def stretches(positions: Array, least: int) -> list[Indices]:
             if gaps[cut - 1] > np.log(len(order)) * (high - low - gaps[cut - 1]) / least:
                 cuts.append(int(cut))
     return np.split(order, cuts[1:])
+
+
+def core(X: Array, count: int) -> Indices:
+    """So many points of a small covariance determinant, by Rousseeuw's concentration steps."""
+    rows = np.arange(len(X))
+    for _ in range(_CONCENTRATION_STEPS):
+        offsets = X - X[rows].mean(axis=0)
+        precision = np.linalg.pinv(offsets[rows].T @ offsets[rows], hermitian=True)
+        rows = np.sum(offsets @ precision * offsets, axis=1).argpartition(count)[:count]
+    return rows

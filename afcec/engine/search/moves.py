@@ -12,7 +12,7 @@ import numpy as np
 from afcec._arrays import Array, Indices, Mask
 from afcec.engine.search.crossings import LEAST_SIDE, crossings
 from afcec.engine.search.hypotheses import consensus
-from afcec.engine.search.modes import best_cut, stretches
+from afcec.engine.search.modes import best_cut, core, stretches
 from afcec.engine.seeding import nearest_centre, spread_centres, squared_distances
 from afcec.engine.steps.lloyd import lloyd
 from afcec.engine.storage.partition import L
@@ -88,8 +88,16 @@ class Proposer(Generic[L]):
             for move in Proposer.split, Proposer.shatter, Proposer.regroup, Proposer.uncross:
                 del table[move]
             table[Proposer.ransac_within] = room > 0, _WITHIN_PRIOR
+            table[Proposer.restart] = problem.n_background, _WITHIN_PRIOR
             table[Proposer.resplit] = has_pair, _WITHIN_PRIOR
         return {move: prior for move, (applies, prior) in table.items() if applies}
+
+    @property
+    def first_move(self) -> Move:
+        """The move that is tried once on every cluster that is new, or has changed much."""
+        is_full = len(self.clusters) >= self.max_clusters
+        can_restart = self.problem.needs_starts and self.problem.n_background
+        return Proposer.restart if is_full and can_restart else Proposer.split_modes
 
     def propose(self, move: Move, slot: int) -> L | None:
         """A fitted copy of the partition after a move, or None if that does not apply."""
@@ -212,6 +220,15 @@ class Proposer(Generic[L]):
         trial.move(np.flatnonzero(self._point_costs > entropy - self.rng.exponential()), 0)
         return True
 
+    def restart(self, trial: L, slot: int) -> bool:
+        """Fit a cluster afresh to its core, and give the background the rest. Clutter can hide a shape."""
+        rows = trial.members(slot)
+        if (count := self._part_of(rows)) < 2 * self.problem.min_points:
+            return False
+        trial.move(rows[core(self._points[rows], count)])
+        trial.move(trial.members(slot), 0)
+        return True
+
     def extend(self, trial: L, slot: int) -> bool:
         """Give a cluster the points along its curve, however far beyond its own they lie."""
         across = np.abs(self._residuals(slot, np.arange(len(self._points)))).sum(axis=1)
@@ -282,6 +299,10 @@ class Proposer(Generic[L]):
         """Let new clusters settle, and then make room for them by the cheapest merges."""
         for _ in islice(lloyd(trial, 0), _SETTLING_ITERATIONS):
             pass
+        if self.problem.needs_starts and self.problem.n_background:  # A union of two shapes is seldom one.
+            while len(trial.clusters()) > count:
+                trial.dissolve(trial.least_useful())
+                trial.refit()
         while (excess := len(trial.clusters()) - count) > 0:
             pairs, merged = trial.merge_order()[: 2 * count + excess].tolist(), set[int]()
             # Pairs that share no cluster do not change one another's price.

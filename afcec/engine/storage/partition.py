@@ -211,6 +211,14 @@ class LabelledPartition(Partition):
         """The rows that are labelled with a cluster."""
         return (self.labels == cluster).nonzero()[0]  # type: ignore[no-any-return]
 
+    def least_useful(self) -> int:
+        """The cluster whose points would lose least by going to their second choices."""
+        slots, log_joint = self._log_joint()
+        second, best = np.sort(np.fmax(log_joint, -1e100), axis=0)[-2:]
+        losses = np.bincount(log_joint.argmax(axis=0), self.problem.weights * (best - second), len(slots))
+        losses[: self.problem.n_background] = math.inf
+        return int(slots[losses.argmin()])
+
     def move(self, rows: Indices, cluster: int | None = None) -> int:
         """Move some points to a cluster, or by default to a new one. Returns its slot."""
         rows = self.problem.whole_groups(rows)
