@@ -18,8 +18,8 @@ from sklearn.metrics import adjusted_rand_score
 import flawed_scenes
 import subject_scenes
 from afcec import RegressionMixture
-from curve_scenes import TUNED, UNSEEN, Scene
 from harness import SHARED, beside, mixture_seconds, public, seconds, skipped
+from regression_scenes import TUNED, UNSEEN, Scene
 
 FLEXMIX = """
 suppressMessages(library(flexmix)); set.seed(0); d <- read.csv(commandArgs(TRUE)[1])

@@ -141,6 +141,7 @@ class _Budget:
         self._rewards, self._tries = defaultdict[Move, float](float), defaultdict[Move, float](float)
         self._credit: dict[int, float] = {}
         self._unchecked: list[int] = []  # the clusters whose residuals have not been looked at for two modes
+        self._may_agglomerate = False
         self._grant(partition, partition.clusters().tolist(), strategy.initial_credit)
 
     @property

@@ -190,7 +190,7 @@ class Proposer(Generic[L]):
         return True
 
     def agglomerate(self, trial: L, slot: int) -> bool:
-        """Cut the clusters' single-linkage tree where the objective is least. A blob may be in many pieces."""
+        """Cut the clusters' single-linkage tree at its least objective. A blob may be in many pieces."""
         path, roots = trial.copy(), {cluster: cluster for cluster in self.clusters.tolist()}
         least, best = path.objective, None
         for pair in self._pairs.tolist():
