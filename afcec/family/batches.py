@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from afcec._arrays import Array, Indices, triangular_factor
+from afcec._arrays import BLOCK, Array, Indices, triangular_factor
 from afcec.family.base import FitError
 from afcec.family.contract import FittedFunction, FunctionFamily, linear_system
 from afcec.family.multistart import promising_guesses
@@ -20,6 +20,8 @@ _ATTEMPTS, _TOL = 4, 1e-7
 _BASINS = 16
 # It keeps too few points from making the equations singular.
 _RIDGE = 1e-14
+# A basis is adapted again once this share of its weight has moved. So many bases are kept.
+_NOTABLE_SHIFT, _KEPT_BASES = 0.25, 64
 
 
 class Batch:
@@ -32,7 +34,9 @@ class Batch:
     def of(family: FunctionFamily, X: Array) -> Batch:
         """The quickest kind of batch that fits as the family itself would."""
         if family.has_fixed_span:
-            return _FixedBasis(family, X)
+            return _FixedBasis(family.adapt(X, np.ones(len(X))), X)
+        if family.is_linear and not family._overrides(*_FITTING) and len(X) <= BLOCK:
+            return _AdaptedBases(family, X)
         fits = (getattr(type(family), name) is getattr(NonlinearFamily, name) for name in _FITTING)
         is_standard = isinstance(family, NonlinearFamily) and not family.is_linear and all(fits)
         return _Nonlinear(family, X) if is_standard else Batch(family, X)
@@ -85,7 +89,7 @@ class _FixedBasis(Batch):
     """A linear family, whose basis is computed once, and is solved by the normal equations."""
 
     def __init__(self, family: FunctionFamily, X: Array) -> None:
-        super().__init__(family.adapt(X, np.ones(len(X))), X)
+        super().__init__(family, X)
         design, minus_offset = linear_system(self.family, self.X, np.zeros((len(X), 1)))
         self._table = np.vstack([-minus_offset.T, design.T, *[np.ones(len(X))] * self.family.has_intercept])
         self._is_defined = is_defined(self._table)
@@ -102,7 +106,8 @@ class _FixedBasis(Batch):
             table, targets, weights = (np.where(self._is_defined, a, 0) for a in (table, targets, weights))
         if self._frame is None:
             self._frame = _orthonormal_frame(table[1:], weights.sum(axis=0))
-        columns, m = self._frame @ table[1:], len(self._frame)
+            self._columns = self._frame @ table[1:]
+        columns, m = self._columns, len(self._frame)
         if len(weights) > m:  # Whichever has the smaller temporary.
             gram = (weights @ (columns[:, None] * columns).reshape(m * m, len(self.X)).T).reshape(
                 len(weights), m, m
@@ -116,9 +121,44 @@ class _FixedBasis(Batch):
         return functions, self._table[0] + linear @ self._table[1:]
 
 
+class _AdaptedBases(Batch):
+    """A linear family that adapts its basis, as by knots. A function keeps its own while its weights last."""
+
+    def __init__(self, family: FunctionFamily, X: Array) -> None:
+        super().__init__(family, X)
+        self._bases: dict[int, tuple[Batch, Array]] = {}  # by the id of the adapted family, oldest first
+
+    def refit(
+        self, functions: Sequence[FittedFunction], targets: Array, weights: Array, steps: int = 1
+    ) -> tuple[Sequence[FittedFunction], Array]:
+        found = [
+            self._batch_for(function, w).refit([function], y[None], w[None])
+            for function, y, w in zip(functions, targets, weights, strict=True)
+        ]
+        return [own[0] for own, _ in found], np.vstack([values for _, values in found])
+
+    def _batch_for(self, function: FittedFunction, weights: Array) -> Batch:
+        if not (rows := weights > 0).any():
+            return Batch(self.family, self.X)
+        shares = weights / weights.sum()
+        batch, adapted_to = self._bases.get(id(function.family), (None, shares))
+        if batch and np.abs(shares - adapted_to).sum() / 2 < _NOTABLE_SHIFT:
+            adapted = function.family
+            del self._bases[id(adapted)]
+        elif (adapted := self.family.adapt(self.X[rows], weights[rows])).has_fixed_span:
+            batch, adapted_to = _FixedBasis(adapted, self.X), shares
+        else:
+            return Batch(self.family, self.X)
+        self._bases[id(adapted)] = batch, adapted_to
+        if len(self._bases) > _KEPT_BASES:
+            del self._bases[next(iter(self._bases))]
+        return batch
+
+
 def _orthonormal_frame(columns: Array, weights: Array) -> Array:
     """The combinations of some columns (m, n) that are orthonormal, which keeps normal equations accurate."""
-    weighted = columns * np.sqrt(weights)
+    rows = np.flatnonzero(weights > 0) if weights.any() else slice(None)
+    weighted = columns[:, rows] * np.sqrt(weights[rows])
     sizes = np.abs(weighted).max(axis=1, initial=1e-280)
     _, lengths, turns = np.linalg.svd(triangular_factor((weighted / sizes[:, None]).T))
     is_kept = lengths > 1e-13 * lengths.max(initial=0)

@@ -8,6 +8,7 @@ from typing import Any
 
 import attrs
 import numpy as np
+from scipy.special import erf
 
 from afcec import Density, FitError, ManifoldFamily
 from afcec_families._support import Array
@@ -149,6 +150,8 @@ class Sphere(ManifoldFamily):
         radius = float(shares @ distances)
         variance = float(shares @ (distances - radius) ** 2)
         whole = Shell(centre, radius, max(variance**0.5, 1e-14 * radius), np.eye(X.shape[1])[0])
+        if len(X) <= self.minimal_sample_size(X.shape[1]):  # So few points say nothing of a cap.
+            return whole
         if whole.width > _THICK * radius:  # It may be no shell but a ball: a sphere of next to no radius.
             mean = shares @ X
             width = float(np.sqrt(shares @ (X - mean) ** 2).mean())
@@ -167,9 +170,9 @@ class Sphere(ManifoldFamily):
 
     def floored(self, density: Shell, floor: Array) -> Shell:
         least = float(floor.max()) ** 0.5
-        return attrs.evolve(
-            density, width=max(density.width, least), taper=max(density.taper, least / density.radius)
-        )
+        width, taper = max(density.width, least), max(density.taper, least / density.radius)
+        is_same = (width, taper) == (density.width, density.taper)
+        return density if is_same else attrs.evolve(density, width=width, taper=taper)
 
     def notes(self, density: Shell, X: Array) -> list[str]:
         flat_variance, *_, widest = np.linalg.eigvalsh(np.cov(X.T, bias=True))
@@ -238,14 +241,12 @@ def _best_cap(
 
 def _cap_area(d: int, opening: Any, taper: Any) -> Any:
     """The integral of a cap's profile over the unit sphere in d dimensions. The angles broadcast."""
+    if d == 2:
+        return 2 * opening + math.sqrt(2 * math.pi) * taper * erf((np.pi - opening) / (math.sqrt(2) * taper))
     opening, taper = np.asarray(opening)[..., None], np.asarray(taper)[..., None]
     tail = np.minimum(_TAIL * taper, np.pi - opening)
-    even, tapered = opening * np.ones_like(_NODES), tail * np.exp(-0.5 * (tail * _NODES / taper) ** 2)
-    if d > 2:
-        even, tapered = (
-            even * np.sin(opening * _NODES) ** (d - 2),
-            tapered * np.sin(opening + tail * _NODES) ** (d - 2),
-        )
+    even = opening * np.sin(opening * _NODES) ** (d - 2)
+    tapered = tail * np.exp(-0.5 * (tail * _NODES / taper) ** 2) * np.sin(opening + tail * _NODES) ** (d - 2)
     equator = 2 * math.pi ** ((d - 1) / 2) / math.gamma((d - 1) / 2)
     return equator * ((even + tapered) @ _NODE_WEIGHTS)
 

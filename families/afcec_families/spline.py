@@ -118,6 +118,10 @@ class _OnKnots(FunctionFamily):
     smoothing: float
     tensor: bool
 
+    @property
+    def has_fixed_span(self) -> bool:
+        return not self.smoothing
+
     @cached_property
     def _axes(self) -> list[_Axis]:
         return [_Axis(knots, self.degree) for knots in self.knots]

@@ -198,10 +198,18 @@ class Bent(Candidate):
         return Fit(component, size, entropy, penalty, uncovered, variance_from_floor > FLAT, is_floored)
 
 
+def graphs(family: FunctionFamily, d: int, n_coefficients: int) -> list[Bent]:
+    """A candidate for each of d axes as a function of the others, if there are any others."""
+    axes = tuple(range(d))
+    return [Bent(family, axes[:i] + axes[i + 1 :], (i,), n_coefficients) for i in axes if d > 1]
+
+
 def function_hypotheses(
     family: FunctionFamily, U: Array, y: Array, units: Array, inliers: Mask, earlier: Sequence[Any]
 ) -> tuple[Sequence[Any], Array]:
     """Fit responses (r, n), in `units` that broadcast to them. Returns the functions and the distances."""
+    if family.is_linear and not family.has_fixed_span:  # Rough shapes can share their knots.
+        family = family.adapt(U, np.ones(len(U)))
     batch, (g, n), r = Batch.of(family, U), inliers.shape, len(y)
     if not earlier:
         starts = [batch.starts(response, g) for response in y]

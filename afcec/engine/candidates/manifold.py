@@ -15,11 +15,14 @@ from afcec.density import Density, ManifoldFamily
 from afcec.density.base import across, offers
 from afcec.density.manifold import require_sound
 from afcec.engine.candidates.base import Candidate, Fit, Hypotheses, Members, best_of
-from afcec.family import FitError
+from afcec.engine.candidates.bent import graphs
+from afcec.engine.candidates.frozen import SurrogateTable
+from afcec.family import FitError, FunctionFamily
 
 _PILOT = 1024
 # If a family has no density for the whole data, it is tried on this many neighbourhoods.
 _NEIGHBOURHOODS = 8
+_PARABOLOIDS = FunctionFamily.from_basis(lambda X: np.hstack([X, X**2]), "paraboloid")
 
 
 @attrs.frozen(eq=False)
@@ -30,6 +33,7 @@ class Manifold(Candidate):
     n_parameters: int  # its weight included
     d: int
     needs_full_sample = True
+    has_partial_surrogates = True
 
     @classmethod
     def on(cls, X: Array, family: ManifoldFamily) -> Manifold:
@@ -64,6 +68,10 @@ class Manifold(Candidate):
     def minimal_sample_sizes(self) -> range:
         size = self.family.minimal_sample_size(self.d) or max(self.n_parameters - 1, 1)
         return range(size, size + 1)
+
+    def surrogates(self, table: SurrogateTable) -> Sequence[Candidate]:
+        """Any smooth manifold is nearly a paraboloid, over a part of it."""
+        return graphs(_PARABOLOIDS, self.d, 2 * self.d - 1)
 
     def hypothesise(self, X: Array, units: Array, inliers: Mask, earlier: Sequence[Any]) -> Hypotheses:
         offsets = [self._offsets(X, np.flatnonzero(own)) for own in inliers]

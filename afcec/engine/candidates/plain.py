@@ -8,7 +8,7 @@ import numpy as np
 from afcec.density.covariance import CovarianceModel, Full, GaussianComponent
 from afcec.density.uniform import Uniform
 from afcec.engine.candidates.base import Candidate, Fit, Layout, Members, Pricing
-from afcec.engine.candidates.bent import Bent
+from afcec.engine.candidates.bent import graphs
 from afcec.family import Constant, FunctionFamily
 from afcec.family.least_squares import Moments
 
@@ -38,13 +38,8 @@ class Plain(Candidate):
 
     @property
     def generators(self) -> Sequence[Candidate]:
-        axes = tuple(range(self.d))
         # A thin Gaussian lies about a hyperplane, if its model lets it.
-        return [
-            Bent(_HYPERPLANES, axes[:i] + axes[i + 1 :], (i,), self.d)
-            for i in axes
-            if self.d > 1 and self.model == Full()
-        ]
+        return graphs(_HYPERPLANES, self.d, self.d) if self.model == Full() else []
 
     def layout_of(self, component: object) -> Layout | None:
         is_ours = isinstance(component, GaussianComponent) and component.model == self.model

@@ -179,7 +179,7 @@ def _after_surrogates(problem: Problem, strategy: Strategy, seed: int) -> Strate
     is_searched = strategy.n_moves != 0 and strategy.max_clusters > 1
     if not is_searched or strategy.has_given_start or all(c.layout for c in problem.candidates):
         return strategy
-    if problem.needs_starts and problem.counts_clusters:  # Its surrogates would cut each shape into many.
+    if problem.counts_clusters and any(c.has_partial_surrogates for c in problem.candidates):
         return strategy
     surrogate = surrogate_for(problem, np.random.default_rng([seed, 4]))
     lifted = LiftedProblem.of(surrogate, Lift.plan(surrogate)) if surrogate else None

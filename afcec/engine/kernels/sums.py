@@ -17,13 +17,15 @@ NEGLIGIBLE = 1e-12
 def add_point(table: SumTable, cluster: int | np.intp, tiles: Array, point: int, weight: float) -> None:
     """Add a point to a cluster's sums. A negative weight takes it out."""
     z, origin, sums = tiles[point // WIDTH], table.origin[cluster], table.sums[cluster]
-    m, at = len(origin), point % WIDTH
-    for i in range(m):
-        e = z[i, at] - origin[i]
-        for j in range(i + 1):
-            sums[i, j] += weight * e * (z[j, at] - origin[j])
-        sums[m, i] += weight * e
-        sums[m + 1, i] += abs(weight) * e * e
+    m, at, e = len(origin), point % WIDTH, table.scratch
+    # A copy in one piece, and unsigned indices, let the inner loop be vectorised.
+    for i in range(np.uintp(m)):
+        e[i] = z[i, at] - origin[i]
+        weighted = weight * e[i]
+        for j in range(i + np.uintp(1)):
+            sums[i, j] += weighted * e[j]
+        sums[m, i] += weighted
+        sums[m + 1, i] += abs(weight) * e[i] * e[i]
     sums[m, m] += weight
     sums[m + 1, m] += abs(weight)
 

@@ -58,6 +58,7 @@ class SumTable(NamedTuple):
 
     origin: Array  # (k, m)
     sums: Array  # (k, m + 2, m + 1)
+    scratch: Array  # (m,): working memory, so a table serves one thread at a time
 
     @classmethod
     def empty(cls, k: int, m: int) -> "SumTable":
@@ -66,10 +67,10 @@ class SumTable(NamedTuple):
     @classmethod
     def about(cls, origin: Array) -> "SumTable":
         k, m = origin.shape
-        return cls(origin, np.zeros((k, m + 2, m + 1)))
+        return cls(origin, np.zeros((k, m + 2, m + 1)), np.zeros(m))
 
     def take(self, slots: Indices) -> "SumTable":
-        return SumTable(self.origin.take(slots, 0), self.sums.take(slots, 0))
+        return SumTable(self.origin.take(slots, 0), self.sums.take(slots, 0), self.scratch)
 
 
 class Fits(NamedTuple):

@@ -7,7 +7,7 @@ from afcec._arrays import Array, Mask, spread_evenly
 # The window slides over at most this many rows, and stops at this many places.
 _ROWS, _PLACES = 600, 150
 # On each side of a place, it holds from this many rows up to this share of them.
-LEAST_SIDE, _WIDEST_SIDE = 10, 0.12
+_LEAST_SIDE, _WIDEST_SIDE = 10, 0.12
 
 
 def crossings(along: Array, across: Array, is_first: Mask, rng: np.random.Generator) -> Array:
@@ -15,11 +15,13 @@ def crossings(along: Array, across: Array, is_first: Mask, rng: np.random.Genera
 
     `along` (n,) is where each point lies, and `across` (n, any) has its other columns.
     """
+    if len(along) < 4 * _LEAST_SIDE:
+        return along[:0]
     rows = spread_evenly(len(along), _ROWS)
     rows = rows[along[rows].argsort()]
     along, across, is_first = along[rows], across[rows], is_first[rows]
-    side = int(LEAST_SIDE * max(_WIDEST_SIDE * len(rows) / LEAST_SIDE, 1) ** rng.random())
-    cuts = np.arange(LEAST_SIDE // 2, len(rows) - LEAST_SIDE // 2, len(rows) // _PLACES + 1)
+    side = int(_LEAST_SIDE * max(_WIDEST_SIDE * len(rows) / _LEAST_SIDE, 1) ** rng.random())
+    cuts = np.arange(_LEAST_SIDE // 2, len(rows) - _LEAST_SIDE // 2, len(rows) // _PLACES + 1)
     offsets = np.arange(-side, side)
     windows = cuts[:, None] + offsets
     is_inside = (windows >= 0) & (windows < len(rows))

@@ -156,7 +156,7 @@ class _Budget:
     def next(self, proposer: Proposer[Any]) -> tuple[Move | None, int]:
         """A move, if any applies, and the slot to make it about."""
         if self._unchecked:
-            return proposer.first_move, self._unchecked.pop()
+            return proposer.first_move(self._strategy.is_warm_started), self._unchecked.pop()
         if self._may_agglomerate and not self._total_credit:
             self._may_agglomerate = False
             return Proposer.agglomerate, 0

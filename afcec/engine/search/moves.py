@@ -10,7 +10,7 @@ from typing import Any, Generic
 import numpy as np
 
 from afcec._arrays import Array, Indices, Mask
-from afcec.engine.search.crossings import LEAST_SIDE, crossings
+from afcec.engine.search.crossings import crossings
 from afcec.engine.search.hypotheses import consensus
 from afcec.engine.search.modes import best_cut, core, stretches
 from afcec.engine.seeding import nearest_centre, spread_centres, squared_distances
@@ -36,10 +36,14 @@ _SETTLING_ITERATIONS = 4
 _MERGE_RANK = 0.7
 # The mean number of clusters that a merge absorbs.
 _MEAN_JOINS = 2.5
+# In nats a point: joins that lose more have gone beyond the pieces of one blob.
+_HOPELESS_RISE = 0.1
 # The least share of a cluster that a split sets apart.
 _LEAST_PART = 0.25
 # The chance that a split runs along the curve, and not across it.
 _ALONG_CHANCE = 0.35
+# In nats. Evenly spread residuals, as of a stroke of ink, gain about this much from a cut by chance.
+_LEAST_MODE_GAIN = 5
 # The most pieces of a shatter.
 _MOST_PIECES = 20
 # The number of clusters that are regrouped together.
@@ -92,12 +96,13 @@ class Proposer(Generic[L]):
             table[Proposer.resplit] = has_pair, _WITHIN_PRIOR
         return {move: prior for move, (applies, prior) in table.items() if applies}
 
-    @property
-    def first_move(self) -> Move:
+    def first_move(self, is_warm_started: bool) -> Move:
         """The move that is tried once on every cluster that is new, or has changed much."""
         is_full = len(self.clusters) >= self.max_clusters
-        can_restart = self.problem.needs_starts and self.problem.n_background
-        return Proposer.restart if is_full and can_restart else Proposer.split_modes
+        if is_full and self.problem.needs_starts and self.problem.n_background:
+            return Proposer.restart
+        # The surrogates' search has looked for modes, but a real shape may reach further than they do.
+        return Proposer.extend if is_full and is_warm_started else Proposer.split_modes
 
     def propose(self, move: Move, slot: int) -> L | None:
         """A fitted copy of the partition after a move, or None if that does not apply."""
@@ -139,7 +144,7 @@ class Proposer(Generic[L]):
         if len(rows) < 2 * least or self.max_clusters == 1:
             return False
         gain, side = best_cut(self._residuals(slot, rows), least)
-        parts = [rows[side]] if gain > 0 and not side.all() else []
+        parts = [rows[side]] if gain * len(rows) > _LEAST_MODE_GAIN and not side.all() else []
         if not parts and len(self.clusters) < self.max_clusters and not self.problem.is_conditional:
             columns = (self.problem.X[rows] / self.problem.units).T
             parts = [rows[part] for part in stretches(columns[np.ptp(columns, axis=1).argmax()], least)[1:]]
@@ -201,6 +206,8 @@ class Proposer(Generic[L]):
                 path.refit()
                 if path.objective < least:
                     least, best = path.objective, roots
+                elif path.objective > least + _HOPELESS_RISE:
+                    break
         for cluster, root in (best or {}).items():
             if root != cluster:
                 trial.move(trial.members(cluster), root)
@@ -247,13 +254,15 @@ class Proposer(Generic[L]):
 
     def uncross(self, trial: L, slot: int) -> bool:
         """Swap tails wherever two curves cross. Between their envelopes, one swap alone gains nothing."""
-        a, b = self._pair_of(slot)
-        rows, axis = np.append(trial.members(a), trial.members(b)), self._below(self._points.shape[1])
-        X = self.problem.X[rows, : len(self.problem.feature_names)]
-        if len(rows) < 4 * LEAST_SIDE:
-            return False
-        places = crossings(X[:, axis], np.delete(X, axis, axis=1), trial.labels[rows] == a, self.rng)
-        return _swap(trial, rows[places.searchsorted(X[:, axis], side="right") % 2 == 1], a, b)
+        axis, X = self._below(self._points.shape[1]), self.problem.X[:, : len(self.problem.feature_names)]
+        distances = np.abs(self._residuals(slot, np.arange(len(X)))).sum(axis=1)
+        others = [other for other in self._nearest(distances) if other != slot][:_FEWEST_NEIGHBOURS]
+        for other in self.rng.permutation(others).tolist():
+            rows = np.append(trial.members(slot), trial.members(other))
+            along, across = X[rows, axis], np.delete(X[rows], axis, axis=1)
+            if len(places := crossings(along, across, trial.labels[rows] == slot, self.rng)):
+                return _swap(trial, rows[places.searchsorted(along, side="right") % 2 == 1], slot, other)
+        return False
 
     def resplit(self, trial: L, slot: int) -> bool:
         """Join two clusters, and split them anew."""
@@ -263,10 +272,8 @@ class Proposer(Generic[L]):
 
     def regroup(self, trial: L, slot: int) -> bool:
         """Cut a few neighbouring clusters, let the pieces settle, and join them up in the best way."""
-        nearest = np.full(max(self.partition.labels.max(), self.clusters.max()) + 1, np.inf)
-        np.minimum.at(nearest, self.partition.labels, self._distances_from(slot))
-        count = self.rng.integers(_FEWEST_NEIGHBOURS, _MOST_NEIGHBOURS + 1)
-        for cluster in self.clusters[nearest[self.clusters].argsort()[:count]].tolist():
+        nearest = self._nearest(self._distances_from(slot))
+        for cluster in nearest[: self.rng.integers(_FEWEST_NEIGHBOURS, _MOST_NEIGHBOURS + 1)]:
             self._cut_across(trial, cluster)
         trial.refit()
         # A slot that is free and costs nothing would otherwise stay empty, with two shapes in another.
@@ -330,6 +337,12 @@ class Proposer(Generic[L]):
         own = self._pairs[(self._pairs == slot).any(axis=1)]
         pairs = own if len(own) else self._pairs
         return pairs[self._early(len(pairs))].tolist()  # type: ignore[no-any-return]
+
+    def _nearest(self, distances: Array) -> list[int]:
+        """The clusters, in the order of the least distance among their points."""
+        least = np.full(max(self.partition.labels.max(), self.clusters.max()) + 1, np.inf)
+        np.minimum.at(least, self.partition.labels, distances)
+        return self.clusters[least[self.clusters].argsort()].tolist()  # type: ignore[no-any-return]
 
     def _below(self, count: int) -> int:
         """A random whole number. This is several times quicker than `integers`."""

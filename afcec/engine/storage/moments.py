@@ -105,7 +105,7 @@ class SummedPartition(Partition):
 
     def _sum_afresh(self, total: Callable[[Array], Array], known: Array | None = None) -> None:
         """Take all sums anew, as `total(origin)` unless they are `known`. Origins that prove far off move."""
-        origin, sums = self._table
+        origin, sums = self._table.origin, self._table.sums
         sums[:] = total(origin.copy()) if known is None else known
         shift = sums[:, -2, :-1] / np.maximum(sums[:, -2, -1:], 1e-300)
         scatter = sums[:, -1, :-1] - shift * sums[:, -2, :-1]
