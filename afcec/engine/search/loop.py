@@ -140,14 +140,14 @@ class _Budget:
         self._rng, self._strategy, self._is_final_pass = rng, strategy, is_final_pass
         self._rewards, self._tries = defaultdict[Move, float](float), defaultdict[Move, float](float)
         self._credit: dict[int, float] = {}
-        self._unchecked: list[int] = []  # the clusters whose residuals have not been looked at for two modes
+        self._pending: list[tuple[Move, int]] = []  # first moves, which take no credit
         self._may_agglomerate = False
         self._grant(partition, partition.clusters().tolist(), strategy.initial_credit)
 
     @property
     def remaining(self) -> int:
         """The proposals that are left, if none pays."""
-        return self._total_credit + len(self._unchecked) + self._may_agglomerate
+        return self._total_credit + len(self._pending) + self._may_agglomerate
 
     @property
     def _total_credit(self) -> int:
@@ -155,8 +155,8 @@ class _Budget:
 
     def next(self, proposer: Proposer[Any]) -> tuple[Move | None, int]:
         """A move, if any applies, and the slot to make it about."""
-        if self._unchecked:
-            return proposer.first_move(self._strategy.is_warm_started), self._unchecked.pop()
+        if self._pending:
+            return self._pending.pop()
         if self._may_agglomerate and not self._total_credit:
             self._may_agglomerate = False
             return Proposer.agglomerate, 0
@@ -204,7 +204,22 @@ class _Budget:
         }
         # That is the last move of a search, where moments make it cheap.
         self._may_agglomerate = partition.has_moments and not self._is_final_pass
-        self._unchecked = [slot for slot in clusters if slot in changed or slot in self._unchecked]
+        moves = self._first_moves(partition)
+        self._pending = [
+            (move, slot)
+            for slot in clusters
+            for move in moves
+            if slot in changed or (move, slot) in self._pending
+        ]
+
+    def _first_moves(self, partition: LabelledPartition) -> list[Move]:
+        """Those that are tried once on every cluster that is new, or has changed much."""
+        problem, is_full = partition.problem, len(partition.clusters()) >= self._strategy.max_clusters
+        if is_full and problem.needs_starts and problem.n_background:
+            return [Proposer.restart]
+        if is_full and self._strategy.is_warm_started:  # A real shape may reach further than its surrogate.
+            return [Proposer.extend, Proposer.split_modes]
+        return [Proposer.split_modes]
 
     def _full_credit(self, partition: LabelledPartition, n_clusters: int) -> float:
         if self._is_final_pass:

@@ -96,14 +96,6 @@ class Proposer(Generic[L]):
             table[Proposer.resplit] = has_pair, _WITHIN_PRIOR
         return {move: prior for move, (applies, prior) in table.items() if applies}
 
-    def first_move(self, is_warm_started: bool) -> Move:
-        """The move that is tried once on every cluster that is new, or has changed much."""
-        is_full = len(self.clusters) >= self.max_clusters
-        if is_full and self.problem.needs_starts and self.problem.n_background:
-            return Proposer.restart
-        # The surrogates' search has looked for modes, but a real shape may reach further than they do.
-        return Proposer.extend if is_full and is_warm_started else Proposer.split_modes
-
     def propose(self, move: Move, slot: int) -> L | None:
         """A fitted copy of the partition after a move, or None if that does not apply."""
         trial = self.partition.copy()
@@ -240,8 +232,9 @@ class Proposer(Generic[L]):
         """Give a cluster the points along its curve, however far beyond its own they lie."""
         across = np.abs(self._residuals(slot, np.arange(len(self._points)))).sum(axis=1)
         own = across[trial.members(slot)]
-        trial.move(np.flatnonzero(across * len(own) < _EXTEND_REACH * own.sum()), slot)
-        return True
+        rows = np.flatnonzero((across * len(own) < _EXTEND_REACH * own.sum()) & (trial.labels != slot))
+        trial.move(rows, slot)
+        return len(rows) > _LEAST_PART * len(own)  # A descent would reach a few more by itself.
 
     def swap_tails(self, trial: L, slot: int) -> bool:
         """Let two curves exchange their points beyond a place where they come close."""
