@@ -1,20 +1,18 @@
 """Cases with a tempting wrong optimum. ``optima.py [overlaps crossings trunks small]``."""
 
-import statistics
 import sys
 import tempfile
-from collections.abc import Callable
+from collections import Counter
 from pathlib import Path
 
 import dask.array
 import numpy as np
 from afcec_fourier import Fourier
+from sklearn.base import clone
 from sklearn.metrics import adjusted_rand_score
 
 from afcec import CEC, AfCEC, RegressionMixture, datasets
 from harness import SHARED, beside, mixture_seconds, public, reference, seconds, sheets, skipped
-
-Curves = Callable[[np.random.Generator, np.ndarray], np.ndarray]
 
 
 def overlaps() -> None:
@@ -49,12 +47,12 @@ def _chirp(rng: np.random.Generator, t: np.ndarray) -> np.ndarray:
 
 
 # Each scene: its curves on 0 to 1, its family, its rows for each curve, its noise, and the range of x.
-CROSSINGS: dict[str, tuple[Curves, object, tuple[int, int], float, tuple[float, float]]] = {
+CROSSINGS = {
     "Fourier series": (_series, Fourier(), (300, 300), 0.06, (0, 2 * np.pi)),
     "waves by splines": (_wave, "spline", (300, 300), 0.05, (0, 10)),
     "a year of days, 6,000 rows": (_series, Fourier(period=365), (3000, 3000), 0.1, (0, 365)),
 }
-HELD_OUT: dict[str, tuple[Curves, object, tuple[int, int], float, tuple[float, float]]] = {
+HELD_OUT = {
     "six harmonics": (lambda rng, t: _series(rng, t, 6), Fourier(6, 24), (500, 500), 0.08, (0, 24)),
     "three periods, unequal sizes": (
         lambda rng, t: _series(rng, 3 * t),
@@ -68,27 +66,35 @@ HELD_OUT: dict[str, tuple[Curves, object, tuple[int, int], float, tuple[float, f
 }
 
 
-def crossings(scenes: dict = CROSSINGS | HELD_OUT) -> None:
-    """Two curves that cross many times. A fit is right with an ARI within 0.1 of the true curves'."""
-    for name, (curve, family, sizes, noise, (low, high)) in scenes.items():
-        right = np.zeros(3, int)
+def crossings() -> None:
+    """Two curves that cross many times, in 20 draws of each scene.
+
+    A fit is right if its ARI is within 0.1 of the true curves'. Where two curves run together, another
+    labelling can cost as little as the true one. No search could be right there, so such ties are counted.
+    """
+    for name, (curve, family, sizes, noise, (low, high)) in (CROSSINGS | HELD_OUT).items():
+        models = {
+            "AfCEC(2)": AfCEC(2, family=family),
+            "RegressionMixture(2)": RegressionMixture(2, family=family),
+            "untold": RegressionMixture(family=family),
+        }
+        right, tied = Counter(), Counter()
         for seed in range(100, 120):
             rng, labels = np.random.default_rng(seed), np.repeat([0, 1], sizes)
             t = rng.random(len(labels))
             curves = np.array([curve(rng, t), curve(rng, t)])
             x, y = low + (high - low) * t, rng.normal(np.choose(labels, curves), noise)
             best = adjusted_rand_score(labels, np.abs(curves - y).argmin(axis=0))
-            fits = [
-                AfCEC(2, family=family, random_state=seed).fit(np.column_stack([x, y])),
-                RegressionMixture(2, family=family, random_state=seed).fit(x, y),
-                RegressionMixture(family=family, random_state=seed).fit(x, y),
-            ]
-            right += [adjusted_rand_score(labels, fit.labels_) > best - 0.1 for fit in fits]
-        print(
-            f"{name:<30} of 20, told two: AfCEC {right[0]}, RegressionMixture {right[1]};"
-            f"  untold: {right[2]}  target 18",
-            flush=True,
-        )
+            for title, model in models.items():
+                data = (np.column_stack([x, y]),) if isinstance(model, AfCEC) else (x, y)
+                model.set_params(random_state=seed).fit(*data)
+                if adjusted_rand_score(labels, model.labels_) > best - 0.1:
+                    right[title] += 1
+                else:
+                    from_truth = clone(model).set_params(n_clusters=2, init=labels).fit(*data)
+                    tied[title] += model.cost_ < from_truth.cost_ + 0.01
+        counts = ", ".join(f"{title} {right[title]} (+{tied[title]} tied)" for title in models)
+        print(f"{name:<30} {counts}  target 18 of 20", flush=True)
 
 
 def _circle(points: np.ndarray) -> tuple[np.ndarray, float]:
@@ -124,12 +130,19 @@ def trunks() -> None:
 
 def small() -> None:
     """A printed character, and four Gaussians on which R gains two nats by a speck."""
-    X = datasets.make_character("父", random_state=0)
-    scores = [AfCEC(4, random_state=seed).fit(X).score(X) * len(X) for seed in range(20)]
-    print(f"父: log-likelihood {statistics.median(scores):.0f}, at worst {min(scores):.0f}  target 888")
+    try:
+        X = datasets.make_character("父", random_state=0)
+    except ValueError as error:
+        print(f"Skipped the character. {error}")
+    else:
+        scores = np.array([AfCEC(4, random_state=seed).fit(X).score(X) * len(X) for seed in range(20)])
+        print(f"父: {np.sum(scores > 887.5)} of 20 seeds reach 888, and the worst {scores.min():.0f}")
     X, peer = public("fourGaussians"), reference()["cec_r"]["clusterings"]["fourGaussians"]
     costs = np.array([CEC(peer["n_clusters"], random_state=seed).fit(X).cost_ for seed in range(20)])
-    print(f"fourGaussians: {np.sum(costs <= peer['cost'] + 1e-4)} of 20 seeds reach R's cost")
+    print(
+        f"fourGaussians: {np.sum(costs <= peer['cost'] + 1e-4)} of 20 seeds reach R's cost, and the worst is "
+        f"{(costs.max() - peer['cost']) * len(X):.1f} nats above it"
+    )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,6 @@
+import ast
 import re
+import runpy
 from importlib import import_module
 from inspect import ismodule
 from pkgutil import resolve_name
@@ -76,3 +78,11 @@ def test_every_link_leads_somewhere(page):
             assert anchor in [
                 re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings
             ]
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "benchmarks").glob("*.py")), ids=lambda path: path.name)
+def test_a_benchmark_finds_what_it_takes_from_its_neighbours(script, monkeypatch):
+    monkeypatch.syspath_prepend(script.parent)
+    for node in ast.walk(ast.parse(script.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and (path := script.with_name(f"{node.module}.py")).exists():
+            assert {alias.name for alias in node.names} <= runpy.run_path(str(path)).keys()

@@ -9,11 +9,13 @@ from afcec import CEC, AfCEC
 from afcec.datasets import make_parabolas
 from afcec.engine.candidates.bent import Bent
 from afcec.engine.search import hypotheses
+from afcec.engine.search.crossings import crossings
 from afcec.engine.search.moves import Proposer
+from afcec.engine.storage.moments import LiftedPartition
 from afcec.engine.storage.partition import Partition
 from afcec.engine.storage.points import PointPartition
-from afcec_families import Polynomial, Symbolic
-from support import Slowly, scene
+from afcec_families import Polynomial, Spline, Symbolic
+from support import Slowly, arc, scene
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -87,6 +89,12 @@ def envelopes(rng):
     return X, truth, AfCEC(2, family=Polynomial(6), dependent_axis=1, init=1 * (X[:, 1] > 0))
 
 
+def envelopes_of_waves(rng):
+    x = rng.uniform(0, 4 * np.pi, (2, 250))
+    X, truth = scene(*np.dstack([x, rng.normal([[1], [-1]] * np.sin(2 * x), 0.04)]))
+    return X, truth, AfCEC(2, family=Spline(33), dependent_axis=1, init=1 * (X[:, 1] > 0))
+
+
 def layers_cut_across(rng):
     X, truth = scene(line(rng, 0.3, 0), line(rng, 0.3, 0.2))
     return X, truth, AfCEC(2, family="linear", init=1 * (X[:, 0] > 0))
@@ -116,6 +124,7 @@ TRAPS = [
     ("release", fat_line_that_holds_the_noise),
     ("extend", far_dash_in_the_noise),
     ("swap_tails", envelopes),
+    ("uncross", envelopes_of_waves),
     ("resplit", layers_cut_across),
     ("regroup", one_blob_in_two_and_two_in_one),
     ("exchange", models_on_the_wrong_blobs),
@@ -130,8 +139,8 @@ def allow_only(name, monkeypatch):
         return {move: prior for move, prior in priors(self, slot).items() if move.__name__ == name}
 
     monkeypatch.setattr(Proposer, "priors", filtered)
-    if name != "split_modes":
-        monkeypatch.setattr(Proposer, "split_modes", lambda *_: False)
+    for unpriced in {"split_modes", "agglomerate"} - {name}:
+        monkeypatch.setattr(Proposer, unpriced, lambda *_: False)
 
 
 @pytest.mark.parametrize(("move", "trap"), TRAPS, ids=lambda value: getattr(value, "__name__", value))
@@ -172,6 +181,64 @@ def test_a_merge_can_join_several_clusters(monkeypatch):
     X, truth = scene(*blobs(np.random.default_rng(0), (0, 0), (9, 0), (0, 9), (9, 9)))
     proposals = proposed_labels(first_proposer(CEC(4, init=truth), X, monkeypatch), Proposer.merge, 40)
     assert {len(set(labels)) for labels in proposals} == {1, 2, 3}
+
+
+def test_a_search_ends_by_joining_all_the_pieces_of_a_blob(monkeypatch):
+    rng = np.random.default_rng(0)
+    X, truth = scene(rng.normal(0, [10, 1], (2000, 2)), *blobs(rng, (0, 30)))
+    slices = np.where(truth, 0, 1 + np.digitize(X[:, 0], [-12, -6, -2, 2, 6, 12]))
+    allow_only("agglomerate", monkeypatch)
+    model = CEC(8, init=slices, n_moves=200, method="lloyd", random_state=0)
+    assert adjusted_rand_score(truth, model.fit(X).labels_) == 1
+    monkeypatch.setattr(Proposer, "agglomerate", lambda *_: False)
+    assert model.fit(X).n_clusters_ > 4
+
+
+def test_regrouping_fills_a_free_slot_only_if_it_costs_nothing(monkeypatch):
+    X, truth = scene(*blobs(np.random.default_rng(0), (0, 0), (40, 0), (40, 12)))
+    for count, most in (3, 3), (2, 2), ("auto", 2):
+        proposer = first_proposer(CEC(count, init=np.minimum(truth, 1)), X, monkeypatch)
+        assert max(len(set(labels)) for labels in proposed_labels(proposer, Proposer.regroup, 10)) == most
+
+
+def test_only_curves_that_can_cross_often_are_uncrossed(monkeypatch):
+    X, truth, _ = envelopes_of_waves(np.random.default_rng(0))
+    for family, is_offered in ("quadratic", False), ("cubic", True):
+        proposer = first_proposer(AfCEC(2, family=family, init=truth), X, monkeypatch)
+        assert (Proposer.uncross in proposer.priors(0)) == is_offered
+
+
+def test_crossings_are_found_between_envelopes_and_not_between_the_curves():
+    X, truth, model = envelopes_of_waves(rng := np.random.default_rng(0))
+    found = max((crossings(X[:, 0], X[:, 1:], model.init == 0, rng) for _ in range(10)), key=len)
+    np.testing.assert_allclose(found[(found > 1) & (found < 12)], np.pi / 2 * np.arange(1, 8), atol=0.15)
+    assert not len(crossings(X[:, 0], X[:, 1:], truth == 0, rng))
+
+
+def test_a_stroke_of_even_width_is_seldom_cut_by_chance(monkeypatch):
+    model = AfCEC(2, family="linear", init=np.zeros(60, int))
+    strokes = np.random.default_rng(0).uniform(0, [1, 0.05], (20, 60, 2))
+    proposers = [first_proposer(model, X, monkeypatch) for X in strokes]
+    monkeypatch.undo()
+    assert sum(len(proposed_labels(proposer, Proposer.split_modes, 1)) for proposer in proposers) < 8
+    monkeypatch.setattr("afcec.engine.search.moves._LEAST_MODE_GAIN", 0)
+    assert sum(len(proposed_labels(proposer, Proposer.split_modes, 1)) for proposer in proposers) > 12
+
+
+def test_after_surrogates_each_cluster_is_extended_unless_there_is_little_to_gain(monkeypatch):
+    outcomes, extend = [], Proposer.extend
+    monkeypatch.setattr(Proposer, "priors", lambda *_: {})
+    monkeypatch.setattr(Proposer, "extend", lambda *args: outcomes.append(extend(*args)) or outcomes[-1])
+    X = np.vstack([arc(np.random.default_rng(0), centre, 1, angle=2) for centre in ([0, 0], [9, 0], [0, 9])])
+    AfCEC(3, family="sphere", random_state=0).fit(X)
+    assert outcomes == [False] * 3
+
+
+def test_one_tiny_cluster_brings_hartigans_moves(monkeypatch):
+    rng = np.random.default_rng(0)
+    for size, is_tiny in (30, True), (100, False):
+        X, truth = scene(*blobs(rng, (0, 0), n=1000), *blobs(rng, (20, 0), n=size))
+        assert bool(calls(LiftedPartition, "sweep", CEC(2, init=truth), X)) == is_tiny
 
 
 def test_ransac_draws_some_pools_and_samples_among_neighbours(monkeypatch):
@@ -233,6 +300,11 @@ SHORTCUTS = {
         ("candidates.tilted.Tilted.surrogates", lambda *_: []),
         (PointPartition, "refit"),
         lambda: parabolas(rotate=True),
+    ),
+    "manifolds have surrogates": (
+        ("candidates.manifold.Manifold.surrogates", lambda *_: []),
+        (PointPartition, "refit"),
+        lambda: parabolas(family="sphere"),
     ),
     "many coefficients get fewer moves": (
         ("fits.memory._AFFORDABLE_COEFFICIENTS", 1000),

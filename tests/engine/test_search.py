@@ -201,3 +201,14 @@ def test_the_best_cut_finds_modes_that_no_single_column_shows():
     gain, found = best_cut(residuals, 10)
     assert gain > 0
     assert adjusted_rand_score(side, found) > 0.95
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_series_that_cross_many_times_are_told_apart(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(0, 2 * np.pi, (2, 250))
+    curves = np.sin(x[..., None] * [1, 2, 3] + rng.uniform(0, 6, (2, 1, 3))).sum(axis=2)
+    X, truth = scene(*np.dstack([x, rng.normal(curves, 0.04)]))
+    assert adjusted_rand_score(truth, AfCEC(2, family="spline", random_state=0).fit_predict(X)) > 0.75
+    labels = afcec.RegressionMixture(2, family="spline", random_state=0).fit(*X.T).labels_
+    assert adjusted_rand_score(truth, labels) > 0.75

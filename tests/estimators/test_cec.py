@@ -28,13 +28,19 @@ def test_every_energy_matches_r(name):
 
 @needs_public_data
 @pytest.mark.filterwarnings("ignore:A cluster of about")
-@pytest.mark.parametrize("name", ["dog", "fire", "cat", "airplane", "mixShapes", "fourGaussians"])
+@pytest.mark.parametrize("name", ["dog", "fire", "cat", "airplane", "mixShapes"])
 def test_a_default_fit_is_no_worse_than_r(name):
     peer = reference()["cec_r"]["clusterings"][name]
-    # On fourGaussians, R gains its last two nats by a speck inside a Gaussian, which only some seeds find.
-    tries = range(8 if name == "fourGaussians" else 1)
-    costs = (CEC(peer["n_clusters"], random_state=seed).fit(public(name)).cost_ for seed in tries)
-    assert any(cost <= peer["cost"] + 1e-4 for cost in costs)
+    assert CEC(peer["n_clusters"], random_state=0).fit(public(name)).cost_ <= peer["cost"] + 1e-4
+
+
+@needs_public_data
+@pytest.mark.filterwarnings("ignore:A cluster of about")
+def test_every_seed_finds_four_gaussians_and_half_find_the_speck_by_which_r_gains_two_nats():
+    peer, X = reference()["cec_r"]["clusterings"]["fourGaussians"], public("fourGaussians")
+    costs = np.array([CEC(peer["n_clusters"], random_state=seed).fit(X).cost_ for seed in range(8)])
+    assert costs.max() < peer["cost"] + 2.5 / len(X)
+    assert np.sum(costs <= peer["cost"] + 1e-4) >= 4
 
 
 @pytest.mark.filterwarnings("ignore:Hartigan")

@@ -3,6 +3,7 @@ import pytest
 from scipy.interpolate import make_lsq_spline
 
 from afcec import AfCEC
+from afcec.family.batches import Batch
 from afcec_families import Linear, Spline
 from support import algorithm_1, bent_blobs
 
@@ -50,3 +51,19 @@ def test_the_cost_descends_though_the_knots_move(family, seed):
     X, start = bent_blobs(seed)
     model = algorithm_1(3, family=family, init=start).fit(X)
     assert (np.diff(model.cost_history_) > 1e-10).sum() <= 3 - model.n_clusters_
+
+
+def test_a_batch_keeps_a_functions_knots_until_its_weights_move():
+    batch, first_half = Batch.of(Spline(), x[:, None]), 1.0 * (x < 3 * np.pi)
+
+    def refit(function, weights):
+        functions, values = batch.refit([function], y[None], weights[None])
+        return functions[0], values[0]
+
+    start, values = refit(Spline().fit(x, y), first_half)
+    np.testing.assert_allclose(values, Spline().fit(x, y, first_half)(x), atol=1e-7)
+    nudged = first_half * rng.uniform(0.8, 1, len(x))
+    kept, values = refit(start, nudged)
+    assert kept.family is start.family
+    np.testing.assert_allclose(values, start.family.fit(x, y, nudged)(x), atol=1e-7)
+    np.testing.assert_allclose(refit(kept, np.ones(len(x)))[1], Spline().fit(x, y)(x), atol=1e-7)

@@ -13,6 +13,8 @@ from sklearn.metrics import adjusted_rand_score
 
 import afcec
 from afcec import AfCEC
+from afcec.engine.search.moves import Proposer
+from afcec.engine.storage.points import PointPartition
 from afcec_families import Implicit
 from support import ROOT, arc, public, run, scene
 
@@ -224,3 +226,36 @@ def test_distances_that_want_other_columns_are_explained():
 
     with pytest.raises(ValueError, match="Its distances failed on 2 columns"):
         AfCEC(family=Heights()).fit(RINGS)
+
+
+def forest(rng, radii):
+    """Upright trunks on a grid, each with six branches, over sparse clutter."""
+    parts = []
+    for number, radius in enumerate(radii):
+        foot = 4.0 * np.array(divmod(number, 2))
+        parts.append(np.c_[arc(rng, foot, radius, n=120, noise=0.004), rng.uniform(0, 2, 120)])
+        ways = np.c_[arc(rng, [0, 0], 0.6, n=6), np.full(6, 0.2)]
+        forks = np.c_[np.tile(foot, (6, 1)), rng.uniform(0, 2, 6)]
+        parts.append(rng.normal(forks + rng.uniform(0.2, 1, (15, 6, 1)) * ways, 0.02).reshape(-1, 3))
+    return np.vstack([*parts, rng.uniform([-2, -2, 0], [6, 6, 2], (100, 3))])
+
+
+def test_a_given_number_of_trunks_start_from_gaussians_and_are_refitted_to_their_cores(monkeypatch):
+    radii = [0.06, 0.08, 0.1, 0.12]
+    X = forest(np.random.default_rng(0), radii)
+    model = AfCEC(4, family="cylinder", noise=True, random_state=0)
+    monkeypatch.setattr(Proposer, "priors", lambda *_: {})
+    np.testing.assert_allclose(sorted(wall.radius for wall in model.fit(X).components_), radii, atol=0.01)
+    cost = model.cost_
+    monkeypatch.setattr(Proposer, "restart", lambda *_: False)
+    assert model.fit(X).cost_ > cost + 0.5
+
+
+def test_a_new_shape_takes_the_place_of_the_least_useful_one(monkeypatch):
+    rng = np.random.default_rng(0)
+    rings = arc(rng, [0, 0], 1, n=100), arc(rng, [4, 0], 1, n=20), arc(rng, [2, 3], 1, n=100)
+    X, truth = scene(*rings, rng.uniform(-2, 5, (60, 2)))
+    monkeypatch.setattr(Proposer, "priors", lambda *_: {Proposer.ransac: 1})
+    monkeypatch.setattr(PointPartition, "merge_order", None)
+    model = AfCEC(2, family=Implicit(CIRCLE), noise=True, init=np.where(truth < 2, truth, -1), n_moves=12)
+    assert centres(model.set_params(random_state=0).fit(X)) == [[0, 0], [2, 3]]

@@ -42,7 +42,7 @@ _HOPELESS_RISE = 0.1
 _LEAST_PART = 0.25
 # The chance that a split runs along the curve, and not across it.
 _ALONG_CHANCE = 0.35
-# In nats. Evenly spread residuals, as of a stroke of ink, gain about this much from a cut by chance.
+# In nats: a cut between modes that gains less, as by chance in a stroke of ink, is not worth a trial.
 _LEAST_MODE_GAIN = 5
 # The most pieces of a shatter.
 _MOST_PIECES = 20
@@ -234,7 +234,8 @@ class Proposer(Generic[L]):
         own = across[trial.members(slot)]
         rows = np.flatnonzero((across * len(own) < _EXTEND_REACH * own.sum()) & (trial.labels != slot))
         trial.move(rows, slot)
-        return len(rows) > _LEAST_PART * len(own)  # A descent would reach a few more by itself.
+        # Any point gains much by leaving a background, but a few from other clusters do not pay for a trial.
+        return len(rows) > (0 if self.problem.n_background else _LEAST_PART * len(own))
 
     def swap_tails(self, trial: L, slot: int) -> bool:
         """Let two curves exchange their points beyond a place where they come close."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from itertools import islice
 from typing import Generic, NamedTuple, TypeVar
@@ -18,6 +17,8 @@ P = TypeVar("P", bound=Partition)
 
 # With more points to a parameter, one point hardly moves a fit, and Hartigan's moves gain nothing.
 _HARTIGAN_POINTS_PER_PARAMETER = 40
+# A single cluster with fewer than these is reason enough for them.
+_TINY_POINTS_PER_PARAMETER = 8
 # In nats a point. A descent slows to a crawl at its end, so only the winner of a search is taken past this.
 _ROUGH_TOL = 1e-4
 
@@ -52,7 +53,6 @@ class Strategy:
     observer: Observer = attrs.field(factory=Observer)
     budget_scale: float = 1.0  # a factor on the search's credit
     initial_credit: float = 1.0  # the share of that which it starts with
-    is_rough: bool = False  # whether a more careful descent will follow
 
     @property
     def has_given_start(self) -> bool:
@@ -75,15 +75,15 @@ class Strategy:
 
     def rough(self) -> Strategy:
         """The same, but a descent stops where it starts to crawl."""
-        return attrs.evolve(self, tol=max(self.tol, _ROUGH_TOL), is_rough=True)
+        return attrs.evolve(self, tol=max(self.tol, _ROUGH_TOL))
 
     def _wants_hartigan(self, partition: Partition) -> bool:
         if self.method != "auto":
             return self.method == "hartigan"
-        # A search makes them if they suit the average cluster, and the last descent if they suit any.
-        sizes = partition.sizes()[partition.clusters()]
-        size = sizes.sum() / max(len(sizes), 1) if self.is_rough else sizes.min(initial=math.inf)
-        return bool(size < _HARTIGAN_POINTS_PER_PARAMETER * partition.problem.simplest.n_parameters)
+        n_parameters, sizes = partition.problem.simplest.n_parameters, partition.sizes()
+        mean_size = partition.problem.total_weight / max(len(partition.clusters()), 1)
+        has_tiny_cluster = sizes.min() < _TINY_POINTS_PER_PARAMETER * n_parameters
+        return bool(mean_size < _HARTIGAN_POINTS_PER_PARAMETER * n_parameters or has_tiny_cluster)
 
 
 class ForgoneGain(NamedTuple):

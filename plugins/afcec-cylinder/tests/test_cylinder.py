@@ -1,5 +1,6 @@
 import numpy as np
-from afcec_cylinder import Pipe
+from afcec_cylinder import Cylinder, Pipe
+from scipy.optimize import approx_fprime
 from scipy.stats import special_ortho_group
 from sklearn.metrics import adjusted_rand_score
 
@@ -40,3 +41,13 @@ def test_a_model_of_pipes_can_be_saved_again_and_carried_on(tmp_path):
     loaded = afcec.load(tmp_path / "model.json")
     assert loaded.components_ == model.components_
     assert abs(loaded.partial_fit(X).components_[0].radius - 0.3) < 0.005
+
+
+def test_the_gradients_are_those_of_the_distances():
+    family, numbers = Cylinder(), np.random.default_rng(0).normal(size=10)
+    point, parameters = numbers[:3, None, None], numbers[3:, None, None]
+    expected = approx_fprime(numbers, lambda at: family.distances(at[None, :3], *at[3:])[0])
+    ((distance, *by_point),) = family.point_gradients(point, parameters)
+    (by_parameter,) = family.parameter_gradients(point, parameters)
+    np.testing.assert_allclose(distance.ravel(), family.distances(numbers[None, :3], *numbers[3:]))
+    np.testing.assert_allclose([np.sum(slope) for slope in (*by_point, *by_parameter)], expected, atol=1e-6)
