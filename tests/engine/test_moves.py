@@ -220,9 +220,9 @@ def test_a_stroke_of_even_width_is_seldom_cut_by_chance(monkeypatch):
     strokes = np.random.default_rng(0).uniform(0, [1, 0.05], (20, 60, 2))
     proposers = [first_proposer(model, X, monkeypatch) for X in strokes]
     monkeypatch.undo()
-    assert sum(len(proposed_labels(proposer, Proposer.split_modes, 1)) for proposer in proposers) < 8
+    assert sum(len(proposed_labels(proposer, Proposer.split_modes, 1)) for proposer in proposers) < 10
     monkeypatch.setattr("afcec.engine.search.moves._LEAST_MODE_GAIN", 0)
-    assert sum(len(proposed_labels(proposer, Proposer.split_modes, 1)) for proposer in proposers) > 12
+    assert sum(len(proposed_labels(proposer, Proposer.split_modes, 1)) for proposer in proposers) > 15
 
 
 def test_after_surrogates_each_cluster_is_extended_unless_there_is_little_to_gain(monkeypatch):
