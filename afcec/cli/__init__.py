@@ -13,6 +13,7 @@ from afcec.cli.notices import Unbreakable, notice
 from afcec.cli.options import with_groups
 
 _COLLECTION_INTERVAL = 500_000
+_FRAME_WORDS = 2**15
 
 app = typer.Typer(
     help="Cluster points that lie along curves and surfaces.\n\n"
@@ -40,6 +41,9 @@ for command in (
 def run() -> None:
     """The program. Imports make a million objects that never die, so the collector is kept away from them."""
     gc.set_threshold(_COLLECTION_INTERVAL)
+    # CPython maps and frees a chunk of its stack for each call that crosses a chunk's end. If an import's hot
+    # loop lies there, that takes half a second. A frame this large gets a chunk with room for all the rest.
+    main.__code__ = main.__code__.replace(co_stacksize=_FRAME_WORDS)
     try:
         main()
     finally:

@@ -7,6 +7,7 @@ import re
 import subprocess
 import sys
 import tracemalloc
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ import pytest
 from tqdm import tqdm
 
 import afcec
+import afcec.cli
 from afcec.cli.notices import Unbreakable
 from afcec.estimators import large
 from support import run
@@ -103,3 +105,24 @@ def test_progress_is_drawn_only_on_a_terminal(files, arguments, monkeypatch):
     bars = set(re.findall(r"\r(\w+)", run(*arguments, files[0]).stderr))
     assert bars > {"reading"}
     assert "\r" not in run(*arguments, files[0], "--quiet").stderr
+
+
+def test_no_depth_of_calls_makes_the_command_map_memory_again_and_again(monkeypatch):
+    resource = pytest.importorskip("resource")
+
+    def faults_at(depth):
+        if depth:
+            return faults_at(depth - 1)
+        before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+        for _ in range(1000):
+            call_with_a_large_frame(range(7))
+        return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+    def call_with_a_large_frame(numbers):
+        return max(numbers[0], numbers[1], numbers[2], numbers[3], numbers[4], numbers[5], numbers[6])
+
+    faults = []
+    monkeypatch.setattr("afcec.cli.gc", Mock())
+    monkeypatch.setattr("afcec.cli.app", lambda: faults.extend(map(faults_at, range(200))))
+    afcec.cli.run()
+    assert max(faults) < 500

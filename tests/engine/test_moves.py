@@ -8,9 +8,10 @@ import afcec
 from afcec import CEC, AfCEC
 from afcec.datasets import make_parabolas
 from afcec.engine.candidates.bent import Bent
-from afcec.engine.search import hypotheses
+from afcec.engine.search import hypotheses, loop
 from afcec.engine.search.crossings import crossings
 from afcec.engine.search.moves import Proposer
+from afcec.engine.steps.descent import Strategy
 from afcec.engine.storage.moments import LiftedPartition
 from afcec.engine.storage.partition import Partition
 from afcec.engine.storage.points import PointPartition
@@ -357,3 +358,16 @@ def test_the_general_path_first_merges_two_pieces_of_one_curve(monkeypatch):
     X, truth = scene(*(line(rng, slope, slope) for slope in range(6)), line(rng, 5, 5, 2, 4))
     model = AfCEC(7, family=Slowly(afcec.get_family("linear")), init=truth)
     assert set(first_proposer(model, X, monkeypatch).partition.merge_order()[0]) == {5, 6}
+
+
+def test_a_cluster_that_changes_its_slot_keeps_its_credit(monkeypatch):
+    X, truth = scene(*blobs(np.random.default_rng(0), (0, 0), (20, 0)))
+    proposer = first_proposer(CEC(2, init=truth), X, monkeypatch)
+    before, after = proposer.partition, proposer.partition.copy()
+    for slot in 0, 1:
+        after.move(after.members(slot), slot + 2)
+    after.refit()
+    budget = loop._Budget(before, proposer.rng, Strategy((2,), None, 2, "auto", None, 300, 0), False)
+    remaining = budget.remaining
+    budget.record(Proposer.regroup, before, after)
+    assert budget.remaining == remaining

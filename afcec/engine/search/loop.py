@@ -17,14 +17,14 @@ from afcec.engine.storage.partition import L, LabelledPartition
 
 # A trial is abandoned if this many more iterations like its last would still leave it this many nats behind.
 _LOOK_AHEAD = 25
-_SLACK = 150.0
+_SLACK = 25.0
 # In nats a point: a smaller gain may be rounding.
 _LEAST_GAIN = 1e-6
 # So many of the trials that had too small a cluster are tried again on the result.
 _UNDERSIZED_TRIALS = 2
 
 # Credit, in proposals: what the clusters share, and what each has besides. Without moments they cost more.
-_SHARED_CREDIT = 36
+_SHARED_CREDIT = 30
 _OWN_CREDIT = 2
 _SHARED_CREDIT_WITHOUT_MOMENTS = 24
 _OWN_CREDIT_WITHOUT_MOMENTS = 4
@@ -199,8 +199,11 @@ class _Budget:
         full = dict.fromkeys(backgrounds, float(_BACKGROUND_CREDIT))
         full |= {slot: self._full_credit(partition, len(clusters)) for slot in clusters}
         earned = {slot: share * full[slot] for slot in backgrounds + changed}
+        # A move may carry a cluster to another slot, and the search must not end for that.
+        left = sum(credit for slot, credit in self._credit.items() if slot not in full)
+        inherited = left / max(len(full.keys() - self._credit.keys()), 1)
         self._credit = {
-            slot: min(self._credit.get(slot, 0) + earned.get(slot, 0), full[slot]) for slot in full
+            slot: min(self._credit.get(slot, inherited) + earned.get(slot, 0), full[slot]) for slot in full
         }
         # That is the last move of a search, where moments make it cheap.
         self._may_agglomerate = partition.has_moments and not self._is_final_pass

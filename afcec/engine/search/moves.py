@@ -24,9 +24,8 @@ Move = Callable[[Any, Any, int], bool]
 _REGROUP_PRIOR = 3
 _REGROUP_PRIOR_WITHOUT_ROOM = 10
 _MERGE_PRIOR_IF_CLUSTERS_ARE_FREE = 0.25
-_SWAP_PRIOR_FOR_REGRESSIONS = 5
+_SWAP_PRIOR = 5  # for regressions, and for curves that may cross often
 _WITHIN_PRIOR = 3
-_UNCROSS_PRIOR = 5
 
 # With moments and no more candidates than these, a trial can afford to try them all at each refit.
 _FEW_CANDIDATES = 4
@@ -82,8 +81,8 @@ class Proposer(Generic[L]):
             Proposer.dissolve: (has_company and clusters_cost, 1),
             Proposer.release: (problem.n_background, 1),
             Proposer.extend: (has_company and is_spatial and (problem.n_background or not has_moments), 1),
-            Proposer.swap_tails: (has_pair, 1 if is_spatial else _SWAP_PRIOR_FOR_REGRESSIONS),
-            Proposer.uncross: (has_pair and problem.is_flexible, _UNCROSS_PRIOR),
+            Proposer.swap_tails: (has_pair, 1 if is_spatial and not problem.is_flexible else _SWAP_PRIOR),
+            Proposer.uncross: (has_pair and problem.is_flexible, _SWAP_PRIOR),
             Proposer.resplit: (has_pair, 1),
             Proposer.regroup: (has_pair and is_spatial, regroup_prior if has_moments else 1),
             Proposer.exchange: (has_pair and not problem.has_free_slots, 1),
@@ -91,6 +90,7 @@ class Proposer(Generic[L]):
         if problem.needs_starts:  # RANSAC then takes the place of every cut.
             for move in Proposer.split, Proposer.shatter, Proposer.regroup, Proposer.uncross:
                 del table[move]
+            table[Proposer.swap_tails] = has_pair, 1
             table[Proposer.ransac_within] = room > 0, _WITHIN_PRIOR
             table[Proposer.restart] = problem.n_background, _WITHIN_PRIOR
             table[Proposer.resplit] = has_pair, _WITHIN_PRIOR

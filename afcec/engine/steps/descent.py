@@ -80,10 +80,11 @@ class Strategy:
     def _wants_hartigan(self, partition: Partition) -> bool:
         if self.method != "auto":
             return self.method == "hartigan"
-        n_parameters, sizes = partition.problem.simplest.n_parameters, partition.sizes()
+        n_parameters = partition.problem.simplest.n_parameters
         mean_size = partition.problem.total_weight / max(len(partition.clusters()), 1)
-        has_tiny_cluster = sizes.min() < _TINY_POINTS_PER_PARAMETER * n_parameters
-        return bool(mean_size < _HARTIGAN_POINTS_PER_PARAMETER * n_parameters or has_tiny_cluster)
+        if mean_size < _HARTIGAN_POINTS_PER_PARAMETER * n_parameters:
+            return True
+        return bool(partition.sizes().min() < _TINY_POINTS_PER_PARAMETER * n_parameters)
 
 
 class ForgoneGain(NamedTuple):
