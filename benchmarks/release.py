@@ -84,6 +84,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as temporary:
         earlier = Path(temporary, "earlier")
         archive = subprocess.check_output(["git", "archive", sys.argv[1]], cwd=ROOT)
-        tarfile.open(fileobj=BytesIO(archive)).extractall(earlier, filter="data")
+        with tarfile.open(fileobj=BytesIO(archive)) as files:
+            files.extractall(earlier, filter="data")
         in_memory((ROOT, earlier))
         start_up((ROOT, earlier), Path(temporary))

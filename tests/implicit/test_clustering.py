@@ -63,6 +63,10 @@ def test_a_shape_with_gaps_and_crowds_is_one_cluster():
     angles = np.r_[rng.uniform(0, 1.5, 1500), rng.uniform(2.5, 3.3, 800), rng.uniform(4, 5.5, 100)]
     X = rng.normal(np.c_[np.cos(angles), np.sin(angles)], 0.02)
     assert AfCEC(family=Implicit(CIRCLE), random_state=0).fit(X).n_clusters_ == 1
+    arcs = np.digitize(angles, [2, 3.5])
+    assert AfCEC(family=Implicit(CIRCLE), init=arcs, n_moves=1).fit(X).n_clusters_ == 1
+    X[arcs == 1] += [0.05, 0.22]  # It still crosses the circle, but at an angle.
+    assert AfCEC(family=Implicit(CIRCLE), init=arcs, n_moves=1).fit(X).n_clusters_ == 2
 
 
 def test_a_list_of_families_is_saved_drawn_and_carried_on(tmp_path):

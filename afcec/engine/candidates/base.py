@@ -237,8 +237,8 @@ class Candidate(ABC):
         """The component that users get, if a fit holds a working form of it."""
         return fit.component  # type: ignore[no-any-return]
 
-    def explains(self, component: Any, other: Any, members: Members) -> bool:
-        """Whether a component's shape also holds the members of another, which is then a part of it."""
+    def explains(self, whole: tuple[Any, Members], part: tuple[Any, Members]) -> bool:
+        """Whether one component's shape also holds the members of another, which is then a part of it."""
         return False
 
     # The moments path.

@@ -28,6 +28,8 @@ _REFITS, _REFIT_STEPS, _REFIT_ROWS = 3, 2, 100
 _SMALL_SHIFT = 0.03
 # In nats a point. Shapes that differ by less, about a scatter, could not be told apart if they overlapped.
 _SAME_SHAPE = 0.5
+# Those that differ by more, about five scatters, are not tried as one.
+_NEAR_SHAPE = 5.0
 
 
 @attrs.frozen(eq=False)
@@ -90,12 +92,27 @@ class Implicit(Manifold):
                 return members.measure(earlier)
         return super().fit(members, earlier)
 
-    def explains(self, component: Any, other: Any, members: Members) -> bool:
-        members = members.thinned(BLOCK)
-        with np.errstate(all="ignore"):
-            return estimation.misfit(component, other, members.X, members.weights) < _SAME_SHAPE
+    def explains(self, whole: tuple[Any, Members], part: tuple[Any, Members]) -> bool:
+        if not (misfit := _misfit(whole[0], *part)) < _NEAR_SHAPE:
+            return False
+        if misfit < _SAME_SHAPE:
+            return True
+        # A short arc is a poor guide to the rest of its shape, so one is fitted to both, and judged by BIC.
+        first, second = whole[1].thinned(BLOCK), part[1].thinned(BLOCK)
+        X, weights = np.vstack([first.X, second.X]), np.append(first.weights, second.weights)
+        union = self.fit(attrs.evolve(first, X=X, weights=weights), whole[0])
+        if union is None:
+            return False
+        loss = sum(_misfit(union.component, own, members) * members.size for own, members in (whole, part))
+        return loss < first.penalty(self._structure.rank)
 
     def _new_density(self, members: Members, earlier: Any) -> Density:
         if isinstance(earlier, Shapes):
             return estimation.refitted(self.family, earlier, members.X, members.weights, is_final=False)
         return super()._new_density(members, earlier)  # type: ignore[no-any-return]
+
+
+def _misfit(component: ImplicitComponent, own: ImplicitComponent, members: Members) -> float:
+    members = members.thinned(BLOCK)
+    with np.errstate(all="ignore"):
+        return estimation.misfit(component, own, members.X, members.weights)

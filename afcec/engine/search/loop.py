@@ -17,7 +17,7 @@ from afcec.engine.storage.partition import L, LabelledPartition
 
 # A trial is abandoned if this many more iterations like its last would still leave it this many nats behind.
 _LOOK_AHEAD = 25
-_SLACK = 25.0
+_SLACK = 150.0
 # In nats a point: a smaller gain may be rounding.
 _LEAST_GAIN = 1e-6
 # So many of the trials that had too small a cluster are tried again on the result.

@@ -13,7 +13,7 @@ from afcec._arrays import BLOCK, MANY_ROWS, Array, Indices, Labels, blocks, spre
 from afcec.density import Mixture
 from afcec.density.base import across
 from afcec.density.mixture import Expectation, e_step_by_group, restricted
-from afcec.engine.candidates import Fit, Members
+from afcec.engine.candidates import Candidate, Fit, Members
 from afcec.engine.floor import rounding_variance
 from afcec.engine.kernels.fit import has_changed_little
 from afcec.engine.kernels.sums import NEGLIGIBLE
@@ -274,14 +274,15 @@ class PointPartition(LabelledPartition):
 
     def join_parts(self) -> bool:
         """Let one cluster absorb another that lies on its shape. Returns whether there was such a pair."""
+        if all(type(candidate).explains is Candidate.explains for candidate in self.problem.candidates):
+            return False  # Gathering the members would double the memory.
         slots = sorted(self.clusters().tolist(), key=lambda slot: self._clusters[slot].fit.size)
+        fitted = {slot: (self._clusters[slot].fit.component, self._members(slot)) for slot in slots}
         for part in slots:
-            own, members = self._clusters[part], self._members(part)
-            explains = self.problem.candidates[own.candidate].explains
+            candidate = self._clusters[part].candidate
             for kept in reversed(slots):
-                other = self._clusters[kept]
-                is_rival = kept != part and other.candidate == own.candidate
-                if is_rival and explains(other.fit.component, own.fit.component, members):
+                is_rival = kept != part and self._clusters[kept].candidate == candidate
+                if is_rival and self.problem.candidates[candidate].explains(fitted[kept], fitted[part]):
                     self.move(self.members(part), kept)
                     self.refit()
                     return True
