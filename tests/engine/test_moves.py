@@ -371,3 +371,11 @@ def test_a_cluster_that_changes_its_slot_keeps_its_credit(monkeypatch):
     remaining = budget.remaining
     budget.record(Proposer.regroup, before, after)
     assert budget.remaining == remaining
+
+
+def test_the_credit_for_an_unused_cluster_goes_mostly_to_the_large_ones(monkeypatch):
+    rng = np.random.default_rng(0)
+    X, truth = scene(*blobs(rng, (0, 0)), *blobs(rng, (20, 0), n=180))
+    partition = first_proposer(CEC(3, init=truth), X, monkeypatch).partition
+    credit = loop._Budget(partition, rng, Strategy((3,), None, 3, "auto", None, 300, 0), False)._credit
+    assert credit[1] > 2 * credit[0]

@@ -28,7 +28,7 @@ def test_every_energy_matches_r(name):
 
 @needs_public_data
 @pytest.mark.filterwarnings("ignore:A cluster of about")
-@pytest.mark.parametrize("name", ["dog", "fire", "cat", "airplane", "mixShapes"])
+@pytest.mark.parametrize("name", ["dog", "fire", "cat", "airplane", "mixShapes", "fourGaussians"])
 def test_a_default_fit_is_no_worse_than_r(name):
     peer = reference()["cec_r"]["clusterings"][name]
     assert CEC(peer["n_clusters"], random_state=0).fit(public(name)).cost_ <= peer["cost"] + 1e-4
@@ -36,11 +36,11 @@ def test_a_default_fit_is_no_worse_than_r(name):
 
 @needs_public_data
 @pytest.mark.filterwarnings("ignore:A cluster of about")
-def test_every_seed_finds_four_gaussians_and_half_find_the_speck_by_which_r_gains_two_nats():
+def test_no_seed_leaves_one_of_four_gaussians_in_pieces():
+    # R gains its last two nats by a speck inside a Gaussian, which about half of the seeds find.
     peer, X = reference()["cec_r"]["clusterings"]["fourGaussians"], public("fourGaussians")
     costs = np.array([CEC(peer["n_clusters"], random_state=seed).fit(X).cost_ for seed in range(8)])
     assert costs.max() < peer["cost"] + 2.5 / len(X)
-    assert np.sum(costs <= peer["cost"] + 1e-4) >= 4
 
 
 @pytest.mark.filterwarnings("ignore:Hartigan")

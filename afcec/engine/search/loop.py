@@ -197,7 +197,7 @@ class _Budget:
         """Give a share of their full credit to some clusters, and to any background."""
         clusters, backgrounds = partition.clusters().tolist(), list(range(partition.problem.n_background))
         full = dict.fromkeys(backgrounds, float(_BACKGROUND_CREDIT))
-        full |= {slot: self._full_credit(partition, len(clusters)) for slot in clusters}
+        full |= self._full_credit(partition)
         earned = {slot: share * full[slot] for slot in backgrounds + changed}
         # A move may carry a cluster to another slot, and the search must not end for that.
         left = sum(credit for slot, credit in self._credit.items() if slot not in full)
@@ -224,15 +224,21 @@ class _Budget:
             return [Proposer.extend, Proposer.split_modes]
         return [Proposer.split_modes]
 
-    def _full_credit(self, partition: LabelledPartition, n_clusters: int) -> float:
+    def _full_credit(self, partition: LabelledPartition) -> dict[int, float]:
+        """That of each cluster."""
+        clusters = partition.clusters()
         if self._is_final_pass:
             shared, own = _FINAL_PASS_CREDIT, 0
         elif partition.has_moments:
             shared, own = _SHARED_CREDIT, _OWN_CREDIT
         else:
             shared, own = _SHARED_CREDIT_WITHOUT_MOMENTS, _OWN_CREDIT_WITHOUT_MOMENTS
+        credit = np.full(len(clusters), own + shared / max(len(clusters), 1))
         if partition.problem.counts_clusters and not self._is_final_pass:
-            own += _COUNTING_CREDIT
+            credit += _COUNTING_CREDIT
         elif partition.has_moments and not self._is_final_pass:
-            shared += _UNUSED_CLUSTER_CREDIT * min(self._strategy.max_clusters - n_clusters, 2 * n_clusters)
-        return self._strategy.budget_scale * (own + shared / n_clusters)
+            # A cluster that is missing most often hides in a large one.
+            n_unused = min(self._strategy.max_clusters - len(clusters), 2 * len(clusters))
+            odds = partition.sizes()[clusters] ** 2
+            credit += _UNUSED_CLUSTER_CREDIT * n_unused * odds / odds.sum()
+        return dict(zip(clusters.tolist(), (self._strategy.budget_scale * credit).tolist(), strict=True))
