@@ -131,25 +131,27 @@ class _AdaptedBases(Batch):
     def refit(
         self, functions: Sequence[FittedFunction], targets: Array, weights: Array, steps: int = 1
     ) -> tuple[Sequence[FittedFunction], Array]:
-        found = [
-            self._batch_for(function, w).refit([function], y[None], w[None])
-            for function, y, w in zip(functions, targets, weights, strict=True)
-        ]
+        found = []
+        for function, y, w in zip(functions, targets, weights, strict=True):
+            batch = self._batch_for(function, w) if (w > 0).any() else None
+            found.append((batch or Batch(self.family, self.X)).refit([function], y[None], w[None]))
         return [own[0] for own, _ in found], np.vstack([values for _, values in found])
 
-    def _batch_for(self, function: FittedFunction, weights: Array) -> Batch:
-        if not (rows := weights > 0).any():
-            return Batch(self.family, self.X)
-        shares = weights / weights.sum()
+    def _batch_for(self, function: FittedFunction, weights: Array) -> Batch | None:
+        """One with a fixed basis, if the family has such a form for these weights."""
+        shares, rows = weights / weights.sum(), weights > 0
         batch, adapted_to = self._bases.get(id(function.family), (None, shares))
         if batch and np.abs(shares - adapted_to).sum() / 2 < _NOTABLE_SHIFT:
-            adapted = function.family
-            del self._bases[id(adapted)]
-        elif (adapted := self.family.adapt(self.X[rows], weights[rows])).has_fixed_span:
-            batch, adapted_to = _FixedBasis(adapted, self.X), shares
+            del self._bases[id(function.family)]  # It goes back in as the newest.
         else:
-            return Batch(self.family, self.X)
-        self._bases[id(adapted)] = batch, adapted_to
+            try:
+                adapted = self.family.adapt(self.X[rows], weights[rows])
+            except FitError:
+                return None
+            if not adapted.has_fixed_span:
+                return None
+            batch, adapted_to = _FixedBasis(adapted, self.X), shares
+        self._bases[id(batch.family)] = batch, adapted_to
         if len(self._bases) > _KEPT_BASES:
             del self._bases[next(iter(self._bases))]
         return batch

@@ -187,7 +187,7 @@ class Candidate(ABC):
     is_background: ClassVar[bool] = False  # if so it is fitted even to no points, and is not a cluster
     needs_start: ClassVar[bool] = False  # if so a fit from nothing is slow, and clusters come from RANSAC
     needs_full_sample: ClassVar[bool] = False  # if so a minimal sample with a repeated row is of no use
-    has_partial_surrogates: ClassVar[bool] = False  # if so, unless they are few, they cut a shape into many
+    has_partial_surrogates: ClassVar[bool] = False  # if so they are of use only when the count is given
     n_refits: ClassVar[int] = 1  # how often its best hypotheses are refitted to their inliers
 
     @abstractmethod

@@ -205,7 +205,7 @@ class _Budget:
         self._credit = {
             slot: min(self._credit.get(slot, inherited) + earned.get(slot, 0), full[slot]) for slot in full
         }
-        # That is the last move of a search, where moments make it cheap.
+        # Where moments make it cheap, a search ends by agglomerating.
         self._may_agglomerate = partition.has_moments and not self._is_final_pass
         moves = self._first_moves(partition)
         self._pending = [
