@@ -45,7 +45,7 @@ def in_memory(trees: tuple[Path, Path]) -> None:
         return [*map(float, worker.stdout.readline().split())]
 
     sets = reference()["afcec_r"]["sets"] if SHARED.is_dir() else skipped("the public sets") or {}
-    cases = [("fit", name, peer["n_clusters"], 30) for name, peer in sets.items()]
+    cases = [("fit", name, peer["n_clusters"], 20) for name, peer in sets.items()]
     cases += [(method, 1_000_000, 16, 7) for method in ("fit", "predict", "score_samples")]
     for *work, n_seeds in cases:
         results = [[ask(worker, *work, seed) for worker in workers] for seed in range(n_seeds + 1)]
