@@ -2,7 +2,9 @@
 
 import re
 import sys
+from contextlib import chdir
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from types import ModuleType
 
 import numpy as np
@@ -13,7 +15,7 @@ from afcec import AfCEC, ManifoldClustering, datasets, plotting
 from afcec_families import Symbolic
 
 ROOT = Path(__file__).resolve().parents[1]
-folder, rng = Path(sys.argv[1]), np.random.default_rng(0)
+folder, rng = Path(sys.argv[1]).resolve(), np.random.default_rng(0)
 folder.mkdir(parents=True, exist_ok=True)
 
 
@@ -79,7 +81,7 @@ families = {
     "catenary": (2, cables),
 }
 panels = {name: (AfCEC(k, family=name), X) for name, (k, X) in families.items()}
-panels["symbolic: a*sin(w*x + p)"] = AfCEC(2, family=sine), waves
+panels["symbolic: a*sin(w*x + p)"] = AfCEC(2, family=sine, n_moves=100), waves
 panels["sphere"] = AfCEC(3, family="sphere"), rings
 figure("families", panels, 3)
 
@@ -129,6 +131,7 @@ ax.set(xlabel="Substrate (mM)", ylabel="Rate (µmol/min)")
 ax.figure.set_size_inches(4.5, 3.6)
 ax.figure.savefig(folder / "regression.png", dpi=130)
 
-as_shown(ROOT / "README.md", dpi=70)
-for page in [ROOT / "docs" / "subjects.md", *sorted((ROOT / "docs" / "gallery").glob("*.md"))]:
-    as_shown(page, dpi=100)
+with TemporaryDirectory() as scratch, chdir(scratch):  # The pages write files.
+    as_shown(ROOT / "README.md", dpi=70)
+    for page in [ROOT / "docs" / "subjects.md", *sorted((ROOT / "docs" / "gallery").glob("*.md"))]:
+        as_shown(page, dpi=100)
