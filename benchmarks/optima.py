@@ -4,6 +4,7 @@ import sys
 import tempfile
 from collections import Counter
 from pathlib import Path
+from unittest.mock import patch
 
 import dask.array
 import numpy as np
@@ -18,7 +19,8 @@ from harness import SHARED, beside, mixture_seconds, public, reference, seconds,
 def overlaps() -> None:
     """Sixteen sheets in 100,000 rows: six draws, five seeds. A fit is right within 0.02 nats of the best."""
     costs = {"in memory": [], "on disk": [], "on Dask": []}
-    with tempfile.TemporaryDirectory() as folder:
+    # So small a file would otherwise be loaded, and fitted as in memory.
+    with tempfile.TemporaryDirectory() as folder, patch("afcec.estimators.large.MOST_ROWS_LOADED", 0):
         for draw in range(6):
             X, path = sheets(100_000, seed=draw), Path(folder, f"{draw}.npy")
             np.save(path, X)
