@@ -3,10 +3,12 @@ VENV := .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 BENCHMARKS ?= iteration families quality choosing large startup scaling manifolds curves implicit formulas regression search optima
+# The commit that the scorecard compares with: by default, the last release.
+AGAINST ?= dcaff34
 
 export MPLBACKEND = Agg
 
-.PHONY: install test lint demo docs bench paper pictures
+.PHONY: install test lint demo docs scorecard bench paper pictures
 
 install: $(READY)
 
@@ -49,6 +51,9 @@ paper: $(READY)-plot
 # Redraws the pictures in the docs that are not the paper's.
 pictures: $(READY)
 	$(BIN)/python examples/pictures.py docs/images
+
+scorecard: $(READY)
+	$(BIN)/python benchmarks/scorecard.py $(AGAINST) $(SETS)
 
 bench: $(READY)
 	for name in $(BENCHMARKS); do echo; $(BIN)/python benchmarks/$$name.py || exit; done

@@ -3,9 +3,12 @@
 import json
 import os
 import statistics
+import subprocess
+import tarfile
 import time
 import warnings
 from collections.abc import Callable
+from io import BytesIO
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +18,22 @@ from threadpoolctl import threadpool_limits
 
 warnings.simplefilter("ignore", UserWarning)
 
-SHARED = Path(os.environ.get("AFCEC_DATA") or Path(__file__).resolve().parents[2] / "shared").expanduser()
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = Path(os.environ.get("AFCEC_DATA") or ROOT.parent / "shared").expanduser()
+# What the matches between two photographs satisfy: on a plane (H), and on a rigid object (F).
+MATCHES = {
+    "H": "u*(g*x + h*y + i) = a*x + b*y + c; v*(g*x + h*y + i) = d*x + k*y + f",
+    "F": "u*(a*x + b*y + c) + v*(d*x + k*y + f) + g*x + h*y + i = 0",
+}
+
+
+def checked_out(revision: str, folder: Path) -> Path:
+    """A folder with the files of a commit. If it exists, it is taken to hold them."""
+    if not folder.exists():
+        archive = subprocess.check_output(["git", "archive", revision], cwd=ROOT)
+        with tarfile.open(fileobj=BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+    return folder
 
 
 def skipped(what: str) -> None:

@@ -8,14 +8,19 @@ from sklearn.metrics import adjusted_rand_score
 
 from afcec import AfCEC
 from afcec_families import Implicit
-from harness import SHARED, beside, misclassified, mixture_seconds, public, reference, seconds, skipped
+from harness import (
+    MATCHES,
+    SHARED,
+    beside,
+    misclassified,
+    mixture_seconds,
+    public,
+    reference,
+    seconds,
+    skipped,
+)
 from implicit_scenes import DEVELOPED, HELD_OUT, KINDS, scene
 
-# A match between two photographs meets a plane's homography, or a moving object's epipolar constraint.
-MATCHES = {
-    "H": "u*(g*x + h*y + i) = a*x + b*y + c; v*(g*x + h*y + i) = d*x + k*y + f",
-    "F": "u*(a*x + b*y + c) + v*(d*x + k*y + f) + g*x + h*y + i = 0",
-}
 # No constant was chosen on these.
 SEEDS = range(200, 209)
 

@@ -4,16 +4,13 @@ import os
 import statistics
 import subprocess
 import sys
-import tarfile
 import tempfile
-from io import BytesIO
 from pathlib import Path
 
 import numpy as np
 
-from harness import SHARED, reference, seconds, sheets, skipped
+from harness import ROOT, SHARED, checked_out, reference, seconds, sheets, skipped
 
-ROOT = Path(__file__).resolve().parents[1]
 # Each version runs this. It times one piece of work for each line that it reads.
 WORKER = """
 import functools, sys, afcec, harness
@@ -82,9 +79,6 @@ def start_up(trees: tuple[Path, Path], folder: Path) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as temporary:
-        earlier = Path(temporary, "earlier")
-        archive = subprocess.check_output(["git", "archive", sys.argv[1]], cwd=ROOT)
-        with tarfile.open(fileobj=BytesIO(archive)) as files:
-            files.extractall(earlier, filter="data")
+        earlier = checked_out(sys.argv[1], Path(temporary, "earlier"))
         in_memory((ROOT, earlier))
         start_up((ROOT, earlier), Path(temporary))
