@@ -86,8 +86,8 @@ class FunctionFamily(Family):
         initial : dict or sequence, optional
             Starting values, by name or in order. The signature's defaults are others. The rest are searched
             for, which takes thousands of calls.
-        bounds : dict, list or tuple, optional
-            A ``(low, high)`` by name or in order; or ``(lowest, highest)``, as for `curve_fit`.
+        bounds : dict or list, optional
+            A ``(low, high)`` for each parameter, by name or in order. None leaves a side open.
         name : str, optional
             By default, the function's.
 

@@ -87,16 +87,16 @@ class NonlinearFamily(FunctionFamily):
 
     # The search.
 
-    def shape_bounds(self) -> tuple[ArrayLike, ArrayLike] | list[Any] | Mapping[str, Any]:
+    def shape_bounds(self) -> Mapping[str, Any] | Sequence[Any]:
         """The limits of the shape. By default, none.
 
         Returns
         -------
-        dict, list or tuple
+        dict or list
             A dict from a name to ``(low, high)``, or a list with such a pair for each parameter; None
-            leaves a side open. Or the tuple ``(lowest, highest)``, each a number or t of them.
+            leaves a side open.
         """
-        return -np.inf, np.inf
+        return {}
 
     def _shape_limits(self) -> tuple[Array, Array]:
         return shape_limits(self.name, self.shape_names, self.shape_bounds())

@@ -54,7 +54,7 @@ class FromFunction(NonlinearFamily):
         names = tuple(argument.name for argument in positional)
         if len(values) != len(names):
             raise ValueError(f"initial must give numbers for {', '.join(names)}; got {initial or starts!r}.")
-        low, high = shape_limits(name, names, (-np.inf, np.inf) if bounds is None else bounds)
+        low, high = shape_limits(name, names, {} if bounds is None else bounds)
         return cls(function, name, names, values, tuple(zip(low.tolist(), high.tolist(), strict=True)))
 
     def shape_bounds(self) -> dict[str, tuple[float, float]]:

@@ -148,12 +148,13 @@ class Bump(afcec.NonlinearFamily):
         [(0, 1), (2, 5)],
         [(None, 1), (2, None)],
         {"width": (2, None), "centre": (0, 1)},
-        ([0, 2], [1, 5]),
-        (np.array([0, 2]), np.array([1, np.inf])),
+        ((0, 1), (2, 5)),
+        [[0, 1], [2, 5]],
+        np.array([[0, 1], [2, np.inf]]),
     ],
     ids=str,
 )
-def test_shape_bounds_may_be_pairs_or_ends(bounds):
+def test_shape_bounds_are_pairs_in_any_container(bounds):
     x = np.linspace(-6, 9, 80)
     shape = Bump(bounds).fit(x, np.exp(-((x - 1.4) ** 2))).coefficients[:2]
     assert shape.tolist() == [1, 2]
@@ -161,8 +162,7 @@ def test_shape_bounds_may_be_pairs_or_ends(bounds):
 
 def test_shape_bounds_that_are_ambiguous_or_wrong_say_so():
     x = np.linspace(-6, 9, 80)
-    with pytest.warns(UserWarning, match=r"read as \(lowest, highest\)"):
-        Bump(((0, 1), (2, 5))).fit(x, np.exp(-(x**2)))
-    for bounds in [(0, 1), (2, 5), (3, 4)], {"height": (0, 1)}, (3, 1):
+    as_for_curve_fit = ([0, 2], [1, 5]), (np.array([0, 2]), np.array([1, 5])), [[0, 0], [1, 5]], (0, 5)
+    for bounds in [(0, 1), (2, 5), (3, 4)], {"height": (0, 1)}, (3, 1), *as_for_curve_fit:
         with pytest.raises(ValueError, match="for each of centre, width"):
             Bump(bounds).fit(x, np.exp(-(x**2)))

@@ -54,7 +54,7 @@ def test_starting_values_and_bounds_choose_among_aliases():
     def wave(x, w=7.0):
         return np.sin(w * x)
 
-    for options, turns in ({"bounds": {"w": (6, 8)}}, 1), ({"initial": [13], "bounds": (12, 14)}, 2):
+    for options, turns in ({"bounds": {"w": (6, 8)}}, 1), ({"initial": [13], "bounds": [(12, 14)]}, 2):
         fitted = FunctionFamily.from_function(wave, **options).fit(x, np.sin(0.5 * x))
         assert fitted.parameters == pytest.approx({"w": 0.5 + 2 * np.pi * turns})
 

@@ -173,17 +173,13 @@ class Symbolic(NonlinearFamily):
     def equivalent_shapes(self, shape: Array) -> Array:
         return symmetries.equivalents(self._formula, shape, dict(self.initial))
 
-    def shape_bounds(self) -> tuple[Array, Array]:
-        return self._bounds_of(self._formula.shape)
+    def shape_bounds(self) -> dict[str, tuple[float, float]]:
+        return {name: limits for name, limits in self.bounds if name in self.shape_names}
 
     def coefficient_bounds(self) -> tuple[Array, Array] | None:
-        bounds = self._bounds_of(self._formula.linear)
-        return bounds if np.isfinite(bounds).any() else None
-
-    def _bounds_of(self, parameters: Sequence[sympy.Symbol]) -> tuple[Array, Array]:
-        pairs = [dict(self.bounds).get(parameter.name, (-np.inf, np.inf)) for parameter in parameters]
+        pairs = [dict(self.bounds).get(p.name, (-np.inf, np.inf)) for p in self._formula.linear]
         low, high = np.reshape(pairs, (-1, 2)).T
-        return low, high
+        return (low, high) if np.isfinite(pairs).any() else None
 
     def how_to_shift(self, origin: Array) -> str:
         left, equals, right = self.expr.partition("=") if self._formula.left else ("", "", self.expr)
