@@ -157,9 +157,7 @@ class DistanceFamily(ManifoldFamily):
     # What the engine calls.
 
     def fit(self, X: Array, sample_weight: Array) -> Any:
-        return DistanceFamily.final_fit(
-            self, DistanceFamily.rough_fit(self, X, sample_weight), X, sample_weight
-        )
+        return self.final_fit(self.rough_fit(X, sample_weight), X, sample_weight)
 
     def rough_fit(self, X: Array, sample_weight: Array) -> Any:
         family: Any = self.for_columns(np.shape(X)[1], None)
@@ -184,12 +182,6 @@ class DistanceFamily(ManifoldFamily):
 
     def notes(self, density: Any, X: Array) -> list[str]:
         return list(doubts(density, X)) if isinstance(density, ImplicitComponent) else []
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        if "fit" in vars(cls):  # The inherited shortcuts would bypass it.
-            for name in {"rough_fit", "refit", "final_fit"} - vars(cls).keys():
-                setattr(cls, name, getattr(ManifoldFamily, name))
 
     @property
     def _minimal_fit(self) -> Callable[[Array], Any] | None:

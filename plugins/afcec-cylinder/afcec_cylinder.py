@@ -26,7 +26,7 @@ def _values(vector: Array) -> tuple[float, ...]:
 class Pipe(afcec.Density):
     """Points that are even around and along a cylinder, and normal across its wall and past its ends.
 
-    Older saved models hold these. `Cylinder` now fits a `Wall`, which has the same attributes.
+    Older saved models hold these. `Cylinder` fits a `Wall`.
 
     Attributes
     ----------
@@ -64,8 +64,7 @@ class Pipe(afcec.Density):
 
     @property
     def equation(self) -> str:
-        centre, axis = ", ".join(f"{v:.8g}" for v in self.centre), ", ".join(f"{v:.3f}" for v in self.axis)
-        return f"radius {self.radius:.5g}, length {self.length:.4g}, along ({axis}) through ({centre})"
+        return _equation(self)
 
     def sample(self, n_samples: int, rng: np.random.Generator) -> Array:
         grid = np.linspace(max(self.radius - 8 * self.width, 0), self.radius + 8 * self.width, 2000)
@@ -88,6 +87,11 @@ class Pipe(afcec.Density):
         return self.centre + local @ _frames(self.axis)
 
 
+def _equation(shape: "Pipe | Wall") -> str:
+    centre, axis = ", ".join(f"{v:.8g}" for v in shape.centre), ", ".join(f"{v:.3f}" for v in shape.axis)
+    return f"radius {shape.radius:.5g}, length {shape.length:.4g}, along ({axis}) through ({centre})"
+
+
 def _frames(axes: Array) -> Array:
     """For each unit vector, three orthonormal rows of which it is the last."""
     first = np.cross(axes, np.eye(3)[np.abs(axes).argmin(axis=-1)])
@@ -102,9 +106,8 @@ def _cylindrical(X: Array, centre: Array, axis: Array) -> tuple[Array, Array]:
     return along, np.linalg.norm(offsets - along[:, None] * axis, axis=1)
 
 
-@Pipe.register
 class Wall(afcec.ImplicitComponent):
-    """Points about a cylinder. It has the attributes of a `Pipe`."""
+    """Points about a cylinder, as `Cylinder` fits them."""
 
     @property
     def axis(self) -> Array:
@@ -133,11 +136,8 @@ class Wall(afcec.ImplicitComponent):
         return max(self.residual_sd, float(self.scatter.min()))
 
     @property
-    def taper(self) -> float:
-        """About how far its points reach past its ends."""
-        return _END_SHARE * self.length
-
-    equation = Pipe.equation
+    def equation(self) -> str:
+        return _equation(self)
 
     @property
     def _ends(self) -> Array:

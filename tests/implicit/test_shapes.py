@@ -142,11 +142,19 @@ def test_a_minimal_fit_gets_its_few_points():
     assert sizes == {3}
 
 
-def test_a_subclass_with_its_own_fit_is_not_bypassed():
-    class Refusing(Circles):
+def test_a_subclass_keeps_the_steps_that_it_does_not_override():
+    class Wrapped(Circles):
         def fit(self, X, sample_weight):
+            return super().fit(X, sample_weight)
+
+    class Refusing(Circles):
+        def rough_fit(self, X, sample_weight):
             raise afcec.FitError("Not today.")
 
+    assert Wrapped.refit is Circles.refit
+    assert_near(afcec.AfCEC(1, family=Wrapped()).fit(ring()).components_[0], {"a": 1, "b": -2, "r": 3})
+    with pytest.raises(afcec.FitError, match="Not today"):
+        fit(Refusing(), ring())
     with pytest.raises(ValueError, match="Not today"):
         afcec.AfCEC(family=Refusing()).fit(ring())
 

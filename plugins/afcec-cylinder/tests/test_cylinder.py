@@ -1,5 +1,5 @@
 import numpy as np
-from afcec_cylinder import Cylinder, Pipe
+from afcec_cylinder import Cylinder, Pipe, Wall
 from scipy.optimize import approx_fprime
 from scipy.stats import special_ortho_group
 from sklearn.metrics import adjusted_rand_score
@@ -27,7 +27,8 @@ def test_three_tilted_pipes_are_measured():
     np.testing.assert_allclose(sorted(c.radius for c in model.components_), [0.15, 0.3, 0.5], rtol=0.02)
     assert adjusted_rand_score(pipe, model.labels_) > 0.95
     for wall in model.components_:
-        assert isinstance(wall, Pipe)
+        assert isinstance(wall, Wall)
+        assert not isinstance(wall, Pipe)
         assert abs(wall.length - 4) < 0.3
         assert np.abs(wall.centre - [round(wall.centre[0]), 0, 0]).max() < 0.15
 
@@ -36,7 +37,7 @@ def test_a_model_of_pipes_can_be_saved_again_and_carried_on(tmp_path):
     X, _ = pipes(0, radii=[0.3])
     model = afcec.AfCEC(1, family="cylinder").fit(X)
     (wall,) = model.components_
-    model.components_ = (Pipe(wall.centre, wall.axis, wall.radius, wall.length, wall.width, wall.taper),)
+    model.components_ = (Pipe(wall.centre, wall.axis, wall.radius, wall.length, width=0.01, taper=0.08),)
     afcec.save(model, tmp_path / "model.json")
     loaded = afcec.load(tmp_path / "model.json")
     assert loaded.components_ == model.components_
