@@ -57,11 +57,9 @@ class AcaGMM(MixtureEstimator):
 
     Parameters
     ----------
-    n_components : int, default=2
-        A component that is left with too few points is dropped.
-    n_clusters : int, "auto" or None, default="n_components"
-        The same number, under the name that the other estimators give it. If it is set, it takes the place
-        of `n_components`. "auto" or None adds components for as long as BIC improves.
+    n_clusters : int, "auto" or None, default=2
+        A component that is left with too few points is dropped. "auto" or None adds components for as long
+        as BIC improves.
     init : {"k-means++", "random"} or array-like, default="k-means++"
         As for `AfCEC`.
     n_init : int, default=5
@@ -83,9 +81,8 @@ class AcaGMM(MixtureEstimator):
         As for `AfCEC`.
     """
 
-    n_components: int = 2
+    n_clusters: int | str | None = 2
     _: KW_ONLY
-    n_clusters: int | str | None = "n_components"
     init: str | ArrayLike = "k-means++"
     n_init: int = 5
     max_iter: int = 200
@@ -153,8 +150,6 @@ class AcaGMM(MixtureEstimator):
             n = problem.total_weight
             return 2 * n * run.best.cost + run.best.mixture().n_parameters * math.log(n)
 
-        if isinstance(self.n_clusters, str) and self.n_clusters == "n_components":
-            return best_with(parameters.whole("n_components", self.n_components, 1))
         if count := parameters.count(self.n_clusters):
             return best_with(count)
         runs = [best_with(1)]

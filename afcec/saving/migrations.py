@@ -12,6 +12,14 @@ from afcec.estimators.regression.estimator import RegressionMixture
 from afcec.family.contract import constant_offset
 
 
+def migrate_settings(estimator: str, settings: dict[str, Any]) -> None:
+    """Update, in place, the parameters in a file, before its estimator is built from them."""
+    if estimator == "AcaGMM" and "n_components" in settings:  # Up to version 3.
+        count = settings.pop("n_components")
+        if settings.get("n_clusters", "n_components") == "n_components":
+            settings["n_clusters"] = count
+
+
 def migrate(model: Any, version: int) -> None:
     """Update, in place, a model that has been built from a file of this version."""
     for estimator in model, getattr(model, "pieces_", model):  # Before version 3 only regressions had notes.

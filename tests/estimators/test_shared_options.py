@@ -30,8 +30,9 @@ def test_n_clusters(model, n_clusters, expected):
     assert isinstance(model.notes_, tuple)
 
 
-def test_acagmm_keeps_its_own_spelling():
-    assert fitted(AcaGMM(n_components=3, n_init=1)).cost_ == fitted(AcaGMM(n_clusters=3, n_init=1)).cost_
+def test_acagmm_has_one_name_for_the_count():
+    assert AcaGMM(3).n_clusters == 3
+    assert "n_components" not in AcaGMM().get_params()
 
 
 @pytest.mark.parametrize("model", [AfCEC(), CEC(), AcaGMM(n_init=1), ManifoldClustering()], ids=type)

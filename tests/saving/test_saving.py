@@ -58,6 +58,23 @@ def test_correlated_responses_of_version_2_answer_as_they_did(law, score, scales
     assert model.components_[0].scale == pytest.approx(scales, abs=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("counts", "expected"),
+    [
+        ({}, 5),
+        ({"n_clusters": "n_components"}, 5),
+        ({"n_clusters": 3}, 3),
+        ({"n_clusters": "auto"}, "auto"),
+        ({"n_clusters": None}, None),
+    ],
+)
+def test_an_acagmm_keeps_the_count_that_it_was_saved_with(counts, expected, tmp_path):
+    document = json.loads((MODELS / "v1" / "acagmm.json").read_text())
+    document["parameters"] |= {"n_components": 5, **counts}
+    (tmp_path / "model.json").write_text(json.dumps(document))
+    assert afcec.load(tmp_path / "model.json").n_clusters == expected
+
+
 def test_every_shipped_family_has_a_fixture_in_the_present_format():
     projects = [
         tomllib.loads(path.read_text())["project"]
