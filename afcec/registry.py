@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import attrs
 
 from afcec.density.law import ErrorLaw
-from afcec.family.base import Family, Plugin
+from afcec.family.base import Family, Plugin, signature
 
 Factory = Callable[..., Any]
 
@@ -57,7 +57,7 @@ class Entry:
     @property
     def options(self) -> dict[str, inspect.Parameter]:
         """The options that it takes."""
-        return dict(inspect.signature(self.factory()).parameters)
+        return dict(signature(self.factory()).parameters)
 
     def factory(self) -> Factory:
         """Import its class, or whatever else builds it from options."""
@@ -76,7 +76,7 @@ class Entry:
         """Make it with these options."""
         factory = self.factory()
         try:
-            inspect.signature(factory).bind(**options)
+            signature(factory).bind(**options)
         except TypeError as error:
             known = ", ".join(self.options)
             advice = f"Its options are: {known}." if known else "It takes no options."

@@ -7,7 +7,6 @@ numpy's warnings.
 
 from __future__ import annotations
 
-import inspect
 import math
 from collections.abc import Mapping
 from functools import cached_property
@@ -19,6 +18,7 @@ import numpy as np
 from afcec._arrays import Array, Indices, by_value, frozen_array
 from afcec.density.law import ErrorLaw, writes
 from afcec.density.recording import Observations, Recording, missing_error
+from afcec.family.base import signature
 
 _LEAST_SHARE = 1e-12
 # A deviation within this factor of the least is held there.
@@ -110,7 +110,7 @@ class Errors:
     @cached_property
     def takes(self) -> set[str]:
         """The names of the arguments of the law's density."""
-        return set(inspect.signature(self.law.log_density).parameters)
+        return set(signature(self.law.log_density).parameters)
 
     def parameters(self, scatter: Array) -> dict[str, Array]:
         """Each parameter's values for the responses, of shape (..., r)."""

@@ -1,7 +1,18 @@
 """What families of functions, families of manifolds and laws of errors have in common."""
 
+import inspect
+import sys
 from abc import ABC
 from typing import Any, ClassVar
+
+
+def signature(function: Any) -> inspect.Signature:
+    """The signature of a user's function, whose annotations may name what was never imported."""
+    if sys.version_info >= (3, 14):
+        from annotationlib import Format
+
+        return inspect.signature(function, annotation_format=Format.STRING)
+    return inspect.signature(function)
 
 
 class FitError(ValueError):

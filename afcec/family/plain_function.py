@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
@@ -11,6 +10,7 @@ import attrs
 import numpy as np
 
 from afcec._arrays import Array, rows_by_group, spread_evenly
+from afcec.family.base import signature
 from afcec.family.bounds import shape_limits
 from afcec.family.contract import DERIVED
 from afcec.family.nonlinear import NonlinearFamily
@@ -37,7 +37,7 @@ class FromFunction(NonlinearFamily):
     @classmethod
     def of(cls, function: Callable[..., Any], initial: Any, bounds: Any, name: str) -> FromFunction:
         """Read the signature, whose defaults are starting values."""
-        arguments = inspect.signature(function).parameters.values()
+        arguments = signature(function).parameters.values()
         positional = [a for a in arguments if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)][1:]
         starts = {a.name: None if a.default is a.empty else a.default for a in positional}
         if not starts:
@@ -70,8 +70,14 @@ class FromFunction(NonlinearFamily):
         values = np.full((len(rows), x.shape[-1]), np.nan)
         for own, parameters in zip(values, rows.tolist(), strict=True):
             with suppress(ArithmeticError, RuntimeError, ValueError):  # A trial may lie outside its domain.
-                own[:] = self.function(x, *parameters)
+                own[:] = self._call(x, parameters)
         return [values[:, positions] if np.ndim(shape) > 1 else values[0, positions]]
+
+    def _call(self, x: Array, parameters: list[float]) -> Any:
+        try:
+            return self.function(x, *parameters)
+        except TypeError:  # It may take one point at a time, as math.exp does.
+            return np.array([self.function(point, *parameters) for point in x.T])
 
     def _by_point(self, X: Array, shapes: Array) -> Array:
         """With a shape (t, n) for each point: in one call, if the function proves to take arrays for them."""
@@ -88,7 +94,7 @@ class FromFunction(NonlinearFamily):
         """The same, with a call for each different shape."""
         distinct, which = np.unique(shapes, axis=1, return_inverse=True)
         values = np.empty(len(X))
-        for shape, rows in zip(distinct.T, rows_by_group(which), strict=True):
+        for shape, rows in zip(distinct.T, rows_by_group(which.ravel()), strict=True):  # 2-D in numpy 2.0.0
             values[rows] = self.parts(X[rows], shape)[0]
         return values
 
@@ -125,14 +131,14 @@ class FromFunction(NonlinearFamily):
         x, errors = _argument(X)[0], []
         for parameters in guesses.tolist():
             try:
-                whole = np.broadcast_to(self.function(x, *parameters), x.shape[-1:])
+                whole = np.broadcast_to(self._call(x, parameters), x.shape[-1:])
             except (ArithmeticError, RuntimeError, ValueError) as error:
                 errors.append(error)
                 continue
             half = len(whole) // 2
             if half < 2 or not np.isfinite(whole).all() or not np.ptp(whole):
                 continue
-            part = self.function(x[..., half:], *parameters)
+            part = self._call(x[..., half:], parameters)
             if np.abs(part - whole[half:]).max() > _SOLVER_TOLERANCE * np.ptp(whole):
                 raise ValueError(
                     f"The value of {self.name!r} at one x must not depend on the others, since a cluster has "

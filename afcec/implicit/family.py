@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from afcec._arrays import Array
 from afcec.density import ManifoldFamily
 from afcec.family import FitError
+from afcec.family.base import signature
 from afcec.family.bounds import shape_limits
 from afcec.implicit import estimation
 from afcec.implicit.component import ImplicitComponent
@@ -189,7 +190,7 @@ class DistanceFamily(ManifoldFamily):
 
     @property
     def _signature(self) -> list[inspect.Parameter]:
-        listed = list(inspect.signature(self.distances).parameters.values())[1:]
+        listed = list(signature(self.distances).parameters.values())[1:]
         return [parameter for parameter in listed if parameter.kind <= parameter.POSITIONAL_OR_KEYWORD]
 
     @cached_property

@@ -63,17 +63,22 @@ def _report(structure: Structure, shape: Shapes, information: Array, support: Ar
     system = _System(structure, anchors + origin, shape.scales, moves)
     values = system.plainest(_translated(structure, shape, anchors, origin, moves))
 
-    changes = system.solve(values, system.changes(values)) * sizes[:, None]
-    for group in structure.homogeneous:
-        unit = values * group / np.linalg.norm(values[group])
-        changes -= np.outer(changes @ unit, unit)
+    changes = _at_fixed_length(structure, values, system.solve(values, system.changes(values)))
     nonlinearity = np.where(structure.is_redundant, 0, _nonlinearity(structure, shape, independent, anchors))
     is_precise = bool(system.misfit(values[None])[0] < _ARITHMETIC_ERROR)
-    errors = np.linalg.norm(changes, axis=0) + 4 * np.finfo(np.float64).eps * np.abs(values)
+    errors = np.linalg.norm(changes * sizes[:, None], axis=0) + 4 * np.finfo(np.float64).eps * np.abs(values)
     errors[(nonlinearity > 1) | structure.is_redundant | (not is_precise)] = np.inf
     return Report(
         values, errors, system.texts(values), (nonlinearity > _NONLINEARITY) & is_precise, is_precise
     )
+
+
+def _at_fixed_length(structure: Structure, parameters: Array, changes: Array) -> Array:
+    """Changes (k, t) of the parameters, less any common factor of those of which only the ratios count."""
+    for group in structure.homogeneous:
+        unit = parameters * group / np.linalg.norm(parameters[group])
+        changes = changes - np.outer(changes @ unit, unit)
+    return changes
 
 
 def _unbiased(structure: Structure, shape: Shapes, anchors: Array) -> Shapes:
@@ -109,6 +114,10 @@ def _nonlinearity(structure: Structure, shape: Shapes, errors: Array, anchors: A
     The parameter takes a step, and the others follow it. A linear fit to the moved shape should give that
     step back. The result is the share by which it fails to.
     """
+    errors = (
+        _at_fixed_length(structure, shape.parameters[0] / shape.scales[0], errors / shape.scales)
+        * shape.scales
+    )
     covariance = errors.T @ errors
     deviations = np.sqrt(covariance.diagonal() + 1e-300)
     changes, worst = covariance / deviations[:, None], np.zeros(len(deviations))

@@ -148,6 +148,8 @@ class _Derivatives:
         """As vectors: how F changes with each column, with each parameter, and by mixing the equations."""
         r = len(self.values)
         mixing = np.einsum("kl,mn->klmn", np.eye(r), self.values).reshape(r, r * r, -1)
+        # Far out, an equation of a higher degree would dwarf every other vector.
+        mixing /= np.abs(self.flat(mixing)).max(axis=1, keepdims=True, initial=1)
         return self.flat(self.by_points), self.flat(self.by_parameters), self.flat(mixing)
 
     def flat(self, table: Array) -> Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import inspect
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -25,6 +24,7 @@ from afcec.density.regression import RegressionComponent, Uncertainty
 from afcec.density.uniform import Uniform, UniformResponse
 from afcec.engine.fits.stream import Reservoir, Stream
 from afcec.family import Family, FittedFunction, FunctionFamily
+from afcec.family.base import signature
 from afcec.family.contract import stacked
 from afcec.family.least_squares import Moments
 from afcec.geometry.lines import Line
@@ -119,7 +119,7 @@ def _densities_of(family: Family) -> list[Any]:
 def _decode_density(family: Family, fields: dict[str, Any]) -> Any:
     """Its class comes from a registered family, and never from a name in the file."""
     kinds = _densities_of(family)
-    suitable = (kind for kind in kinds if fields.keys() <= inspect.signature(kind).parameters.keys())
+    suitable = (kind for kind in kinds if fields.keys() <= signature(kind).parameters.keys())
     return next(suitable, kinds[0])(**fields)
 
 
