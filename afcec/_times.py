@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,20 @@ def unit_of(dtype: Any) -> str | None:
     return {"M": DATE, "m": DURATION}.get(getattr(dtype, "kind", ""))
 
 
+def time_unit(values: Any) -> str | None:
+    """The unit that one column, or one value, gets if it holds times."""
+    values = _typed(values)
+    return unit_of(values.dtypes.iloc[0] if hasattr(values, "columns") else getattr(values, "dtype", None))
+
+
+def _typed(X: Any) -> Any:
+    if isinstance(X, datetime.date | datetime.timedelta):
+        import pandas as pd
+
+        return (pd.Timestamp if isinstance(X, datetime.date) else pd.Timedelta)(X).to_numpy()
+    return np.asarray(X) if isinstance(X, list) and X and unit_of(np.asarray(X[0]).dtype) else as_pandas(X)
+
+
 def in_units(values: Any) -> Array:
     """A column of dates or durations as numbers, with NaN for a missing one."""
     import pandas as pd
@@ -30,12 +45,16 @@ def in_units(values: Any) -> Array:
     return (dates - np.datetime64(0, "us")) / np.timedelta64(1, "D")  # type: ignore[no-any-return]
 
 
-def as_numbers(X: Any) -> Any:
-    """An array, a Series or a DataFrame, with any times converted."""
-    X = as_pandas(X)
+def as_numbers(X: Any, name: str = "X") -> Any:
+    """An array, a Series or a DataFrame, with any times converted. Masked values are refused."""
+    X = _typed(X)
+    if hasattr(X, "map_partitions"):
+        return X.map_partitions(as_numbers)
+    if hasattr(X, "map_blocks"):
+        return X.map_blocks(as_numbers, name, dtype=np.float64 if unit_of(X.dtype) else X.dtype)
+    if np.ma.isMaskedArray(X) and np.ma.is_masked(X):
+        raise ValueError(f"{name} has masked values. Drop those rows, or fill the values in.")
     if hasattr(X, "columns") and (times := [i for i, dtype in enumerate(X.dtypes) if unit_of(dtype)]):
-        if hasattr(X, "map_partitions"):
-            return X.map_partitions(as_numbers)
         units, X = units_in(X), X.copy()
         for position in times:
             X.isetitem(position, in_units(X.iloc[:, position]))

@@ -27,6 +27,7 @@ from afcec.estimators.inputs import check_points
 from afcec.estimators.progress import Reporter
 from afcec.family import Family
 
+_COUNTS = range(1, 11)
 _COLUMNS = [
     "model",
     "n_clusters",
@@ -45,7 +46,7 @@ _COLUMNS = [
 def compare(
     X: ArrayLike,
     models: Iterable[Any] | Mapping[str, Any] = ("afcec", "acagmm", "gmm", "cec"),
-    n_clusters: int | Iterable[int] = range(1, 11),
+    n_clusters: int | str | Iterable[int | str] = _COUNTS,
     *,
     n_starts: int = 5,
     held_out: float = 0.25,
@@ -60,7 +61,7 @@ def compare(
     models : list, or dict from a label to a model
         A model is an estimator of this package or a `GaussianMixture`; or one of the names "afcec",
         "acagmm", "gmm", "cec", "cec-diag" and "cec-spherical"; or a family or its name, for `AfCEC`.
-    n_clusters : int or iterable of int, default=1 to 10
+    n_clusters : int, "auto" or an iterable of them, default=1 to 10
     n_starts : int, default=5
         How many times each model is fitted, each time with another seed.
     held_out : float, default=0.25
@@ -79,8 +80,10 @@ def compare(
     """
     X = as_pandas(X)
     points, named = check_points(AfCEC(), X, reset=True), _named(models)
-    listed = n_clusters if isinstance(n_clusters, Iterable) else [n_clusters]
-    counts = [parameters.whole("n_clusters", k, 1) for k in listed]
+    listed = (
+        n_clusters if isinstance(n_clusters, Iterable) and not isinstance(n_clusters, str) else [n_clusters]
+    )
+    counts = [parameters.count(k) or "auto" for k in listed]
     if not 0 <= held_out < 1:
         raise ValueError(f"held_out must be a share, at least 0 and below 1; got {held_out!r}.")
     rng = np.random.default_rng(parameters.seed(random_state))
@@ -88,7 +91,7 @@ def compare(
     is_test = rng.permutation(len(points)) < int(held_out * len(points))
     data = X if isinstance(X, pd.DataFrame) else points  # A model may name a column.
 
-    def measured(label: str, k: int) -> dict[str, Any]:
+    def measured(label: str, k: int | str) -> dict[str, Any]:
         row: dict[str, Any] = {"model": label, "n_clusters": k, "error": ""}
         try:
             row |= _measure(named[label], k, seeds, data)
@@ -109,9 +112,11 @@ def compare(
     return pd.DataFrame(rows, columns=_COLUMNS).astype({"clusters_kept": "Int64"})
 
 
-def _fits(model: Any, k: int, seeds: list[int], X: Any) -> list[tuple[float, float, Any]]:
+def _fits(model: Any, k: int | str, seeds: list[int], X: Any) -> list[tuple[float, float, Any]]:
     """The log-likelihood, the seconds and the fitted model for each seed."""
     count = "n_clusters" if "n_clusters" in model.get_params() else "n_components"
+    if k == "auto" and count == "n_components":  # As its users do, take the count of the lowest BIC.
+        k = min(_COUNTS, key=lambda k: _fits(model, k, seeds[:1], X)[0][2].bic(X))
     results = []
     for seed in seeds:
         start = time.perf_counter()
@@ -122,7 +127,7 @@ def _fits(model: Any, k: int, seeds: list[int], X: Any) -> list[tuple[float, flo
     return results
 
 
-def _measure(model: Any, k: int, seeds: list[int], X: Array) -> dict[str, float]:
+def _measure(model: Any, k: int | str, seeds: list[int], X: Array) -> dict[str, float]:
     likelihoods, seconds, fitted = zip(*_fits(model, k, seeds, X), strict=True)
     top = max(likelihoods)
     best = fitted[likelihoods.index(top)]

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
+
+import attrs
 
 from afcec._arrays import Array
 from afcec.density.base import Density
@@ -29,6 +31,10 @@ class AlongFunction(Density):
     @abstractmethod
     def _precision(self) -> tuple[Array, Array]:
         """The box (2, q) over which an equation must hold, and the noise in each dependent column."""
+
+    def _with_names(self, names: tuple[str, ...]) -> Self:
+        function = attrs.evolve(self.function, variables=tuple(self._names(self.explanatory_axes)))
+        return attrs.evolve(self, function=function)  # type: ignore[misc]
 
     def _names(self, axes: tuple[int, ...]) -> list[str]:
         return [self.feature_names[axis] for axis in axes]

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from afcec._arrays import Array, default_names
-from afcec._frames import as_pandas
+from afcec._arrays import Array
+from afcec._columns import as_rows
 
 
 class Density(ABC):
@@ -19,6 +19,7 @@ class Density(ABC):
 
     A subclass needs only `log_density` and `n_parameters`. Make it an attrs class or a dataclass whose
     fields are numbers, arrays and text, so that it can be saved. `ManifoldFamily` has an example.
+    If it has a field ``feature_names``, a fit fills that in, for `as_array` to read DataFrames by.
     """
 
     __slots__ = ()
@@ -88,6 +89,15 @@ class Density(ABC):
         """
         return None
 
+    def as_array(self, X: ArrayLike) -> Array:
+        """Points as an (n, d) array in the columns of the fit, with dates converted as they were there."""
+        return as_rows(X, getattr(self, "feature_names", ()))
+
+    def _with_names(self, names: tuple[str, ...]) -> Self:
+        """The same density, knowing the names of its columns if it has a field for them."""
+        fields = fields_of(self)
+        return type(self)(**fields | {"feature_names": names}) if fields.get("feature_names") == () else self
+
 
 class MappedNormal(Density):
     """A density that is a standard normal, carried into the data's space by some map."""
@@ -151,20 +161,6 @@ def _as_text(value: Any) -> str:
     if isinstance(value, np.ndarray) and value.dtype.kind in "fiu":
         return as_point(value.ravel()) if value.size <= 12 else f"<{value.size} numbers>"
     return f"{value:.6g}" if isinstance(value, float) else repr(value)
-
-
-def as_rows(X: Any, names: tuple[str, ...]) -> Array:
-    """Points as floats, in the order of a model's columns. A DataFrame's columns go by their names."""
-    X = as_pandas(X)
-    given = [column for column in getattr(X, "columns", ()) if isinstance(column, str)]
-    if given and set(names) <= set(given):
-        X = X[list(names)]
-    elif given and (list(names) != default_names(len(names)) or set(names) & set(given)):
-        raise ValueError(f"X must have the columns {list(names)}, as in the fit; it has {given}.")
-    points = np.asarray(X, dtype=np.float64)
-    if points.shape[1:] != (len(names),):
-        raise ValueError(f"X must have shape (n, {len(names)}), one row for each point; got {points.shape}.")
-    return points
 
 
 def as_point(values: Array) -> str:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, by_value, frozen_array
 from afcec.density.along import AlongFunction
-from afcec.density.base import MappedNormal, as_rows
+from afcec.density.base import MappedNormal
 from afcec.density.gaussian import Gaussian
 from afcec.family import FittedFunction, FunctionFamily
 
@@ -150,7 +150,7 @@ class Component(AlongFunction, MappedNormal):
         return self._straightened(X)[1]
 
     def _straightened(self, X: ArrayLike) -> tuple[Array, Array]:
-        X = as_rows(X, self.feature_names)
+        X = self.as_array(X)
         X = self.frame.enter(X) if self.frame else X
         u, y = X[:, self.explanatory_axes], X[:, self.dependent_axes]
         return u, y - self.function(u).reshape(y.shape)

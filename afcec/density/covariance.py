@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, by_value, frozen_array
-from afcec.density.base import MappedNormal, as_point, as_rows
+from afcec.density.base import MappedNormal, as_point
 from afcec.density.gaussian import Gaussian
 
 
@@ -234,13 +234,13 @@ class GaussianComponent(MappedNormal):
         return self.model.n_parameters(len(self.mean))
 
     def log_density(self, X: ArrayLike) -> Array:
-        return self._gaussian.log_density(as_rows(X, self.feature_names))
+        return self._gaussian.log_density(self.as_array(X))
 
     def from_standard(self, standard: ArrayLike) -> Array:
         return self._gaussian.from_standard(np.asarray(standard, dtype=np.float64))
 
     def to_standard(self, X: ArrayLike) -> Array:
-        return self._gaussian.to_standard(as_rows(X, self.feature_names))
+        return self._gaussian.to_standard(self.as_array(X))
 
     @property
     def equation(self) -> str:

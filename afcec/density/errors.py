@@ -16,7 +16,7 @@ import attrs
 import numpy as np
 
 from afcec._arrays import Array, Indices, by_value, frozen_array
-from afcec.density.law import ErrorLaw, writes
+from afcec.density.law import ErrorLaw, unit_deviation, writes
 from afcec.density.recording import Observations, Recording, missing_error
 from afcec.family.base import signature
 
@@ -47,13 +47,15 @@ def least_deviation(floor: Array) -> Array:
 class Errors:
     """Each response follows the law by itself. `least` is each one's least deviation.
 
-    If rows have a known sigma, the law's scales are multiples of it. If that `is_absolute`, they equal it.
+    If rows have a known sigma, the law's scales are multiples of it. If that `is_absolute`, they equal it,
+    or if it `is_standard_deviation`, they are such that the law has that standard deviation.
     """
 
     law: ErrorLaw
     least: Array = attrs.field(converter=frozen_array, eq=by_value)
     recording: Recording = attrs.Factory(Recording)
     is_absolute: bool = False
+    is_standard_deviation: bool = False
 
     @property
     def floor(self) -> Array:
@@ -122,12 +124,13 @@ class Errors:
         for name in {"sigma", "trials"} & set(self.recording.known):
             if getattr(observed, name) is None:
                 raise missing_error(name)
-        for name in self.law.scales if observed.sigma is not None else ():
-            arguments[name] = arguments.get(name, 1) * observed.sigma
         if "trials" in self.takes:
             arguments["trials"] = 1.0 if observed.trials is None else observed.trials
         if "resolution" in self.takes:
             arguments["resolution"] = self.least[:, None]
+        if observed.sigma is not None:
+            unit = 1 / unit_deviation(self.law, arguments) if self.is_standard_deviation else 1
+            arguments |= {name: arguments.get(name, unit) * observed.sigma for name in self.law.scales}
         return arguments
 
     def describe(self, scatter: Array) -> dict[str, float]:

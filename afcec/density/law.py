@@ -208,6 +208,13 @@ def masses_of(law: ErrorLaw, mean: Any, parameters: Mapping[str, Any]) -> tuple[
     return responses, masses * is_possible
 
 
+def unit_deviation(law: ErrorLaw, parameters: Mapping[str, Any]) -> Array:
+    """The standard deviation of errors whose scales are one, where the curve is zero."""
+    offsets, ones = _OFFSETS[::10], dict.fromkeys(law.scales, 1.0)
+    masses = np.exp(law.log_density(offsets, np.zeros(1), **{**parameters, **ones})) * np.gradient(offsets)
+    return np.sqrt((masses @ offsets**2) / masses.sum(axis=-1))[..., None]  # type: ignore[no-any-return]
+
+
 def inverse_cdf(probability: Any, grid: Array, masses: Array, is_discrete: bool = False) -> Any:
     """The quantiles of a law that is given by the masses of the cells of a grid."""
     totals, wanted = masses.cumsum(), probability * masses.sum()

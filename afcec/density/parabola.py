@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, by_value, frozen_array
-from afcec.density.base import MappedNormal, as_point, as_rows
+from afcec.density.base import MappedNormal, as_point
 
 # The density has poles on the evolute. They are cut off at this height, to keep a likelihood finite.
 _LEAST_JACOBIAN = 1e-12
@@ -96,7 +96,7 @@ class ParabolicComponent(MappedNormal):
         return d + d * (d + 1) // 2 + 2
 
     def _local(self, X: ArrayLike) -> Array:
-        local = self.axes @ (as_rows(X, self.feature_names) - self.centre).T
+        local = self.axes @ (self.as_array(X) - self.centre).T
         local[1] -= self.b
         return local
 

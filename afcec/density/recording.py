@@ -9,8 +9,10 @@ import attrs
 import numpy as np
 
 from afcec._arrays import Array, Indices, Mask
-from afcec._frames import as_pandas
-from afcec.density.base import as_rows
+from afcec._columns import as_rows
+from afcec._times import as_numbers, time_unit
+
+_DAY = 86_400  # in seconds
 
 
 class Observations(NamedTuple):
@@ -46,6 +48,7 @@ class Recording:
     is_constant: bool = False  # whether every row had that, so that new rows may go without
     limits: tuple[float, float] = (-math.inf, math.inf)  # a response at or beyond one is censored
     margin: float = 0.0  # how far inside a limit a response may lie, and yet be rounded to it
+    is_dated: bool = False  # whether the responses are dates, so that a duration as sigma counts in days
 
     @property
     def has_limits(self) -> bool:
@@ -87,7 +90,7 @@ class Recording:
             return None
         if given is None and not self.is_constant:
             raise missing_error(name)
-        return check_known(name, self.typical if given is None else given, n_rows)
+        return check_known(name, self.typical if given is None else given, n_rows, self.is_dated)
 
     def planned(self, values: Array, sigma: Any = None, trials: Any = None) -> Observations:
         """Rows whose responses are yet to be seen, so that a curve's values (r, n) take their place."""
@@ -102,10 +105,11 @@ def missing_error(name: str) -> ValueError:
     return ValueError(f"The model was fitted with `{name}`, so it needs that for these rows too.")
 
 
-def check_known(name: str, given: Any, n_rows: int) -> Array:
+def check_known(name: str, given: Any, n_rows: int, in_days: bool = False) -> Array:
     """A user's sigma or trials, as a number for each row."""
+    numbers = as_numbers(given, name)
     try:
-        values = np.asarray(as_pandas(given), np.float64)
+        values = np.asarray(numbers, np.float64) / (_DAY if in_days and time_unit(given) else 1)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be numeric: one number, or one for each row.") from None
     values = values[:, 0] if values.shape[1:] == (1,) else values

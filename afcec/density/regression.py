@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from statistics import NormalDist
 from typing import Any
 
 import attrs
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, Indices, by_value, frozen_array
+from afcec._columns import by_name
 from afcec.density.along import AlongFunction
 from afcec.density.effects import Effects, GroupedCurve, Groups
 from afcec.density.errors import Errors
@@ -18,7 +20,7 @@ from afcec.family import FittedFunction, FunctionFamily
 from afcec.family.slopes import bounds_of, is_pinned, jacobian
 from afcec.family.variation import by_group, named_by_group
 
-_PROBES = 64
+_PROBES, _DRAWS = 64, 2**13
 # What stands for a law's parameters among those that curves share.
 SCATTER = "scatter"
 
@@ -142,9 +144,9 @@ class RegressionComponent(AlongFunction):
         -------
         low, high : ndarray of shape (n,) or (n, r)
         """
-        errors = self._errors_of_values(X, level)
-        values = self.function(X)
-        reach = self._multiplier(level) * errors.T.reshape(values.shape)
+        U = self._explanatory(X, level)
+        values = self.function(U)
+        reach = self._multiplier(level) * self._errors_of_values(U).T.reshape(values.shape)
         return values - reach, values + reach
 
     def prediction_interval(
@@ -170,31 +172,44 @@ class RegressionComponent(AlongFunction):
         Returns
         -------
         low, high : ndarray of shape (n,) or (n, r)
-            They take no account of limits. With `trials` they are shares of those, as the curve is.
+            They end at any limits, as `sample`'s draws do. With `trials` they are shares, as the curve is.
         """
-        from scipy.special import ndtri
+        U, law = self._explanatory(X, level), self._law
+        values = self._values(U)[0]
+        planned = law.recording.planned(values, sigma=sigma, trials=trials)
+        with np.errstate(all="ignore"):
+            if self._effects:
+                edges = np.array(
+                    [self._of_new_group(U[i], planned.take([i]), level) for i in range(len(U))]
+                ).T
+            else:
+                edges = np.array([self._edge(U, planned, level, side).T for side in (-1, 1)])
+        low, high = edges.clip(*law.recording.limits).reshape(2, *self.function(U).shape)
+        return low, high
 
-        errors = self._errors_of_values(X, level)
-        U = np.asarray(X, np.float64).reshape(errors.shape[1], -1)
-        values, law = self._values(U)[0], self._law
-        observed = law.recording.planned(values, sigma=sigma, trials=trials)
-        if self._effects:
-            with np.errstate(all="ignore"):
-                loadings = jacobian(self.function, U) @ self._effects.directions @ self._effects.root
-            errors = np.hypot(errors, np.linalg.norm(loadings, axis=1))
-        normal, freedom = ndtri((1 + level) / 2), self._spare_points
+    def _edge(self, U: Array, planned: Observations, level: float, side: int) -> Array:
+        """The law's quantile (r, n) on one side, widened by the uncertainty of the curve."""
+        values, normal = planned.y, NormalDist().inv_cdf((1 + level) / 2)
+        quantile = self._law.quantile((1 + side * level) / 2, self._scatter, planned, values)
         # As in least squares: Student's t, and a scale that was fitted to residuals which the curve shrank.
-        inflation = 1 if self._effects else math.sqrt(1 + self.function.outputs[0].n_parameters / freedom)
-        edges = []
-        for side in -1, 1:
-            with np.errstate(all="ignore"):
-                quantile = law.quantile((1 + side * level) / 2, self._scatter, observed, values)
-            reach = (
-                np.hypot(inflation * (quantile - values), normal * errors) * self._multiplier(level) / normal
-            )
-            edge = law.nearest_possible(values + side * reach, quantile, observed)
-            edges.append(edge.T.reshape(self.function(U).shape))
-        return edges[0], edges[1]
+        inflation = math.sqrt(1 + self.function.outputs[0].n_parameters / self._spare_points)
+        reach = np.hypot(inflation * (quantile - values) / normal, self._errors_of_values(U))
+        return self._law.nearest_possible(values + side * reach * self._multiplier(level), quantile, planned)
+
+    def _of_new_group(self, u: Array, planned: Observations, level: float) -> Array:
+        """Both quantiles at one place, from quasi-random draws of the curve, its effects and an error."""
+        from scipy.special import ndtri
+        from scipy.stats import qmc
+
+        assert self._effects is not None and self._uncertainty is not None
+        root = np.hstack([self._effects.directions @ self._effects.root, self._uncertainty.roots[0]])
+        if not np.isfinite(root).all():
+            return np.array([-np.inf, np.inf])
+        uniform = qmc.Sobol(1 + root.shape[1], seed=0).random(_DRAWS)
+        changes, places = ndtri(uniform[:, 1:]) @ root.T, np.tile(u, (_DRAWS, 1))
+        values = by_group(self.function, changes, places, np.arange(_DRAWS), bounds_of(self.function))[0]
+        draws = self._law.quantile(uniform[:, 0], self._scatter, planned, values[None])
+        return np.nanquantile(draws, [(1 - level) / 2, (1 + level) / 2], method="inverted_cdf")
 
     @property
     def _spare_points(self) -> float:
@@ -205,12 +220,16 @@ class RegressionComponent(AlongFunction):
         assert self._uncertainty is not None
         return self._uncertainty.multiplier(level)
 
-    def _errors_of_values(self, X: ArrayLike, level: float) -> Array:
-        """The standard errors (r, n) of the curve."""
+    def _explanatory(self, X: ArrayLike, level: float) -> Array:
+        """The places (n, q) of an interval, once they and its level have been checked."""
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1; got {level!r}.")
+        U = by_name(X, self.feature_names[: len(self.explanatory_axes)])
+        return U.reshape(len(self.function(U)), -1)
+
+    def _errors_of_values(self, U: Array) -> Array:
+        """The standard errors (r, n) of the curve."""
         assert self._uncertainty is not None
-        U = np.asarray(X, np.float64).reshape(len(self.function(X)), -1)
         outputs = zip(self.function.outputs, self._uncertainty.roots, strict=True)
         with np.errstate(all="ignore"):
             return np.array([np.linalg.norm(jacobian(output, U) @ root, axis=1) for output, root in outputs])

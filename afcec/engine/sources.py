@@ -6,6 +6,7 @@ A pass runs one function on every block, and adds up results whose size does not
 from __future__ import annotations
 
 import copy
+import math
 import mmap
 import operator
 import sys
@@ -59,7 +60,7 @@ class Source(ABC):
 
     n_rows: int
     _scale = 1.0
-    _test: RowTest | None = None
+    _tests: tuple[RowTest, ...] = ()
 
     @abstractmethod
     def _results(self, task: Task) -> Iterable[Any]:
@@ -74,7 +75,7 @@ class Source(ABC):
     def passing(self, test: RowTest) -> Self:
         """The same rows, with no weight on those that fail a test."""
         twin = copy.copy(self)
-        twin._test = test
+        twin._tests = (*self._tests, test)
         return twin
 
     def total(self, compute: Callable[[Array, Array], Result], add: Any = operator.add) -> Result:
@@ -91,7 +92,7 @@ class Source(ABC):
         return np.ascontiguousarray(table[:, :-1]), table[:, -1].copy()
 
     def _pass(self, compute: Task, add: Any) -> Any:
-        return _sum(add, self._results(partial(_on_block, compute, add, self._scale, self._test)))
+        return _sum(add, self._results(partial(_on_block, compute, add, self._scale, self._tests)))
 
 
 def _sum(add: Any, results: Iterable[Any]) -> Any:
@@ -100,14 +101,14 @@ def _sum(add: Any, results: Iterable[Any]) -> Any:
 
 
 def _on_block(
-    compute: Task, add: Any, scale: float, test: RowTest | None, X: Any, weights: Any, start: int
+    compute: Task, add: Any, scale: float, tests: Iterable[RowTest], X: Any, weights: Any, start: int
 ) -> Any:
     def on(rows: slice) -> Any:
         points = np.ascontiguousarray(X[rows], np.float64)
         own = (
             np.full(len(points), scale) if weights is None else scale * np.asarray(weights[rows], np.float64)
         )
-        return compute(points, own if test is None else own * test(points), start + rows.start)
+        return compute(points, math.prod((test(points) for test in tests), start=own), start + rows.start)
 
     return _sum(add, map(on, blocks(len(X), ROWS)))
 

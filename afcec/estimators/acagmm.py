@@ -130,7 +130,7 @@ class AcaGMM(MixtureEstimator):
             history[-1] = best.cost
         self._keep(best.mixture())
         self.cost_, self.cost_history_ = best.cost, np.array(history)
-        self.labels_, self.path_ = self.predict(X), "general"
+        self.labels_, self.path_, self.stray_box_ = self.predict(X), "general", data.stray_box
         unconverged = notes.on_convergence(self.converged_, self.max_iter)
         self._report([*unconverged, *notes.on_strays(data.n_strays), *notes.on_floor(best.floored())])
         return self

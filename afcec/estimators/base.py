@@ -17,8 +17,9 @@ from afcec._arrays import BLOCK, MANY_ROWS, Array, Indices, blocks
 from afcec._times import statement
 from afcec.density import Density, Mixture
 from afcec.density.along import AlongFunction
+from afcec.engine.outliers import within
 from afcec.engine.scoring import CompiledMixture, compiled
-from afcec.engine.sources import is_lazy, is_mapped
+from afcec.engine.sources import RowTest, is_lazy, is_mapped
 from afcec.engine.workers import Workers
 from afcec.estimators import large, noise, parameters
 from afcec.estimators.inputs import check_weights, feature_names
@@ -29,6 +30,7 @@ from afcec.implicit import ImplicitComponent
 
 # A block holds `BLOCK` rows of this many numbers. The kernels take more, unless memory is to be spared.
 _BLOCK_COLUMNS, _TALL_BLOCK_COLUMNS = 8, 24
+_NONE_COUNTS = "No row is left to score: all are like those that the fit left out. See `notes_`."
 
 
 class FittedMixture(BaseEstimator):  # type: ignore[misc]
@@ -46,8 +48,8 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
     notes_: tuple[str, ...]
 
     def _keep(self, mixture: Mixture) -> None:
-        self.components_: tuple[Any, ...]
-        self.weights_, self.components_ = noise.clusters(mixture)
+        self.weights_, components = noise.clusters(mixture)
+        self.components_: tuple[Any, ...] = tuple(own._with_names(self._columns) for own in components)
         self.noise_: Any = mixture.components[0] if mixture.n_background else None
         self.noise_weight_ = float(mixture.weights[: mixture.n_background].sum())
         self.n_clusters_ = len(self.components_)
@@ -121,14 +123,30 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
         """The label of each component, and then that of the noise, so that -1 indexes it."""
         return np.append(np.arange(len(self._mixture.components) - self._mixture.n_background), noise.NOISE)
 
+    @property
+    def _row_test(self) -> RowTest:
+        """Passes the rows of a table that are not of a kind which the fit left out."""
+        box = getattr(self._runner, "stray_box_", None)
+        return partial(within, box=box or (np.array([-np.inf]), np.array([np.inf])))
+
+    def _counted(self, points: Array, sample_weight: ArrayLike | None) -> Array:
+        """The weights of some rows, with none on those that the fit would have left out."""
+        weights: Array = check_weights(sample_weight, len(points)) * self._row_test(points)
+        if not weights.any():
+            raise ValueError(_NONE_COUNTS)
+        return weights
+
     def _log_likelihood(self, points: Any, sample_weight: ArrayLike | None) -> tuple[float, float]:
-        if large.is_large(points):
-            with Workers(parameters.n_threads(self._runner.n_jobs)) as workers:
-                source, survey = large.weighted(large.as_source(points, sample_weight, workers, lambda: None))
-                return source.total(partial(_weighted_score, self._scorer(True))), survey.weight
-        scores = self._by_blocks(log_density, points)
-        weights = check_weights(sample_weight, len(scores))
-        return float(weights[weights > 0] @ scores[weights > 0]), float(weights.sum())
+        """The total over the rows that count, and their weight."""
+        if not large.is_large(points):
+            scores, weights = self._by_blocks(log_density, points), self._counted(points, sample_weight)
+            return float(weights[weights > 0] @ scores[weights > 0]), float(weights.sum())
+        with Workers(parameters.n_threads(self._runner.n_jobs)) as workers:
+            source = large.weighted(large.as_source(points, sample_weight, workers, lambda: None))[0]
+            totals = source.passing(self._row_test).total(partial(_weighted_score, self._scorer(True)))
+        if totals is None:
+            raise ValueError(_NONE_COUNTS)
+        return float(totals[0]), float(totals[1])
 
     def summary(self) -> Summary:
         """Describe each cluster: its share, its thickness and its equation.
@@ -220,5 +238,5 @@ def _row_blocks(mixture: Mixture, X: Any) -> list[slice]:
     return blocks(len(X), BLOCK * max(columns // int(X[:1].shape[1]), 1))
 
 
-def _weighted_score(mixture: Mixture, X: Array, weights: Array) -> float:
-    return float(weights @ _checked(log_density, mixture, X))
+def _weighted_score(mixture: Mixture, X: Array, weights: Array) -> Array:
+    return np.array([weights @ _checked(log_density, mixture, X), weights.sum()])

@@ -91,7 +91,7 @@ class CrossEntropyEstimator(MixtureEstimator, EngineEstimator):
 
         self._keep(solution.mixture)
         self._keep_history(solution)
-        self.n_samples_seen_ = data.total_weight
+        self.n_samples_seen_, self.stray_box_ = data.total_weight, data.stray_box
         self.labels_ = self._labels_after(solution, data, X)
         self.__dict__.pop("stream_", None)
         if not all(offers(component, "sample") for component in self.components_):
@@ -137,6 +137,7 @@ class CrossEntropyEstimator(MixtureEstimator, EngineEstimator):
     def _notes(self, solution: Solution, data: Training) -> Iterator[notes.Note]:
         yield from notes.on_convergence(self.converged_, self.max_iter)
         yield from notes.on_min_size(solution, data.total_weight)
+        yield from notes.on_too_few_clusters(solution, self._count())
         if self.method == "hartigan" and (self.path_ != "moments" or data.source):
             yield UserWarning("Hartigan's moves could not be made on all of this data; Lloyd's were.")
         yield from notes.on_strays(data.n_strays)
@@ -185,7 +186,7 @@ class CrossEntropyEstimator(MixtureEstimator, EngineEstimator):
         self._keep(solution.mixture)
         earlier_costs = getattr(self, "cost_history_", [])[-_MOST_HISTORY:]
         self._keep_history(attrs.evolve(solution, history=[*earlier_costs, *solution.history]))
-        self.labels_ = self.predict(X)
+        self.labels_, self.stray_box_ = self.predict(X), batch.stray_box
         self._report([*notes.on_strays(batch.n_strays), *self._notes_on_clusters(solution)])
         if callback:
             callback(Progress._after_batch(self.n_iter_, solution.mixture, self.cost_, self._columns))

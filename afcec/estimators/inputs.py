@@ -22,8 +22,6 @@ def check_points(estimator: Any, X: ArrayLike, *, reset: bool) -> Array:
     given = as_pandas(X)
     X = as_numbers(given)
     _refuse_text(X)
-    if np.ma.is_masked(X):
-        raise ValueError("X has masked values. Drop those rows, or fill the values in.")
     points: Array = validate_data(
         estimator, X, reset=reset, dtype=np.float64, order="C", ensure_all_finite=False
     )
@@ -111,6 +109,7 @@ def check_weights(sample_weight: ArrayLike | None, n_rows: int, *, rescale: bool
     """
     if sample_weight is None:
         return np.ones(n_rows)
+    sample_weight = as_numbers(sample_weight, "sample_weight")
     try:
         weights = np.asarray(sample_weight, dtype=np.float64).copy()
     except (TypeError, ValueError):

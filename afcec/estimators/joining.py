@@ -106,7 +106,7 @@ class Joining:
             if new is not old:
                 losses = old.log_density(self.X[rows]) - new.log_density(self.X[rows])
                 model.cost_ += float(self.weights[rows] @ losses / total)
-        model.components_ = type(model.components_)(components)
+        model.components_ = tuple(components)
         return model
 
     def _settle(self, tolerance: float) -> None:

@@ -49,21 +49,23 @@ def as_array(estimator: Any, X: Any, *, reset: bool) -> Any:
     """Check the columns of a large input, and return it as a Dask or a mapped array."""
     if X.ndim != 2:
         raise ValueError(f"X must have one row for each point, and so two dimensions; it has {X.ndim}.")
+    given, X = X._meta if is_lazy(X) else X, as_numbers(X)
     if hasattr(X, "columns"):
-        given, X = X._meta if is_lazy(X) else X, as_numbers(X)
         empty, d = X._meta if is_lazy(X) else X.iloc[:0], len(X.columns)
         if others := list(empty.select_dtypes(exclude=["number", "bool"]).columns):
             raise ValueError(f"X must be numeric, but these columns are not: {others}. Drop or convert them.")
         check_points(estimator, type(empty)(np.zeros((d, d)), columns=X.columns), reset=reset)
-        if reset:
-            learn_times(estimator, given)
-        return X.astype(np.float64).to_dask_array() if is_lazy(X) else X.to_numpy()
-    check_points(estimator, np.zeros((X.shape[1], X.shape[1]), X.dtype), reset=reset)
+        X = X.astype(np.float64).to_dask_array() if is_lazy(X) else X.to_numpy()
+    else:
+        check_points(estimator, np.zeros((X.shape[1], X.shape[1]), X.dtype), reset=reset)
+    if reset:
+        learn_times(estimator, given)
     return X
 
 
 def as_source(X: Any, weights: Any, workers: Workers, tick: Callable[[], None]) -> Source:
     """The blocks of an array from `as_array`, with their weights."""
+    weights = as_numbers(weights, "sample_weight")
     weights = weights.to_dask_array() if hasattr(weights, "to_dask_array") else weights
     if is_lazy(X):
         return DaskSource(X, weights)

@@ -50,6 +50,22 @@ def on_min_size(solution: Solution, n: float) -> Iterator[Warning]:
         )
 
 
+def on_too_few_clusters(solution: Solution, count: int | None) -> Iterator[Warning]:
+    """Why there is no cluster, or why there cannot be as many as were asked for."""
+    problem = solution.problem
+    if len(solution.mixture.components) == problem.n_background:
+        yield UserWarning(
+            "Every point was taken for noise: no cluster describes them better than an even spread over "
+            "their box. A shape that fills its box, as a level floor does, needs noise=False."
+        )
+    elif problem.capacity < (count or 1):
+        yield UserWarning(
+            f"There is room for only {problem.capacity} of the {count} clusters: each needs "
+            f"{math.ceil(problem.min_size)} points, for its parameters or by min_cluster_size, and there are "
+            f"{problem.total_weight:.0f}. Use fewer columns, a simpler model, or a lower min_cluster_size."
+        )
+
+
 def on_floor(labels: Sequence[int]) -> Iterator[str]:
     """That some clusters are as thin as the floor allows, which is usual with pixels."""
     if labels:

@@ -10,8 +10,8 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, Indices
+from afcec._columns import as_rows
 from afcec.density import Density, Mixture
-from afcec.density.base import as_rows
 from afcec.engine.steps.descent import Observer
 from afcec.engine.storage.partition import Partition
 from afcec.estimators import noise

@@ -36,18 +36,20 @@ class Training:
     pilot: Array  # the rows that the variance floor is taken from
     survey: Survey | None = None  # None if the input is in memory
     source: Source | None = None  # None if `X` holds every row that counts
+    box: Box | None = None  # beyond which the strays lie
 
     @classmethod
     def in_memory(cls, X: Array, weights: Array, min_size: MinSize) -> Training:
         """All the rows that count."""
         counts = weights > 0
-        n_weighted = int(np.count_nonzero(counts))
+        n_weighted, box = int(np.count_nonzero(counts)), None
         if min_size:
             total = float(weights.sum())
-            counts &= within(X, _box(X if counts.all() else X[counts], min_size(total) / total, n_weighted))
+            box = _box(X if counts.all() else X[counts], min_size(total) / total, n_weighted)
+            counts &= within(X, box)
         rows = slice(None) if counts.all() else counts
         own = X[rows]
-        return cls(own, weights[rows], rows, len(X), n_weighted - len(own), own)
+        return cls(own, weights[rows], rows, len(X), n_weighted - len(own), own, box=box)
 
     @classmethod
     def drawn(cls, source: Source, min_size: MinSize, seed: int) -> Training:
@@ -69,17 +71,8 @@ class Training:
             survey = source.survey() or survey
             counts &= within(X, box)
         is_whole = np.count_nonzero(counts) == survey.n_weighted <= FEW_ROWS
-        n_strays = n_weighted - survey.n_weighted
-        return cls(
-            X[counts],
-            weights[counts],
-            rows[counts],
-            n_rows,
-            n_strays,
-            pilot,
-            survey,
-            None if is_whole else source,
-        )
+        n_strays, rest = n_weighted - survey.n_weighted, None if is_whole else source
+        return cls(X[counts], weights[counts], rows[counts], n_rows, n_strays, pilot, survey, rest, box)
 
     def passing(self, test: RowTest) -> Training:
         """Without the rows that fail a test."""
@@ -89,6 +82,11 @@ class Training:
         source = self.source.passing(test) if self.source else None
         survey = source.survey() if source else None
         return attrs.evolve(self, X=X, weights=weights, rows=rows[passes], survey=survey, source=source)
+
+    @property
+    def stray_box(self) -> Box | None:
+        """The box of the rows that count, if any lay beyond it."""
+        return self.box if self.n_strays else None
 
     @cached_property
     def total_weight(self) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from afcec._arrays import BLOCK, MANY_ROWS, Array, blocks, by_value, frozen_array
+from afcec._columns import by_name
 from afcec.family import least_squares
 from afcec.family.base import Family, FitError
 
@@ -452,6 +453,8 @@ class FittedFunction:
         the family has one.
     n_axes : int, optional
         The number of explanatory coordinates. If it is given, calls are checked against it.
+    variables : tuple of str, optional
+        Their names, by which the columns of a DataFrame go.
     """
 
     family: FunctionFamily
@@ -459,6 +462,7 @@ class FittedFunction:
     intercept: Array = attrs.field(default=0.0, converter=frozen_array, eq=by_value)
     n_parameters: float = attrs.field()
     n_axes: int | None = attrs.field(default=None, eq=False, repr=False)
+    variables: tuple[str, ...] = attrs.field(default=(), eq=False, repr=False)
 
     @n_parameters.default
     def _count_numbers(self) -> int:
@@ -477,7 +481,7 @@ class FittedFunction:
         ndarray of shape (n,) or (n, r)
             NaN where the function is undefined.
         """
-        given = np.asarray(X, dtype=np.float64)
+        given = by_name(X, self.variables)
         points = given if given.ndim > 1 else given.reshape((-1, 1) if self.n_axes in (None, 1) else (1, -1))
         if self.n_axes not in (None, points.shape[1]):
             raise ValueError(
@@ -496,7 +500,7 @@ class FittedFunction:
             return [self]
         share = self.n_parameters / len(self.intercept)
         return [
-            FittedFunction(self.family, coefficients, intercept, share, self.n_axes)
+            FittedFunction(self.family, coefficients, intercept, share, self.n_axes, self.variables)
             for coefficients, intercept in zip(self.coefficients.T, self.intercept, strict=True)
         ]
 

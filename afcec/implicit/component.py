@@ -58,6 +58,7 @@ class ImplicitComponent(Density):
     support: Array = attrs.field(converter=frozen_array, eq=by_value)
     _log_normaliser: float = math.nan
     _is_final: bool = False
+    feature_names: tuple[str, ...] = attrs.field(default=(), eq=False)
 
     def __repr__(self) -> str:
         return f"ImplicitComponent({self.equation})"
@@ -153,7 +154,7 @@ class ImplicitComponent(Density):
             return reporting.report(self._structure, self._shape, self._information, self.support.T)
 
     def _columns(self, X: ArrayLike) -> Array:
-        points = np.asarray(X, np.float64)
+        points = self.as_array(X)
         if points.shape[1:] != self._mean.shape:
             raise ValueError(
                 f"X must have shape (n, {len(self._mean)}), one row for each point; got {points.shape}."

@@ -52,6 +52,7 @@ class Shell(Density):
     direction: Array = attrs.field(eq=_vector)
     opening: float = math.pi
     taper: float = 1.0
+    feature_names: tuple[str, ...] = attrs.field(default=(), eq=False)
 
     @property
     def n_parameters(self) -> int:
@@ -70,14 +71,14 @@ class Shell(Density):
         return {"residual sd": self.width, "family": "sphere", "equation": self.equation}
 
     def log_density(self, X: Array) -> Array:
-        distances, directions = _polar(np.asarray(X, dtype=np.float64), self.centre)
+        distances, directions = _polar(self.as_array(X), self.centre)
         squares = ((distances - self.radius) / self.width) ** 2
         if self.opening < math.pi:
             squares += (np.maximum(_angles(directions, self.direction) - self.opening, 0) / self.taper) ** 2
         return -0.5 * squares - self._log_normaliser
 
     def residuals(self, X: Array) -> Array:
-        return _polar(np.asarray(X, dtype=np.float64), self.centre)[0][:, None] - self.radius
+        return _polar(self.as_array(X), self.centre)[0][:, None] - self.radius
 
     def sample(self, n_samples: int, rng: np.random.Generator) -> Array:
         d, steps = len(self.centre), np.linspace(0, 1, 4000)

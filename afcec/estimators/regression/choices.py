@@ -72,7 +72,8 @@ def check_size(problem: Problem, is_exact: Mask, count: int, class_names: Sequen
     simplest, weights = cast(Regression, problem.simplest), problem.weights * is_exact
     which, advice = " that are not censored" * (not is_exact.all()), "Give more, or use a simpler formula"
     size, needed = min(weights.sum(), len(weights) * problem.weights.max()), simplest.min_size
-    if size < (total := count * needed + simplest.n_shared):
+    # A lone curve has no others to collapse among, so one point beyond its parameters gives it a scatter.
+    if size < (total := count * needed + simplest.n_shared - (count == 1)):
         raise ValueError(
             f"There are too few points: {count} curve(s) of {simplest.n_coefficients} parameters need "
             f"{total}, and there are {size:g}{which}. {advice} or fewer clusters."

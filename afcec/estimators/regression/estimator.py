@@ -106,6 +106,8 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         The law that was given or chosen.
     limits_ : (low, high)
         The limits that were given or found, with None for none.
+    ties_ : tuple of tuple
+        The x and y of any pile of ties that was left out, as `score`, `bic` and `aic` then do too.
     margin_ : float or None
         The nats of the criterion by which the curves beat the best explanation with fewer. None if there is
         one curve, or the count was given. On over 5,000 rows it is measured on a sample.
@@ -219,7 +221,7 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         self._keep(Mixture(found.mixture.weights[order], tuple(found.mixture.components[i] for i in order)))
         self._keep_history(solution)
         self.converged_ |= found.is_at_peak
-        self.errors_ = errors_of(problem).law.name
+        self.errors_, self.ties_ = errors_of(problem).law.name, tied.dropped_rows
         self._keep_likelihood(found.log_likelihood, problem, fitted.is_complete)
         self.margin_ = verdict.margin(self.n_clusters_) if problem.counts_clusters else None
         self._keep_members(table, sample_weight, members)
@@ -306,10 +308,10 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         return models
 
     def _background(self, data: Training, floor: Array, beside: Candidate) -> Candidate:
-        responses, recording = (
-            slice(self.n_features_in_, len(self._columns)),
-            cast(Regression, beside).errors.recording,
-        )
+        responses = slice(self.n_features_in_, len(self._columns))
+        recording = cast(Regression, beside).errors.recording
+        if "trials" in recording.known:
+            return Background(UniformResponse([0], [1], self._columns, recording, is_discrete=True))
         low, high = noise.box(data.extent[:, responses].clip(*recording.limits), floor[responses])
         return Background(UniformResponse(low, high, self._columns, recording))
 
@@ -342,6 +344,7 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         groups = None if problem.groups is None else problem.groups[rows]
         yield from map(UserWarning, doubts(curves, X, labels, groups, was_counted=problem.counts_clusters))
         yield from map(UserWarning, verdict.doubts(self.n_clusters_))
+        yield from notes.on_too_few_clusters(solution, None)
         if count and self.n_clusters_ < min(count, self.max_clusters or count):
             yield UserWarning(
                 f"The data supports only {self.n_clusters_} of the {count} clusters that were asked for."

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
@@ -13,10 +15,10 @@ from sklearn.utils.validation import check_is_fitted
 from afcec._arrays import Array, Indices
 from afcec._frames import as_pandas
 from afcec.density import Mixture
+from afcec.engine.sources import RowTest
 from afcec.estimators import noise, parameters
 from afcec.estimators.base import log_density
-from afcec.estimators.inputs import check_weights
-from afcec.estimators.regression import inputs
+from afcec.estimators.regression import inputs, ties
 from afcec.estimators.regression.memberships import Memberships
 from afcec.estimators.regression.recorded import Responses
 from afcec.estimators.regression.results import RegressionResults
@@ -28,7 +30,7 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
     def _predictions(self, X: Any, groups: Any = None, **known: Any) -> dict[str, Any]:
         if X.shape[1] > self.n_features_in_:
             rows = self._table(X, None, **known, groups=groups)
-            return self._added_columns(rows, self._labels(rows, None, groups))
+            return self._added_columns(rows, self._labels(rows, groups))
         curves, responses = self._by_blocks(_curves, self._explanatory(X)), self._columns[X.shape[1] :]
         names = [f"{name}_{label}" for label in range(self.n_clusters_) for name in responses]
         return dict(zip(names, curves.T, strict=True))
@@ -124,23 +126,25 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         ndarray of shape (n_samples,)
             Background noise is -1.
         """
-        return self._labels(self._table(X, y, sigma, trials, limits, groups), None, groups)
+        return self._labels(self._table(X, y, sigma, trials, limits, groups), groups)
 
-    def _labels(self, rows: Any, sample_weight: Any, groups: Any) -> Indices:
+    def _labels(self, rows: Any, groups: Any) -> Indices:
         if groups is None:
             return self._by_blocks(noise.labels, rows)  # type: ignore[no-any-return]
-        return noise.as_labels(self._mixture, self._by_groups(rows, sample_weight, groups)[0].argmax(axis=0))
+        return noise.as_labels(self._mixture, self._by_groups(rows, groups).argmax(axis=0))
+
+    def _members(self, n_rows: int, groups: Any, labels: Any) -> Memberships:
+        """With the classes numbered as the curves that the fit's labels named."""
+        members = Memberships.read(n_rows, groups, labels)
+        if unknown := [name for name in members.class_names if name not in self.cluster_names_]:
+            raise ValueError(f"The fit had no label {unknown[0]!r}. Its labels: {list(self.cluster_names_)}.")
+        curves = np.array([*map(self.cluster_names_.index, members.class_names), -1])
+        return members if members.classes is None else attrs.evolve(members, classes=curves[members.classes])
 
     def _labels_given(self, rows: Any, groups: Any, labels: Any) -> Indices:
         """The curves that some `labels`, as in the fit, name. Rows without one get their likeliest."""
-        likeliest = np.asarray(self._labels(rows, None, groups))
-        members = Memberships.read(len(rows), groups, labels)
-        if members.classes is None:
-            return likeliest
-        if unknown := [name for name in members.class_names if name not in self.cluster_names_]:
-            raise ValueError(f"The fit had no label {unknown[0]!r}. Its labels: {list(self.cluster_names_)}.")
-        curves = np.array([self.cluster_names_.index(name) for name in members.class_names])
-        return np.where(members.classes < 0, likeliest, curves[members.classes])
+        likeliest, given = np.asarray(self._labels(rows, groups)), self._members(len(rows), groups, labels)
+        return likeliest if given.classes is None else np.where(given.classes < 0, likeliest, given.classes)
 
     def fitted_values(
         self,
@@ -165,7 +169,7 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
             NaN for background noise.
         """
         rows = self._table(X, y, sigma, trials, limits, groups)
-        return self._shaped(self._fitted_values(rows, self._labels(rows, None, groups)))  # type: ignore[no-any-return]
+        return self._shaped(self._fitted_values(rows, self._labels(rows, groups)))  # type: ignore[no-any-return]
 
     def _fitted_values(self, rows: Any, labels: Indices) -> Array:
         rows, labels = inputs.loaded(rows), np.asarray(labels)
@@ -200,7 +204,7 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         rows = self._table(X, y, sigma, trials, limits, groups)
         if groups is None:
             return self._by_blocks(noise.probabilities, rows)  # type: ignore[no-any-return]
-        return np.roll(self._by_groups(rows, None, groups)[0].T, -self._mixture.n_background, axis=1)
+        return np.roll(self._by_groups(rows, groups).T, -self._mixture.n_background, axis=1)
 
     def score_samples(
         self,
@@ -231,6 +235,7 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
         *,
+        labels: ArrayLike | None = None,
         sigma: ArrayLike | None = None,
         trials: ArrayLike | None = None,
         limits: tuple[Any, Any] | None = None,
@@ -239,7 +244,7 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
 
         Parameters
         ----------
-        X, y, sample_weight, groups, sigma, trials, limits
+        X, y, sample_weight, groups, labels, sigma, trials, limits
             As for `fit`.
 
         Returns
@@ -247,7 +252,7 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         float
             Higher is better.
         """
-        log_likelihood, n = self._likelihood(X, y, sample_weight, groups, sigma, trials, limits)
+        log_likelihood, n = self._likelihood(X, y, sample_weight, groups, labels, sigma, trials, limits)
         return log_likelihood / n
 
     def bic(
@@ -257,6 +262,7 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
         *,
+        labels: ArrayLike | None = None,
         sigma: ArrayLike | None = None,
         trials: ArrayLike | None = None,
         limits: tuple[Any, Any] | None = None,
@@ -265,14 +271,14 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
 
         Parameters
         ----------
-        X, y, sample_weight, groups, sigma, trials, limits
+        X, y, sample_weight, groups, labels, sigma, trials, limits
             As for `fit`.
 
         Returns
         -------
         float
         """
-        log_likelihood, n = self._likelihood(X, y, sample_weight, groups, sigma, trials, limits)
+        log_likelihood, n = self._likelihood(X, y, sample_weight, groups, labels, sigma, trials, limits)
         return -2 * log_likelihood + self.n_parameters_ * math.log(n)
 
     def aic(
@@ -282,6 +288,7 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
         *,
+        labels: ArrayLike | None = None,
         sigma: ArrayLike | None = None,
         trials: ArrayLike | None = None,
         limits: tuple[Any, Any] | None = None,
@@ -290,33 +297,41 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
 
         Parameters
         ----------
-        X, y, sample_weight, groups, sigma, trials, limits
+        X, y, sample_weight, groups, labels, sigma, trials, limits
             As for `fit`.
 
         Returns
         -------
         float
         """
-        return (
-            -2 * self._likelihood(X, y, sample_weight, groups, sigma, trials, limits)[0]
-            + 2 * self.n_parameters_
-        )
+        log_likelihood, _ = self._likelihood(X, y, sample_weight, groups, labels, sigma, trials, limits)
+        return -2 * log_likelihood + 2 * self.n_parameters_
+
+    @property
+    def _row_test(self) -> RowTest:
+        functions, q = [curve.function for curve in self.components_], self.n_features_in_
+        return partial(ties.were_fitted, functions=functions, q=q, r=len(self._columns) - q, ties=self.ties_)
 
     def _likelihood(
-        self, X: Any, y: Any, sample_weight: Any, groups: Any, *known: Any
+        self, X: Any, y: Any, sample_weight: Any, groups: Any, labels: Any, *known: Any
     ) -> tuple[float, float]:
+        """The log-likelihood as the fit measured it, and the weight of the rows that count."""
         sigma, trials, limits = known
-        rows = self._table(X, y, sigma, trials, limits, groups)
-        if groups is None:
+        rows, mixture = self._table(X, y, sigma, trials, limits, groups), self._mixture
+        if groups is None and labels is None:
             return self._log_likelihood(rows, sample_weight)
-        return self._by_groups(rows, sample_weight, groups)[1:]
-
-    def _by_groups(self, rows: Any, sample_weight: Any, groups: Any) -> tuple[Array, float, float]:
-        """The responsibilities (k, n), the log-likelihood and the total weight."""
         rows = inputs.loaded(rows)
-        weights, numbers = check_weights(sample_weight, len(rows)), Memberships.read(len(rows), groups).groups
-        expectation = self._mixture.expectation(rows, weights, numbers)
-        return expectation.responsibilities, -expectation.loss, float(weights.sum())
+        counts = (weights := self._counted(rows, sample_weight)) > 0
+        members = self._members(len(rows), groups, labels).take(counts)
+        if members.is_complete:  # The shares are then no part of the model.
+            mixture = Mixture(np.ones(len(mixture.weights)), mixture.components)
+        slots = members.slots(mixture.n_background)
+        return -mixture.expectation(rows[counts], weights[counts], members.groups, slots).loss, weights.sum()
+
+    def _by_groups(self, rows: Any, groups: Any) -> Array:
+        """The responsibilities (k, n)."""
+        rows, numbers = inputs.loaded(rows), Memberships.read(len(rows), groups).groups
+        return self._mixture.expectation(rows, np.ones(len(rows)), numbers).responsibilities
 
     def sample(
         self,

@@ -65,11 +65,9 @@ def responses(y: Any) -> Any:
         )
     if is_category(y) or any(is_category(y[name]) for name in getattr(y, "columns", ())):
         raise ValueError("y must be numeric, but it holds categories. Convert them to numbers.")
-    y = as_numbers(y if hasattr(y, "ndim") else np.asarray(y))
+    y = as_numbers(y if hasattr(y, "ndim") else np.asarray(y), "y")
     if is_lazy(y) or large.is_large(as_columns(y)):
         return as_columns(_values(y))
-    if np.ma.is_masked(y):
-        raise ValueError("y has masked values. Drop those rows, or fill the values in.")
     if np.iscomplexobj(y):
         raise ValueError("Complex data not supported: give the real and imaginary parts as two columns of y.")
     try:

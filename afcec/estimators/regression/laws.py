@@ -52,7 +52,8 @@ def rivals(errors: Any, y: Array, least: Array, recording: Recording, piled: Rec
     """
 
     def with_recording(law: ErrorLaw, own: Recording = recording, is_absolute: bool = False) -> Errors:
-        return errors_for(law, _least_near_zero(y) if law.shares else least, own, is_absolute)
+        is_rescaled = is_absolute and not law.is_least_squares  # The normal law's scale is its deviation.
+        return errors_for(law, _least_near_zero(y) if law.shares else least, own, is_absolute, is_rescaled)
 
     observed = recording.split(y, ("",) * len(least), len(least))[1]
     y, given = observed.y.T, None if parameters.is_auto(errors) else parameters.laws(errors)

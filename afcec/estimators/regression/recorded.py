@@ -11,6 +11,7 @@ import numpy as np
 
 from afcec._arrays import Array
 from afcec._frames import as_pandas
+from afcec._times import DATE, as_numbers, time_unit
 from afcec.density.recording import Recording, check_known
 from afcec.engine.sources import is_lazy
 from afcec.estimators.regression import inputs
@@ -26,19 +27,20 @@ class Responses:
 
     y: Any
     sides: Array | None = None
+    is_dated: bool = False
 
     @classmethod
     def read(cls, y: Any, limits: Any) -> Responses:
         """From a user's y, which may have cells such as "<0.5", and limits that hold for these rows."""
         y, sides = _without_inequalities(y)
-        y = inputs.responses(y)
+        is_dated, y = time_unit(y) == DATE, inputs.responses(y)
         if limits is None:
-            return cls(y, sides)
+            return cls(y, sides, is_dated)
         (low, high), y = _checked_limits(limits, len(y)), inputs.loaded(y)
         beyond = 1.0 * (y[:, 0] >= high) - (y[:, 0] <= low)
         given = np.zeros(len(y)) if sides is None else sides
         y = np.where(given[:, None], y, y.clip(np.c_[low], np.c_[high]))
-        return cls(y, np.where(given, given, beyond))
+        return cls(y, np.where(given, given, beyond), is_dated)
 
     def recording(self, sigma: Any, trials: Any, limits: Any, has_groups: bool) -> Recording:
         """That of a fit to these rows. `limits` are those that hold for every row, now and later."""
@@ -46,10 +48,10 @@ class Responses:
             raise ValueError("Give either sigma or trials: the number of trials settles the error.")
         low, high = _NO_LIMITS if limits is None else _checked_limits(limits, None)
         last = ("groups",) * (has_groups and self.y.shape[1] == 1) + ("sides",) * (self.sides is not None)
-        recording = Recording(last, limits=(float(low), float(high)))
+        recording = Recording(last, limits=(float(low), float(high)), is_dated=self.is_dated)
         for name, given in ("sigma", sigma), ("trials", trials):
             if given is not None:
-                values = check_known(name, given, len(self.y))
+                values = check_known(name, given, len(self.y), self.is_dated)
                 known, is_constant = (name, *recording.known), bool(np.ptp(values) == 0)
                 typical = float(np.quantile(values, 0.5, method="lower"))
                 recording = attrs.evolve(recording, known=known, typical=typical, is_constant=is_constant)
@@ -83,7 +85,7 @@ def _checked_limits(limits: Any, n_rows: int | None) -> tuple[Array, Array]:
     refusal = ValueError(f"limits must be (low, high), each {each}; got {limits!r:.80}.")
     try:
         pairs = zip(limits, _NO_LIMITS, strict=True)
-        given = [(np.asarray(as_pandas(limit), np.float64), otherwise) for limit, otherwise in pairs]
+        given = [(np.asarray(as_numbers(limit), np.float64), otherwise) for limit, otherwise in pairs]
         shape = () if n_rows is None else n_rows
         low, high = (np.broadcast_to(np.where(np.isnan(own), other, own), shape) for own, other in given)
     except (TypeError, ValueError):

@@ -29,6 +29,7 @@ class RegressionResults(FittedMixture):
     column_names_: tuple[str, ...]
     log_likelihood_: float
     y_ndim_: int
+    ties_: tuple[tuple[float, ...], ...]
     cluster_names_: tuple[Any, ...]
     group_columns_: dict[str, Any] | None  # what `group_parameters_` shows, as a model file can hold it
 
@@ -63,7 +64,9 @@ class RegressionResults(FittedMixture):
 
         check_is_fitted(self, "components_")
         if self.group_columns_ is None:
-            raise AttributeError("There is no group_parameters_, since no groups were kept from the fit.")
+            raise AttributeError(
+                "There is no group_parameters_: the fit had no groups, or was saved without include_data."
+            )
         return pd.DataFrame(self.group_columns_).set_index("group")
 
     def _keep_members(self, rows: Any, sample_weight: Any, members: Memberships) -> None:

@@ -27,6 +27,8 @@ _RATIO = 2
 # Counts have many zeros by nature.
 _RATIO_OF_ZERO_COUNTS = 6
 
+Row = tuple[float, ...]
+
 
 class Pile(NamedTuple):
     """Rows that all have the least response, or the greatest."""
@@ -35,11 +37,6 @@ class Pile(NamedTuple):
     value: float
     size: int
     place: tuple[float, ...] | None  # their explanatory values, if they are all the rows at one place
-
-    def spares(self, X: Array) -> Mask:
-        """Which rows of a table differ from it in place or in value."""
-        assert self.place is not None
-        return (X[:, : len(self.place) + 1] != (*self.place, self.value)).any(axis=1)  # type: ignore[no-any-return]
 
 
 @attrs.frozen(eq=False)
@@ -61,7 +58,7 @@ class Ties:
     ) -> Ties:
         """Leave out the rows that lie on every curve, whatever its parameters, as blanks at (0, 0) may."""
         functions = [pilot.function for pilot in pilots]
-        test = partial(_are_informative, functions=functions, q=q, r=len(names) - q)
+        test = partial(were_fitted, functions=functions, q=q, r=len(names) - q)
         if (is_informative := test(data.X)).all():
             return cls(data, names, q, recording, recording)
         if is_informative.sum() < 3:
@@ -83,11 +80,16 @@ class Ties:
         if not (found and is_acted_on):
             return attrs.evolve(self, piles=found)
         dropped = tuple(pile for pile in found if pile.place and not may_be_counts)
-        for pile in dropped:
-            data = data.passing(pile.spares)
+        if dropped:
+            data = data.passing(partial(were_fitted, functions=(), q=q, r=1, ties=_rows_of(dropped)))
         piles = tuple(pile for pile in found if pile not in dropped)
         censored = _censored_at(piles, y, recording) if piles else recording
         return attrs.evolve(self, data=data, censored=censored, piles=piles, dropped=dropped)
+
+    @property
+    def dropped_rows(self) -> tuple[Row, ...]:
+        """The place and the response of each pile that was left out."""
+        return _rows_of(self.dropped)
 
     def notes(self, errors: Errors) -> Iterator[Note]:
         """What became of the ties, in a fit that ended with these errors."""
@@ -113,11 +115,21 @@ class Ties:
                 yield UserWarning(f"{seen}. That biases a curve, or makes a false one. Try limits={limits}.")
 
 
-def _are_informative(X: Array, functions: Sequence[FittedFunction], q: int, r: int) -> Mask:
-    rows = np.arange(len(X))
+def _rows_of(piles: Sequence[Pile]) -> tuple[Row, ...]:
+    return tuple((*pile.place, pile.value) for pile in piles if pile.place)
+
+
+def were_fitted(
+    X: Array, functions: Sequence[FittedFunction], q: int, r: int, ties: Sequence[Row] = ()
+) -> Mask:
+    """Which rows neither lie on every curve of some functions' families, nor equal one of some ties."""
+    pinned = np.arange(len(X) if functions else 0)
     for function, column in product(functions, range(q, q + r)):
-        rows = rows[is_pinned(function, X[rows, :q], X[rows, column])] if len(rows) else rows
-    return ~np.isin(np.arange(len(X)), rows)
+        pinned = pinned[is_pinned(function, X[pinned, :q], X[pinned, column])] if len(pinned) else pinned
+    passes = ~np.isin(np.arange(len(X)), pinned)
+    for row in ties:
+        passes &= (X[:, : q + 1] != row).any(axis=1)
+    return passes
 
 
 def _piles(U: Array, y: Array, may_be_counts: bool) -> Iterator[Pile]:
