@@ -88,6 +88,21 @@ def rows_by_group(groups: Indices) -> list[Indices]:
     return np.split(groups.argsort(kind="stable"), np.bincount(groups).cumsum()[:-1])
 
 
+def coarsened(extent: Array) -> Array:
+    """The least and the greatest values (2, d), rounded inwards, so that they are no row's own."""
+    step = 10 ** np.floor(np.log10(np.maximum(np.ptp(extent, axis=0), 1e-100)) - 3)
+    return np.clip(np.array([np.ceil(extent[0] / step), np.floor(extent[1] / step)]) * step, *extent)
+
+
+def neighbourhoods(X: Array, rows: Indices, least: int) -> list[Indices]:
+    """Halve some rows across their widest column, for as long as each part keeps `least` of them."""
+    if len(rows) < 2 * least:
+        return [rows]
+    ordered = rows[X[rows, np.ptp(X[rows], axis=0).argmax()].argsort(kind="stable")]
+    middle = len(rows) // least // 2 * len(rows) // (len(rows) // least)
+    return neighbourhoods(X, ordered[:middle], least) + neighbourhoods(X, ordered[middle:], least)
+
+
 def sum_by_group(table: Array, groups: Indices) -> Array:
     """Add up the columns of a table (k, n) that share a group. Groups are numbered from 0, without gaps."""
     return np.array([np.bincount(groups, row) for row in table])

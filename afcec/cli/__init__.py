@@ -13,7 +13,6 @@ from afcec.cli.notices import Unbreakable, notice
 from afcec.cli.options import with_groups
 
 _COLLECTION_INTERVAL = 500_000
-_FRAME_WORDS = 2**15
 
 app = typer.Typer(
     help="Cluster points that lie along curves and surfaces.\n\n"
@@ -41,9 +40,6 @@ for command in (
 def run() -> None:
     """The program. Imports make a million objects that never die, so the collector is kept away from them."""
     gc.set_threshold(_COLLECTION_INTERVAL)
-    # CPython maps and frees a chunk of its stack for each call that crosses a chunk's end. If an import's hot
-    # loop lies there, that takes half a second. A frame this large gets a chunk with room for all the rest.
-    main.__code__ = main.__code__.replace(co_stacksize=_FRAME_WORDS)
     try:
         main()
     finally:
@@ -59,7 +55,7 @@ def main() -> None:
     try:
         with warnings.catch_warnings(), redirect_stderr(Unbreakable(sys.stderr)):
             warnings.showwarning = lambda message, *_, **__: notice(message)
-            app()
+            app(windows_expand_args=False)  # It would take a*x for a pattern of files.
     except (ValueError, OSError, ImportError, MemoryError) as error:
         is_about_a_file = isinstance(error, OSError) and error.filename
         notice(f"{error.filename}: {error.strerror}" if is_about_a_file else str(error) or "Out of memory.")  # type: ignore[union-attr]

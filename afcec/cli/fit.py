@@ -6,7 +6,18 @@ from typing import Annotated, Any
 
 from afcec.cli.families import is_equation
 from afcec.cli.notices import compiling_notice, notice
-from afcec.cli.options import File, Json, LabelsOutput, ModelOutput, Project, Quiet, Reading, Seed, option
+from afcec.cli.options import (
+    File,
+    IncludeData,
+    Json,
+    LabelsOutput,
+    ModelOutput,
+    Project,
+    Quiet,
+    Reading,
+    Seed,
+    option,
+)
 from afcec.cli.outputs import (
     LABELS,
     PICTURES,
@@ -31,6 +42,7 @@ def fit(
     plot: Annotated[Path | None, option("Draw the clusters.", "OUT.png")] = None,
     animation: Annotated[Path | None, option("Film the convergence.", "OUT.gif")] = None,
     model: ModelOutput = None,
+    include_data: IncludeData = False,
     as_json: Json = False,
     quiet: Quiet = False,
     scheduler: SchedulerOption = None,
@@ -75,7 +87,7 @@ def fit(
         facts = _likelihood(estimator, X, weights) if as_json else {}
         # Files come first, so that a closed pipe cannot lose them.
         if model:
-            afcec.save(estimator, model)
+            afcec.save(estimator, model, include_data=include_data)
         if labels:
             measures = projection(estimator, data.X) if project else {}
             data.write(

@@ -45,6 +45,9 @@ LabelsOutput = Annotated[
     Path | None, option("Write the input's rows and their labels: CSV, Parquet, LAS, LAZ or PLY.", "OUT.csv")
 ]
 ModelOutput = Annotated[Path | None, option("Save the model.", "OUT.json", "--model", "-m")]
+IncludeData = Annotated[
+    bool, option("Let the model file hold rows, and groups' names.", None, "--include-data")
+]
 
 
 def as_number(value: Any) -> Any:

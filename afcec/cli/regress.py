@@ -14,6 +14,7 @@ from afcec.cli.notices import notice
 from afcec.cli.options import (
     File,
     Groups,
+    IncludeData,
     Json,
     Known,
     LabelsOutput,
@@ -55,6 +56,7 @@ def regress(
     group_parameters: Annotated[Path | None, option("Write each group's own estimates.", "OUT.csv")] = None,
     plot: Annotated[Path | None, option("Draw the curves, with their confidence bands.", "OUT.png")] = None,
     model: ModelOutput = None,
+    include_data: IncludeData = False,
     as_json: Json = False,
     quiet: Quiet = False,
     reading: Reading,
@@ -123,7 +125,7 @@ def regress(
             notice(message)
     bic = -2 * estimator.log_likelihood_ + estimator.n_parameters_ * math.log(estimator.n_samples_seen_)
     if model:
-        afcec.save(estimator, model)
+        afcec.save(estimator, model, include_data=include_data)
     if labels:
         rows = estimator._table(X, y, groups=data.groups, **recorded) if estimator.varying_ else None
         data.write(labels, **estimator._added_columns(rows, estimator.labels_))

@@ -37,11 +37,14 @@ from afcec.geometry.junctions import centre_lines, running_together
 from afcec.geometry.landmarks import LocalOdds, landmarks_of
 from afcec.geometry.lines import Line
 from afcec.geometry.pieces import Piece
+from afcec.geometry.sheets import is_on_sheet
 from afcec.geometry.tubes import Tube
 
 _MOST_ROWS = 6000
-# The advice to join the pieces, which is what happens next.
-_ON_PIECES = "Some clusters run into one another"
+_MOSTLY = 0.7
+_ON_CLUSTERS = re.compile(
+    r"[Cc]lusters? \d|Some clusters run into one another|Every point was taken for noise"
+)
 
 
 def _of_the_pieces(name: str) -> Any:
@@ -91,7 +94,7 @@ class ManifoldClustering(MeasuringEstimator):
     joins_ : ndarray of shape (n_joins, 2)
         The edges of the graph of joins, as pairs of pieces.
     landmarks_ : tuple of ndarray
-        Some of each piece's points. `predict` gives a piece only points that are near them.
+        Local means of each piece's points. `predict` gives a piece only points that are near them.
     reach_ : ndarray of shape (n_pieces,)
         How near that is, in `units_`. At 0, it gets the points whose nearest landmark is its own.
     tubes_, tube_pieces_ : tuple
@@ -169,9 +172,14 @@ class ManifoldClustering(MeasuringEstimator):
         rows = np.flatnonzero(weights)[spread_evenly(int(np.count_nonzero(weights)), _MOST_ROWS)]
         points, weights = points[rows], weights[rows]
         sample = as_numbers(X.iloc[rows]) if hasattr(X, "iloc") else points
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", _ON_PIECES)
+        if parameters.is_auto(template.manifold_dim) and is_on_sheet(points).mean() > _MOSTLY:
+            template.manifold_dim = None  # Otherwise the likeliest pieces are a scanner's lines.
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always")
             template.fit(sample, sample_weight=weights)
+        for warning in raised:  # Its notes are sifted later, since its clusters are not the final ones.
+            if str(warning.message) not in template.notes_:
+                warnings.warn(warning.message, stacklevel=2)
         with np.errstate(all="ignore"):  # A piece that is one repeated point has no length.
             joining = Joining(template, sample, points, weights, join, tolerance)
             found = joining.manifolds(count)
@@ -181,7 +189,9 @@ class ManifoldClustering(MeasuringEstimator):
         kept = points[joining.labels != NOISE]
         members = [kept[found.owners == piece] for piece in range(len(found.labels))]
         self.units_ = joining.units
-        self.landmarks_, self.reach_ = landmarks_of(members, found.reaches, self.units_)
+        # Where the tolerance tells noise, even a piece that is one repeated point must reach that far.
+        reaches = found.reaches.clip(tolerance if tolerance and self.noise_ else 0)
+        self.landmarks_, self.reach_ = landmarks_of(members, reaches, self.units_)
         self.__dict__.pop("_known_lines", None)
         self.n_clusters_ = int(self.piece_labels_.max(initial=-1)) + 1
         self.labels_ = self.predict(X)
@@ -189,12 +199,14 @@ class ManifoldClustering(MeasuringEstimator):
         return self
 
     def _notes(self, joining: Joining, count: int | None, stray_share: float) -> Iterator[Note]:
-        # Of the first fit's notes, those that name no cluster still hold. It has warned of them already.
-        first = [
-            note for note in joining.template.notes_ if not re.search(rf"clusters? \d|{_ON_PIECES}", note)
-        ]
-        yield from first
-        yield from (f"Among the pieces: {note}" for note in self.pieces_.notes_ if note not in first)
+        # Of the first fit's notes, those on the data still hold, and those on its clusters do not.
+        first = [note for note in joining.template.notes_ if not _ON_CLUSTERS.search(note)]
+        yield from map(UserWarning, first)
+        for note in self.pieces_.notes_:
+            if piece := re.match(r"Cluster (\d+):", note):
+                yield UserWarning(f"Cluster {self.piece_labels_[int(piece[1])]}:{note[piece.end() :]}")
+            elif note not in first:
+                yield f"Among the pieces: {note}" if self.n_clusters_ else UserWarning(note)
         if count is not None and self.n_clusters_ < count:
             message = f"Only {self.n_clusters_} manifold(s) could be told apart, and n_clusters is {count}."
             yield ConvergenceWarning(f"{message} AfCEC cuts the data into any number.")

@@ -64,7 +64,11 @@ class Refitter:
         """One cluster for some rows, of the same dimension as another, or else a curve."""
         if like is None or isinstance(like, Component):
             return self.upright(self._one(rows, manifold_dim=like.manifold_dim if like else 1), rows)  # type: ignore[no-any-return]
-        return self._one(rows)
+        return self.surface(rows)
+
+    def surface(self, rows: Indices) -> Density | None:
+        """One cluster for some rows, of whichever dimension the template gives."""
+        return self.upright(self._one(rows), rows)  # type: ignore[no-any-return]
 
     def _one(self, rows: Indices, **settings: Any) -> Density | None:
         sample = self.sample.iloc[rows] if hasattr(self.sample, "iloc") else self.X[rows]

@@ -6,21 +6,26 @@ import attrs
 import numpy as np
 from scipy.spatial import KDTree
 
-from afcec._arrays import Array, Indices, spread_evenly
+from afcec._arrays import Array, Indices, neighbourhoods
 from afcec.density import Mixture
 from afcec.geometry.consensus import distances_from
 from afcec.geometry.tubes import Tube
 
-_MOST_LANDMARKS = 150
+_MOST_LANDMARKS, _FEWEST_ROWS = 150, 3
 
 
 def landmarks_of(members: list[Array], reaches: Array, units: Array) -> tuple[tuple[Array, ...], Array]:
-    """Thin out each piece's points, and widen its reach to match. A body keeps all: they are its outline."""
+    """The means of a few neighbours each, so that a model holds no row, and the reach widened to match.
+
+    A body keeps as many as it can: they are its outline.
+    """
     landmarks, gaps = [], []
     for own, reach in zip(members, reaches, strict=True):
-        landmarks.append(own[spread_evenly(len(own), _MOST_LANDMARKS)] if reach else own)
+        size = max(_FEWEST_ROWS, len(own) // _MOST_LANDMARKS if reach else 0)
+        parts = neighbourhoods(own / units, np.arange(len(own)), size)
+        landmarks.append(np.array([own[rows].mean(axis=0) for rows in parts]))
         gaps.append(KDTree(landmarks[-1] / units).query(own / units)[0].max())
-    return tuple(landmarks), reaches + gaps
+    return tuple(landmarks), np.where(reaches > 0, reaches + gaps, 0)
 
 
 @attrs.frozen(eq=False)
@@ -45,10 +50,8 @@ class LocalOdds:
         distances = self._follow_tubes(mixture, scaled, pieces)
         is_near = np.zeros(pieces.shape, bool)
         for piece in np.flatnonzero(self.reach).tolist():
-            is_near[piece] = (
-                self.landmarks[piece].query(scaled, distance_upper_bound=self.reach[piece])[0] < np.inf
-            )
-        is_near &= pieces > -np.inf
+            gaps = self.landmarks[piece].query(scaled, distance_upper_bound=self.reach[piece])[0]
+            is_near[piece] = (gaps < np.inf) & (pieces[piece] > -np.inf)
 
         if self.tolerance and mixture.n_background:
             for piece, component in enumerate(mixture.components[1:]):

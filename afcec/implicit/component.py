@@ -42,7 +42,7 @@ class ImplicitComponent(Density):
     residual_sd : float
         The root mean square of the points' `residuals`.
     support : ndarray of shape (m, d)
-        The places on the shape that are nearest to some of its points. They show which part of it is there.
+        Places on the shape among its points. They show which part of it is there.
     """
 
     family: Any

@@ -22,8 +22,12 @@ def migrate_settings(estimator: str, settings: dict[str, Any]) -> None:
 
 def migrate(model: Any, version: int) -> None:
     """Update, in place, a model that has been built from a file of this version."""
-    for estimator in model, getattr(model, "pieces_", model):  # Before version 3 only regressions had notes.
+    engine = getattr(model, "pieces_", model)
+    engine.components_ = tuple(component._with_names(engine._columns) for component in engine.components_)
+    for estimator in model, engine:  # Before version 3 only regressions had notes.
         vars(estimator).setdefault("notes_", ())
+    if version < 4 and isinstance(model, RegressionMixture):
+        model.ties_ = ()
     if version < 3 and isinstance(model, RegressionMixture):
         model.margin_, model.cluster_names_, model.group_columns_ = None, (), None
     if isinstance(model, ManifoldClustering) and not hasattr(model, "tubes_"):

@@ -28,8 +28,9 @@ from afcec.io.writing import atomic
 from afcec.saving.codec import decode, encode
 from afcec.saving.families import MissingFamilyError
 from afcec.saving.migrations import migrate
+from afcec.saving.privacy import without_data
 
-FORMAT, VERSION = "afcec-model", 3
+FORMAT, VERSION = "afcec-model", 4
 MAX_BYTES = 256 * 2**20
 MAX_DEPTH = 64
 MAX_LABELS = 20_000_000
@@ -40,7 +41,7 @@ _ESTIMATORS = {kind.__name__: kind for kind in (AfCEC, CEC, AcaGMM, ManifoldClus
 _ATTRIBUTE = re.compile(r"[a-z][a-z_]*_")
 
 
-def save(model: Any, path: str | os.PathLike[str]) -> None:
+def save(model: Any, path: str | os.PathLike[str], *, include_data: bool = False) -> None:
     """Write a fitted model as JSON. An earlier file stays whole until the new one is complete.
 
     Parameters
@@ -48,11 +49,15 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     model : fitted estimator of this package
         Its families must have names: installed, or given by `register_family`.
     path : path
+    include_data : bool, default=False
+        Whether to keep `group_parameters_`, and the rows that a stream has sampled. Otherwise the file holds
+        no row, and no group's name or estimates.
     """
     if isinstance(model, str | os.PathLike):
         raise ValueError("The model comes first: save(model, path).")
     check_is_fitted(model, "n_clusters_" if type(model) in _ESTIMATORS.values() else None)
-    text = json.dumps({"format": FORMAT, "version": VERSION, **_describe(model)}, allow_nan=False).encode()
+    document = {"format": FORMAT, "version": VERSION, **_describe(model, include_data)}
+    text = json.dumps(document, allow_nan=False).encode()
     _parse(text, "the model")  # A file that would not load is worse than none.
     with atomic(path) as file:
         file.write(text + b"\n")
@@ -82,7 +87,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         return _parse(b"".join(chunks), os.fspath(path))
 
 
-def _describe(model: Any) -> dict[str, Any]:
+def _describe(model: Any, include_data: bool) -> dict[str, Any]:
     if _ESTIMATORS.get(type(model).__name__) is not type(model):
         raise ValueError(
             f"Cannot save a {type(model).__name__}. The estimators are: {', '.join(_ESTIMATORS)}."
@@ -98,6 +103,7 @@ def _describe(model: Any) -> dict[str, Any]:
     if callable(settings.get("family")):  # A plain function is saved as the family that it stands for.
         settings["family"] = makers[0]
     fitted = {name: value for name, value in vars(model).items() if _ATTRIBUTE.fullmatch(name)}
+    fitted = fitted if include_data else without_data(model, fitted)
     if not isinstance(labels := fitted.get("labels_"), np.ndarray) or len(labels) > MAX_LABELS:
         fitted.pop("labels_", None)
     if sum(map(len, (fitted.get("group_columns_") or {}).values())) > MAX_GROUP_CELLS:
@@ -106,7 +112,7 @@ def _describe(model: Any) -> dict[str, Any]:
         "estimator": type(model).__name__,
         **{
             part: {
-                name: _describe(v) if hasattr(v, "get_params") else encode(v, makers)
+                name: _describe(v, include_data) if hasattr(v, "get_params") else encode(v, makers)
                 for name, v in values.items()
             }
             for part, values in (("parameters", settings), ("fitted", fitted))

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, Mask, centred, covariance_root, spread_evenly
+from afcec._arrays import Array, Mask, centred, coarsened, covariance_root, spread_evenly
 from afcec.density import Density, Gaussian
 from afcec.engine.candidates.frozen import SurrogateTable
 from afcec.engine.kernels.fit import TIE
@@ -84,7 +84,7 @@ class Members:
         if axes not in self._spreads:
             (u,) = self.columns(axes)
             offsets, mean = centred(u, self.weights)
-            extent = np.array([u.min(axis=0), u.max(axis=0)])
+            extent = coarsened(np.array([u.min(axis=0), u.max(axis=0)]))
             root = covariance_root(offsets, self.weights)
             self._spreads[axes] = Spread.of(mean, root, self.floor[list(axes)], extent)
         return self._spreads[axes]
@@ -236,6 +236,10 @@ class Candidate(ABC):
     def result(self, fit: Fit) -> Density:
         """The component that users get, if a fit holds a working form of it."""
         return fit.component  # type: ignore[no-any-return]
+
+    def stands_across(self, component: Any) -> bool:
+        """Whether a component's shape explains little, so that it may cut across its points."""
+        return False
 
     def explains(self, whole: tuple[Any, Members], part: tuple[Any, Members]) -> bool:
         """Whether one component's shape also holds the members of another, which is then a part of it."""

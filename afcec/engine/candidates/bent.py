@@ -73,6 +73,12 @@ class Bent(Candidate):
     def fit(self, members: Members, earlier: Component | None) -> Fit | None:
         return best_of(self.along(function, members) for function in self._functions(members, earlier))
 
+    def stands_across(self, component: Component) -> bool:
+        steps = np.eye(component.manifold_dim, len(component.feature_names))
+        places = component.from_standard(np.vstack([0 * steps, steps, -steps]))[:, self.dependent_axes]
+        rise = np.ptp(places, axis=0) / 2 if len(places) else np.inf  # over one deviation along the shape
+        return bool((rise**2 < component.residual_covariance.diagonal()).any())
+
     def surrogates(self, table: SurrogateTable) -> Sequence[Bent]:
         if self.layout:
             return [self]

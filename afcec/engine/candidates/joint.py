@@ -6,6 +6,7 @@ Both need a step in all of a function's numbers at once, by generalised least sq
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import attrs
@@ -224,6 +225,13 @@ class _JointFitter(Fitter):
         """One step for curves that stand or fall together."""
         if all(abs(curve.last_gain) < tol for curve in curves):
             return curves
+        with suppress(np.linalg.LinAlgError):  # Rounding can leave the equations with no solution.
+            if stepped := self._stepped(curves):
+                return stepped
+        return [attrs.evolve(curve, last_gain=0) for curve in curves]
+
+    def _stepped(self, curves: list[_JointCurve]) -> list[_JointCurve] | None:
+        """After the longest step that gains, if any does."""
         equations = [self._equations(curve) for curve in curves]
         changes, scatters = self._changes(curves, equations), self._scatters(curves)
         for stride in _STRIDES:
@@ -245,7 +253,7 @@ class _JointFitter(Fitter):
             gain = sum(rival.likelihood for rival in rivals) - sum(curve.likelihood for curve in curves)
             if gain > (-_SLACK if stride == 1 else 0):
                 return [attrs.evolve(rival, last_gain=gain) for rival in rivals]
-        return [attrs.evolve(curve, last_gain=0) for curve in curves]
+        return None
 
     def _equations(self, curve: _JointCurve) -> _Equations:
         function, weights = curve.functions[0], self._groups.mean(curve.weights)

@@ -248,7 +248,7 @@ def _finish(
         history[-1], suspects = found.cost, None
         if descent.converged and not is_final and before - found.objective > strategy.tol:
             descent.run(strategy)
-    if found.release_floor():
+    if found.turn_along_points() | found.release_floor():
         history[-1], suspects = found.cost, None
     while descent.converged:
         found.settle(suspects)

@@ -16,6 +16,7 @@ from afcec.engine.kernels.sums import add_points, add_shares
 from afcec.engine.kernels.tables import Fits, Points, SumTable
 from afcec.engine.seeding import nearest_centre
 from afcec.engine.sources import Source
+from afcec.engine.storage.cluster import Task, along_its_points, fit_clusters
 from afcec.engine.storage.lifting import Lift
 from afcec.engine.storage.moments import LiftedPartition, SummedPartition, log_joint
 from afcec.engine.workers import Workers
@@ -75,11 +76,17 @@ class BlockPartition(SummedPartition):
         """Refit each slot by one more pass, with its basis adapted to its own points."""
         problem = self.problem
         labels = self._rule.labels(problem.X, problem.weights)
-        chosen = {slot: problem.candidates[c] for slot, c in enumerate(self._fits.candidate) if c >= 0}
-        layouts = {}
-        for slot, candidate in chosen.items():
+        chosen, layouts = {}, {}
+        for slot in np.flatnonzero(self._fits.candidate >= 0).tolist():
             own = problem.X[labels == slot] if (labels == slot).any() else problem.X
-            layouts[slot] = candidate.adapted_layout(own)
+            members, index = problem.members(own, np.ones(len(own))), int(self._fits.candidate[slot])
+            (cluster,) = fit_clusters(problem, [Task(members, [index], {})])
+            if cluster and problem.candidates[index].stands_across(cluster.fit.component):
+                index = along_its_points(problem, members, cluster, problem.choices(slot)).candidate
+            chosen[slot], layouts[slot] = (
+                problem.candidates[index],
+                problem.candidates[index].adapted_layout(own),
+            )
         totals = self._source.total(partial(self._rule.moments, layouts), _pool_each)
         fits = dict(enumerate(problem.empty_backgrounds()))
         for (slot, candidate), moments in zip(chosen.items(), totals, strict=True):

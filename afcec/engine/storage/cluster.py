@@ -17,6 +17,7 @@ from afcec.family.precision import lie_far
 
 # In nats a point. Within this of the rough fit, the careful one wins: its parameters have converged.
 _FINAL_TIE = 1e-6
+_FAR_THINNER = 9  # in variance
 
 
 @attrs.frozen(eq=False)
@@ -95,6 +96,24 @@ def _supersedes(final: Fit, earlier: Fit, is_same_candidate: bool) -> bool:
     return (
         (final.is_final or final.beats(earlier, -_FINAL_TIE)) if is_same_candidate else final.beats(earlier)
     )
+
+
+def along_its_points(problem: Problem, members: Members, cluster: Cluster, choices: Sequence[int]) -> Cluster:
+    """Of the fits that only chance could tell from a cluster's own, one that is far thinner, if there is one.
+
+    A wall is as likely under ``z = f(x, y)`` as under ``x = f(y, z)``, but only the second is its equation.
+    """
+
+    def thickness(own: Cluster) -> float:
+        return float(np.sum(own.fit.component.residuals(members.X) ** 2))
+
+    candidate, best = problem.candidates[cluster.candidate], cluster
+    rivals = [[c] for c in choices if type(problem.candidates[c]) is type(candidate)]
+    for rival in filter(None, fit_clusters(problem, [Task(members, c, cluster.components) for c in rivals])):
+        is_as_likely = rival.fit.beats(cluster.fit, -candidate.n_parameters / members.size)
+        if is_as_likely and _FAR_THINNER * thickness(rival) < thickness(best):
+            best = rival
+    return best
 
 
 def below_floor(problem: Problem, members: Members, cluster: Cluster, rounding: Array) -> Cluster:

@@ -18,7 +18,14 @@ from afcec.engine.floor import rounding_variance
 from afcec.engine.kernels.fit import has_changed_little
 from afcec.engine.kernels.sums import NEGLIGIBLE
 from afcec.engine.problem import Problem, undefined_error
-from afcec.engine.storage.cluster import Cluster, Task, below_floor, final_cluster, fit_clusters
+from afcec.engine.storage.cluster import (
+    Cluster,
+    Task,
+    along_its_points,
+    below_floor,
+    final_cluster,
+    fit_clusters,
+)
 from afcec.engine.storage.partition import LabelledPartition
 
 # Each thread holds a cluster's copy and its temporaries, so with more rows the clusters take turns.
@@ -138,6 +145,18 @@ class PointPartition(LabelledPartition):
             self._clusters[slot] = final_cluster(self.problem, self._members(slot), cluster)
         self._record(*self._totals())
         return any(fit.is_final for fit in self._fits())
+
+    def turn_along_points(self) -> bool:
+        """Refit the clusters whose shapes cut across their points. Returns whether there were any."""
+        problem, before = self.problem, dict(self._clusters)
+        for slot, cluster in before.items():
+            if problem.candidates[cluster.candidate].stands_across(cluster.fit.component):
+                members = self._members(slot)
+                if members.size:
+                    self._clusters[slot] = along_its_points(problem, members, cluster, problem.choices(slot))
+        if has_turned := self._clusters != before:
+            self._record(*self._totals())
+        return has_turned
 
     def release_floor(self) -> bool:
         """Let clusters below the automatic floor if their points show a scatter. Returns whether any went."""
