@@ -169,7 +169,7 @@ def _named_by(formula: str, columns: Sequence[str]) -> list[str] | None:
     """The columns of a formula that names them all, the response last."""
     from afcec.estimators.regression.formula import columns_in, response_of
 
-    used, response = columns_in(formula, columns), response_of(formula)
+    used, response = columns_in(formula, columns), response_of(formula, columns)
     if response and response in columns:
         return [*dict.fromkeys([*used, response])] if used else None
     if response not in (None, "y"):
@@ -188,19 +188,19 @@ def _roles(formula: str, columns: list[str], has_names: bool, *, is_chosen: bool
     """The explanatory columns and the response, among those that were read."""
     from afcec.estimators.regression.formula import columns_in, response_of
 
-    used, left = (columns_in(formula, columns), response_of(formula)) if has_names else ([], None)
+    used, left = (columns_in(formula, columns), response_of(formula, columns)) if has_names else ([], None)
     spare, listing = [name for name in columns if name not in used], ", ".join(map(repr, columns[:20]))
+    is_in_order = len(spare) == 2 or f"x{len(spare) - 1}" in formula
     if left in columns and left:
         response = left
     elif left not in (None, "y") and not is_chosen:
         raise _unknown_response(left, columns)
-    elif len(spare) == 1 or (spare and (is_chosen or not used)):
+    elif len(spare) == 1 or (spare and (is_chosen or (not used and is_in_order))):
         response = spare[-1]
-        if len(spare) > 2 and not is_chosen:
-            notice(f"The last column is taken for the response. {_TRY_WIDE}")
     else:
         raise ValueError(
-            f"Say which of {listing} is the response: begin the formula with its name and =. {_TRY_WIDE}"
+            f"Say which of {listing} is the response: begin the formula with its name and =, or list the "
+            f"columns with --columns, the response last. {_TRY_WIDE}"
         )
     if not (used := used or [name for name in columns if name != response]):
         raise ValueError(f"A regression needs two numeric columns, and there is only {listing}.")

@@ -20,14 +20,8 @@ from afcec.cli.outputs import (
     write_picture,
 )
 
-ModelArgument = Annotated[
-    Path | None, typer.Argument(metavar="[MODEL]", help="A saved model; or use --model.")
-]
-ModelOption = Annotated[Path | None, option("A saved model.", "PATH", "--model", "-m")]
-TableOutput = Annotated[
-    Path | None,
-    option("Where to write.  [default: standard output]", "OUT.csv", "--output", "--labels", "-o"),
-]
+ModelArgument = Annotated[Path, typer.Argument(metavar="MODEL", help="A saved model.")]
+_WHERE = "Where to write.  [default: standard output]"
 
 _SAMPLE_BLOCK = 200_000
 
@@ -45,7 +39,7 @@ def predict(
     file: File,
     *,
     model: ModelFile,
-    output: TableOutput = None,
+    output: Annotated[Path | None, option(_WHERE, "OUT.csv", "--output", "--labels", "-o")] = None,
     project: Project = False,
     groups: Groups = None,
     known: Known,
@@ -72,14 +66,13 @@ def predict(
 
 
 def sample(
-    path: ModelArgument = None,
+    path: ModelArgument,
     *,
-    model: ModelOption = None,
     n_samples: Annotated[
         int, typer.Option("-n", "--n-samples", min=1, metavar="N", help="How many points.")
     ] = 1000,
     seed: Seed = None,
-    output: TableOutput = None,
+    output: Annotated[Path | None, option(_WHERE, "OUT.csv", "--output", "-o")] = None,
 ) -> None:
     """Draw random points from a saved model.
 
@@ -87,7 +80,6 @@ def sample(
     Example:
       afcec sample model.json -n 5000 --seed 0 -o points.csv
     """
-    path = _either(path, model)
     check_outputs([path], output=(output, TABLES))
     import numpy as np
     import pandas as pd
@@ -110,7 +102,7 @@ def plot(
     file: File,
     *,
     model: ModelFile,
-    output: Annotated[Path, option("The picture to write.", "OUT.png", "--output", "--plot", "-o")],
+    output: Annotated[Path, option("The picture to write.", "OUT.png", "--output", "-o")],
     kind: Annotated[Kind, option("What to draw.")] = Kind.CLUSTERS,
     view: Annotated[
         list[str] | None, option("Two or three columns to show. Repeat it for several pairs.", "A,B")
@@ -150,7 +142,7 @@ def plot(
     write_picture(output, axes)
 
 
-def show(path: ModelArgument = None, *, model: ModelOption = None, as_json: Json = False) -> None:
+def show(path: ModelArgument, *, as_json: Json = False) -> None:
     """Print the clusters and equations of a saved model.
 
     \b
@@ -159,13 +151,7 @@ def show(path: ModelArgument = None, *, model: ModelOption = None, as_json: Json
     """
     import afcec
 
-    print_model(afcec.load(_either(path, model)), as_json)
-
-
-def _either(argument: Path | None, flag: Path | None) -> Path:
-    if (path := argument or flag) is None or (argument and flag):
-        raise ValueError("Name one model file, as an argument or with --model.")
-    return path
+    print_model(afcec.load(path), as_json)
 
 
 def _model_and_points(

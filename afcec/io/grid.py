@@ -28,12 +28,15 @@ _TOTAL = re.compile(
 _STATISTIC = re.compile(r"(mean|average|avg|median|st\.? ?dev|count|mittelwert|moyenne)\W*", re.IGNORECASE)
 # These can be names too, so they count only beside one of the others.
 _MAYBE_STATISTIC = re.compile(r"(min|max)(imum)?\W*|n|sd|std|\d\d%", re.IGNORECASE)
-_SPREAD = re.compile(r"(sd|std|sem?|%? ?cv)\W*", re.IGNORECASE)
+_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+")
+_SPREAD = re.compile(r"sd|std(ev|err)?|sem?|r?cv|rsd|dev(iation)?|err(or)?|var(iance)?", re.IGNORECASE)
 
 
 def is_statistic(name: str) -> bool:
     """Whether a column's name says that it sums up others."""
-    return any(pattern.fullmatch(name) for pattern in (_TOTAL, _STATISTIC, _SPREAD))
+    words = [name, *(word for word in _WORD.findall(name.replace(".", "")) if word.lower() != "count")]
+    has_word = any(pattern.fullmatch(word) for pattern in (_STATISTIC, _SPREAD) for word in words)
+    return has_word or bool(_TOTAL.fullmatch(name))
 
 
 def _as_text(cells: list[Any]) -> list[str]:

@@ -60,7 +60,8 @@ class Shape:
         self.width = Counter(map(len, reversed(rows))).most_common(1)[0][0]
         self._typical = [cells for cells in rows if len(cells) == self.width]
         counts = [sum(map(is_number, column)) for column in zip(*self._typical, strict=True)]
-        self._numeric = [i for i, count in enumerate(counts) if 2 * count >= len(self._typical)]
+        # The positions in order, as the keys of a dict, since a table may have thousands.
+        self._numeric = dict.fromkeys(i for i, count in enumerate(counts) if 2 * count >= len(self._typical))
 
         if header_line is None:
             self.start, header, used = self._find_header()
@@ -101,11 +102,8 @@ class Shape:
 
     def words(self, cells: list[str]) -> list[str]:
         """The cells of a row that are outside the numeric columns, or are words within them."""
-        return [
-            cell.strip()
-            for i, cell in enumerate(cells)
-            if i not in self._numeric or is_placeholder(cell.strip())
-        ]
+        stripped = enumerate(map(str.strip, cells))
+        return [cell for i, cell in stripped if i not in self._numeric or is_placeholder(cell)]
 
     def fitted(self, line: int, cells: list[Any]) -> list[Any]:
         """A row at the table's width: padded with missing values, or rid of empty cells."""

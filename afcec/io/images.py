@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import ndimage
 
 from afcec._optional import require
 from afcec.io.block import Block
@@ -16,6 +17,10 @@ from afcec.io.options import ReadOptions, notify
 
 MAX_PIXELS = 64_000_000
 _WIDEST_FRAME = 12
+# Ink has this many times the typical contrast, and these shares of the strongest and of that nearby.
+_GRAINS, _PALEST, _EDGE = 7, 0.15, 0.45
+# The paper is measured in tiles. A step across one is sharp from this share of the strongest contrast.
+_TILE, _MOST_TILES, _SHARP = 8, 64, 0.2
 
 
 def read_image(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]:
@@ -47,15 +52,17 @@ def read_image(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Bloc
 
 
 def _ink(image: Any) -> np.ndarray:
+    """Clear of the paper's grain, and about half as strong as the stroke that it is part of."""
     contrast = _contrast(image)
-    return contrast > (_threshold(contrast) if contrast.any() else 0)
+    strongest = contrast.max()
+    least = np.clip(_GRAINS * np.median(contrast), _PALEST * strongest, strongest / 2)
+    return (contrast > least) & (contrast > _EDGE * ndimage.maximum_filter(contrast, 5))  # type: ignore[no-any-return]
 
 
 def _frame_width(is_ink: np.ndarray) -> int:
     """The depth of the first ring of pixels that is nearly all ink, or 0 if none is near the edge."""
     for depth in range(1, min(_WIDEST_FRAME + 1, min(is_ink.shape) // 2)):
-        inner = is_ink[depth:-depth, depth:-depth]
-        if np.concatenate([inner[0], inner[-1], inner[:, 0], inner[:, -1]]).mean() > 0.8:
+        if _border(is_ink[depth:-depth, depth:-depth]).mean() > 0.8:
             return depth
     return 0
 
@@ -69,14 +76,24 @@ def _contrast(image: Any) -> np.ndarray:
         channels = [np.asarray(band) for band in image.convert("RGBA").convert("RGBa").split()]
     contrast = np.zeros(channels[0].shape, np.float32)
     for channel in channels:
-        background = np.median(np.concatenate([channel[0], channel[-1], channel[:, 0], channel[:, -1]]))
-        np.maximum(contrast, np.abs(channel - np.float32(background)), out=contrast)
+        offsets = channel - np.median(_border(channel)).astype(np.float32)
+        np.maximum(contrast, np.abs(offsets - _shading(offsets)), out=contrast)
     return contrast
 
 
-def _threshold(contrast: np.ndarray) -> float:
-    """Otsu's: the cut that leaves the two sides most unlike."""
-    counts, edges = np.histogram(contrast, 256, (0, float(contrast.max())))
-    share, moment = counts.cumsum() / contrast.size, (counts * edges[:-1]).cumsum() / contrast.size
-    between = (moment[-1] * share - moment) ** 2 / np.maximum(share * (1 - share), 1e-15)
-    return float(edges[between[:-1].argmax() + 1])
+def _border(table: np.ndarray) -> np.ndarray:
+    return np.concatenate([table[0], table[-1], table[:, 0], table[:, -1]])
+
+
+def _shading(channel: np.ndarray) -> np.ndarray:
+    """How the paper differs from the border's colour. It is what the border reaches without a sharp step."""
+    (height, width), size = channel.shape, max(_TILE, min(channel.shape) // _MOST_TILES)
+    padded = np.pad(channel, [(0, -height % size), (0, -width % size)], "symmetric")
+    tiles = np.median(padded.reshape(-1, size, padded.shape[1] // size, size), axis=(1, 3))
+    steps = ndimage.morphological_gradient(tiles, 3)
+    regions = ndimage.label(steps <= _SHARP * np.abs(channel).max())[0]
+    if not _border(regions).any():
+        return np.zeros((), np.float32)
+    paper = np.bincount(_border(regions))[1:].argmax() + 1
+    tiles = tiles[*ndimage.distance_transform_edt(regions != paper, return_indices=True)[1]]
+    return (tiles - np.median(_border(tiles))).repeat(size, 0).repeat(size, 1)[:height, :width]  # type: ignore[no-any-return]

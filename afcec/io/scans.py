@@ -24,6 +24,7 @@ from afcec.io.writing import ending_of, packed
 ENDINGS = ".las", ".laz", ".ply"
 # These formats have no empty cell, so a row that took no part in the fit gets this label.
 LEFT_OUT = -2
+_COLOURS = "red", "green", "blue"
 
 Fields = dict[str, Any]
 
@@ -130,6 +131,7 @@ def _copy_las(reader: Any, file: IO[bytes], added: Fields, is_compressed: bool) 
     laspy = require("laspy", "formats", "Writing LAS")
     header, stored = copy.deepcopy(reader.header), reader.header.point_format.dtype().names
     names = dict(zip(stored, distinct_names(stored, added), strict=True))
+    header.version = max(header.version, laspy.header.Version(1, 1))  # laspy cannot write 1.0.
     # The index of a cloud-optimised file would no longer be true.
     header.vlrs = [record for record in header.vlrs if record.user_id != "copc"]
     for old in (own for own in reader.header.point_format.extra_dimensions if own.name in added):
@@ -138,12 +140,11 @@ def _copy_las(reader: Any, file: IO[bytes], added: Fields, is_compressed: bool) 
             laspy.ExtraBytesParams(names[old.name], old.type_str(), old.description, old.offsets, old.scales)
         )
     header.add_extra_dims([laspy.ExtraBytesParams(name, values.dtype) for name, values in added.items()])
-    no_data = {names[name]: value for name, value in no_data_of(reader.header).items()}
-    for field in extra_fields(header):
-        if field.format_name() in no_data:
-            field.no_data = no_data[field.format_name()]
-            field.options &= ~(field.MIN_BIT_MASK | field.MAX_BIT_MASK)  # laspy gets those wrong beside it.
-    with laspy.open(file, "w", header=header, do_compress=is_compressed, closefd=False) as writer:
+    _describe_extras(header, {names[name]: value for name, value in no_data_of(reader.header).items()})
+    # Text that is not ASCII was read as bytes, and "ignore" lets laspy write those back as they are.
+    with laspy.open(
+        file, "w", header=header, do_compress=is_compressed, closefd=False, encoding_errors="ignore"
+    ) as writer:
         done = 0
         for chunk in reader.chunk_iterator(ROWS):
             points = laspy.ScaleAwarePointRecord.zeros(len(chunk), header=header)
@@ -157,12 +158,22 @@ def _copy_las(reader: Any, file: IO[bytes], added: Fields, is_compressed: bool) 
             writer.write_evlrs(laspy.vlrs.vlrlist.VLRList(extended))
 
 
+def _describe_extras(header: Any, no_data: Mapping[str, Any]) -> None:
+    for field in extra_fields(header):
+        field.options &= ~(field.MIN_BIT_MASK | field.MAX_BIT_MASK)  # laspy gets those values wrong.
+        if field.format_name() in no_data:
+            field.no_data = no_data[field.format_name()]
+
+
 def _new_las(fields: Fields) -> Any:
     laspy = require("laspy", "formats", "Writing LAS")
-    header, places = (
-        laspy.LasHeader(point_format=7, version="1.4"),
-        np.array([fields.pop(axis) for axis in XYZ], float),
-    )
+    header = laspy.LasHeader(point_format=7, version="1.4")
+    header.global_encoding.wkt = True  # This point format requires it, even with no coordinate system.
+    places = np.array([fields.pop(axis) for axis in XYZ], float)
+    if all(name in fields and np.isin(fields[name], range(256)).all() for name in _COLOURS):
+        fields |= {
+            name: fields[name].astype(np.int64) * 256 for name in _COLOURS
+        }  # LAS has 16 bits for each.
     # LAS stores whole numbers below 2**31, so this is about the finest step that spans the points.
     header.offsets = places.min(axis=1)
     header.scales = 10 ** np.ceil(
@@ -179,6 +190,7 @@ def _new_las(fields: Fields) -> Any:
     header.add_extra_dims(
         [laspy.ExtraBytesParams(name, v.dtype) for name, v in named.items() if name not in standard]
     )
+    _describe_extras(header, {})
     cloud = laspy.LasData(header)
     cloud.x, cloud.y, cloud.z = places
     for name, values in named.items():

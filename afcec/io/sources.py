@@ -30,6 +30,9 @@ T = TypeVar("T")
 _START = 8192
 _PACKERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
 _MOST_LAYERS = 3
+# A file may unpack to this many bytes, or to this many times its own size if that is more.
+MAX_UNPACKED, MAX_RATIO = 2**28, 200
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _CLOUD_TEXT = {".xyz", ".pts"}
 
 
@@ -56,7 +59,7 @@ def read_blocks(file: Source, source: Source, options: ReadOptions) -> Iterator[
     keys = dict(unquote(folder).split("=", 1) for folder in folders if "=" in folder)
     with _open(file) as stream:
         for block in _unpacked(stream, name, lambda content, reader: reader(content, options)):
-            added = {key: value for key, value in keys.items() if key not in block.cells}
+            added = {k: None if v == _HIVE_NULL else v for k, v in keys.items() if k not in block.cells}
             yield attrs.evolve(block, cells=block.cells.assign(**added), keys=list(added)) if added else block
 
 
@@ -83,13 +86,20 @@ def _unpacked(
     name: PurePath,
     visit: Callable[[io.BufferedReader, Reader], Iterable[T]],
     layers: int = _MOST_LAYERS,
+    room: int | None = None,
 ) -> Iterator[T]:
     """What `visit` makes of the file, or of each file that is packed in it, given the right reader."""
+    if room is None:
+        room = max(MAX_UNPACKED, MAX_RATIO * stream.seek(0, os.SEEK_END))
+        stream.seek(0)
     start, endings = stream.peek(_START)[:_START], [suffix.lower() for suffix in name.suffixes]
     if layers < 0:
         raise ValueError("it is packed too many times over. Unpack it first.")
     if packer := next((packer for magic, packer in _PACKERS.items() if re.match(magic, start)), None):
-        yield from _unpacked(io.BufferedReader(packer.open(stream)), name, visit, layers - 1)
+        content = packer.open(stream)
+        _check_size(content.seek(room + 1), room)  # Only unpacking tells the true size.
+        content.seek(0)
+        yield from _unpacked(io.BufferedReader(content), name, visit, layers - 1, room)
         return
     is_zip = start.startswith(b"PK\x03\x04")
     reader = None if is_zip else reader_for(start, endings)
@@ -97,6 +107,7 @@ def _unpacked(
         stream = io.BufferedReader(io.BytesIO(stream.read()))  # These readers need to seek.
     if is_zip:
         reader = _zipped_format(archive := zipfile.ZipFile(stream))
+        _check_size(sum(info.file_size for info in archive.infolist()), room)
         stream.seek(0)
     if reader:
         is_cloud = reader is read_text and _CLOUD_TEXT.intersection(endings)
@@ -105,9 +116,14 @@ def _unpacked(
     for member in _data_files([PurePath(info.filename) for info in archive.infolist() if not info.is_dir()]):
         try:
             inner: Any = archive.open(member.as_posix())
-            yield from _unpacked(io.BufferedReader(inner), member, visit, layers - 1)
+            yield from _unpacked(io.BufferedReader(inner), member, visit, layers - 1, room)
         except ValueError as error:
             raise ValueError(f"in {member}, {error}") from None
+
+
+def _check_size(size: int, room: int) -> None:
+    if size > room:
+        raise ValueError(f"it unpacks past the limit of {room >> 20} MB for its size. Unpack it first.")
 
 
 def _zipped_format(archive: zipfile.ZipFile) -> Reader | None:

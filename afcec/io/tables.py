@@ -19,6 +19,7 @@ from afcec.io.grid import blocks_of
 from afcec.io.options import ReadOptions, notify
 from afcec.io.text import lines_of
 
+MAX_CELLS = 50_000_000
 _ATTRIBUTE = re.compile(r"""@attribute\s+(?:'(.*?)'|"(.*?)"|([^\s{]+))\s*(\S+)""", re.IGNORECASE)
 
 
@@ -62,10 +63,16 @@ def read_npz(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]
 def read_parquet(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]:
     """Its columns keep their own types, so that an integer beside a null is not rounded."""
     file = require("pyarrow.parquet", "formats", "Reading Parquet").ParquetFile(stream, pre_buffer=False)
-    frames = (
-        own.to_pandas(ignore_metadata=True, types_mapper=pd.ArrowDtype) for own in file.iter_batches(ROWS)
-    )
-    return numbered(frames, schema=file.schema_arrow.with_metadata(file.metadata.metadata or {}))
+    import pyarrow as pa
+
+    if spatial := [c.name for c in file.schema if str(c.logical_type).startswith(("Geometry", "Geography"))]:
+        notify(f"The column {spatial[0]!r} is read as plain WKB: a labels file will not mark it as geometry.")
+    # pandas cannot work with views.
+    plain = {pa.string_view(): pa.string(), pa.binary_view(): pa.binary()}
+    schema = pa.schema(field.with_type(plain.get(field.type, field.type)) for field in file.schema_arrow)
+    batches = (batch.cast(schema) for batch in file.iter_batches(ROWS))
+    frames = (batch.to_pandas(ignore_metadata=True, types_mapper=pd.ArrowDtype) for batch in batches)
+    return numbered(frames, schema=schema.with_metadata(file.metadata.metadata or {}))
 
 
 def read_xlsx(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]:
@@ -84,9 +91,17 @@ def read_xlsx(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block
             )
     else:
         names = [_sheet(options.sheet, list(sheets), "sheet")]
-    rows = [list(row) for row in sheets[names[0]].values]
-    width = max(map(len, rows), default=0)
-    return blocks_of(enumerate((row + [None] * (width - len(row)) for row in rows), 1), options, "row", "")
+    rows, width = {}, 0
+    for number, row in enumerate(sheets[names[0]].values, 1):
+        if row.count(None) < len(row):
+            rows[number], width = list(row), max(width, len(row))
+        if width * number > MAX_CELLS and number in rows:
+            raise ValueError(
+                f"up to row {number:,} its sheet spans more than the limit of {MAX_CELLS:,} cells. "
+                "Delete any stray cell far from the table, or save the table as CSV."
+            )
+    padded = ((number, row + [None] * (width - len(row))) for number, row in rows.items())
+    return blocks_of(padded, options, "row", "")
 
 
 def _sheet(wanted: str, names: list[str], kind: str) -> str:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 import re
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import chain, islice
+
+from charset_normalizer import from_bytes
 
 from afcec.io.block import Block
 from afcec.io.delimiters import sniff
@@ -16,13 +18,11 @@ from afcec.io.header import Row
 from afcec.io.numbers import is_number
 from afcec.io.options import ReadOptions, notify
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+MAX_LINE = 10_000_000
+# Among more encodings than these, short files are garbled.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_SAMPLE = 2**20
+_NOT_TEXT = "it is not text, nor any other format that afcec reads. If it is text, pass --encoding."
 
 
 def read_text(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]:
@@ -41,30 +41,32 @@ def read_text(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block
 
 def lines_of(stream: io.BufferedReader, encoding: str | None) -> Iterator[str]:
     """The lines of any text, whatever its encoding."""
-    start = stream.peek(512)[:512]
-    encoding = encoding or next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
-    if encoding is None and max(even := start[::2].count(0), odd := start[1::2].count(0)) > len(start) / 4:
-        encoding = "utf-16-be" if even > odd else "utf-16-le"
-    is_legacy = False
-    text = io.TextIOWrapper(stream, encoding or "utf-8", "strict" if encoding else "surrogateescape")
+    encoding = encoding or _encoding_of(stream)
     try:
-        for line in text:
-            if "\0" in line:
-                raise ValueError("it is not text, nor any other format that afcec reads.")
-            if not line.isascii():
-                decoded = line.translate(_WESTERN)
-                if decoded != line and not is_legacy:
-                    is_legacy = True
-                    notify(
-                        "This is not UTF-8, so it was read as cp1252. If names look wrong, pass --encoding."
-                    )
-                line = decoded.replace("\ufeff", "")
-            if line != "\x1a":  # DOS ends a file with this.
-                yield line
+        with io.TextIOWrapper(stream, encoding) as text:
+            while line := text.readline(MAX_LINE + 1):
+                if "\0" in line:
+                    raise ValueError(_NOT_TEXT)
+                if len(line) > MAX_LINE:
+                    raise ValueError(f"it has a line past the limit of {MAX_LINE:,} characters.")
+                if line != "\x1a":  # DOS ends a file with this.
+                    yield line.replace("\ufeff", "")
     except UnicodeError as error:
         raise ValueError(f"it is not valid {encoding} ({error}). Pass the right --encoding.") from None
-    finally:
-        text.close()
+
+
+def _encoding_of(stream: io.BufferedReader) -> str:
+    """Judged by the first stretch that is more than ASCII, cut between two characters."""
+    stretches = iter(partial(stream.read, _SAMPLE), b"")
+    first = next(stretches, b"")
+    sample = next((own for own in chain([first], stretches) if not own.isascii()), first)
+    stream.seek(0)
+    end = next((end for end in range(_SAMPLE, 0, -4) if sample[end - 1 : end].isascii()), 0)
+    if (match := from_bytes(sample[:end], cp_isolation=_ENCODINGS, threshold=1).best()) is None:
+        raise ValueError(_NOT_TEXT)
+    if match.encoding == "cp1252" and not sample.isascii():
+        notify("This is not UTF-8, so it was read as cp1252. If names look wrong, pass --encoding.")
+    return match.encoding
 
 
 def _rows(lines: Iterable[str], delimiter: str, quote: str | None, is_padded: bool) -> Iterator[Row]:

@@ -76,6 +76,7 @@ class Symbolic(NonlinearFamily):
 
     def __attrs_post_init__(self) -> None:
         formula = self._formula
+        options.refuse_dots(self.expr, [parameter.name for parameter in formula.parameters])
         if not formula.expression.has(*formula.variables):
             advice = slips.misspellings(formula) or [
                 "Write it in x, or in x1, x2, ..., or list its variables with the option `variables`."

@@ -126,10 +126,10 @@ class Implicit(DistanceFamily):
             False for a plain formula, and for one that is solved for a column, as ``y = a*x`` is.
         """
         left, equals, right = re.sub("[<>]=", "<", expr).partition("=")
-        solved = re.fullmatch(r"\s*([^\W\d]\w*)\s*(\([\w\s,]*\))?\s*", left)
+        solved = re.fullmatch(r"\s*([^\W\d][\w.]*)\s*(\([\w\s,]*\))?\s*", left)
         if not equals or not solved or "=" in right or solved[1] in FUNCTION_NAMES or "²" in left:
             return bool(equals)
-        names = set(re.findall(r"[^\W\d][^\W²³]*", right))
+        names = set(re.findall(r"[^\W\d](?:[^\W²³]|\.)*", right))
         has_all = set(columns) <= names or (0 < len(columns) <= 3 and set("xyz"[: len(columns)]) <= names)
         return solved[1] in names or (
             len(columns) > 1 and has_all and not solved[2] and solved[1] not in columns
@@ -166,6 +166,7 @@ class Implicit(DistanceFamily):
 
     def _require_shape(self) -> None:
         system = self._equations
+        options.refuse_dots(self.expr, system.parameters)
         for expression in system.expressions:
             if not any(symbol.name in system.variables for symbol in expression.free_symbols):
                 raise ValueError(

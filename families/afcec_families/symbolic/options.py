@@ -3,10 +3,16 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import sympy
+
+from afcec_families.symbolic.parser import FUNCTION_NAMES
+from afcec_families.symbolic.tokens import NAME
+
+_RESERVED = {"e", "pi", "π", *FUNCTION_NAMES}
 
 
 def as_text(expr: Any) -> str:
@@ -18,7 +24,10 @@ def as_text(expr: Any) -> str:
             raise ValueError(f"The expression {expr} is not real and finite.")
         # In text these would be read as parameters.
         constants = expr.atoms(sympy.NumberSymbol) - {sympy.pi}
-        return str(expr.xreplace({constant: constant.evalf(17) for constant in constants}))
+        # And these as constants, as functions, or not at all.
+        special = [s for s in expr.free_symbols if s.name in _RESERVED or not re.fullmatch(NAME, s.name)]
+        quoted = {symbol: sympy.Symbol(f"`{symbol.name}`") for symbol in special}
+        return str(expr.xreplace({constant: constant.evalf(17) for constant in constants} | quoted))
     if not isinstance(expr, str):
         raise ValueError(f"expr must be text such as 'a*x**2 + b', or a sympy expression; got {expr!r}.")
     return expr
@@ -69,6 +78,14 @@ def check_limits(family: Any, known: Sequence[str]) -> None:
             raise ValueError(
                 f"The initial value of {name!r} must be finite and within its bounds; got {value}."
             )
+
+
+def refuse_dots(expr: str, parameters: Sequence[str]) -> None:
+    """Only a column's name may hold a dot, as Sepal.Width does."""
+    for name in (name for name in parameters if "." in name):
+        raise ValueError(
+            f"In {expr!r}, {name} is no column, and attribute access is not allowed. Write a product with *."
+        )
 
 
 def shown(family: Any) -> list[str]:

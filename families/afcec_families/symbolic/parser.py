@@ -6,7 +6,7 @@ comparison = sum {("<" | "<=" | ">" | ">=") sum}
 sum        = product {("+" | "-") product}
 product    = signed {("*" | "/") signed}
 signed     = ("+" | "-") signed | atom [("**" | "^") signed]
-atom       = number | name | function "(" either {"," either} ")" | "(" either ")"
+atom       = number | name | "`" any name "`" | function "(" either {"," either} ")" | "(" either ")"
 
 A whole formula is a sum. Equations are sum ["=" sum] {";" sum ["=" sum]}.
 """
@@ -33,7 +33,8 @@ MAX_DEPTH = 12
 MAX_EXPONENT = 100
 MAX_NUMBER = 1e100
 
-_LEFT_SIDE = re.compile(r"\s*(\w+)\s*(\([\w\s,]*\))?\s*=(?!=)")
+_LEFT_SIDE = re.compile(r"\s*([\w.]+|`[^`]+`)\s*(\([\w\s,]*\))?\s*=(?!=)")
+_NO_ATTRIBUTES = "attribute access is not allowed. Write sin(x), not np.sin(x)."
 
 _FUNCTIONS = {function.__name__.lower(): function for function in UFUNCS if function is not sympy.DiracDelta}
 _FUNCTIONS |= {f"arc{name[1:]}": f for name, f in _FUNCTIONS.items() if name[1:] in _FUNCTIONS}
@@ -58,7 +59,7 @@ def parse(text: str, declared: Collection[str] = ()) -> Parsed:
     if left and left[2] and left[1] in FUNCTION_NAMES:
         problem = f"the left side must be a column. Solve for it, or give {left[1]}{left[2]} as the column."
         parser.fail(Token("name", left[1], left.start(1)), problem)
-    return Parsed(parser.whole(), left[1] if left else None, parser.doubts)
+    return Parsed(parser.whole(), left[1].strip("`") if left else None, parser.doubts)
 
 
 def parse_equations(text: str, declared: Collection[str] = ()) -> tuple[list[sympy.Expr], list[str]]:
@@ -93,14 +94,15 @@ class _Parser:
         )
 
     def take(self, *texts: str) -> Token | None:
-        return self.tokens.pop() if self.tokens[-1].text in texts else None
+        token = self.tokens[-1]
+        return self.tokens.pop() if token.text in texts and token.kind != "quoted" else None
 
     def unexpected(self, wanted: str) -> NoReturn:
         token = self.tokens[-1]
         if token.kind == "end":
             self.fail(token, f"it ends where {wanted} should come.")
         if token.text == ".":
-            self.fail(token, "attribute access is not allowed. Write sin(x), not np.sin(x).")
+            self.fail(token, _NO_ATTRIBUTES)
         if token.kind != "sign" or token.text == "(":
             self.fail(token, "an operator is missing. Write a product with *.")
         self.fail(token, f"found {token.text!r} where {wanted} should come.")
@@ -140,7 +142,7 @@ class _Parser:
             first, result = self.tokens[-1], self.atom()
             if sign := self.take("**"):
                 exponent = self.signed()
-                is_euler = first.text == "e" and self.is_euler(exponent)
+                is_euler = first[:2] == ("name", "e") and self.is_euler(exponent)
                 result = (
                     self.call(first._replace(text="exp"), exponent)
                     if is_euler
@@ -162,12 +164,16 @@ class _Parser:
     def atom(self) -> sympy.Expr:
         if self.take("("):
             return self.closed(self.either())
+        if self.tokens[-1].kind == "quoted":
+            return sympy.Symbol(self.tokens.pop().text)
         if self.tokens[-1].kind not in ("number", "name"):
             self.unexpected("a number, a name or '('")
         token = self.tokens.pop()
         if token.kind == "number":
             return self.constant(token, lambda: float(token.text))
         if self.take("("):
+            if "." in token.text:
+                self.fail(token._replace(position=token.position + token.text.index(".")), _NO_ATTRIBUTES)
             if token.text.lower() in _SELECTORS:
                 return self.closed(self.selection(token))
             if token.text not in FUNCTION_NAMES:
