@@ -40,7 +40,8 @@ from afcec.geometry.pieces import Piece
 from afcec.geometry.sheets import is_on_sheet
 from afcec.geometry.tubes import Tube
 
-_MOST_ROWS = 6000
+# More rows would only give more pieces. Curves gain by them, as twins and narrow breaks then show.
+_MOST_ROWS, _MOST_ROWS_OF_CURVES = 6000, 24_000
 _MOSTLY = 0.7
 _ON_CLUSTERS = re.compile(
     r"[Cc]lusters? \d|Some clusters run into one another|Every point was taken for noise"
@@ -168,8 +169,8 @@ class ManifoldClustering(MeasuringEstimator):
         if join == "curves" and points.shape[1] < 2:
             raise ValueError("join='curves' needs at least two columns; got 1 feature(s).")
 
-        # More points would only give more pieces.
-        rows = np.flatnonzero(weights)[spread_evenly(int(np.count_nonzero(weights)), _MOST_ROWS)]
+        most = _MOST_ROWS_OF_CURVES if template.manifold_dim == 1 else _MOST_ROWS
+        rows = np.flatnonzero(weights)[spread_evenly(int(np.count_nonzero(weights)), most)]
         points, weights = points[rows], weights[rows]
         sample = as_numbers(X.iloc[rows]) if hasattr(X, "iloc") else points
         if parameters.is_auto(template.manifold_dim) and is_on_sheet(points).mean() > _MOSTLY:

@@ -29,7 +29,7 @@ _HOPELESS = 60.0
 # Where tubes share this much of their points, the search starts again from arcs of so many thicknesses.
 _MUCH_OVERLAP, _ARC_THICKNESSES = 0.025, 25
 # Later stages are tried only when the earlier have nothing to gain.
-_STAGES = [(moves.cuts, moves.joins, moves.removals), (moves.swaps,), (moves.halvings,)]
+_STAGES = [(moves.cuts, moves.joins, moves.removals, moves.splits), (moves.swaps,), (moves.halvings,)]
 
 
 class Curve(NamedTuple):
@@ -59,8 +59,21 @@ def find_curves(X: Array, seeds: Sequence[Indices], least_thickness: float = 0) 
         _search(again, arcs, again.share_out(arcs, np.ones(len(rows))))
         best = min(best, again, key=lambda mixture: mixture.cost)
 
-    owners = np.argmax([*map(whole.intensity, best.tubes), whole.background], axis=0)
-    return [Curve.of(tube, X, np.flatnonzero(owners == number)) for number, tube in enumerate(best.tubes)]
+    whole.replace([], {tube: whole.intensity(tube) for tube in best.tubes})
+    if len(rows) < len(X):
+        _refine(whole)
+    owners = np.argmax([*whole.tubes.values(), whole.background], axis=0)
+    return [Curve.of(tube, X, np.flatnonzero(owners == number)) for number, tube in enumerate(whole.tubes)]
+
+
+def _refine(mixture: TubeMixture) -> None:
+    """Fit a sample's tubes to all the points, which show their ends, and breaks that the sample hid."""
+    splines, shares = list[Spline](), list[Array]()
+    for tube, own in zip(mixture.tubes, mixture.responsibilities, strict=True):
+        splines += (parts := moves.between_breaks(tube, mixture.X[own > 0.5]))
+        shares += list(mixture.share_out(parts, own)) if len(parts) > 1 else [own]
+    *_, tubes = islice(mixture.em(splines, shares, mixture.background), _EM_STEPS)
+    mixture.replace(list(mixture.tubes), tubes)
 
 
 def floors_of(X: Array) -> Array:

@@ -21,6 +21,11 @@ from afcec.geometry.tubes import Tube
 _PARTNERS = 2
 # Arms are tried as one curve only if the cosine of the turn from one to the other is above this.
 _LEAST_COSINE = 0.6
+# Within this many deviations of its middle an even band has 23% of its points. A hollow one has far fewer.
+_CORE, _HOLLOW = 0.4, 0.12
+# A kink turns by this many radians, and this many times as much as the curve beside it.
+_LEAST_KINK, _KINK_RATIO = 0.1, 3
+_DASHES = 5
 
 
 class Move(NamedTuple):
@@ -97,6 +102,35 @@ def halvings(mixture: TubeMixture) -> Iterator[Move]:
     for tube in mixture.tubes:
         middle = float(np.median(tube.stations))
         yield Move((tube,), ("halve",), partial(_cut, tube.spline, middle, middle))
+
+
+def splits(mixture: TubeMixture) -> Iterator[Move]:
+    """Split each hollow tube along its length, since it may hold two curves that run side by side."""
+    for tube, shares in zip(mixture.tubes, mixture.responsibilities, strict=True):
+        own = mixture.X[shares > shares.max() / 2]
+        offsets = own - tube.line.at(tube.line.project(own).positions)
+        _, sizes, axes = np.linalg.svd(offsets / np.sqrt(len(own)), full_matrices=False)
+        if np.mean(np.abs(offsets @ axes[0]) < _CORE * sizes[0]) < _HOLLOW:
+            sides = [tube.line.vertices + side * sizes[0] * axes[0] for side in (-1, 1)]
+            yield Move(
+                (tube,), ("split",), partial(list, [Spline(Line(own), tube.spline.knots) for own in sides])
+            )
+
+
+def between_breaks(tube: Tube, X: Array) -> list[Spline]:
+    """The parts of an open tube between gaps in its points at which it also kinks, as wires do at a pylon."""
+    if tube.line.is_closed or len(X) < _DASHES:
+        return [tube.spline]
+    positions = np.sort(tube.line.project(X).positions)
+    gaps, edges = np.diff(positions), [0.0]
+    # A dashed curve has many gaps alike, so a break must stand out among the widest.
+    for i in np.flatnonzero(gaps > 2 * np.sort(gaps)[-max(len(X) // 100, _DASHES - 1)]):
+        margin = gaps[i] / 2 + 2 * np.median(np.diff(tube.stations))
+        places = positions[i] + gaps[i] / 2 + margin * np.array([-3, -1, 1, 3])
+        before, across, after = np.linalg.norm(np.diff(tube.line.tangents_at(places), axis=0), axis=1)
+        if across > max(_LEAST_KINK, _KINK_RATIO * max(before, after)):
+            edges += [positions[i], positions[i + 1]]
+    return [tube.spline.between(*span) for span in np.reshape([*edges, tube.line.length], (-1, 2))]
 
 
 def _cut(spline: Spline, start: float, stop: float) -> list[Spline]:
