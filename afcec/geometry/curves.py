@@ -29,7 +29,7 @@ _HOPELESS = 60.0
 # Where tubes share this much of their points, the search starts again from arcs of so many thicknesses.
 _MUCH_OVERLAP, _ARC_THICKNESSES = 0.025, 25
 # Later stages are tried only when the earlier have nothing to gain.
-_STAGES = [(moves.cuts, moves.joins, moves.removals, moves.splits), (moves.swaps,), (moves.halvings,)]
+_STAGES = [(moves.cuts, moves.joins, moves.removals), (moves.swaps,), (moves.halvings,)]
 
 
 class Curve(NamedTuple):

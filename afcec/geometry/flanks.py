@@ -90,7 +90,9 @@ def with_clear_flanks(X: Array, curves: Sequence[Curve]) -> Iterator[Curve]:
 def has_clear_flanks(piece: Piece, others: Array, is_thin: Mask) -> bool:
     """Whether few of some other points lie right beside a piece. `is_thin` marks those on thin pieces."""
     flank, spacing = _FLANK * math.sqrt(np.mean(piece.thickness**2)), float(np.median(piece.spacing))
-    distances, rows = KDTree(piece.feet).query(others, distance_upper_bound=math.hypot(flank, 2 * spacing))
+    # A surface has a long edge, and the faces beyond that are not beside it.
+    radius = math.hypot(flank, 2 * spacing / piece.dim)
+    distances, rows = KDTree(piece.feet).query(others, distance_upper_bound=radius)
     is_near = distances < np.inf
     rows = rows[is_near]
     steps = others[is_near] - piece.feet[rows]

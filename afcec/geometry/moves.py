@@ -21,8 +21,6 @@ from afcec.geometry.tubes import Tube
 _PARTNERS = 2
 # Arms are tried as one curve only if the cosine of the turn from one to the other is above this.
 _LEAST_COSINE = 0.6
-# Within this many deviations of its middle an even band has 23% of its points. A hollow one has far fewer.
-_CORE, _HOLLOW = 0.4, 0.12
 # A kink turns by this many radians, and this many times as much as the curve beside it.
 _LEAST_KINK, _KINK_RATIO = 0.1, 3
 _DASHES = 5
@@ -102,19 +100,6 @@ def halvings(mixture: TubeMixture) -> Iterator[Move]:
     for tube in mixture.tubes:
         middle = float(np.median(tube.stations))
         yield Move((tube,), ("halve",), partial(_cut, tube.spline, middle, middle))
-
-
-def splits(mixture: TubeMixture) -> Iterator[Move]:
-    """Split each hollow tube along its length, since it may hold two curves that run side by side."""
-    for tube, shares in zip(mixture.tubes, mixture.responsibilities, strict=True):
-        own = mixture.X[shares > shares.max() / 2]
-        offsets = own - tube.line.at(tube.line.project(own).positions)
-        _, sizes, axes = np.linalg.svd(offsets / np.sqrt(len(own)), full_matrices=False)
-        if np.mean(np.abs(offsets @ axes[0]) < _CORE * sizes[0]) < _HOLLOW:
-            sides = [tube.line.vertices + side * sizes[0] * axes[0] for side in (-1, 1)]
-            yield Move(
-                (tube,), ("split",), partial(list, [Spline(Line(own), tube.spline.knots) for own in sides])
-            )
 
 
 def between_breaks(tube: Tube, X: Array) -> list[Spline]:

@@ -17,7 +17,8 @@ from afcec.family.precision import lie_far
 
 # In nats a point. Within this of the rough fit, the careful one wins: its parameters have converged.
 _FINAL_TIE = 1e-6
-_FAR_THINNER = 9  # in variance
+# In nats, what chance may give one fit over another; and in variance, how much thinner is far thinner.
+_CHANCE, _FAR_THINNER = 3.0, 9
 
 
 @attrs.frozen(eq=False)
@@ -110,7 +111,7 @@ def along_its_points(problem: Problem, members: Members, cluster: Cluster, choic
     candidate, best = problem.candidates[cluster.candidate], cluster
     rivals = [[c] for c in choices if type(problem.candidates[c]) is type(candidate)]
     for rival in filter(None, fit_clusters(problem, [Task(members, c, cluster.components) for c in rivals])):
-        is_as_likely = rival.fit.beats(cluster.fit, -candidate.n_parameters / members.size)
+        is_as_likely = rival.fit.beats(cluster.fit, -_CHANCE / members.size)
         if is_as_likely and _FAR_THINNER * thickness(rival) < thickness(best):
             best = rival
     return best
