@@ -32,7 +32,7 @@ _WINDOW_FACTOR = 1.5
 # It is also this many scatters wider, so that it does not count the thickness twice.
 _WINDOW_MARGIN = 20
 # A component keeps this many places on its shape.
-_SUPPORT, _NEIGHBOURS = 256, 4
+_SUPPORT = 256
 _NO_SOLUTIONS = "No solutions were found near the points. Check the equation's signs, constants and bounds."
 
 
@@ -144,9 +144,8 @@ def _fitted(family: Any, shape: Shapes, X: Array, weights: Array, is_final: bool
     information = _information(structure, points, weights, shape, here) if is_final else np.zeros((t, t))
     feet = points[:, 0, rows] - shape.metrics.T * here.offsets[:, 0, rows]
     if is_final:  # A foot is nearly a row, and a model must hold none, so each moves in among its neighbours.
-        places = X[rows] / shape.metrics
-        neighbours = KDTree(places).query(places, np.arange(min(_NEIGHBOURS, len(rows))) + 1)[1]
-        feet = shape.feet(structure, X[rows][neighbours].mean(axis=1).T)
+        nearest = KDTree(X / shape.metrics).query(X[rows] / shape.metrics, [1, 2, 3])[1]
+        feet = shape.feet(structure, X.take(nearest, axis=0, mode="clip").mean(axis=1).T)
 
     scatter = _scatter(structure, weights, shape.metrics[0], here, plain, thinnest.max())
     margins = (

@@ -27,7 +27,7 @@ from afcec.family.base import Plugin
 from afcec.io.writing import atomic
 from afcec.saving.codec import decode, encode
 from afcec.saving.families import MissingFamilyError
-from afcec.saving.migrations import migrate
+from afcec.saving.migrations import migrate, migrate_settings
 from afcec.saving.privacy import without_data
 
 FORMAT, VERSION = "afcec-model", 4
@@ -166,6 +166,7 @@ def _build(document: dict[str, Any]) -> Any:
         }
         for part in ("parameters", "fitted")
     )
+    migrate_settings(document["estimator"], settings)
     model = _ESTIMATORS[document["estimator"]](**settings)
     for name, value in fitted.items():
         if not _ATTRIBUTE.fullmatch(name) or hasattr(type(model), name):

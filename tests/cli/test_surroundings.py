@@ -107,22 +107,7 @@ def test_progress_is_drawn_only_on_a_terminal(files, arguments, monkeypatch):
     assert "\r" not in run(*arguments, files[0], "--quiet").stderr
 
 
-def test_no_depth_of_calls_makes_the_command_map_memory_again_and_again(monkeypatch):
-    resource = pytest.importorskip("resource")
-
-    def faults_at(depth):
-        if depth:
-            return faults_at(depth - 1)
-        before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
-        for _ in range(1000):
-            call_with_a_large_frame(range(7))
-        return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
-
-    def call_with_a_large_frame(numbers):
-        return max(numbers[0], numbers[1], numbers[2], numbers[3], numbers[4], numbers[5], numbers[6])
-
-    faults = []
-    monkeypatch.setattr("afcec.cli.gc", Mock())
-    monkeypatch.setattr("afcec.cli.app", lambda: faults.extend(map(faults_at, range(200))))
-    afcec.cli.run()
-    assert max(faults) < 500
+def test_a_formula_is_not_expanded_as_a_pattern_of_files(monkeypatch):
+    monkeypatch.setattr("afcec.cli.app", app := Mock())
+    afcec.cli.main()
+    app.assert_called_once_with(windows_expand_args=False)

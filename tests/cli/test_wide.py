@@ -111,10 +111,21 @@ def test_a_mistake_is_explained(arguments, message):
     assert message in run("regress", "in.csv", *arguments, fails=True).stderr
 
 
-def test_a_sheet_that_may_be_wide_gets_a_notice(sheet):
+def test_a_sheet_that_may_be_wide_is_refused_unless_its_columns_have_roles(sheet):
     sheet.dropna().set_axis(["conc", "wild", "mutant", "blank"], axis=1).to_csv("in.csv", index=False)
-    assert "pass --wide" in run("regress", "in.csv", "-k", 1, "--errors", "gaussian").stderr
+    quick = "regress", "in.csv", "-k", 1, "--errors", "gaussian"
+    assert "pass --wide" in run(*quick, fails=True).stderr
+    assert "'blank' against 'conc', 'wild', 'mutant'" in run(*quick, "a*x1 + b*x2 + c*x3").stderr
+    assert "'blank' against 'conc', 'wild'" in run(*quick, "--columns", "conc,wild,blank").stderr
 
 
-def test_a_fit_of_the_last_column_on_the_others_names_the_flag():
-    assert "pass --wide" in run("regress", "in.csv", "--drop-missing").stderr
+@pytest.mark.parametrize("name", ["Mean rate", "Avg. (n=6)", "Std. Error", "rate_sd", "S.E.M.", "MeanRate", "%CV"])
+def test_a_summary_is_no_group(sheet, name):
+    sheet.assign(**{name: sheet.S1}).to_csv("in.csv", index=False)
+    assert f"{name!r} does not look like" in run("regress", "in.csv", "--wide", fails=True).stderr
+
+
+def test_a_group_may_only_sound_like_a_summary(sheet):
+    names = ["conc", "Seed 1", "Count A", "Meander"]
+    sheet.set_axis(names, axis=1).to_csv("in.csv", index=False)
+    assert list(json.loads(run("regress", "in.csv", "--wide", "--json", *QUICK).stdout)["groups"]) == names[1:]

@@ -54,7 +54,7 @@ def test_a_model_saved_in_mid_stream_carries_on_as_if_it_had_not_stopped(tmp_pat
     steady = AfCEC(forgetting_factor=0.9, random_state=0)
     for batch in batches[:3]:
         steady.partial_fit(batch)
-    afcec.save(steady, tmp_path / "model.json")
+    afcec.save(steady, tmp_path / "model.json", include_data=True)
     resumed = afcec.load(tmp_path / "model.json")
     for batch in batches[3:]:
         steady.partial_fit(batch), resumed.partial_fit(batch)

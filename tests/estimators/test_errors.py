@@ -237,7 +237,7 @@ def test_blanks_on_every_curve_say_nothing():
     np.testing.assert_allclose(table(model), table(without), 1e-4)
     assert model.notes_ == ("6 row(s) lie on every curve, whatever its parameters, and were left out.",)
     assert len(model.labels_) == 54
-    assert model.score(x, y) * 54 == pytest.approx(model.log_likelihood_)
+    assert model.score(x, y) * 48 == pytest.approx(model.log_likelihood_)
 
 
 def test_controls_that_were_set_to_a_value_are_left_out():

@@ -270,7 +270,7 @@ X, Y = np.arange(9.0), np.arange(9.0) ** 2
         ((X[:3], Y[:3]), {"formula": ENZYME}, "too few points"),
         ((X, 0 * Y), {}, "constant"),
         ((X, Y), {"formula": "a*t + b"}, "names no column.*write it in x"),
-        ((pd.Series(X, name="conc"), Y), {"formula": "a*Conc"}, "meant to be 'conc'"),
+        ((pd.Series(X, name="conc"), Y), {"formula": "a*Concn"}, "meant to be 'conc'"),
         ((X, Y), {"formula": ENZYME, "family": "cubic"}, "not both"),
         ((X, Y), {"family": "sphere"}, "family of functions"),
         ((X, Y), {"errors": "cauchy"}, "errors must be"),

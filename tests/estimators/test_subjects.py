@@ -117,7 +117,7 @@ def test_two_strains_with_their_cultures_save_and_load(tmp_path):
     np.testing.assert_array_equal(table.cluster, strains[::8])
     np.testing.assert_allclose(table.probability, 1)
     np.testing.assert_allclose(table.V, V, atol=5)
-    afcec.save(model, tmp_path / "m.json")
+    afcec.save(model, tmp_path / "m.json", include_data=True)
     loaded = afcec.load(tmp_path / "m.json")
     pd.testing.assert_frame_equal(loaded.group_parameters_, table)
     assert loaded.summary() == model.summary()
@@ -152,7 +152,7 @@ def test_a_family_without_names_varies_in_level_and_in_scale_if_that_pays():
 def test_a_plain_function_varies_as_its_formula_does(function):
     x, _, groups, _, V = cultures(n=8)
     y = np.random.default_rng(1).normal(120 * x / (V[groups] / 100 + x))
-    family = afcec.FunctionFamily.from_function(function, [100, 1], (0, np.inf))
+    family = afcec.FunctionFamily.from_function(function, [100, 1], [(0, np.inf)] * 2)
     plain, typed = (
         fit(x, y, groups, 1, varying=["K"], **o) for o in [{"family": family}, {"formula": ENZYME}]
     )

@@ -248,7 +248,8 @@ def _finish(
         history[-1], suspects = found.cost, None
         if descent.converged and not is_final and before - found.objective > strategy.tol:
             descent.run(strategy)
-    if found.turn_along_points() | found.release_floor():
+    # With no iterations, the cost is that of a given partition, and must be its least.
+    if (strategy.max_iter > 0 and found.turn_along_points()) | found.release_floor():
         history[-1], suspects = found.cost, None
     while descent.converged:
         found.settle(suspects)

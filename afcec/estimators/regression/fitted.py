@@ -309,7 +309,7 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
 
     @property
     def _row_test(self) -> RowTest:
-        functions, q = [curve.function for curve in self.components_], self.n_features_in_
+        functions, q = [f for curve in self.components_ for f in curve.function.outputs], self.n_features_in_
         return partial(ties.were_fitted, functions=functions, q=q, r=len(self._columns) - q, ties=self.ties_)
 
     def _likelihood(

@@ -84,7 +84,8 @@ def refuse_dots(expr: str, parameters: Sequence[str]) -> None:
     """Only a column's name may hold a dot, as Sepal.Width does."""
     for name in (name for name in parameters if "." in name):
         raise ValueError(
-            f"In {expr!r}, {name} is no column, and attribute access is not allowed. Write a product with *."
+            f"Cannot read {expr!r} at position {expr.find(name) + name.index('.') + 1}: {name} is no column, "
+            "and attribute access is not allowed. Write a product with *."
         )
 
 
