@@ -27,7 +27,7 @@ _LEAST_GAIN = 1.0
 # A move that loses this much after a step of EM is given no more.
 _HOPELESS = 60.0
 # Where tubes share this much of their points, the search starts again from arcs of so many thicknesses.
-_MUCH_OVERLAP, _ARC_THICKNESSES = 0.025, 25
+_MUCH_OVERLAP, _ARC_THICKNESSES = 0.015, 25
 # Later stages are tried only when the earlier have nothing to gain.
 _STAGES = [(moves.cuts, moves.joins, moves.removals), (moves.swaps,), (moves.halvings,)]
 

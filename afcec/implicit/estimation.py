@@ -7,7 +7,6 @@ from typing import Any
 
 import attrs
 import numpy as np
-from scipy.spatial import KDTree
 
 from afcec._arrays import Array, Indices, spread_evenly
 from afcec.family import FitError
@@ -32,7 +31,7 @@ _WINDOW_FACTOR = 1.5
 # It is also this many scatters wider, so that it does not count the thickness twice.
 _WINDOW_MARGIN = 20
 # A component keeps this many places on its shape.
-_SUPPORT = 256
+_SUPPORT, _SLIDE = 256, 0.02
 _NO_SOLUTIONS = "No solutions were found near the points. Check the equation's signs, constants and bounds."
 
 
@@ -143,9 +142,9 @@ def _fitted(family: Any, shape: Shapes, X: Array, weights: Array, is_final: bool
     t, r, rows = len(structure.low), structure.n_equations, spread_evenly(len(X), _SUPPORT)
     information = _information(structure, points, weights, shape, here) if is_final else np.zeros((t, t))
     feet = points[:, 0, rows] - shape.metrics.T * here.offsets[:, 0, rows]
-    if is_final:  # A foot is nearly a row, and a model must hold none, so each moves in among its neighbours.
-        nearest = KDTree(X / shape.metrics).query(X[rows] / shape.metrics, [1, 2, 3])[1]
-        feet = shape.feet(structure, X.take(nearest, axis=0, mode="clip").mean(axis=1).T)
+    if is_final:  # A foot is nearly a row. It slides at random, by a seed that only the rows can give.
+        slides = np.random.default_rng(here.squares[0, rows].argsort()).normal(size=feet.shape)
+        feet = shape.feet(structure, feet + _SLIDE * np.sqrt(covariance.diagonal())[:, None] * slides)
 
     scatter = _scatter(structure, weights, shape.metrics[0], here, plain, thinnest.max())
     margins = (
