@@ -39,3 +39,9 @@ def test_an_unknown_model_is_refused_before_any_fit():
 def test_no_bar_is_written_into_a_log(capsys):
     afcec.compare(X, "cec", 2, n_starts=1, held_out=0)
     assert capsys.readouterr().err == "afcec: comparing: 100%\n"
+
+
+def test_each_model_may_find_its_own_count():
+    X = np.random.default_rng(0).normal(size=(300, 2)) + np.repeat([[0, 0], [9, 0], [0, 9]], 100, axis=0)
+    table = afcec.compare(X, ["cec", "gmm"], "auto", n_starts=1, held_out=0, random_state=0, verbose=False)
+    assert table[["n_clusters", "clusters_kept", "error"]].values.tolist() == [["auto", 3, ""]] * 2

@@ -123,6 +123,10 @@ def _best(*trials: Shapes) -> Shapes:
 def _finished(problem: Projection, start: Shapes, steps: int, tol: float) -> Array | None:
     """Converge on all the points."""
     best = problem.descend(start.parameters, steps, tol)
+    if ((alias := problem.family.lowest_alias(problem.X, best.parameters[0])) != best.parameters).any():
+        folded = problem.descend(alias[None], steps, tol)  # Its phase has yet to follow.
+        is_rounding = (np.abs(alias) < _SAME**2 * np.abs(best.parameters)).any()  # Such a wave is only noise.
+        best = best if best.beat(folded, _SAME)[0] and not is_rounding else folded
     return None if best.missed[0] == len(problem.y) else plainest_shape(problem, best.parameters[0])
 
 

@@ -147,6 +147,10 @@ class NonlinearFamily(FunctionFamily):
         """
         return np.empty((0, len(shape)))
 
+    def lowest_alias(self, X: Array, shape: Array) -> Array:
+        """The shape with any frequency folded to what evenly spaced points resolve. By default, as it is."""
+        return shape
+
     def how_to_shift(self, origin: Array) -> str:
         """Tell the user how to measure the coordinates from another origin, for an error's message.
 

@@ -64,7 +64,9 @@ def _encoding_of(stream: io.BufferedReader) -> str:
     end = next((end for end in range(_SAMPLE, 0, -4) if sample[end - 1 : end].isascii()), 0)
     matches = from_bytes(sample[:end], cp_isolation=_ENCODINGS)
     # It ranks by how much like prose each reading is, and can then prefer a garbled "≤" to a right one.
-    if (match := next((own for own in matches if "utf_8" in own.could_be_from_charset), matches.best())) is None:
+    if (
+        match := next((own for own in matches if "utf_8" in own.could_be_from_charset), matches.best())
+    ) is None:
         raise ValueError(_NOT_TEXT)
     if match.encoding == "cp1252" and not sample.isascii():
         notify("This is not UTF-8, so it was read as cp1252. If names look wrong, pass --encoding.")

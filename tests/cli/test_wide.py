@@ -119,7 +119,9 @@ def test_a_sheet_that_may_be_wide_is_refused_unless_its_columns_have_roles(sheet
     assert "'blank' against 'conc', 'wild'" in run(*quick, "--columns", "conc,wild,blank").stderr
 
 
-@pytest.mark.parametrize("name", ["Mean rate", "Avg. (n=6)", "Std. Error", "rate_sd", "S.E.M.", "MeanRate", "%CV"])
+@pytest.mark.parametrize(
+    "name", ["Mean rate", "Avg. (n=6)", "Std. Error", "rate_sd", "S.E.M.", "MeanRate", "%CV"]
+)
 def test_a_summary_is_no_group(sheet, name):
     sheet.assign(**{name: sheet.S1}).to_csv("in.csv", index=False)
     assert f"{name!r} does not look like" in run("regress", "in.csv", "--wide", fails=True).stderr
@@ -128,4 +130,6 @@ def test_a_summary_is_no_group(sheet, name):
 def test_a_group_may_only_sound_like_a_summary(sheet):
     names = ["conc", "Seed 1", "Count A", "Meander"]
     sheet.set_axis(names, axis=1).to_csv("in.csv", index=False)
-    assert list(json.loads(run("regress", "in.csv", "--wide", "--json", *QUICK).stdout)["groups"]) == names[1:]
+    assert (
+        list(json.loads(run("regress", "in.csv", "--wide", "--json", *QUICK).stdout)["groups"]) == names[1:]
+    )

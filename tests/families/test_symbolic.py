@@ -196,3 +196,26 @@ def test_a_formula_in_one_variable_makes_wires_in_space():
         AfCEC(1, family=Symbolic("a*sin(w*x + p)")).fit(helix)
     (component,) = AfCEC(1, family=Symbolic("a*sin(w*x + p)"), manifold_dim="auto").fit(helix).components_
     np.testing.assert_allclose(component.residuals(helix), 0, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["e", "pi", "gamma", "sin", "k'", "a b"])
+def test_a_sympy_symbol_stays_a_parameter_whatever_its_name(name):
+    x, symbol, t = sympy.Symbol("x"), sympy.Symbol(name), np.linspace(1, 5, 30)
+    family = Symbolic(symbol**x * sympy.pi, intercept=False)
+    assert family.fit(t, np.pi * 1.5**t).parameters == pytest.approx({name: 1.5})
+
+
+@pytest.mark.parametrize(
+    ("formula", "start"), [("a*sin(w*x + p)", [0.4, 9000.7]), ("a*cos(2*pi*(x - m)/w)", [0.4, 0.0123])]
+)
+def test_a_wave_on_a_grid_is_reported_at_its_lowest_alias(formula, start):
+    class Astray(Symbolic):
+        def guesses(self, X, y):
+            return np.array([start])
+
+    x = 5 + 0.5 * np.arange(40)
+    y = np.sin(start[1] * x + 0.4) if "sin" in formula else np.cos(2 * np.pi * (x - 0.4) / start[1])
+    fitted = Astray(formula).fit(x, y)
+    frequency = fitted.parameters["w"] if "sin" in formula else 2 * np.pi / fitted.parameters["w"]
+    assert 0 < frequency < 2 * np.pi
+    np.testing.assert_allclose(fitted(x), y, atol=1e-6)

@@ -1,3 +1,6 @@
+import math
+import sys
+
 import numpy as np
 import pytest
 from scipy import integrate, optimize, special
@@ -109,3 +112,22 @@ def test_the_solver_gives_each_problem_what_scipy_does():
     assert (found[:, 1] == 2).any()
     np.testing.assert_allclose(found, expected, rtol=1e-5)
     np.testing.assert_allclose(sums, np.sum((decay(x, *found.T[:, :, None]) - y) ** 2, axis=1))
+
+
+def test_a_function_of_scalars_may_vary_between_groups():
+    rng, groups, x = np.random.default_rng(0), np.repeat(range(6), 6), np.tile(np.arange(6.0), 6)
+    y = rng.normal(5 * np.exp(-rng.normal(0.4, 0.05, 6)[groups] * x), 0.02)
+    model = afcec.RegressionMixture(1, family=lambda t, a=4, k=0.5: a * math.exp(-k * t), varying=["k"])
+    found = model.set_params(errors="gaussian").fit(x, y, groups=groups).components_[0].parameters
+    assert found == pytest.approx({"a": 5, "k": 0.4}, abs=0.05)
+
+
+@pytest.mark.skipif(sys.version_info < (3, 14), reason="Earlier versions evaluate annotations at once.")
+def test_annotations_need_not_be_importable():
+    def decay(t: NotImported, k: float = 1):  # noqa: F821
+        return np.exp(-k * t)
+
+    x = np.linspace(0, 3, 20)
+    assert afcec.FunctionFamily.from_function(decay).fit(x, np.exp(-2 * x)).parameters["k"] == pytest.approx(
+        2
+    )

@@ -224,3 +224,20 @@ def test_a_catenary_is_not_taken_for_a_steep_exponential():
     x = np.linspace(-2, 2, 200)
     X = np.random.default_rng(0).normal(np.c_[x + 1, 1.8 * np.cosh(x / 1.8) - 2], 0.015)
     assert_near(fit("y = b + k*cosh((x - a)/k)", X), {"a": 1, "b": -2, "k": 1.8})
+
+
+def test_a_level_circle_in_space_has_errors():
+    rng = np.random.default_rng(0)
+    X = np.c_[arc(rng, [1, 2], 3, noise=0.02), rng.normal(5, 0.02, 200)]
+    shape = fit("(x - a)^2 + (y - b)^2 + (z - c)^2 = r^2; u*(x - a) + v*(y - b) + w*(z - c) = 0", X)
+    assert all(shape.standard_errors[name] < 0.01 for name in "abcr")
+    assert_near(shape, {"a": 1, "b": 2, "c": 5, "r": 3})
+
+
+def test_a_helix_that_is_written_with_asin_fits_with_its_count_found():
+    rng = np.random.default_rng(0)
+    t = rng.uniform(-1.2, 1.2, 200)
+    X = rng.normal(np.c_[2 * np.cos(t), 2 * np.sin(t), 0.7 * t + 1], 0.01)
+    family = Implicit("x^2 + y^2 = r^2; z = c + k*asin(y/r)")
+    (shape,) = afcec.AfCEC(family=family, random_state=0).fit(X).components_
+    assert_near(shape, {"r": 2, "c": 1, "k": 0.7})

@@ -226,3 +226,70 @@ def test_a_folder_of_geoparquet_keeps_only_what_is_true_of_every_file(tmp_path):
     write_geoparquet(source / "b.parquet", code=4326)
     assert "differ in the metadata 'geo'" in labelled(source, target).stderr
     assert b"geo" not in pq.read_metadata(target).metadata
+
+
+def plain_las():
+    cloud = laspy.create(point_format=0, file_version="1.1")
+    cloud.x, cloud.y, cloud.z = XYZ.T
+    cloud.header.system_identifier = "Geo-survey"
+    cloud.write(buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize("quirk", ["version 1.0", "Latin-1"])
+def test_an_old_las_file_takes_labels(quirk, tmp_path):
+    content = plain_las()
+    old = (
+        content[:25] + b"\0" + content[26:] if quirk == "version 1.0" else content.replace(b"Geo", b"G\xe9o")
+    )
+    (tmp_path / "in.las").write_bytes(old)
+    labelled(tmp_path / "in.las", tmp_path / "out.las")
+    cloud = laspy.read(tmp_path / "out.las")
+    np.testing.assert_allclose(cloud.xyz, XYZ, atol=0.01)
+    assert set(cloud.label) == {0, 1}
+    assert old[26:40] in (tmp_path / "out.las").read_bytes()
+
+
+def test_a_new_las_file_keeps_to_the_standard(tmp_path):
+    colours = dict.fromkeys(["red", "green", "blue"], np.arange(216, 256))
+    pd.DataFrame(AXES | colours | {"depth": NORMALS[:, 0]}).to_csv(tmp_path / "in.csv", index=False)
+    labelled(tmp_path / "in.csv", tmp_path / "out.las", "--columns", "x,y,z")
+    cloud = laspy.read(tmp_path / "out.las")
+    assert cloud.header.global_encoding.wkt
+    assert cloud.red.max() == 255 * 256
+    fields = cloud.header.vlrs.get("ExtraBytesVlr")[0].extra_bytes_structs
+    assert [field.min_is_relevant() or field.max_is_relevant() for field in fields] == [False, False]
+
+
+def test_a_parquet_column_of_views_passes_through(tmp_path):
+    names = [f"site {i % 3}" for i in range(40)]
+    pq.write_table(pa.table(AXES | {"site": pa.array(names, pa.string_view())}), tmp_path / "in.parquet")
+    labelled(tmp_path / "in.parquet", tmp_path / "out.parquet", "--where", "site!=site 0")
+    assert pq.read_table(tmp_path / "out.parquet")["site"].to_pylist() == names
+
+
+def test_the_loss_of_a_native_geometry_type_is_noticed(tmp_path):
+    class Wkb(pa.ExtensionType):
+        def __arrow_ext_serialize__(self):
+            return b"{}"
+
+        __arrow_ext_deserialize__ = classmethod(lambda cls, storage, _: cls(storage, "geoarrow.wkb"))
+
+    points = pa.array([struct.pack("<bIdd", 1, 1, x, y) for x, y, _ in XYZ])
+    table = pa.table(AXES | {"shape": Wkb(pa.binary(), "geoarrow.wkb").wrap_array(points)})
+    pq.write_table(table, tmp_path / "in.parquet", store_schema=False)
+    assert (
+        "'shape' is read as plain WKB" in labelled(tmp_path / "in.parquet", tmp_path / "out.parquet").stderr
+    )
+
+
+def test_hives_null_folder_is_a_missing_value(tmp_path):
+    for name in "a", "b", "__HIVE_DEFAULT_PARTITION__":
+        (folder := tmp_path / "in" / f"site={name}").mkdir(parents=True)
+        pq.write_table(
+            pa.table({"x": XYZ[:, 0], "y": XYZ[:, 0] * (1 + (name == "b")) + NORMALS[:, 0] / 50}),
+            folder / "0.parquet",
+        )
+    result = run("regress", tmp_path / "in", "--by", "site", "--errors", "gaussian", "--seed", 0)
+    assert "HIVE" not in result.stdout
+    assert "40 of the 120 rows have no label" in result.stdout

@@ -174,6 +174,9 @@ class Symbolic(NonlinearFamily):
     def equivalent_shapes(self, shape: Array) -> Array:
         return symmetries.equivalents(self._formula, shape, dict(self.initial))
 
+    def lowest_alias(self, X: Array, shape: Array) -> Array:
+        return symmetries.folded(self._formula, X, shape, dict(self.initial))
+
     def shape_bounds(self) -> dict[str, tuple[float, float]]:
         return {name: limits for name, limits in self.bounds if name in self.shape_names}
 

@@ -41,6 +41,20 @@ def equivalents(formula: Formula, shape: Array, pinned: Collection[str]) -> Arra
     return shapes[np.lexsort([*shapes.T[::-1], negatives])]
 
 
+def folded(formula: Formula, X: Array, shape: Array, pinned: Collection[str]) -> Array:
+    """With each frequency or period below Nyquist's limit, if the points lie on a grid."""
+    shape, waves = shape.copy(), formula.expression.atoms(*PERIODIC)
+    gaps = np.diff(np.unique(X)) if waves and X.shape[1] == 1 else np.zeros(0)
+    if not len(gaps) or not np.allclose(gaps / gaps.min(), np.round(gaps / gaps.min()), 0, 1e-6):
+        return shape
+    for wave, i in product(sorted(waves, key=str), range(len(shape))):
+        angle, doubled = formula.compile(wave.args[0]), shape * (1 + (np.arange(len(shape)) == i))
+        step, other = (np.ptp(angle([X.min() + np.array([0, gaps.min()]), *own])) for own in (shape, doubled))
+        if step > np.pi and abs(power := np.log2(other / step)) > 0.5 and formula.shape[i].name not in pinned:
+            shape[i] *= (np.arccos(np.cos(step)) / step) ** (1 / power)
+    return shape
+
+
 @lru_cache(maxsize=256)
 def _phases(formula: Formula) -> set[sympy.Symbol]:
     """The parameters that are added to the argument of a periodic function."""
