@@ -91,7 +91,7 @@ def rows_by_group(groups: Indices) -> list[Indices]:
 def coarsened(extent: Array) -> Array:
     """The least and the greatest values (2, d), rounded inwards, so that they are no row's own."""
     step = 10 ** np.floor(np.log10(np.maximum(np.ptp(extent, axis=0), 1e-100)) - 3)
-    return np.clip(np.array([np.ceil(extent[0] / step), np.floor(extent[1] / step)]) * step, *extent)
+    return np.clip(np.array([np.ceil(extent[0] / step), np.floor(extent[1] / step)]) * step, *extent)  # type: ignore[no-any-return]
 
 
 def neighbourhoods(X: Array, rows: Indices, least: int) -> list[Indices]:

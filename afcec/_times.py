@@ -22,8 +22,8 @@ def unit_of(dtype: Any) -> str | None:
 
 def time_unit(values: Any) -> str | None:
     """The unit that one column, or one value, gets if it holds times."""
-    values = _typed(values)
-    return unit_of(values.dtypes.iloc[0] if hasattr(values, "columns") else getattr(values, "dtype", None))
+    typed = _typed(values)
+    return unit_of(np.ravel(getattr(typed, "dtypes", getattr(typed, "dtype", [None])))[0])
 
 
 def _typed(X: Any) -> Any:
@@ -68,7 +68,7 @@ def as_numbers(X: Any, name: str = "X") -> Any:
 
 def units_in(X: Any) -> dict[str, str]:
     """The unit of each named column that holds times, or held them before it was converted."""
-    if not hasattr(X, "columns"):
+    if not hasattr(X, "select_dtypes"):  # A Dask Series has columns too.
         return {}
     earlier = getattr(X, "attrs", {}).get(UNITS, {})
     units = {str(name): unit_of(dtype) or earlier.get(name) for name, dtype in X.dtypes.items()}

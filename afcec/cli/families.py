@@ -14,35 +14,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from afcec.cli.notices import notice
+from afcec.cli.options import option
 
 if TYPE_CHECKING:
     from afcec.family import Family
 
-FamilyOption = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--family",
-        "-f",
-        metavar="NAME",
-        help="A name from `afcec families`. Repeat it to let each cluster choose.",
-    ),
-]
-ExprOption = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--expr",
-        metavar="FORMULA",
-        help="A formula such as 'a*sin(w*x + p)', or an equation such as 'x^2 + y^2 = r^2'.",
-    ),
-]
-OptionOption = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--option",
-        metavar="NAME=VALUE",
-        help="An option for each family that takes it, such as degree=4.",
-    ),
-]
+_FAMILY = "A name from `afcec families`. Repeat it to let each cluster choose."
+_EXPR = "A formula such as 'a*sin(w*x + p)', or an equation such as 'x^2 + y^2 = r^2'."
+_OPTION = "An option for each family that takes it, such as degree=4."
+FamilyOption = Annotated[list[str] | None, option(_FAMILY, "NAME", "--family", "-f")]
+ExprOption = Annotated[list[str] | None, option(_EXPR, "FORMULA", "--expr")]
+OptionOption = Annotated[list[str] | None, option(_OPTION, "NAME=VALUE", "--option")]
 
 
 def build_families(

@@ -10,13 +10,8 @@ from typing import Annotated, Any
 
 import typer
 
-File = Annotated[
-    str,
-    typer.Argument(
-        metavar="FILE",
-        help="A table, an array, a point cloud, a mesh or an image; a folder; or - for standard input.",
-    ),
-]
+_FILE = "A table, an array, a point cloud, a mesh or an image; a folder; or - for standard input."
+File = Annotated[str, typer.Argument(metavar="FILE", help=_FILE)]
 ModelFile = Annotated[Path, typer.Option("--model", "-m", help="A model that `fit` or `regress` saved.")]
 Seed = Annotated[int | None, typer.Option(min=0, metavar="N", help="Gives the same result on every run.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of a table.")]

@@ -1,6 +1,5 @@
 """``afcec regress``."""
 
-import math
 import warnings
 from collections import Counter
 from collections.abc import Sequence
@@ -111,11 +110,8 @@ def regress(
     notice(f"Fitting {response!r} against {', '.join(map(repr, used))}.")
 
     def split(rows: Any) -> tuple[Any, Any]:
-        return (
-            (rows[used], rows[response])
-            if data.has_names
-            else (rows[used].to_numpy(), rows[response].to_numpy())
-        )
+        X, y = rows[used], rows[response]
+        return (X, y) if data.has_names else (X.to_numpy(), y.to_numpy())
 
     (X, y), recorded = split(data.X), data.known(response)
     with warnings.catch_warnings(record=True) as raised:
@@ -123,7 +119,7 @@ def regress(
     for message in dict.fromkeys(str(warning.message) for warning in raised):
         if as_json or message not in estimator.notes_:  # The summary ends with those.
             notice(message)
-    bic = -2 * estimator.log_likelihood_ + estimator.n_parameters_ * math.log(estimator.n_samples_seen_)
+    bic = estimator.bic(X, y, data.weights, data.groups, labels=data.labels, **recorded) if as_json else None
     if model:
         afcec.save(estimator, model, include_data=include_data)
     if labels:

@@ -173,15 +173,8 @@ def _model_and_points(
         has_all = {name.casefold() for name in every} <= {name.casefold() for name in columns}
         return (every if has_all else least) if has_names else None
 
-    data = Dataset(
-        file,
-        reading,
-        quiet,
-        groups=groups,
-        expected=expected,
-        known=known.columns,
-        takes_censored=is_regression,
-    )
+    roles = {"groups": groups, "expected": expected, "known": known.columns}
+    data = Dataset(file, reading, quiet, **roles, takes_censored=is_regression)
     names = least if len(data.names) == len(least) else every
     if len(data.names) != len(names):
         raise ValueError(
@@ -189,16 +182,12 @@ def _model_and_points(
             f"{len(data.names)} ({', '.join(data.names)}). Choose them with --columns."
         )
     order = _matched(data.names, names) if has_names and data.has_names else data.names
-    return (
-        estimator,
-        data,
-        lambda frame: (
-            (frame if order == data.names else frame[order]).set_axis(names, axis=1)
-            if has_names
-            else frame.to_numpy()
-        ),
-        order[-1] if len(names) > len(least) else None,
-    )
+
+    def renamed(frame: Any) -> Any:
+        frame = frame if order == data.names else frame[order]
+        return frame.set_axis(names, axis=1) if has_names else frame.to_numpy()
+
+    return estimator, data, renamed, order[-1] if len(names) > len(least) else None
 
 
 def _matched(given: list[str], wanted: list[str]) -> list[str]:

@@ -56,11 +56,6 @@ class Density(ABC):
     def sample(self, n_samples: int, rng: np.random.Generator) -> Array:
         """Draw random points. Optional: without it, the fitted model cannot be sampled.
 
-        Parameters
-        ----------
-        n_samples : int
-        rng : numpy.random.Generator
-
         Returns
         -------
         ndarray of shape (n_samples, d)

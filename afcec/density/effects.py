@@ -157,10 +157,8 @@ class GroupedCurve:
             wins = trial[0] >= log_joint
             standard = np.where(wins[:, None], standard + moves, standard)
             log_joint, strides = np.where(wins, trial[0], log_joint), np.where(wins, 1, strides / 4)
-            values, slopes = (
-                np.where(wins[numbers], trial[1], values),
-                np.where(wins[numbers], trial[2], slopes),
-            )
+            values = np.where(wins[numbers], trial[1], values)
+            slopes = np.where(wins[numbers], trial[2], slopes)
         log_likelihoods = log_joint - _log_determinants(curvatures) / 2
         if self.errors.is_reweighted and not self.errors.law.is_discrete and root.any():
             log_likelihoods += self._beyond_laplace(standard, inverses, values, by_standard)

@@ -75,16 +75,7 @@ class ErrorLaw(Plugin):
         return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(self).__name__).lower()
 
     def admits(self, y: Array) -> Mask:
-        """Which responses the law can give. By default, all.
-
-        Parameters
-        ----------
-        y : ndarray
-
-        Returns
-        -------
-        ndarray of bool
-        """
+        """Which responses the law can give. By default, all."""
         return np.ones(np.shape(y), bool)
 
     def deviation(self, mean: Array, *args: Any, **parameters: Any) -> Array:
@@ -181,10 +172,6 @@ class ErrorLaw(Plugin):
         probability : ndarray
         mean, **parameters
             As for `log_density`.
-
-        Returns
-        -------
-        ndarray
         """
 
         def of_one(probability: float, mean: Any, *values: float) -> float:

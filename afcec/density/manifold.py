@@ -125,10 +125,6 @@ class ManifoldFamily(Family):
     def minimal_sample_size(self, n_columns: int) -> int | None:
         """The fewest points that fix a manifold. The search tries many samples, and small ones are purer.
 
-        Parameters
-        ----------
-        n_columns : int
-
         Returns
         -------
         int or None
@@ -144,10 +140,6 @@ class ManifoldFamily(Family):
         n_columns : int
         names : sequence of str, or None
             The user's names for them, if there are any.
-
-        Returns
-        -------
-        ManifoldFamily
 
         Raises
         ------

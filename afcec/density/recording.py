@@ -117,9 +117,7 @@ def check_known(name: str, given: Any, n_rows: int, in_days: bool = False) -> Ar
         raise ValueError(f"{name} must be one number, or of shape ({n_rows},); got the shape {values.shape}.")
     is_valid = np.isfinite(values) & (values > 0) & ((values == values.round()) | (name == "sigma"))
     if not is_valid.all():
-        row, kind = (
-            int(is_valid.argmin()),
-            "whole numbers from 1" if name == "trials" else "positive and finite",
-        )
+        row = int(is_valid.argmin())
+        kind = "whole numbers from 1" if name == "trials" else "positive and finite"
         raise ValueError(f"{name} must be {kind}, but row {row} has {values.flat[row]:g}. Mend or drop it.")
     return np.broadcast_to(values, n_rows)

@@ -201,7 +201,8 @@ class RegressionComponent(AlongFunction):
         from scipy.special import ndtri
         from scipy.stats import qmc
 
-        assert self._effects is not None and self._uncertainty is not None
+        assert self._effects is not None
+        assert self._uncertainty is not None
         root = np.hstack([self._effects.directions @ self._effects.root, self._uncertainty.roots[0]])
         if not np.isfinite(root).all():
             return np.array([-np.inf, np.inf])

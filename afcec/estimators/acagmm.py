@@ -101,10 +101,6 @@ class AcaGMM(MixtureEstimator):
         y : ignored
         sample_weight : array-like of shape (n_samples,), optional
             As for `AfCEC`.
-
-        Returns
-        -------
-        self
         """
         points = check_points(self, X, reset=True)
         data = Training.in_memory(points, check_weights(sample_weight, len(points)), lambda _: 0)

@@ -25,6 +25,9 @@ _MEASURES = "cluster", "position", "distance"
 class MixtureEstimator(ClusterMixin, FittedMixture):  # type: ignore[misc]
     """Prediction, scoring and sampling."""
 
+    _label_rule: Any = staticmethod(noise.labels)
+    _probability_rule: Any = staticmethod(noise.probabilities)
+
     def _table(self, X: Any) -> Any:
         check_is_fitted(self, "n_clusters_")
         return (
@@ -42,7 +45,7 @@ class MixtureEstimator(ClusterMixin, FittedMixture):  # type: ignore[misc]
         -------
         ndarray of shape (n_samples,)
         """
-        return self._by_blocks(noise.labels, self._table(X))  # type: ignore[no-any-return]
+        return self._by_blocks(self._label_rule, self._table(X))  # type: ignore[no-any-return]
 
     def predict_proba(self, X: ArrayLike) -> Array:
         """Compute the probability of each cluster for each point.
@@ -57,7 +60,7 @@ class MixtureEstimator(ClusterMixin, FittedMixture):  # type: ignore[misc]
             A point to which no cluster gives any density gets `weights_`. With background noise there
             is one more column, the last, so that the label -1 indexes it.
         """
-        return self._by_blocks(noise.probabilities, self._table(X))  # type: ignore[no-any-return]
+        return self._by_blocks(self._probability_rule, self._table(X))  # type: ignore[no-any-return]
 
     def score_samples(self, X: ArrayLike) -> Array:
         """Compute the log-density of the mixture at each point.
@@ -80,10 +83,6 @@ class MixtureEstimator(ClusterMixin, FittedMixture):  # type: ignore[misc]
         X : array-like of shape (n_samples, n_features)
         y : ignored
         sample_weight : array-like of shape (n_samples,), optional
-
-        Returns
-        -------
-        float
         """
         log_likelihood, n = self._log_likelihood(self._table(X), sample_weight)
         return log_likelihood / n
@@ -95,10 +94,6 @@ class MixtureEstimator(ClusterMixin, FittedMixture):  # type: ignore[misc]
         ----------
         X : array-like of shape (n_samples, n_features)
         sample_weight : array-like of shape (n_samples,), optional
-
-        Returns
-        -------
-        float
         """
         log_likelihood, n = self._log_likelihood(self._table(X), sample_weight)
         return -2 * log_likelihood + self.n_parameters_ * math.log(n)
@@ -110,10 +105,6 @@ class MixtureEstimator(ClusterMixin, FittedMixture):  # type: ignore[misc]
         ----------
         X : array-like of shape (n_samples, n_features)
         sample_weight : array-like of shape (n_samples,), optional
-
-        Returns
-        -------
-        float
         """
         return -2 * self._log_likelihood(self._table(X), sample_weight)[0] + 2 * self.n_parameters_
 

@@ -64,10 +64,6 @@ class CrossEntropyEstimator(MixtureEstimator, EngineEstimator):
         sample_weight : array-like of shape (n_samples,), optional
             Whole numbers count repeated rows. Other weights are relative, and are scaled to
             average one. A row of weight zero takes no part, and is labelled by `predict`.
-
-        Returns
-        -------
-        self
         """
         warn_if_meant_as_response(X, y)
         earlier = self._mixture if self.warm_start and hasattr(self, "components_") else None
@@ -159,10 +155,6 @@ class CrossEntropyEstimator(MixtureEstimator, EngineEstimator):
         y : ignored
         sample_weight : array-like of shape (n_samples,), optional
             On the same scale in every batch.
-
-        Returns
-        -------
-        self
         """
         mixture = self._mixture if hasattr(self, "components_") else None
         points = check_points(self, X, reset=mixture is None)

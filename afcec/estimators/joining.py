@@ -117,10 +117,10 @@ class Joining:
             )
         X, inliers, is_noise = self.X, {}, self.labels == NOISE
         # A level face fills its own box, and so passes for noise. It is a piece if one function explains it.
-        if is_noise.mean() > 0.5 and (face := self.refitter.surface(np.flatnonzero(is_noise))):
-            if np.mean(consensus.distances_from(face, X[is_noise]) <= tolerance) >= consensus.EXPLAINED:
-                self.labels[is_noise] = len(self.components)
-                self.components.append(face)
+        face = self.refitter.surface(np.flatnonzero(is_noise)) if is_noise.mean() > 0.5 else None
+        if face and np.mean(consensus.distances_from(face, X[is_noise]) <= tolerance) >= consensus.EXPLAINED:
+            self.labels[is_noise] = len(self.components)
+            self.components.append(face)
         for label, component in enumerate(self.components):
             if len(rows := np.flatnonzero(self.labels == label)):
                 self.components[label] = component = self.refitter.upright(component, rows)

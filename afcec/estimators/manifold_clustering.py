@@ -42,7 +42,7 @@ from afcec.geometry.tubes import Tube
 
 # More rows would only give more pieces. Curves gain by them, as twins and narrow breaks then show.
 _MOST_ROWS, _MOST_ROWS_OF_CURVES = 6000, 24_000
-_MOSTLY = 0.7
+_MOSTLY = 0.6
 _ON_CLUSTERS = re.compile(
     r"[Cc]lusters? \d|Some clusters run into one another|Every point was taken for noise"
 )
@@ -154,10 +154,6 @@ class ManifoldClustering(MeasuringEstimator):
         y : ignored
         sample_weight : array-like of shape (n_samples,), optional
             As for `AfCEC`. Contact is judged by the rows of positive weight.
-
-        Returns
-        -------
-        self
         """
         X = as_pandas(X)
         points = check_points(self, X, reset=True)
@@ -257,34 +253,16 @@ class ManifoldClustering(MeasuringEstimator):
             template.manifold_dim = 1
         return template
 
-    def predict(self, X: ArrayLike) -> Indices:
-        """Give each point to a manifold: that of the likeliest piece among those that are near it.
+    @property
+    def _label_rule(self) -> Callable[[Mixture, Array], Any]:
+        """A point goes to the manifold of the likeliest piece among those that are near it."""
+        return partial(_look_up, self._nearby, self._component_labels)
 
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-        """
-        return self._by_blocks(partial(_look_up, self._nearby, self._component_labels), self._table(X))  # type: ignore[no-any-return]
-
-    def predict_proba(self, X: ArrayLike) -> Array:
-        """Compute the probability of each manifold for each point, among the pieces that are near it.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-
-        Returns
-        -------
-        ndarray of shape (n_samples, n_clusters_)
-            With background noise there is one more column, the last.
-        """
+    @property
+    def _probability_rule(self) -> Callable[[Mixture, Array], Any]:
         labels = self._component_labels[: len(self._mixture.components)]
         membership = np.eye(self.n_clusters_ + self._mixture.n_background)[labels]
-        return self._by_blocks(partial(_probabilities, self._nearby, membership), self._table(X))  # type: ignore[no-any-return]
+        return partial(_probabilities, self._nearby, membership)
 
     def summary(self) -> Summary:
         """Describe each piece, and name its manifold.

@@ -33,17 +33,7 @@ class Plugin(ABC):  # noqa: B024
 
     @classmethod
     def upgrade_options(cls, options: dict[str, Any], revision: int) -> dict[str, Any]:
-        """Translate the options in a model that an earlier `saved_revision` wrote.
-
-        Parameters
-        ----------
-        options : dict
-        revision : int
-
-        Returns
-        -------
-        dict
-        """
+        """Translate the options in a model that an earlier `saved_revision` wrote."""
         return options
 
 

@@ -92,10 +92,6 @@ class FunctionFamily(Family):
         name : str, optional
             By default, the function's.
 
-        Returns
-        -------
-        FunctionFamily
-
         Examples
         --------
         >>> x = np.linspace(0, 5, 30)
@@ -115,10 +111,6 @@ class FunctionFamily(Family):
             Takes `X` of shape (n, q). Returns an array of shape (n, m) or (n,), or a list of them.
         name : str, optional
             By default, the function's.
-
-        Returns
-        -------
-        FunctionFamily
         """
         return DERIVED["basis"](basis, name or _name_of(basis))
 
@@ -205,10 +197,6 @@ class FunctionFamily(Family):
         explanatory, dependent : sequence of str
             The user's column names. Unnamed data never comes here.
 
-        Returns
-        -------
-        FunctionFamily
-
         Raises
         ------
         FitError
@@ -233,10 +221,6 @@ class FunctionFamily(Family):
         X : array-like of shape (n, q)
         y : array-like of shape (n,) or (n, r)
         sample_weight : array-like of shape (n,), optional
-
-        Returns
-        -------
-        FittedFunction
 
         Raises
         ------
@@ -284,10 +268,6 @@ class FunctionFamily(Family):
         ----------
         X, y, sample_weight
             As for `fit`.
-
-        Returns
-        -------
-        FittedFunction
         """
         return self.fit(X, y, sample_weight)
 
@@ -302,10 +282,6 @@ class FunctionFamily(Family):
             What this family gave for the cluster's earlier points.
         X, y, sample_weight
             As for `fit`.
-
-        Returns
-        -------
-        FittedFunction
         """
         return self.rough_fit(X, y, sample_weight)
 
@@ -318,10 +294,6 @@ class FunctionFamily(Family):
         ----------
         coefficients : ndarray of shape (m,)
         intercept : float
-
-        Returns
-        -------
-        dict of str to float
         """
         named = {f"b{i}": float(b) for i, b in enumerate(coefficients, 1)}
         return {"intercept": intercept} | named if self.has_intercept else named
@@ -337,10 +309,6 @@ class FunctionFamily(Family):
             The name of each explanatory coordinate.
         coefficients, intercept
             As for `named_parameters`, whose result is the default.
-
-        Returns
-        -------
-        dict of str to float
         """
         return self.named_parameters(coefficients, intercept)
 
@@ -369,10 +337,6 @@ class FunctionFamily(Family):
         ----------
         variables : sequence of q sympy symbols
         coefficients : ndarray of shape (m,)
-
-        Returns
-        -------
-        sympy expression or None
         """
         from afcec.family.formulas import trace, weighted_sum
 
@@ -419,10 +383,6 @@ class FunctionFamily(Family):
         function : FittedFunction
             With one output, and the numbers as they were saved.
         revision : int
-
-        Returns
-        -------
-        FittedFunction
         """
         return function
 

@@ -126,7 +126,8 @@ def _finished(problem: Projection, start: Shapes, steps: int, tol: float) -> Arr
     if ((alias := problem.family.lowest_alias(problem.X, best.parameters[0])) != best.parameters).any():
         folded = problem.descend(alias[None], steps, tol)  # Its phase has yet to follow.
         is_rounding = (np.abs(alias) < _SAME**2 * np.abs(best.parameters)).any()  # Such a wave is only noise.
-        best = best if best.beat(folded, _SAME)[0] and not is_rounding else folded
+        is_same = folded.errors[0] <= (1 + _SAME) * best.errors[0] + 1e8 * problem.least_error
+        best = folded if is_same or is_rounding else best
     return None if best.missed[0] == len(problem.y) else plainest_shape(problem, best.parameters[0])
 
 

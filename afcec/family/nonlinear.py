@@ -27,7 +27,7 @@ class NonlinearFamily(FunctionFamily):
     step. A fitted function's coefficients are the shape, followed by the linear ones. The rest is optional:
 
     - The search: `shape_bounds`, `gradient` or `gradients`, and `is_elementwise`.
-    - What users read: `equivalent_shapes`, `how_to_shift`.
+    - What users read: `equivalent_shapes`, `lowest_alias`, `how_to_shift`.
     - Any other member of `FunctionFamily`.
 
     Examples
@@ -157,10 +157,6 @@ class NonlinearFamily(FunctionFamily):
         Parameters
         ----------
         origin : ndarray of shape (q,)
-
-        Returns
-        -------
-        str
         """
         return f"Subtract {', '.join(f'{value:.15g}' for value in origin)} from the explanatory column(s)."
 

@@ -39,11 +39,7 @@ def distances_from(density: Density, X: Array, units: Array | float = 1) -> Arra
 
 
 def merged(
-    X: Array,
-    members: Sequence[Indices],
-    hosts: dict[int, Density],
-    fit: Fit,
-    tolerance: float,
+    X: Array, members: Sequence[Indices], hosts: dict[int, Density], fit: Fit, tolerance: float
 ) -> list[Consensus]:
     """Let each host, from the largest, take in every piece that a joint fit explains along with its own."""
     few = [X[rows[spread_evenly(len(rows), _MOST_POINTS)]] for rows in members]

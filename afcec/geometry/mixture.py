@@ -85,11 +85,7 @@ class TubeMixture:
         return table
 
     def em(
-        self,
-        splines: Sequence[Spline],
-        shares: Iterable[Array],
-        rest: Array,
-        most_variance: float = np.inf,
+        self, splines: Sequence[Spline], shares: Iterable[Array], rest: Array, most_variance: float = np.inf
     ) -> Iterator[Intensities]:
         """The steps of EM from first guesses and their shares of the points, beside an intensity `rest`."""
 

@@ -80,10 +80,6 @@ class DistanceFamily(ManifoldFamily):
         ----------
         X : ndarray of shape (minimal_sample_size, d)
 
-        Returns
-        -------
-        sequence of float
-
         Raises
         ------
         FitError
@@ -97,10 +93,6 @@ class DistanceFamily(ManifoldFamily):
 
     def origin(self, n_columns: int) -> ArrayLike:
         """The point about which the distances are written, if that is not zero, as in ``exp(k*(x - 2000))``.
-
-        Parameters
-        ----------
-        n_columns : int
 
         Returns
         -------
@@ -148,10 +140,6 @@ class DistanceFamily(ManifoldFamily):
         ----------
         values : mapping of str to str
             Each parameter, with as many digits as matter.
-
-        Returns
-        -------
-        str
         """
         return ", ".join(f"{name} = {value}" for name, value in values.items())
 

@@ -167,13 +167,10 @@ class Shape:
     def _as_names(self, cells: list[str]) -> list[str] | None:
         if is_remark(cells) and cells != ["#"]:
             bare = cells[0].lstrip("#%/ ")
-            cells = (
-                [bare, *cells[1:]]
-                if bare
-                else cells[1:]
-                if self._is_spaced or len(cells) > self.width
-                else cells
-            )
+            if bare:
+                cells = [bare, *cells[1:]]
+            elif self._is_spaced or len(cells) > self.width:
+                cells = cells[1:]
         if _used_width(cells) > max(self._numeric, default=0):
             is_title = self._is_spaced and (len(cells) > self.width or any(map(is_number, cells)))
             return None if is_title else cells

@@ -283,10 +283,8 @@ class _Choice:
             )
 
         is_kept = is_wanted & ~is_missing.any(axis=1)
-        points, weights = (
-            table[is_kept, : len(self.names)],
-            None if self.weights is None else table[is_kept, -1],
-        )
+        points = table[is_kept, : len(self.names)]
+        weights = None if self.weights is None else table[is_kept, -1]
         if block.delimiter is not None and self.options.footer is None and len(points):
             self._count, self._sums = self._count + len(points), self._sums + points.sum(axis=0)
             self._last = points[-1], f"{block.unit} {block.positions[is_kept][-1]}"

@@ -63,8 +63,7 @@ def read_npz(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]
 def read_parquet(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]:
     """Its columns keep their own types, so that an integer beside a null is not rounded."""
     file = require("pyarrow.parquet", "formats", "Reading Parquet").ParquetFile(stream, pre_buffer=False)
-    import pyarrow as pa
-
+    pa = require("pyarrow", "formats", "Reading Parquet")
     if spatial := [c.name for c in file.schema if str(c.logical_type).startswith(("Geometry", "Geography"))]:
         notify(f"The column {spatial[0]!r} is read as plain WKB: a labels file will not mark it as geometry.")
     # pandas cannot work with views.

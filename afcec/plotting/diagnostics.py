@@ -41,10 +41,6 @@ def plot_residuals(
     y, groups, labels, sigma, trials, limits : optional
         For a `RegressionMixture`, as in its fit.
     ax : matplotlib Axes, optional
-
-    Returns
-    -------
-    matplotlib Axes
     """
     scene = Scene.of(model, X, y, groups, labels, sigma=sigma, trials=trials, limits=limits)
     k = len(scene.components)
@@ -79,10 +75,6 @@ def plot_history(model: Any, *, ax: Any = None) -> Any:
     ----------
     model : fitted estimator
     ax : matplotlib Axes, optional
-
-    Returns
-    -------
-    matplotlib Axes
     """
     history = model.cost_history_
     ax = new_axes(size=(6, 3.6)) if ax is None else ax

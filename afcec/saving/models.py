@@ -66,10 +66,6 @@ def save(model: Any, path: str | os.PathLike[str], *, include_data: bool = False
 def load(path: str | os.PathLike[str]) -> Any:
     """Read a model that `save` wrote. Nothing in the file is unpickled or evaluated.
 
-    Parameters
-    ----------
-    path : path
-
     Returns
     -------
     The fitted estimator.
@@ -108,16 +104,12 @@ def _describe(model: Any, include_data: bool) -> dict[str, Any]:
         fitted.pop("labels_", None)
     if sum(map(len, (fitted.get("group_columns_") or {}).values())) > MAX_GROUP_CELLS:
         fitted["group_columns_"] = None
-    return {
-        "estimator": type(model).__name__,
-        **{
-            part: {
-                name: _describe(v, include_data) if hasattr(v, "get_params") else encode(v, makers)
-                for name, v in values.items()
-            }
-            for part, values in (("parameters", settings), ("fitted", fitted))
-        },
-    }
+
+    def encoded(values: dict[str, Any]) -> dict[str, Any]:
+        nested = {name: _describe(v, include_data) for name, v in values.items() if hasattr(v, "get_params")}
+        return {name: nested.get(name) or encode(value, makers) for name, value in values.items()}
+
+    return {"estimator": type(model).__name__, "parameters": encoded(settings), "fitted": encoded(fitted)}
 
 
 def _parse(text: bytes, where: str) -> Any:
@@ -159,19 +151,16 @@ def _depth(text: bytes) -> int:
 
 
 def _build(document: dict[str, Any]) -> Any:
-    settings, fitted = (
-        {
-            name: _build(v) if isinstance(v, dict) and "estimator" in v else decode(v)
-            for name, v in document[part].items()
-        }
-        for part in ("parameters", "fitted")
-    )
+    def decoded(value: Any) -> Any:
+        return _build(value) if isinstance(value, dict) and "estimator" in value else decode(value)
+
+    settings = {name: decoded(value) for name, value in document["parameters"].items()}
     migrate_settings(document["estimator"], settings)
     model = _ESTIMATORS[document["estimator"]](**settings)
-    for name, value in fitted.items():
+    for name, value in document["fitted"].items():
         if not _ATTRIBUTE.fullmatch(name) or hasattr(type(model), name):
             raise KeyError(name)
-        setattr(model, name, value)
+        setattr(model, name, decoded(value))
     return model
 
 

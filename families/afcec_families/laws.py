@@ -167,10 +167,8 @@ class Skewed(ErrorLaw):
 
     def quantile(self, probability: Array, mean: Array, df: Array, skew: Array, **sizes: Array) -> Array:
         lower, upper = _widths(skew)
-        below, above = (
-            lower * stdtrit(df, probability / lower),
-            -upper * stdtrit(df, (1 - probability) / upper),
-        )
+        below = lower * stdtrit(df, probability / lower)
+        above = -upper * stdtrit(df, (1 - probability) / upper)
         from_mode = np.where(probability < lower / 2, below, above)
         return mean + self.deviation(mean, **sizes) * (from_mode - _mean_size(df) * (upper - lower))  # type: ignore[no-any-return]
 

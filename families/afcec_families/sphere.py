@@ -83,10 +83,8 @@ class Shell(Density):
     def sample(self, n_samples: int, rng: np.random.Generator) -> Array:
         d, steps = len(self.centre), np.linspace(0, 1, 4000)
         low, high = self._radial_range
-        distances, angles = (
-            low + (high - low) * steps,
-            min(self.opening + _TAIL * self.taper, math.pi) * steps,
-        )
+        distances = low + (high - low) * steps
+        angles = min(self.opening + _TAIL * self.taper, math.pi) * steps
         beyond = np.maximum(angles - self.opening, 0) / self.taper
         distance = _draw(distances, self._radial_density(distances), n_samples, rng)
         angle = _draw(angles, np.exp(-0.5 * beyond**2) * np.sin(angles) ** (d - 2), n_samples, rng)

@@ -37,7 +37,7 @@ def test_a_component_reads_columns_by_name_even_once_loaded(family, tmp_path):
 
 
 def test_a_curve_reads_names_and_dates():
-    X = pd.DataFrame({"day": DAYS, "dose": rng().normal(size=100)})
+    X = pd.DataFrame({"day": DAYS, "dose": np.arange(100) % 7})
     (curve,) = RegressionMixture(1, errors="gaussian").fit(X, rng().normal(2 * X.index, 0.1)).components_
     for method in curve.band, curve.prediction_interval, lambda X: [curve.function(X)]:
         np.testing.assert_allclose(np.mean(method(X[["dose", "day"]]), axis=0), 2 * X.index, atol=0.1)

@@ -75,9 +75,9 @@ def test_only_the_final_clusters_are_warned_of():
 def scanned_gable(seed):
     """Its scan lines are far thinner than they are apart."""
     rng = np.random.default_rng(seed)
-    x = rng.normal(np.linspace(0, 12, 25).repeat(60), 0.01)
+    x = rng.normal(np.linspace(0, 12, 25).repeat(50), 0.03)
     y = rng.uniform(-5, 5, len(x))
-    return np.c_[x, y, rng.normal(-0.7 * np.abs(y), 0.03)], y > 0
+    return np.c_[x + 0.3 * y, y, rng.normal(-0.5 * np.abs(y), 0.03)], y > 0
 
 
 def test_the_lines_of_a_scan_do_not_hide_its_faces():

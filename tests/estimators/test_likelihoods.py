@@ -93,7 +93,7 @@ def test_a_student_fit_with_sigma_is_the_likeliest():
 @pytest.mark.parametrize("n_outliers", [0, 30])
 def test_noise_among_successes_takes_only_the_outliers(n_outliers):
     x, trials = rng().uniform(-2, 2, 300), rng().integers(30, 60, 300)
-    y = rng().binomial(trials, 1 / (1 + np.exp(-2 * x)))
+    y = np.random.default_rng(2).binomial(trials, 1 / (1 + np.exp(-2 * x)))
     y[:n_outliers] = np.random.default_rng(1).integers(trials[:n_outliers] + 1)
     model = RegressionMixture(formula="1/(1 + exp(-(a + b*x)))", noise=True, random_state=0)
     assert model.fit(x, y, trials=trials).n_clusters_ == 1

@@ -268,6 +268,7 @@ def test_a_parquet_column_of_views_passes_through(tmp_path):
     assert pq.read_table(tmp_path / "out.parquet")["site"].to_pylist() == names
 
 
+@pytest.mark.filterwarnings("default::afcec.io.options.ReadingNotice")
 def test_the_loss_of_a_native_geometry_type_is_noticed(tmp_path):
     class Wkb(pa.ExtensionType):
         def __arrow_ext_serialize__(self):

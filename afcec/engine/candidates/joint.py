@@ -277,10 +277,8 @@ class _JointFitter(Fitter):
         """The Gauss-Newton step in each curve's numbers, after which the shared parameters are equal."""
         from scipy.linalg import block_diag
 
-        information, score = (
-            block_diag(*(e.information for e in equations)),
-            np.concatenate([e.score for e in equations]),
-        )
+        information = block_diag(*(e.information for e in equations))
+        score = np.concatenate([e.score for e in equations])
         step, free = np.zeros(len(score)), np.eye(len(score))
         if self._shared and len(curves) > 1:
             functions = [curve.functions[0] for curve in curves]
@@ -340,10 +338,8 @@ class _JointFitter(Fitter):
             weights = np.concatenate([np.tile(curve.weights, n_copies // len(team)) for curve in team])
             observed = self.observed.take(np.tile(np.arange(len(self.X)), n_copies))
             is_near = np.abs(observed.y[0] - values) < 1e50 * self.errors.least[0]
-            values, weights = (
-                np.where(is_near, values, observed.y[0]),
-                weights * is_near * len(team) / n_copies,
-            )
+            values = np.where(is_near, values, observed.y[0])
+            weights = weights * is_near * len(team) / n_copies
             scatter = self.errors.refit(team[0].scatter[None], observed, values[None, None], weights[None])[0]
             scatters += [scatter] * len(team)
         return scatters

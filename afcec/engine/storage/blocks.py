@@ -83,10 +83,8 @@ class BlockPartition(SummedPartition):
             (cluster,) = fit_clusters(problem, [Task(members, [index], {})])
             if cluster and problem.candidates[index].stands_across(cluster.fit.component):
                 index = along_its_points(problem, members, cluster, problem.choices(slot)).candidate
-            chosen[slot], layouts[slot] = (
-                problem.candidates[index],
-                problem.candidates[index].adapted_layout(own),
-            )
+            chosen[slot] = problem.candidates[index]
+            layouts[slot] = problem.candidates[index].adapted_layout(own)
         totals = self._source.total(partial(self._rule.moments, layouts), _pool_each)
         fits = dict(enumerate(problem.empty_backgrounds()))
         for (slot, candidate), moments in zip(chosen.items(), totals, strict=True):

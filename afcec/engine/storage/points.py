@@ -189,7 +189,8 @@ class PointPartition(LabelledPartition):
             sizes = np.array([fit.size for fit in self._fits()])
         else:
             sizes = self._group_counts[list(self._clusters)]
-        return sizes / sizes.sum()  # type: ignore[no-any-return]
+        # An empty background may be all that is left, until it takes the points.
+        return sizes / sizes.sum() if sizes.any() else np.ones(len(sizes))
 
     def mixture(self) -> Mixture:
         candidates, clusters = self.problem.candidates, self._clusters.values()

@@ -148,10 +148,8 @@ def on_sigma(curves: Sequence[RegressionComponent], X: Array, labels: Indices) -
         if not curve._law.is_absolute or not curve._law.law.is_least_squares:
             return
         is_exact = curve._split(own)[1].is_exact
-        squares, freedom = (
-            np.sum(curve._standardised(own[is_exact]) ** 2),
-            is_exact.sum() - curve.n_parameters,
-        )
+        squares = np.sum(curve._standardised(own[is_exact]) ** 2)
+        freedom = is_exact.sum() - curve.n_parameters
         freedom -= curve._fitted_effects(own)
         ratio = math.sqrt(squares / max(freedom, 1))
         if abs(chdtr(freedom, squares) - 0.5) > 0.5 - _RARE and abs(ratio - 1) > _TOLERATED_SIGMA:
@@ -167,10 +165,8 @@ def _shows_only_rounding(curve: RegressionComponent, X: Array, rounding: Array) 
     """Rounding leaves patterns of its own."""
     if curve._law.law.is_discrete or curve._law.is_absolute:
         return False
-    residuals, least = (
-        curve.residuals(X),
-        np.maximum(curve._law.least**2, rounding[list(curve.dependent_axes)]),
-    )
+    residuals = curve.residuals(X)
+    least = np.maximum(curve._law.least**2, rounding[list(curve.dependent_axes)])
     return bool((residuals.var(axis=0) < 1.25 * least).any())
 
 

@@ -184,10 +184,6 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
             Then y counts the successes in so many trials, and a curve is the probability of success.
         limits : (low, high), optional
             In place of the estimator's own. If either is an array with a limit for each row, besides them.
-
-        Returns
-        -------
-        self
         """
         self.__dict__.pop("components_", None)
         by_row, limits = (limits, None) if recorded.vary_by_row(limits) else (None, limits)
@@ -249,7 +245,9 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         self.y_ndim_ = min(getattr(y, "ndim", None) or np.asarray(y).ndim, 2)
         own = getattr(self, "feature_names_in_", ["x"] if q == 1 else [f"x{i}" for i in range(1, q + 1)])
         self.column_names_ = (*own, *inputs.response_names(y, r, formula.response_of(text)))
-        if units := units_in(y.to_frame(self.column_names_[-1]) if hasattr(y, "iloc") and y.ndim == 1 else y):
+        if units := units_in(
+            y.to_frame(self.column_names_[-1]) if self.y_ndim_ == 1 and hasattr(y, "loc") else y
+        ):
             self.time_units_ = self._time_units | units
         return U, responses
 

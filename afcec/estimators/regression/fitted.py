@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 import attrs
 import numpy as np
@@ -22,6 +22,14 @@ from afcec.estimators.regression import inputs, ties
 from afcec.estimators.regression.memberships import Memberships
 from afcec.estimators.regression.recorded import Responses
 from afcec.estimators.regression.results import RegressionResults
+
+
+class Known(TypedDict, total=False):
+    """How some responses were recorded, as `fit` takes it."""
+
+    sigma: ArrayLike | None
+    trials: ArrayLike | None
+    limits: tuple[Any, Any] | None
 
 
 class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc]
@@ -44,15 +52,7 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         check_is_fitted(self, "components_")
         return inputs.explanatory(self, X, reset=False)
 
-    def _table(
-        self,
-        X: Any,
-        y: Any = None,
-        sigma: Any = None,
-        trials: Any = None,
-        limits: Any = None,
-        groups: Any = None,
-    ) -> Any:
+    def _table(self, X: Any, y: Any = None, *, groups: Any = None, **known: Unpack[Known]) -> Any:
         """Without y, X holds the responses too: by their names, or as its last columns."""
         check_is_fitted(self, "components_")
         X, y = as_pandas(X), as_pandas(y)
@@ -65,12 +65,13 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
             raise ValueError(
                 f"A point's cluster depends on its response, so pass y too ({', '.join(names)})."
             )
-        responses = Responses.read(y[names] if set(names) <= set(getattr(y, "columns", ())) else y, limits)
+        y = y[names] if set(names) <= set(getattr(y, "columns", ())) else y
+        responses = Responses.read(y, known.get("limits"))
         if (r := responses.y.shape[1]) != len(names):
             raise ValueError(f"y must have {len(names)} column(s), as in the fit; it has {r}.")
         if responses.sides is not None and not all(curve._law.can_censor for curve in self.components_):
             raise ValueError(f"This model's {self.errors_} errors cannot take censored rows.")
-        columns = responses.columns(self._recording, sigma, trials, groups)
+        columns = responses.columns(self._recording, known.get("sigma"), known.get("trials"), groups)
         return inputs.side_by_side(self._explanatory(X), columns)
 
     def _shaped(self, responses: Any) -> Any:
@@ -105,14 +106,7 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         return flat if self.y_ndim_ == 1 else flat.reshape(flat.shape[0], self.n_clusters_, -1)  # type: ignore[no-any-return]
 
     def predict_cluster(
-        self,
-        X: ArrayLike,
-        y: ArrayLike,
-        groups: ArrayLike | None = None,
-        *,
-        sigma: ArrayLike | None = None,
-        trials: ArrayLike | None = None,
-        limits: tuple[Any, Any] | None = None,
+        self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None, **known: Unpack[Known]
     ) -> Indices:
         """Give each point to its likeliest curve.
 
@@ -126,7 +120,7 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         ndarray of shape (n_samples,)
             Background noise is -1.
         """
-        return self._labels(self._table(X, y, sigma, trials, limits, groups), groups)
+        return self._labels(self._table(X, y, groups=groups, **known), groups)
 
     def _labels(self, rows: Any, groups: Any) -> Indices:
         if groups is None:
@@ -147,14 +141,7 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         return likeliest if given.classes is None else np.where(given.classes < 0, likeliest, given.classes)
 
     def fitted_values(
-        self,
-        X: ArrayLike,
-        y: ArrayLike,
-        groups: ArrayLike | None = None,
-        *,
-        sigma: ArrayLike | None = None,
-        trials: ArrayLike | None = None,
-        limits: tuple[Any, Any] | None = None,
+        self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None, **known: Unpack[Known]
     ) -> Array:
         """Compute the value of each point's likeliest curve, with its group's own parameters.
 
@@ -168,7 +155,7 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         ndarray of shape (n_samples,) or (n_samples, n_responses)
             NaN for background noise.
         """
-        rows = self._table(X, y, sigma, trials, limits, groups)
+        rows = self._table(X, y, groups=groups, **known)
         return self._shaped(self._fitted_values(rows, self._labels(rows, groups)))  # type: ignore[no-any-return]
 
     def _fitted_values(self, rows: Any, labels: Indices) -> Array:
@@ -180,14 +167,7 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         return values
 
     def responsibilities(
-        self,
-        X: ArrayLike,
-        y: ArrayLike,
-        groups: ArrayLike | None = None,
-        *,
-        sigma: ArrayLike | None = None,
-        trials: ArrayLike | None = None,
-        limits: tuple[Any, Any] | None = None,
+        self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None, **known: Unpack[Known]
     ) -> Array:
         """Compute the probability of each curve for each point.
 
@@ -201,20 +181,12 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         ndarray of shape (n_samples, n_clusters_)
             With background noise there is one more column, the last.
         """
-        rows = self._table(X, y, sigma, trials, limits, groups)
+        rows = self._table(X, y, groups=groups, **known)
         if groups is None:
             return self._by_blocks(noise.probabilities, rows)  # type: ignore[no-any-return]
         return np.roll(self._by_groups(rows, groups).T, -self._mixture.n_background, axis=1)
 
-    def score_samples(
-        self,
-        X: ArrayLike,
-        y: ArrayLike,
-        *,
-        sigma: ArrayLike | None = None,
-        trials: ArrayLike | None = None,
-        limits: tuple[Any, Any] | None = None,
-    ) -> Array:
+    def score_samples(self, X: ArrayLike, y: ArrayLike, **known: Unpack[Known]) -> Array:
         """Compute the log-density of each response, given its row of X.
 
         Parameters
@@ -226,7 +198,7 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         -------
         ndarray of shape (n_samples,)
         """
-        return self._by_blocks(log_density, self._table(X, y, sigma, trials, limits))  # type: ignore[no-any-return]
+        return self._by_blocks(log_density, self._table(X, y, **known))  # type: ignore[no-any-return]
 
     def score(
         self,
@@ -252,7 +224,8 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         float
             Higher is better.
         """
-        log_likelihood, n = self._likelihood(X, y, sample_weight, groups, labels, sigma, trials, limits)
+        known = Known(sigma=sigma, trials=trials, limits=limits)  # Named above, for scikit-learn's routing.
+        log_likelihood, n = self._likelihood(X, y, sample_weight, groups, labels, **known)
         return log_likelihood / n
 
     def bic(
@@ -263,9 +236,7 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         groups: ArrayLike | None = None,
         *,
         labels: ArrayLike | None = None,
-        sigma: ArrayLike | None = None,
-        trials: ArrayLike | None = None,
-        limits: tuple[Any, Any] | None = None,
+        **known: Unpack[Known],
     ) -> float:
         """Compute the Bayesian information criterion. Lower is better.
 
@@ -273,12 +244,8 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         ----------
         X, y, sample_weight, groups, labels, sigma, trials, limits
             As for `fit`.
-
-        Returns
-        -------
-        float
         """
-        log_likelihood, n = self._likelihood(X, y, sample_weight, groups, labels, sigma, trials, limits)
+        log_likelihood, n = self._likelihood(X, y, sample_weight, groups, labels, **known)
         return -2 * log_likelihood + self.n_parameters_ * math.log(n)
 
     def aic(
@@ -289,9 +256,7 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         groups: ArrayLike | None = None,
         *,
         labels: ArrayLike | None = None,
-        sigma: ArrayLike | None = None,
-        trials: ArrayLike | None = None,
-        limits: tuple[Any, Any] | None = None,
+        **known: Unpack[Known],
     ) -> float:
         """Compute Akaike's information criterion. Lower is better.
 
@@ -299,12 +264,8 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         ----------
         X, y, sample_weight, groups, labels, sigma, trials, limits
             As for `fit`.
-
-        Returns
-        -------
-        float
         """
-        log_likelihood, _ = self._likelihood(X, y, sample_weight, groups, labels, sigma, trials, limits)
+        log_likelihood, _ = self._likelihood(X, y, sample_weight, groups, labels, **known)
         return -2 * log_likelihood + 2 * self.n_parameters_
 
     @property
@@ -313,11 +274,10 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         return partial(ties.were_fitted, functions=functions, q=q, r=len(self._columns) - q, ties=self.ties_)
 
     def _likelihood(
-        self, X: Any, y: Any, sample_weight: Any, groups: Any, labels: Any, *known: Any
+        self, X: Any, y: Any, sample_weight: Any, groups: Any, labels: Any, **known: Any
     ) -> tuple[float, float]:
         """The log-likelihood as the fit measured it, and the weight of the rows that count."""
-        sigma, trials, limits = known
-        rows, mixture = self._table(X, y, sigma, trials, limits, groups), self._mixture
+        rows, mixture = self._table(X, y, groups=groups, **known), self._mixture
         if groups is None and labels is None:
             return self._log_likelihood(rows, sample_weight)
         rows = inputs.loaded(rows)

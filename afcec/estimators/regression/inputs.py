@@ -47,13 +47,9 @@ def explanatory(estimator: Any, X: Any, *, reset: bool) -> Any:
 
 def response_names(y: Any, count: int, left: str | None) -> tuple[str, ...]:
     """The user's names for the responses, or else the formula's, or y."""
-    given = (
-        list(y.columns)
-        if hasattr(y, "columns")
-        else [getattr(y, "name", None) if hasattr(y, "index") else None]
-    )
+    given = [y.name] if hasattr(y, "to_frame") and y.ndim == 1 else list(getattr(y, "columns", ()))
     if len(given) == count and all(isinstance(name, str) for name in given):
-        return tuple(given)  # type: ignore[arg-type]
+        return tuple(given)
     return (left or "y",) if count == 1 else tuple(f"y{i}" for i in range(1, count + 1))
 
 
@@ -63,7 +59,7 @@ def responses(y: Any) -> Any:
         raise ValueError(
             "RegressionMixture requires y to be passed, but the target y is None. Call fit(X, y)."
         )
-    if is_category(y) or any(is_category(y[name]) for name in getattr(y, "columns", ())):
+    if "category" in map(str, np.ravel(getattr(y, "dtypes", ()))):
         raise ValueError("y must be numeric, but it holds categories. Convert them to numbers.")
     y = as_numbers(y if hasattr(y, "ndim") else np.asarray(y), "y")
     if is_lazy(y) or large.is_large(as_columns(y)):

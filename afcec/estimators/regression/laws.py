@@ -70,13 +70,10 @@ def rivals(errors: Any, y: Array, least: Array, recording: Recording, piled: Rec
         )
     nests = _fitting_nests(observed, recording)
     if not given:
-        return Rivals(
-            [
-                [with_recording(law, recording if law.is_discrete else piled) for law in nest]
-                for nest in nests
-            ],
-            [],
-        )
+        as_errors = [
+            [with_recording(e, recording if e.is_discrete else piled) for e in nest] for nest in nests
+        ]
+        return Rivals(as_errors, [])
     widest = next((nest for nest in nests if given[0] in nest), nests[0])[-1]
     return Rivals(
         [[with_recording(law)] for law in given], [] if widest in given else [with_recording(widest)]

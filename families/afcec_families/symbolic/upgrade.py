@@ -46,10 +46,8 @@ def upgraded_function(
     shape, linear = (np.array([values[p] for p in group]) for group in (formula.shape, formula.linear))
 
     # The intercept of a linear family stands in for an offset that is a number.
-    intercept, offset = (
-        float(function.intercept),
-        float(formula.parts[0]) if formula.parts[0].is_number else 0,
-    )
+    intercept = float(function.intercept)
+    offset = float(formula.parts[0]) if formula.parts[0].is_number else 0
     intercept -= offset * (was_linear == formula.parameters)
     intercept += offset * (not formula.shape and function.family.has_intercept)
     if not function.family.has_intercept:
