@@ -6,7 +6,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 # Pages of the site that begin with a file from the top of the checkout.
-OPENINGS = {"index": "README.md", "contributing": "CONTRIBUTING.md"}
+OPENINGS = {"index": "README.md", "contributing": "CONTRIBUTING.md", "changelog": "CHANGELOG.md"}
 
 project = html_title = "afcec"
 release = version_of("afcec")

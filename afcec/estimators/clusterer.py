@@ -11,6 +11,7 @@ from sklearn.base import ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
 from afcec._arrays import Array, Indices
+from afcec._frames import as_pandas
 from afcec.estimators import large, noise, parameters
 from afcec.estimators.base import FittedMixture, log_density
 from afcec.estimators.inputs import check_points
@@ -30,9 +31,10 @@ class MixtureEstimator(ClusterMixin, FittedMixture):  # type: ignore[misc]
 
     def _table(self, X: Any) -> Any:
         check_is_fitted(self, "n_clusters_")
-        return (
-            large.as_array(self, X, reset=False) if large.is_large(X) else check_points(self, X, reset=False)
-        )
+        X, names = as_pandas(X), list(getattr(self, "feature_names_in_", ()))
+        if names and set(names) == set(getattr(X, "columns", ())):
+            X = X[names]
+        return (large.as_array if large.is_large(X) else check_points)(self, X, reset=False)
 
     def predict(self, X: ArrayLike) -> Indices:
         """Give each point to its likeliest cluster.

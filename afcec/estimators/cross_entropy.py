@@ -157,7 +157,7 @@ class CrossEntropyEstimator(MixtureEstimator, EngineEstimator):
             On the same scale in every batch.
         """
         mixture = self._mixture if hasattr(self, "components_") else None
-        points = check_points(self, X, reset=mixture is None)
+        points = check_points(self, X, reset=True) if mixture is None else np.asarray(self._table(X), float)
         batch = Training.in_memory(
             points, check_weights(sample_weight, len(points), rescale=False), self._min_size
         )

@@ -28,6 +28,7 @@ def estimates(model):
 def test_a_component_reads_columns_by_name_even_once_loaded(family, tmp_path):
     ring = pd.DataFrame(arc(rng(), [5, 0], 1), columns=["u", "v"])
     model = AfCEC(1, family=family, random_state=0).fit(ring)
+    assert model.score(ring[["v", "u"]]) == model.score(ring)
     afcec.save(model, tmp_path / "m.json")
     for shape in model.components_[0], afcec.load(tmp_path / "m.json").components_[0]:
         for method in shape.log_density, shape.residuals:

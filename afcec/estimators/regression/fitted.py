@@ -52,7 +52,16 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         check_is_fitted(self, "components_")
         return inputs.explanatory(self, X, reset=False)
 
-    def _table(self, X: Any, y: Any = None, *, groups: Any = None, **known: Unpack[Known]) -> Any:
+    def _table(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        groups: Any = None,
+        sigma: Any = None,
+        trials: Any = None,
+        limits: Any = None,
+    ) -> Any:
         """Without y, X holds the responses too: by their names, or as its last columns."""
         check_is_fitted(self, "components_")
         X, y = as_pandas(X), as_pandas(y)
@@ -66,12 +75,12 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
                 f"A point's cluster depends on its response, so pass y too ({', '.join(names)})."
             )
         y = y[names] if set(names) <= set(getattr(y, "columns", ())) else y
-        responses = Responses.read(y, known.get("limits"))
+        responses = Responses.read(y, limits)
         if (r := responses.y.shape[1]) != len(names):
             raise ValueError(f"y must have {len(names)} column(s), as in the fit; it has {r}.")
         if responses.sides is not None and not all(curve._law.can_censor for curve in self.components_):
             raise ValueError(f"This model's {self.errors_} errors cannot take censored rows.")
-        columns = responses.columns(self._recording, known.get("sigma"), known.get("trials"), groups)
+        columns = responses.columns(self._recording, sigma, trials, groups)
         return inputs.side_by_side(self._explanatory(X), columns)
 
     def _shaped(self, responses: Any) -> Any:
