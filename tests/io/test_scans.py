@@ -268,7 +268,6 @@ def test_a_parquet_column_of_views_passes_through(tmp_path):
     assert pq.read_table(tmp_path / "out.parquet")["site"].to_pylist() == names
 
 
-@pytest.mark.filterwarnings("default::afcec.io.options.ReadingNotice")
 def test_the_loss_of_a_native_geometry_type_is_noticed(tmp_path):
     class Wkb(pa.ExtensionType):
         def __arrow_ext_serialize__(self):
@@ -279,9 +278,8 @@ def test_the_loss_of_a_native_geometry_type_is_noticed(tmp_path):
     points = pa.array([struct.pack("<bIdd", 1, 1, x, y) for x, y, _ in XYZ])
     table = pa.table(AXES | {"shape": Wkb(pa.binary(), "geoarrow.wkb").wrap_array(points)})
     pq.write_table(table, tmp_path / "in.parquet", store_schema=False)
-    assert (
-        "'shape' is read as plain WKB" in labelled(tmp_path / "in.parquet", tmp_path / "out.parquet").stderr
-    )
+    with pytest.warns(UserWarning, match="'shape' is read as plain WKB"):
+        read_points(tmp_path / "in.parquet", list("xyz"))
 
 
 def test_hives_null_folder_is_a_missing_value(tmp_path):
