@@ -2,6 +2,8 @@
 from . import datasets as datasets
 from . import plotting as plotting
 from . import testing as testing
+from ._notes import FitWarning as FitWarning
+from ._notes import Note as Note
 from .comparison import compare as compare
 from .density import Component as Component
 from .density import Density as Density
@@ -13,13 +15,10 @@ from .density import FixedRadius as FixedRadius
 from .density import GaussianComponent as GaussianComponent
 from .density import ManifoldFamily as ManifoldFamily
 from .density import ParabolicComponent as ParabolicComponent
-from .density import RegressionComponent as RegressionComponent
 from .estimators.acagmm import AcaGMM as AcaGMM
 from .estimators.afcec import AfCEC as AfCEC
 from .estimators.cec import CEC as CEC
-from .estimators.manifold_clustering import ManifoldClustering as ManifoldClustering
 from .estimators.progress import Progress as Progress
-from .estimators.regression.estimator import RegressionMixture as RegressionMixture
 from .family import FitError as FitError
 from .family import FittedFunction as FittedFunction
 from .family import FunctionFamily as FunctionFamily
@@ -28,10 +27,13 @@ from .family import solve_least_squares as solve_least_squares
 from .implicit import DistanceFamily as DistanceFamily
 from .implicit import ImplicitComponent as ImplicitComponent
 from .io.reading import read_points as read_points
+from .manifolds.estimator import ManifoldClustering as ManifoldClustering
 from .plotting import plot as plot
 from .registry import get_family as get_family
 from .registry import list_families as list_families
 from .registry import register_family as register_family
 from .registry import register_law as register_law
+from .regression.component import RegressionComponent as RegressionComponent
+from .regression.estimator import RegressionMixture as RegressionMixture
 from .saving.models import load as load
 from .saving.models import save as save

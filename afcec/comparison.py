@@ -17,7 +17,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 
 from afcec._arrays import Array
-from afcec._frames import as_pandas
+from afcec._columns import as_pandas
 from afcec.density.covariance import FREE_MODELS
 from afcec.estimators import parameters
 from afcec.estimators.acagmm import AcaGMM

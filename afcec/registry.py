@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from importlib import metadata
 from typing import Any, NamedTuple
@@ -194,9 +195,19 @@ def get_family(name: str, /, **options: Any) -> Any:
     return find(name).build(**options)
 
 
-def built_in_law(name: str) -> ErrorLaw:
-    """One of the laws that ship with afcec, whatever else has taken its name."""
-    return find(f"afcec:{name}", LAWS).build()  # type: ignore[no-any-return]
+def every_law() -> list[ErrorLaw]:
+    """Those that load, and need no options. One that is broken must not stop the others."""
+    laws = []
+    for entry in [*_installed(LAWS), *(entry for entry in _registered.values() if entry.kind == LAWS)]:
+        with suppress(ImportError, ValueError):
+            laws.append(entry.build())
+    return laws
+
+
+@cache
+def grammar() -> Any:
+    """The module that reads typed formulas."""
+    return metadata.distribution("afcec").entry_points.select(group="afcec.formulas")["grammar"].load()
 
 
 def find(name: str, kind: Kind = FAMILIES) -> Entry:

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 from sklearn.metrics import adjusted_rand_score
 
-from afcec import ManifoldClustering
+from afcec import AfCEC, ManifoldClustering
 from curve_scenes import HELD_OUT, IN_VIEW, room
 from harness import SHARED, beside, public, seconds, skipped
 from shapes import Scene
@@ -75,7 +75,7 @@ def speed() -> None:
                 lambda: [model.set_params(random_state=seed).fit(X) for X, _ in frames]
             )
 
-        ours, pieces = timed(ManifoldClustering(**CURVES)), timed(ManifoldClustering.default_pieces())
+        ours, pieces = timed(ManifoldClustering(**CURVES)), timed(AfCEC(manifold_dim="auto"))
         beside(f"{name}: curves / pieces", ours, pieces, "", 3)
 
 

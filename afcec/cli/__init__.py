@@ -9,8 +9,8 @@ from contextlib import redirect_stderr
 import typer
 
 from afcec.cli import compare, families, fit, regress, use
-from afcec.cli.notices import Unbreakable, notice
 from afcec.cli.options import with_groups
+from afcec.cli.outputs import Unbreakable, notice
 
 _COLLECTION_INTERVAL = 500_000
 

@@ -5,9 +5,8 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from afcec.cli.families import ExprOption, FamilyOption, OptionOption, build_families
-from afcec.cli.notices import compiling_notice, notice
 from afcec.cli.options import File, Quiet, Reading, Seed, option
-from afcec.cli.outputs import PICTURES, TABLES, check_outputs, write_picture
+from afcec.cli.outputs import PICTURES, TABLES, check_outputs, compiling_notice, notice, write_picture
 
 
 def compare(

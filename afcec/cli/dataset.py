@@ -19,8 +19,8 @@ import pandas as pd
 from tqdm import tqdm
 
 from afcec._arrays import Array, spread_evenly
-from afcec.cli.notices import notice
 from afcec.cli.options import Reading, as_number
+from afcec.cli.outputs import notice
 from afcec.estimators.large import needing_room
 from afcec.io.block import distinct_names
 from afcec.io.options import ReadingNotice, ReadOptions
@@ -28,6 +28,7 @@ from afcec.io.reading import Part, read_parts
 from afcec.io.scans import ENDINGS, Scan
 from afcec.io.sources import Source, contents_of
 from afcec.io.writing import ending_of, write_table
+from afcec.regression.rows import Censoring
 
 # A longer input is kept on disk, and read a second time for the labels.
 MOST_ROWS_IN_MEMORY = 500_000
@@ -89,8 +90,7 @@ class Dataset:
         known: dict[str, Any] = {role: values[rows] for role, values in self._known.items()}
         for name, sides in self._sides.items():
             if name == response:
-                limits = self.X[name].to_numpy()[rows]
-                known["limits"] = tuple(np.where(sides[rows] == side, limits, np.nan) for side in (-1, 1))
+                known["limits"] = Censoring(sides[rows])
             elif sides.any():
                 raise ValueError(
                     f"The column {name!r} has censored values such as <0.5, and only a response may. "

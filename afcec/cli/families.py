@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from afcec.cli.notices import notice
 from afcec.cli.options import option
+from afcec.cli.outputs import notice
 
 if TYPE_CHECKING:
     from afcec.family import Family
@@ -34,16 +34,15 @@ def build_families(
     columns: Sequence[str] = (),
 ) -> "list[Family]":
     """The families that --family, --expr and --option describe."""
-    from afcec import registry
+    from afcec import AfCEC, registry
 
     listed = [name.strip() for text in names or [] for name in text.split(",")]
-    wanted: list[tuple[str, dict[str, Any]]] = [
-        (name, {}) for name in listed if not (formulas and name in ("symbolic", "implicit"))
-    ]
+    # A family that takes a formula is listed only to say which kind the formulas are.
+    typed = [name for name in listed if formulas and "expr" in registry.find(name).options]
+    wanted: list[tuple[str, dict[str, Any]]] = [(name, {}) for name in listed if name not in typed]
     for formula in formulas or []:
-        is_implicit = "implicit" in listed or ("symbolic" not in listed and is_equation(formula, columns))
-        wanted.append(("implicit" if is_implicit else "symbolic", {"expr": formula}))
-    entries = [(registry.find(name), options) for name, options in wanted or [("quadratic", {})]]
+        wanted.append((min(typed or [registry.grammar().family_name(formula, columns)]), {"expr": formula}))
+    entries = [(registry.find(name), options) for name, options in wanted or [(str(AfCEC.family), {})]]
     for key, value in map(_setting, settings or []):
         # If no family lists the option, each gets it anyway: it may take any, or else will say what it takes.
         for _, options in [pair for pair in entries if key in pair[0].options] or entries:
@@ -55,7 +54,7 @@ def is_equation(formula: str, columns: Sequence[str]) -> bool:
     """Whether a formula describes a shape, and not a function."""
     from afcec import registry
 
-    return bool(registry.find("afcec:implicit").factory().is_needed(formula, columns))  # type: ignore[attr-defined]
+    return bool(registry.grammar().is_equation(formula, columns))
 
 
 def _setting(text: str) -> tuple[str, Any]:

@@ -1,13 +1,15 @@
-"""A command's results: checked before the work starts, and written whole or not at all."""
+"""What a command gives: notices, and results that are checked first, and written whole or not at all."""
 
 from __future__ import annotations
 
 import json
 import math
 import os
-from collections.abc import Collection
+import sys
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from afcec._optional import require
 from afcec.io.writing import atomic, ending_of, is_device
@@ -16,6 +18,53 @@ PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff", ".
 TABLES = (".csv", ".tsv", ".txt", ".gz", ".parquet", "")
 LABELS = (*TABLES, ".las", ".laz", ".ply")
 _WRITERS = {".parquet": ["pyarrow"], ".las": ["laspy"], ".laz": ["laspy", "lazrs"], ".ply": ["plyfile"]}
+
+
+class Unbreakable:
+    """A stream for notices and progress, whose reader may go away without stopping the work."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        """Write, if anyone is still listening."""
+        with suppress(BrokenPipeError):
+            self._stream.write(text)
+        return len(text)
+
+    def flush(self) -> None:
+        """The same."""
+        with suppress(BrokenPipeError):
+            self._stream.flush()
+
+
+def notice(message: object) -> None:
+    """Tell the user something that is not a result."""
+    text = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(message))
+    print(f"afcec: {text}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def compiling_notice() -> Iterator[None]:
+    """Explain the wait if numba starts to compile, which it does only when its cache is empty."""
+    from numba.core import event
+
+    class Once(event.Listener):  # type: ignore[misc]
+        has_spoken = False
+
+        def on_start(self, _: object) -> None:
+            if not self.has_spoken:
+                self.has_spoken = True
+                notice("Compiling the engine. This happens only once, and takes from five to twenty seconds.")
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Once()):
+        yield
 
 
 def check_outputs(

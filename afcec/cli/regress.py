@@ -9,7 +9,6 @@ from typing import Annotated, Any
 
 import typer
 
-from afcec.cli.notices import notice
 from afcec.cli.options import (
     File,
     Groups,
@@ -23,7 +22,7 @@ from afcec.cli.options import (
     Seed,
     option,
 )
-from afcec.cli.outputs import LABELS, PICTURES, TABLES, check_outputs, print_model, write_picture
+from afcec.cli.outputs import LABELS, PICTURES, TABLES, check_outputs, notice, print_model, write_picture
 from afcec.cli.settings import RegressSettings
 
 _TRY_WIDE = "If each column after the first holds one group's responses, pass --wide."
@@ -87,8 +86,8 @@ def regress(
     )
     import afcec
     from afcec.cli.dataset import Dataset
-    from afcec.estimators.regression.formula import columns_in, response_of
     from afcec.io.writing import write_table
+    from afcec.regression.families import columns_in, response_of
 
     estimator = afcec.RegressionMixture(
         formula=formula, random_state=seed, verbose=not quiet, **settings.arguments()
@@ -114,16 +113,15 @@ def regress(
         return (X, y) if data.has_names else (X.to_numpy(), y.to_numpy())
 
     (X, y), recorded = split(data.X), data.known(response)
-    with warnings.catch_warnings(record=True) as raised:
+    with warnings.catch_warnings():
+        if not as_json:  # The summary ends with them.
+            warnings.simplefilter("ignore", afcec.FitWarning)
         estimator.fit(X, y, data.weights, data.groups, labels=data.labels, **recorded)
-    for message in dict.fromkeys(str(warning.message) for warning in raised):
-        if as_json or message not in estimator.notes_:  # The summary ends with those.
-            notice(message)
     bic = estimator.bic(X, y, data.weights, data.groups, labels=data.labels, **recorded) if as_json else None
     if model:
         afcec.save(estimator, model, include_data=include_data)
     if labels:
-        rows = estimator._table(X, y, groups=data.groups, **recorded) if estimator.varying_ else None
+        rows = estimator._read(X, y, groups=data.groups, **recorded)
         data.write(labels, **estimator._added_columns(rows, estimator.labels_))
     if parameters:
         write_table(parameters, [estimator.parameters_])
@@ -147,7 +145,7 @@ def _clusters_of(groups: Any, labels: Any) -> dict[str, int]:
 
 def _wide_roles(formula: str, data: Any) -> tuple[list[str], str]:
     """The explanatory column and the response of a wide table that has been stacked."""
-    from afcec.estimators.regression.formula import columns_in
+    from afcec.regression.families import columns_in
 
     first, response = data.names
     sizes = Counter(data.groups)
@@ -163,7 +161,7 @@ def _wide_roles(formula: str, data: Any) -> tuple[list[str], str]:
 
 def _named_by(formula: str, columns: Sequence[str]) -> list[str] | None:
     """The columns of a formula that names them all, the response last."""
-    from afcec.estimators.regression.formula import columns_in, response_of
+    from afcec.regression.families import columns_in, response_of
 
     used, response = columns_in(formula, columns), response_of(formula, columns)
     if response and response in columns:
@@ -182,7 +180,7 @@ def _unknown_response(name: str | None, columns: Sequence[str]) -> ValueError:
 
 def _roles(formula: str, columns: list[str], has_names: bool, *, is_chosen: bool) -> tuple[list[str], str]:
     """The explanatory columns and the response, among those that were read."""
-    from afcec.estimators.regression.formula import columns_in, response_of
+    from afcec.regression.families import columns_in, response_of
 
     used, left = (columns_in(formula, columns), response_of(formula, columns)) if has_names else ([], None)
     spare, listing = [name for name in columns if name not in used], ", ".join(map(repr, columns[:20]))

@@ -126,7 +126,7 @@ class FitSettings(SharedSettings):
         if kind is not afcec.AfCEC:
             raise ValueError(f"--{flags[0]} needs --estimator afcec.")
         count = given.pop("n_clusters", None)
-        pieces = afcec.ManifoldClustering.default_pieces().set_params(**given)
+        pieces = afcec.AfCEC(manifold_dim="auto").set_params(**given)
         return afcec.ManifoldClustering(
             count,
             join="curves" if self.curves else "shapes",

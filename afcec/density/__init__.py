@@ -14,7 +14,6 @@ from afcec.density.law import ErrorLaw
 from afcec.density.manifold import ManifoldFamily
 from afcec.density.mixture import Mixture
 from afcec.density.parabola import ParabolicComponent
-from afcec.density.regression import RegressionComponent
 
 __all__ = [
     "Component",
@@ -29,5 +28,4 @@ __all__ = [
     "ManifoldFamily",
     "Mixture",
     "ParabolicComponent",
-    "RegressionComponent",
 ]

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from afcec._arrays import Array
 from afcec._columns import as_rows
+from afcec.family.base import implements
 
 
 class Density(ABC):
@@ -128,17 +129,12 @@ class MappedNormal(Density):
         return self.from_standard(rng.standard_normal((n_samples, len(self.feature_names))))
 
 
-def offers(density: Density, hook: str) -> bool:
-    """Whether a density defines one of the optional methods."""
-    return getattr(type(density), hook) is not getattr(Density, hook)
-
-
 def across(density: Density, X: Array) -> Array:
     """How far points lie across a cluster, (n, r). Without residuals, the fall of its density says so."""
     if isinstance(density, MappedNormal):
         return density.to_standard(X)[:, density.manifold_dim :]
     with np.errstate(all="ignore"):
-        if offers(density, "residuals"):
+        if implements(density, "residuals"):
             return np.reshape(density.residuals(X), (len(X), -1))
         log_density = density.log_density(X)
         return np.sqrt(np.fmax.reduce(log_density, initial=-np.inf) - log_density)[:, None]  # type: ignore[no-any-return]

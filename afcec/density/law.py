@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -51,6 +51,8 @@ class ErrorLaw(Plugin):
     is_least_squares: ClassVar[bool] = False
     #: The responses that `admits` accepts, in words.
     support: ClassVar[str] = "numbers"
+    #: The classes of the laws that are special cases of this one. They are tried only where it does well.
+    special_cases: ClassVar[Sequence[type[ErrorLaw]]] = ()
 
     @abstractmethod
     def log_density(self, y: Array, mean: Array, *args: Any, **parameters: Any) -> Array:
@@ -77,6 +79,23 @@ class ErrorLaw(Plugin):
     def admits(self, y: Array) -> Mask:
         """Which responses the law can give. By default, all."""
         return np.ones(np.shape(y), bool)
+
+    def auto_rank(self, y: Array, known: Collection[str]) -> float | None:
+        """Where it stands among the laws that compete under ``errors="auto"``. By default it stays out.
+
+        Parameters
+        ----------
+        y : ndarray of shape (n_responses, n)
+            Responses that it `admits`.
+        known : collection of str
+            Those of "sigma", "trials" and "censored" that apply to them, and that it can take.
+
+        Returns
+        -------
+        float or None
+            The search starts from the lowest. The normal law has 0, and the others that ship are below 10.
+        """
+        return None
 
     def deviation(self, mean: Array, *args: Any, **parameters: Any) -> Array:
         """The typical size of an error. A law with neither scales nor shares must write it.
@@ -208,8 +227,3 @@ def inverse_cdf(probability: Any, grid: Array, masses: Array, is_discrete: bool 
     if is_discrete:
         return grid[totals[:-1].searchsorted(wanted)]
     return np.interp(wanted, totals - masses / 2, grid)
-
-
-def writes(law: ErrorLaw, hook: str) -> bool:
-    """Whether a law defines one of the optional methods."""
-    return getattr(type(law), hook) is not getattr(ErrorLaw, hook)

@@ -12,6 +12,7 @@ import numpy as np
 from afcec._arrays import Array
 from afcec.density.base import Density
 from afcec.family import Family
+from afcec.family.base import implements
 
 
 class ManifoldFamily(Family):
@@ -179,6 +180,11 @@ class ManifoldFamily(Family):
             Sentences for the estimator's `notes_`.
         """
         return ()
+
+    @property
+    def _is_rough(self) -> bool:
+        """Whether the search's fits are quicker and less careful than the last."""
+        return implements(self, "final_fit")
 
 
 def require_sound(family: ManifoldFamily, density: Any, X: Array) -> None:

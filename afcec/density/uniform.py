@@ -8,10 +8,6 @@ from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, by_value, frozen_array
 from afcec.density.base import MappedNormal
-from afcec.density.recording import Recording
-
-# The log-density of what cannot be noise. Minus infinity is for points beyond the box, which are.
-_NEVER = -1e100
 
 
 @attrs.frozen
@@ -46,24 +42,3 @@ class Uniform(MappedNormal):
         from scipy.special import ndtri
 
         return ndtri((self.as_array(X) - self.low) / (self.high - self.low))  # type: ignore[no-any-return]
-
-
-@attrs.frozen
-class UniformResponse(Uniform):
-    """Noise behind regressions. Its box is in the last named columns, whatever the others are."""
-
-    recording: Recording = attrs.Factory(Recording)
-    is_discrete: bool = False  # whether it gives each number of successes the same probability
-
-    @property
-    def log_volume(self) -> float:
-        return float(np.log1p(self.recording.typical)) if self.is_discrete else super().log_volume
-
-    def log_density(self, X: ArrayLike) -> Array:
-        r = len(self.low)
-        observed = self.recording.split(X, self.feature_names, r)[1]
-        if self.is_discrete and observed.trials is not None:
-            return -np.log1p(observed.trials)
-        log_density = Uniform(self.low, self.high, self.feature_names[-r:]).log_density(observed.y.T)
-        log_density[observed.censored] = _NEVER  # The box ends at the limits.
-        return log_density

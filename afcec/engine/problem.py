@@ -10,14 +10,11 @@ import numpy as np
 
 from afcec._arrays import Array, Indices, spread_evenly
 from afcec.engine.candidates import Candidate, Fit, Members
+from afcec.engine.candidates.policy import SAMPLE_ROWS, SearchPolicy
 from afcec.engine.workers import Workers
 
 _PILOT = 1024
 _DISTINCT_SAMPLE = 16_000
-# A problem with over twice these rows is searched on a sample of at least as many.
-SAMPLE_ROWS = 8000
-# Fewer will do for regressions, which model less, and must do for shapes that are slow to fit.
-_FEWER_SAMPLE_ROWS = 2500
 # A sample of grouped rows has at least this many groups.
 _SAMPLE_GROUPS = 400
 # A column that is this many times wider than another would hide it when points are compared by distance.
@@ -89,10 +86,11 @@ class Problem:
         """Whether a pass over the rows is costly."""
         return len(self.X) > 2 * SAMPLE_ROWS
 
-    @property
-    def sample_rows(self) -> int:
-        """The rows that a search needs."""
-        return _FEWER_SAMPLE_ROWS if self.is_conditional or self.needs_starts else SAMPLE_ROWS
+    @cached_property
+    def policy(self) -> SearchPolicy:
+        """The one that all the clusters' candidates hand over or, if they differ, the default."""
+        first, *others = (candidate.policy for candidate in self.candidates[self.n_background :])
+        return first if all(policy is first for policy in others) else Candidate.policy
 
     @cached_property
     def X_by_column(self) -> Array:
@@ -125,20 +123,10 @@ class Problem:
         return [generator for candidate in self.candidates for generator in candidate.generators]
 
     @cached_property
-    def needs_starts(self) -> bool:
-        """Whether it is slow to fit a new cluster, unless RANSAC has found its shape."""
-        return all(candidate.needs_start for candidate in self.candidates[self.n_background :])
-
-    @cached_property
     def is_flexible(self) -> bool:
         """Whether a shape has more freedom than a parabola in each column, so that two may cross often."""
         d = len(self.feature_names)
         return d > 1 and any(generator.minimal_sample_sizes[0] >= 2 * d for generator in self.generators)
-
-    @property
-    def is_conditional(self) -> bool:
-        """Whether the clusters are regressions."""
-        return self.simplest.n_responses > 0
 
     @cached_property
     def counts_clusters(self) -> bool:
@@ -191,9 +179,8 @@ class Problem:
 
     @cached_property
     def scaled_points(self) -> Array:
-        """Where the points lie, in those units and stored by column. A regression's responses do not say."""
-        places = slice(len(self.feature_names) - self.simplest.n_responses)
-        return np.divide(self.X[:, places], self.units[places], order="F")
+        """Where the points lie, in those units and stored by column."""
+        return self.policy.places(self)
 
     def sample(self, size: int, rng: np.random.Generator) -> tuple[Problem, Indices]:
         """The same problem on about `size` random rows, and those rows."""

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, Labels, log_sum
+from afcec._notes import keeps_notes, report
 from afcec.density import Mixture, ParabolicComponent
 from afcec.density.covariance import Full
 from afcec.density.mixture import Expectation, e_step
@@ -92,6 +93,7 @@ class AcaGMM(MixtureEstimator):
     verbose: bool | int = False
     random_state: Any = None
 
+    @keeps_notes
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the mixture.
 
@@ -128,7 +130,7 @@ class AcaGMM(MixtureEstimator):
         self.cost_, self.cost_history_ = best.cost, np.array(history)
         self.labels_, self.path_, self.stray_box_ = self.predict(X), "general", data.stray_box
         unconverged = notes.on_convergence(self.converged_, self.max_iter)
-        self._report([*unconverged, *notes.on_strays(data.n_strays), *notes.on_floor(best.floored())])
+        report([*unconverged, *data.notes(), *notes.on_floor(best.floored())])
         return self
 
     def _from_seeds(self, problem: Problem, seeder: Seeder, reporter: Reporter) -> _Run:

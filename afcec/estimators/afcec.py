@@ -1,23 +1,35 @@
-"""The AfCEC estimator."""
+"""The AfCEC estimator, and the candidates that its options stand for."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, combinations, groupby
 from typing import Any
 
-from afcec._arrays import MANY_ROWS, Array, spread_evenly
+from afcec._arrays import MANY_ROWS, Array, default_names, spread_evenly
+from afcec._notes import Note
 from afcec.density import Component, Density, ManifoldFamily
 from afcec.engine.candidates import Candidate
-from afcec.engine.candidates.listing import list_candidates
+from afcec.engine.candidates.bent import Bent
+from afcec.engine.candidates.greedy import Greedy
+from afcec.engine.candidates.manifold import Manifold
+from afcec.engine.candidates.tilted import Tilted
 from afcec.engine.fits.memory import Solution
-from afcec.estimators import noise, notes, parameters
+from afcec.estimators import noise, parameters
 from afcec.estimators.clusterer import MeasuringEstimator
 from afcec.estimators.cross_entropy import CrossEntropyEstimator
 from afcec.estimators.inputs import feature_names
-from afcec.family import Family, FunctionFamily
-from afcec.implicit import ImplicitComponent
-from afcec.implicit.doubts import smooth_joins
+from afcec.family import Family, FitError, FunctionFamily
+from afcec.family.base import implements
+from afcec.family.precision import OriginError
+from afcec.implicit import DistanceFamily, ImplicitComponent
+from afcec.implicit.candidate import Implicit
+from afcec.implicit.diagnostics import on_overlap, on_smooth_joins
+
+# Every choice of axes is tried if there are no more than this, or no more than columns.
+MOST_SUBSETS = 64
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -132,7 +144,7 @@ class AfCEC(CrossEntropyEstimator, MeasuringEstimator):
     rotate: bool = False
     dependent_axis: int | str | Sequence[int | str] | None = None
 
-    def _notes_on_clusters(self, solution: Solution) -> Iterator[notes.Note]:
+    def _notes_on_clusters(self, solution: Solution) -> Iterator[Note]:
         yield from super()._notes_on_clusters(solution)
         families = [self._manifold_family_of(component) for component in self.components_]
         if not any(families):
@@ -142,11 +154,11 @@ class AfCEC(CrossEntropyEstimator, MeasuringEstimator):
         for label, family in enumerate(families):
             if family and label in labels:
                 for note in family.notes(self.components_[label], X[labels == label]):
-                    yield UserWarning(f"Cluster {label}: {note}")
-        yield from notes.on_smooth_joins(smooth_joins(self.components_, X, labels))
+                    yield Note(getattr(note, "code", "shape"), f"{{clusters}}: {note}", [label])
+        yield from on_smooth_joins(self.components_, X, labels)
         if self.method != "em" and any(isinstance(c, ImplicitComponent) for c in self.components_):
             shares = noise.probabilities(solution.mixture, X)[:, : self.n_clusters_]
-            yield from notes.on_overlap(shares, labels, solution.problem.total_weight)
+            yield from on_overlap(shares, labels, solution.problem.total_weight)
 
     def _manifold_family_of(self, component: Density) -> ManifoldFamily | None:
         if isinstance(component, Component):
@@ -198,7 +210,7 @@ class AfCEC(CrossEntropyEstimator, MeasuringEstimator):
                 f"{idle[0]} applies to families of functions, and {families[0].name!r} is one of manifolds."
             )
         for family in families if parameters.requested_floor(self.reg_covar) is not None else ():
-            if isinstance(family, ManifoldFamily) and type(family).floored is ManifoldFamily.floored:
+            if isinstance(family, ManifoldFamily) and not implements(family, "floored"):
                 raise ValueError(
                     f"reg_covar does not apply to the family {family.name!r}, which has no method `floored`."
                 )
@@ -210,3 +222,83 @@ class AfCEC(CrossEntropyEstimator, MeasuringEstimator):
         if len(axes) == self.n_features_in_ > 1:
             raise ValueError("dependent_axis lists every column. Leave at least one to be explanatory.")
         return tuple(sorted(axes))
+
+
+def list_candidates(
+    X: Array,
+    names: Sequence[str] | None,
+    families: Sequence[Family],
+    dims: range,
+    pinned: tuple[int, ...],
+    rotate: bool,
+) -> list[Candidate]:
+    """The ways to model a cluster as a manifold of one of these dimensions, the simplest first.
+
+    The `pinned` axes are dependent in all of them.
+    """
+    d = X.shape[1]
+    groups: list[Sequence[Candidate]] = []
+    manifolds: list[Candidate] = []
+    for family in families:
+        if isinstance(family, ManifoldFamily):
+            try:
+                kind = Implicit if isinstance(family, DistanceFamily) else Manifold
+                manifolds.append(kind.on(X, family.for_columns(d, names)))
+            except FitError as refusal:
+                raise ValueError(f"The family {family.name!r} does not suit this data. {refusal}") from None
+            continue
+        assert isinstance(family, FunctionFamily)
+        dependent = _with_own_axis(family, names, d, pinned, dims[0])
+        # The last columns first, so that a tie gives the familiar y = f(x).
+        free = tuple(axis for axis in reversed(range(d)) if axis not in dependent)
+        sizes = [q for q in dims if q <= len(free)]
+        if sum(math.comb(len(free), q) for q in sizes) > max(MOST_SUBSETS, d):
+            windows = [free[:start] + free[start + dims[0] :] for start in range(len(free) - dims[0] + 1)]
+            groups.append([Greedy(_usable(X, None, family, dependent, windows)[0], sizes[-1], d, free)])
+        else:
+            subsets = [axes for q in sizes for axes in combinations(free, len(free) - q)]
+            usable = _usable(X, names, family, dependent, subsets)
+            groups += [list(same) for _, same in groupby(usable, lambda bent: len(bent.dependent_axes))]
+    if rotate and d > 1:
+        groups = [[Tilted(tuple(group), d)] for group in groups]
+    return sorted(chain(*groups, manifolds), key=lambda candidate: candidate.n_parameters)
+
+
+def _with_own_axis(
+    family: FunctionFamily, names: Sequence[str] | None, d: int, pinned: tuple[int, ...], n_explanatory: int
+) -> tuple[int, ...]:
+    """The pinned axes, and the column that the family itself predicts, if it names one."""
+    positions = {name: axis for axis, name in enumerate(default_names(d) if names is None else names)}
+    if names is None:
+        positions["y"] = d - 1
+    axis = positions.get(family.dependent_column)  # type: ignore[arg-type]
+    if axis is None or axis in pinned:
+        return pinned
+    if d - len(pinned) > n_explanatory:
+        return (*pinned, axis)
+    text = f"{family!r} predicts {family.dependent_column!r}, but dependent_axis names another column,"
+    Note("formula", f"{text} which is used instead.").report()
+    return pinned
+
+
+def _usable(
+    X: Array,
+    names: Sequence[str] | None,
+    family: FunctionFamily,
+    pinned: tuple[int, ...],
+    subsets: Sequence[tuple[int, ...]],
+) -> list[Bent]:
+    """A candidate for each set of further dependent axes that the family can serve. There must be one."""
+    usable, refusals = [], []
+    for axes in subsets:
+        try:
+            usable.append(Bent.on(X, family, sorted([*pinned, *axes]), names))
+        except FitError as refusal:
+            refusals.append(refusal)
+    if not usable:
+        raise ValueError(
+            f"The family {family.name!r} does not suit this data, whichever axis is dependent. {refusals[0]}"
+        )
+    if overflow := next((refusal for refusal in refusals if isinstance(refusal, OriginError)), None):
+        Note("origin", f"Not every column could be tried as the dependent one. {overflow}").report()
+    return usable

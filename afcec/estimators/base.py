@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import html
-import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -14,18 +13,18 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from afcec._arrays import BLOCK, MANY_ROWS, Array, Indices, blocks
-from afcec._times import statement
+from afcec._columns import statement
+from afcec._notes import Note
 from afcec.density import Density, Mixture
 from afcec.density.along import AlongFunction
-from afcec.engine.outliers import within
 from afcec.engine.scoring import CompiledMixture, compiled
 from afcec.engine.sources import RowTest, is_lazy, is_mapped
 from afcec.engine.workers import Workers
 from afcec.estimators import large, noise, parameters
 from afcec.estimators.inputs import check_weights, feature_names
-from afcec.estimators.notes import Note
 from afcec.estimators.progress import Reporter
 from afcec.estimators.summary import Summary
+from afcec.estimators.training import within
 from afcec.implicit import ImplicitComponent
 
 # A block holds `BLOCK` rows of this many numbers. The kernels take more, unless memory is to be spared.
@@ -45,7 +44,7 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
     cost_: float
     converged_: bool
     path_: str
-    notes_: tuple[str, ...]
+    notes_: tuple[Note, ...]
 
     def _keep(self, mixture: Mixture) -> None:
         self.weights_, components = noise.clusters(mixture)
@@ -55,14 +54,6 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
         self.n_clusters_ = len(self.components_)
         count = mixture.n_parameters
         self.n_parameters_ = int(count) if count == int(count) else count
-
-    def _report(self, notes: Iterable[Note]) -> None:
-        """Keep what there is to say about the result as `notes_`, and raise those that are warnings."""
-        notes = list(notes)
-        self.notes_ = tuple(map(str, notes))
-        for note in notes:
-            if isinstance(note, Warning):
-                warnings.warn(note, stacklevel=3)
 
     @property
     def _mixture(self) -> Mixture:
@@ -170,7 +161,7 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
 
     def _summary_notes(self) -> list[str]:
         units = [statement(self._time_units)] if self._time_units else []
-        return [*units, *self.notes_]
+        return [*units, *(note for note in self.notes_ if note.code != "time-units")]
 
     def _facts(self) -> dict[str, Any]:
         """The model in plain values, for JSON."""

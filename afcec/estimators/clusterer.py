@@ -11,11 +11,11 @@ from sklearn.base import ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
 from afcec._arrays import Array, Indices
-from afcec._frames import as_pandas
+from afcec._columns import as_pandas
 from afcec.estimators import large, noise, parameters
 from afcec.estimators.base import FittedMixture, log_density
 from afcec.estimators.inputs import check_points
-from afcec.geometry.lines import Line, feet_on, nearest_among
+from afcec.estimators.lines import Line, feet_on, nearest_among
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, Indices
+from afcec._notes import Note, keeps_notes, report
 from afcec.density import Mixture
-from afcec.density.base import offers
 from afcec.engine.candidates import Candidate
 from afcec.engine.fits.blocks import optimise_blocks
 from afcec.engine.fits.memory import Solution, optimise
@@ -29,6 +29,7 @@ from afcec.estimators.inputs import check_points, check_weights, warn_if_meant_a
 from afcec.estimators.options import EngineEstimator
 from afcec.estimators.progress import Progress
 from afcec.estimators.training import Training
+from afcec.family.base import implements
 
 # A stream remembers the costs of this many batches.
 _MOST_HISTORY = 100
@@ -53,6 +54,7 @@ class CrossEntropyEstimator(MixtureEstimator, EngineEstimator):
         """The number of clusters, if each is tied to a candidate of its own, and otherwise 0."""
         return 0
 
+    @keeps_notes
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Cluster the points.
 
@@ -90,11 +92,11 @@ class CrossEntropyEstimator(MixtureEstimator, EngineEstimator):
         self.n_samples_seen_, self.stray_box_ = data.total_weight, data.stray_box
         self.labels_ = self._labels_after(solution, data, X)
         self.__dict__.pop("stream_", None)
-        if not all(offers(component, "sample") for component in self.components_):
+        if not all(implements(component, "sample") for component in self.components_):
             # `partial_fit` would draw points from the model in place of these, so some must be kept.
             kept = problem.sample(min(RESERVOIR, len(problem.X)), np.random.default_rng(0))[0]
             self.stream_ = self._stream_after(kept.X, kept.weights)
-        self._report(self._notes(solution, data))
+        report(self._notes(solution, data))
         return self
 
     def _warm_labels(self, earlier: Mixture, X: Array) -> Indices:
@@ -130,18 +132,19 @@ class CrossEntropyEstimator(MixtureEstimator, EngineEstimator):
         labels[data.rows] = noise.as_labels(solution.mixture, solution.positions)
         return labels
 
-    def _notes(self, solution: Solution, data: Training) -> Iterator[notes.Note]:
+    def _notes(self, solution: Solution, data: Training) -> Iterator[Note]:
         yield from notes.on_convergence(self.converged_, self.max_iter)
         yield from notes.on_min_size(solution, data.total_weight)
         yield from notes.on_too_few_clusters(solution, self._count())
         if self.method == "hartigan" and (self.path_ != "moments" or data.source):
-            yield UserWarning("Hartigan's moves could not be made on all of this data; Lloyd's were.")
-        yield from notes.on_strays(data.n_strays)
+            yield Note("method", "Hartigan's moves could not be made on all of this data; Lloyd's were.")
+        yield from data.notes()
         yield from self._notes_on_clusters(solution)
 
-    def _notes_on_clusters(self, solution: Solution) -> Iterator[notes.Note]:
+    def _notes_on_clusters(self, solution: Solution) -> Iterator[Note]:
         yield from notes.on_floor([position - solution.mixture.n_background for position in solution.floored])
 
+    @keeps_notes
     def partial_fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Learn from one more batch, in constant memory.
 
@@ -179,7 +182,7 @@ class CrossEntropyEstimator(MixtureEstimator, EngineEstimator):
         earlier_costs = getattr(self, "cost_history_", [])[-_MOST_HISTORY:]
         self._keep_history(attrs.evolve(solution, history=[*earlier_costs, *solution.history]))
         self.labels_, self.stray_box_ = self.predict(X), batch.stray_box
-        self._report([*notes.on_strays(batch.n_strays), *self._notes_on_clusters(solution)])
+        report([*batch.notes(), *self._notes_on_clusters(solution)])
         if callback:
             callback(Progress._after_batch(self.n_iter_, solution.mixture, self.cost_, self._columns))
         return self

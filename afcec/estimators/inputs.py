@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,8 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import validate_data
 
 from afcec._arrays import Array, default_names
-from afcec._frames import as_pandas, is_category
-from afcec._times import as_numbers, statement, unit_of, units_in
+from afcec._columns import as_numbers, as_pandas, is_category, statement, unit_of, units_in
+from afcec._notes import Note
 
 # Squares, and ratios of squares, of numbers in this range fit in a float.
 LARGEST, SMALLEST = 1e60, 1e-60
@@ -41,9 +40,9 @@ def check_points(estimator: Any, X: ArrayLike, *, reset: bool) -> Array:
             f"{LARGEST:g} for variances to be computed. Rescale the data."
         )
     if reset and points.shape[1] > max(20, 3 * len(points)):
-        warnings.warn(
-            f"X has the shape {points.shape}, and each row is one point. Is it transposed?", stacklevel=4
-        )
+        Note(
+            "input", f"X has the shape {points.shape}, and each row is one point. Is it transposed?"
+        ).report()
     return points
 
 
@@ -55,7 +54,7 @@ def learn_times(estimator: Any, X: Any) -> None:
     elif units := units_in(X):
         estimator.time_units_ = units
     if unit or any(map(unit_of, getattr(X, "dtypes", ()))):
-        warnings.warn(statement(estimator.time_units_), stacklevel=5)
+        Note("time-units", statement(estimator.time_units_)).report()
 
 
 def warn_if_meant_as_response(X: Any, y: Any) -> None:
@@ -63,11 +62,8 @@ def warn_if_meant_as_response(X: Any, y: Any) -> None:
     values = np.asarray(as_pandas(y)) if y is not None and not hasattr(y, "dask") else np.zeros(0)
     is_continuous = values.dtype.kind == "f" and (values % 1 > 0).any()
     if is_continuous and np.shape(as_pandas(X))[1:] in ((), (1,)):
-        warnings.warn(
-            "y is ignored, so only the one column of X is clustered. For curves of y against x use "
-            "afcec.RegressionMixture, or pass both as columns of X.",
-            stacklevel=3,
-        )
+        advice = "For curves of y against x use afcec.RegressionMixture, or pass both as columns of X."
+        Note("input", f"y is ignored, so only the one column of X is clustered. {advice}").report()
 
 
 def _refuse_text(X: Any) -> None:

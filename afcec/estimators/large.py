@@ -13,7 +13,7 @@ import attrs
 import numpy as np
 
 from afcec._arrays import Array, blocks
-from afcec._times import as_numbers
+from afcec._columns import as_numbers
 from afcec.engine.sources import DaskSource, DiskSource, Parcel, Source, Survey, is_lazy, is_mapped
 from afcec.engine.workers import Workers
 from afcec.estimators.inputs import check_points, learn_times

@@ -112,10 +112,8 @@ class EngineEstimator(FittedMixture):
                 raise ValueError(
                     f"init or the warm start has {given} clusters, but n_clusters allows only {cap}."
                 )
-        elif init == "auto" and problem.is_conditional:
-            starts = (1,)  # Places along a curve say nothing about its cluster.
-        elif problem.needs_starts and n_moves != 0:
-            starts = (1,)
+        elif problem.policy.starts and n_moves != 0:
+            starts = problem.policy.starts
         else:
             starts = tuple(islice(cycle([count] if count else _STARTING_COUNTS), n_init))
         seeder = SEEDERS[init if isinstance(init, str) else "auto"]

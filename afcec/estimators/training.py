@@ -1,20 +1,27 @@
-"""The rows that a fit works on: all of an input in memory, or a sample of one that is visited in blocks."""
+"""The rows that a fit works on: all or a sample of an input, less any that are too far out for a cluster."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any
 
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, spread_evenly
+from afcec._arrays import Array, Mask, blocks, spread_evenly
+from afcec._notes import Note
 from afcec.engine.floor import SAMPLE, variance_floor
-from afcec.engine.outliers import Box, reach, within
 from afcec.engine.sources import RowTest, Source, Survey, is_lazy
 from afcec.estimators.large import weighted
 
+Box = tuple[Array, Array]  # the lowest and the highest value in each column
+
+# In widths of the bulk of the data.
+FAR = 100
+
+_SAMPLE = 4096
+_FEWEST_ROWS = 20
 # The rows that are drawn for the search, and for any fit that cannot be summed.
 SAMPLE_ROWS = 100_000
 # A source with no more rows is simply fitted in memory.
@@ -22,6 +29,30 @@ FEW_ROWS = 16_000
 
 # The least size of a cluster, for a total weight. Given one, points that are too far out are left out.
 MinSize = Callable[[float], float] | None
+
+
+def reach(X: Array, floor: Array, share: float) -> Box:
+    """The box beyond which a point is a stray, if fewer than `share` of the rows may be strays.
+
+    A stray is too lonely for a cluster of its own, and would stretch any other until that lost its
+    points and was removed. Then it would do the same to the next.
+    """
+    ordered = np.sort(X[spread_evenly(len(X), _SAMPLE)], axis=0)
+    if len(ordered) < _FEWEST_ROWS:
+        return np.full(X.shape[1], -np.inf), np.full(X.shape[1], np.inf)
+    trimmed = int(np.clip(np.ceil(share * len(ordered)) - 1, 1, len(ordered) // 10))
+    low, high = ordered[trimmed], ordered[-1 - trimmed]
+    margin = FAR * np.maximum(high - low, FAR * np.sqrt(floor))
+    return low - margin, high + margin
+
+
+def within(X: Array, box: Box) -> Mask:
+    """Which rows lie in a box."""
+    inside = np.ones(len(X), bool)
+    if X.size and (X.min() < box[0].max() or X.max() > box[1].min()):
+        for rows in blocks(len(X), 65_536):
+            inside[rows] = ((X[rows] >= box[0]) & (X[rows] <= box[1])).all(axis=1)
+    return inside
 
 
 @attrs.frozen(eq=False)
@@ -87,6 +118,14 @@ class Training:
     def stray_box(self) -> Box | None:
         """The box of the rows that count, if any lay beyond it."""
         return self.box if self.n_strays else None
+
+    def notes(self) -> Iterator[Note]:
+        """That some points were left out."""
+        if self.n_strays:
+            text = f"{self.n_strays} point(s) lie over {FAR} times the data's width from the rest."
+            yield Note(
+                "outliers", f"{text} but were left out of the fit and its cost, which they would have ruined."
+            )
 
     @cached_property
     def total_weight(self) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from afcec._arrays import BLOCK, Array, Indices, triangular_factor
-from afcec.family.base import FitError
+from afcec.family.base import FitError, implements
 from afcec.family.contract import FittedFunction, FunctionFamily, linear_system
 from afcec.family.multistart import promising_guesses
 from afcec.family.nonlinear import NonlinearFamily
@@ -35,7 +35,7 @@ class Batch:
         """The quickest kind of batch that fits as the family itself would."""
         if family.has_fixed_span:
             return _FixedBasis(family.adapt(X, np.ones(len(X))), X)
-        if family.is_linear and not family._overrides(*_FITTING) and len(X) <= BLOCK:
+        if family.is_linear and not implements(family, *_FITTING) and len(X) <= BLOCK:
             return _AdaptedBases(family, X)
         fits = (getattr(type(family), name) is getattr(NonlinearFamily, name) for name in _FITTING)
         is_standard = isinstance(family, NonlinearFamily) and not family.is_linear and all(fits)

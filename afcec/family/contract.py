@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from afcec._arrays import BLOCK, MANY_ROWS, Array, blocks, by_value, frozen_array
 from afcec._columns import by_name
 from afcec.family import least_squares
-from afcec.family.base import Family, FitError
+from afcec.family.base import Family, FitError, implements
 
 if TYPE_CHECKING:
     from sympy import Expr, Symbol
@@ -340,7 +340,7 @@ class FunctionFamily(Family):
         """
         from afcec.family.formulas import trace, weighted_sum
 
-        if self._overrides("evaluate"):
+        if implements(self, "evaluate"):
             whole = trace(lambda X: self.evaluate(X, coefficients), variables)
             return None if whole is None else whole[0]
         terms, offset = self.terms(variables), trace(lambda X: offset_of(self, X), variables)
@@ -353,7 +353,7 @@ class FunctionFamily(Family):
     @property
     def is_linear(self) -> bool:
         """Whether `fit` is least squares on the basis of the adapted family."""
-        return not self._overrides("fit", "evaluate")
+        return not implements(self, "fit", "evaluate")
 
     @property
     def has_fixed_span(self) -> bool:
@@ -362,7 +362,7 @@ class FunctionFamily(Family):
         Such a family gets the fast engine. Declare it if your `adapt` only improves the
         conditioning, as centring a polynomial does.
         """
-        return self.is_linear and not self._overrides("adapt", "roughness") and not self.coefficient_bounds()
+        return self.is_linear and not implements(self, "adapt", "roughness") and not self.coefficient_bounds()
 
     @property
     def is_exact(self) -> bool:
@@ -370,8 +370,8 @@ class FunctionFamily(Family):
 
         It is assumed unless `fit` is your own, on something other than one fixed basis.
         """
-        has_own_functions = type(self).basis is _no_basis or self._overrides("evaluate", "adapt")
-        return not (self._overrides("fit") and has_own_functions)
+        has_own_functions = type(self).basis is _no_basis or implements(self, "evaluate", "adapt")
+        return not (implements(self, "fit") and has_own_functions)
 
     # Saved models.
 
@@ -386,16 +386,17 @@ class FunctionFamily(Family):
         """
         return function
 
+    @property
+    def _is_rough(self) -> bool:
+        """Whether the search's fits are quicker and less careful than the last."""
+        return implements(self, "rough_fit")
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if cls._overrides("fit") and not cls._overrides("basis"):
+        if implements(cls, "fit") and not implements(cls, "basis"):
             cls.basis = _no_basis  # type: ignore[method-assign]
         if "fit" in vars(cls) and "rough_fit" not in vars(cls):  # An inherited shortcut would bypass it.
             cls.rough_fit = FunctionFamily.rough_fit  # type: ignore[method-assign]
-
-    @classmethod
-    def _overrides(cls, *methods: str) -> bool:
-        return any(getattr(cls, name) is not getattr(FunctionFamily, name) for name in methods)
 
 
 @attrs.frozen

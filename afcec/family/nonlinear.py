@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 
 from afcec._arrays import Array
 from afcec.family import precision
-from afcec.family.base import FitError
-from afcec.family.bounds import shape_limits
+from afcec.family.base import FitError, shape_limits
 from afcec.family.contract import FittedFunction, FunctionFamily, fit_arguments, stacked
 from afcec.family.multistart import quick_search, thorough_search, warm_search
 from afcec.family.projection import Projection, parts_table
@@ -27,7 +26,7 @@ class NonlinearFamily(FunctionFamily):
     step. A fitted function's coefficients are the shape, followed by the linear ones. The rest is optional:
 
     - The search: `shape_bounds`, `gradient` or `gradients`, and `is_elementwise`.
-    - What users read: `equivalent_shapes`, `lowest_alias`, `how_to_shift`.
+    - What users read: `equivalent_shapes`, `lowest_alias`.
     - Any other member of `FunctionFamily`.
 
     Examples
@@ -151,7 +150,7 @@ class NonlinearFamily(FunctionFamily):
         """The shape with any frequency folded to what evenly spaced points resolve. By default, as it is."""
         return shape
 
-    def how_to_shift(self, origin: Array) -> str:
+    def _how_to_shift(self, origin: Array) -> str:
         """Tell the user how to measure the coordinates from another origin, for an error's message.
 
         Parameters

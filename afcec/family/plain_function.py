@@ -10,8 +10,7 @@ import attrs
 import numpy as np
 
 from afcec._arrays import Array, rows_by_group, spread_evenly
-from afcec.family.base import signature
-from afcec.family.bounds import shape_limits
+from afcec.family.base import shape_limits, signature
 from afcec.family.contract import DERIVED
 from afcec.family.nonlinear import NonlinearFamily
 

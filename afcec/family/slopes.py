@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from afcec._arrays import Array, Mask
+from afcec.family.base import implements
 from afcec.family.contract import FittedFunction
 from afcec.family.multistart import plainest_shape
 from afcec.family.nonlinear import NonlinearFamily
@@ -59,10 +60,8 @@ def bounds_of(function: FittedFunction) -> tuple[Array, Array]:
 def has_exact_slopes(function: FittedFunction) -> bool:
     """Whether `jacobian` is right to rounding, and does not rest on differences."""
     family = function.family
-    hooks = "gradient", "gradients"
     return family.is_linear or (
-        isinstance(family, NonlinearFamily)
-        and any(getattr(type(family), hook) is not getattr(NonlinearFamily, hook) for hook in hooks)
+        isinstance(family, NonlinearFamily) and implements(family, "gradient", "gradients")
     )
 
 

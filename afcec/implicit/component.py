@@ -13,10 +13,9 @@ from numpy.typing import ArrayLike
 from afcec._arrays import BLOCK, Array, by_value, frozen_array
 from afcec.density.base import Density
 from afcec.implicit import drawing, reporting
+from afcec.implicit.density import log_profile, mean_profile, normal_probes
 from afcec.implicit.equations import Sampson
 from afcec.implicit.fitting import Shapes
-from afcec.implicit.law import log_profile
-from afcec.implicit.normaliser import mean_profile, normal_probes
 from afcec.implicit.structure import Structure
 
 # The probes of the window, for a cluster during the search and for one that users get.

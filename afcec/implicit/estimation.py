@@ -12,9 +12,9 @@ from afcec._arrays import Array, Indices, spread_evenly
 from afcec.family import FitError
 from afcec.implicit import fitting
 from afcec.implicit.component import ImplicitComponent
+from afcec.implicit.density import FREEDOM, log_profile, robust_weights
 from afcec.implicit.equations import Sampson
 from afcec.implicit.fitting import Shapes
-from afcec.implicit.law import FREEDOM, log_profile, robust_weights
 from afcec.implicit.structure import Structure
 
 # A fit from nothing has this many starts, on this many rows. So many of the best are measured.

@@ -15,11 +15,10 @@ from numpy.typing import ArrayLike
 from afcec._arrays import Array
 from afcec.density import ManifoldFamily
 from afcec.family import FitError
-from afcec.family.base import signature
-from afcec.family.bounds import shape_limits
+from afcec.family.base import implements, shape_limits, signature
 from afcec.implicit import estimation
 from afcec.implicit.component import ImplicitComponent
-from afcec.implicit.doubts import doubts
+from afcec.implicit.diagnostics import doubts
 from afcec.implicit.structure import Structure, analyse
 
 
@@ -174,7 +173,7 @@ class DistanceFamily(ManifoldFamily):
 
     @property
     def _minimal_fit(self) -> Callable[[Array], Any] | None:
-        return None if type(self).minimal_fit is DistanceFamily.minimal_fit else self.minimal_fit
+        return self.minimal_fit if implements(self, "minimal_fit") else None
 
     @property
     def _signature(self) -> list[inspect.Parameter]:

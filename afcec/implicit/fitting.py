@@ -13,8 +13,8 @@ import numpy as np
 
 from afcec._arrays import Array, Mask
 from afcec.family import FitError
+from afcec.implicit.density import robust_weights
 from afcec.implicit.equations import LEAST_SIZE, Sampson, repeat_points
-from afcec.implicit.law import robust_weights
 from afcec.implicit.structure import Structure
 
 # A step tries all of these dampings in one call, since on few points a call costs more than its arithmetic.

@@ -11,8 +11,8 @@ import numpy as np
 from afcec._arrays import Array, Mask
 from afcec.family import FitError
 from afcec.implicit import fitting
+from afcec.implicit.density import normal_probes
 from afcec.implicit.fitting import Shapes
-from afcec.implicit.normaliser import normal_probes
 from afcec.implicit.structure import Structure
 
 # In scatters: how far the arithmetic, and the rounding of the text, may move a shape.

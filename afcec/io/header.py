@@ -12,12 +12,25 @@ from afcec._arrays import default_names
 from afcec.io.block import distinct_names
 from afcec.io.numbers import is_flag, is_missing, is_number, is_placeholder
 from afcec.io.options import notify
-from afcec.io.units import are_units
 
 Row: TypeAlias = tuple[int, list[Any]]  # a line number, and that line's cells
 
 _REMARK = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|```)")  # but not a spreadsheet's #N/A or #DIV/0!
 _YEARS = range(1800, 2200)
+_SYMBOL = r"[fpnuµμmcdkMG]?(?:[gmslLMVAWJNKFSUΩ]|mol|Hz|Pa|Da|Bq|Gy|eV|cal|bar|kat|Eq|rad)|h|d|Å"
+_WORD = (
+    r"(?i:(?:sec(?:ond)?|min(?:ute)?|hr|hour|day|week|month|yr|year|deg(?:ree)?|unit|count|cell|pixel)s?"
+    r"|met(?:er|re)s?|deg ?[cf]|px|ft|pp[mbt]|rpm|[cd]p[ms]|psi|atm|mmhg|db|iu|[acr][fl]?u|a\.u\.?|m?od|abs"
+    r"|fold|percent)"
+)
+_POWER = r"(?:\^?[-−]?[1-3]|⁻?[¹²³])?"
+_FACTOR = rf"(?:{_SYMBOL}|{_WORD}){_POWER}"
+_UNIT = re.compile(
+    rf"[(\[].*[)\]]|[°º] ?.?|[%‰].*|-"
+    rf"|{_FACTOR}(?:[ .*·]{_FACTOR})*|.+(?:/| per ) ?{_FACTOR}|{_FACTOR} ?[/^].*"
+)
+# These head a column as often as they measure one.
+_NAME = re.compile(r"[A-Zdh]|(?i:(?:year|month|week|day|hour|count|cell)s?|od|abs)")
 
 
 def is_remark(cells: Sequence[str]) -> bool:
@@ -211,3 +224,16 @@ class Shape:
         # Flags can be names too, and blanks can pad a title, unless the names are just above.
         is_under_names = index > 0 and self._as_names(self._rows[index - 1]) is not None
         return is_under_names or (any(values) and all(map(is_missing, values)))
+
+
+def are_units(cells: Sequence[str], has_gap: bool = False) -> bool:
+    """Whether most of a row's cells are units. One is enough if it `has_gap` under a name, as no header has.
+
+    >>> are_units(["mM", "nmol/min/mg", "mol L-1", "(any)"]), are_units(["day", "count"])
+    (True, False)
+    """
+    filled = list(filter(None, cells))
+    units = list(filter(_UNIT.fullmatch, filled))
+    if has_gap:
+        return bool(units)
+    return 2 * len(units) > len(filled) and not all(map(_NAME.fullmatch, units))

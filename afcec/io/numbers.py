@@ -9,11 +9,12 @@ from collections.abc import Iterable
 from numbers import Number
 from typing import Any
 
+from afcec._columns import read_inequality
+
 MISSING = frozenset({"", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "<na>", "?", "-", ".", "–", "—"})
 
 _SPREADSHEET_ERROR = re.compile(r"#[^\s!?]+[!?]|Err:\d+")
 _USUAL_FLAG = re.compile(r"n[./]?[adq]\.?|ov(e)?r(fl(o)?w)?|b[dq]l|[<>]\s*[a-z]+", re.IGNORECASE)
-_INEQUALITY = re.compile(r"(?:[<>]=?|[≤≥＜＞])\s*(.+)")
 _BARE = {mark: re.compile(rf"\s*[-+]?\d*[{mark}]?\d*(?:[eE][-+]?\d+)?\s*") for mark in ".,"}
 _SPACES = " \u00a0\u202f\u2009'’"
 _WIDE = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
@@ -69,11 +70,9 @@ def is_censored(cell: str) -> bool:
 
 
 def side_and_limit(cell: Any) -> tuple[int, Any]:
-    """Of a censored cell, -1 or 1 and the text of its limit. Of any other, 0 and the cell."""
-    found = _INEQUALITY.fullmatch(cell.strip()) if isinstance(cell, str) else None
-    if found is None or not is_number(found[1]):
-        return 0, cell
-    return -1 if found[0][0] in "<≤＜" else 1, found[1]
+    """As `read_inequality`, for a cell whose limit is a number."""
+    side, limit = read_inequality(cell)
+    return (side, limit) if side and is_number(limit) else (0, cell)
 
 
 def is_flag(cell: str) -> bool:

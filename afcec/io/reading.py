@@ -13,15 +13,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from afcec._arrays import Array, Mask
-from afcec._times import UNITS, statement
+from afcec._columns import UNITS, statement
 from afcec.io import numbers
 from afcec.io.block import Block
-from afcec.io.columns import find_column, numeric_columns
-from afcec.io.groups import GroupColumn
+from afcec.io.columns import GroupColumn, find_column, numeric_columns
 from afcec.io.options import ReadOptions, notify
 from afcec.io.sources import Source, files_of, read_blocks
-from afcec.io.values import Converter
-from afcec.io.where import Condition
+from afcec.io.values import Condition, Converter
 from afcec.io.wide import Wide
 
 # A last row is taken for sums if it is this close to those of at least this many cells.

@@ -1,20 +1,22 @@
-"""Turning the cells of the columns in use into numbers. No other column has a say in how."""
+"""Turning the cells of the columns in use into numbers, and selecting rows by conditions, never evaluated."""
 
 from __future__ import annotations
 
+import operator
 import re
 from collections import Counter
 from collections.abc import Sequence
 from datetime import date, time, timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from afcec._arrays import Array
-from afcec._times import DATE, DURATION, in_units, unit_of
+from afcec._arrays import Array, Mask
+from afcec._columns import DATE, DURATION, in_units, unit_of
 from afcec.io import numbers
 from afcec.io.block import Block
+from afcec.io.columns import find_column
 from afcec.io.options import ReadOptions, notify
 
 # One cell may settle the decimal mark for this many that would then be a thousand times larger.
@@ -23,6 +25,8 @@ _VOTERS = 2000
 _DAYS = "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y", "%m-%d-%Y", "%d %b %Y", "%d-%b-%Y", "%b %d, %Y"
 _DATE_FORMATS = ["ISO8601", *(day + hour for day in _DAYS for hour in ("", " %H:%M", " %H:%M:%S"))]
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
+_FORM = re.compile(r"(.+?)\s*(==|!=|<=|>=|=|<|>)\s*(.*)", re.DOTALL)
+_ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 
 class Converter:
@@ -130,3 +134,53 @@ def _seconds(cell: Any) -> float:
     if not (found := _CLOCK.fullmatch(str(cell).strip())):
         return np.nan
     return 3600 * int(found[1]) + 60 * int(found[2]) + float((found[3] or "0").replace(",", "."))
+
+
+class Condition(NamedTuple):
+    """Such as ``classification=13,14`` or ``z>20``."""
+
+    column: str
+    sign: str
+    value: str
+
+    @classmethod
+    def parse(cls, text: str, names: Sequence[str]) -> Condition:
+        """From what the user wrote, and the file's columns."""
+        if not isinstance(text, str) or not (found := _FORM.fullmatch(text.strip())):
+            raise ValueError(f"--where must look like classification=14 or 'z>20'; got {text!r}.")
+        return cls(find_column(found[1], names), found[2], found[3])
+
+    @property
+    def is_order(self) -> bool:
+        """Whether it compares sizes, and does not list values."""
+        return self.sign in _ORDERS
+
+    def holds(self, block: Block, converter: Converter) -> Mask:
+        """For each row."""
+        if self.is_order:
+            values = converter.table(block, [self.column])[:, 0]
+            if (is_bad := np.isinf(values)).any():
+                raise ValueError(
+                    f"{block.place(int(is_bad.argmax()), self.column)} is not a number, for --where."
+                )
+            return _ORDERS[self.sign](values, self._limit(self.column in converter.time_units))  # type: ignore[no-any-return]
+        column = block.cells[self.column]
+        wanted = [] if numbers.is_censored(self.value) else [value.strip() for value in self.value.split(",")]
+        is_listed = np.zeros(len(column), bool)
+        if column.dtype.kind != "f":  # As text, so that long integers stay exact.
+            texts = column.astype(str).str.strip().str.casefold()
+            is_listed |= texts.isin([value.casefold() for value in (*wanted, self.value)]).to_numpy(bool)
+        exact = [number for value in wanted if abs(number := numbers.value_of(value, ".")) < 2**53]
+        if exact:
+            kind = np.float32 if column.dtype.kind == "f" and column.dtype.itemsize == 4 else np.float64
+            is_listed |= np.isin(block.numbers(self.column, converter.decimal), np.array(exact, kind))
+        return ~is_listed if self.sign == "!=" else is_listed
+
+    def _limit(self, is_time: bool) -> float:
+        if np.isfinite(limit := numbers.value_of(self.value, ".")) and "," not in self.value:
+            return limit
+        if is_time and re.match(r"\d{4}-\d\d-\d\d", self.value):
+            return float(in_units(np.array([self.value], "M8[us]"))[0])
+        raise ValueError(
+            f"--where needs a number, or a date such as 2024-01-31, after {self.sign}; got {self.value!r}."
+        )

@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from afcec._arrays import spread_evenly
-from afcec._frames import as_pandas
+from afcec._columns import as_numbers, as_pandas
 from afcec._optional import require
-from afcec._times import as_numbers
 from afcec.estimators.afcec import AfCEC
 from afcec.estimators.cec import CEC
 from afcec.estimators.progress import Progress

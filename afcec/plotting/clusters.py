@@ -12,11 +12,10 @@ from numpy.typing import ArrayLike
 from afcec._arrays import Array
 from afcec.density import Mixture
 from afcec.estimators import parameters
-from afcec.estimators.regression.estimator import RegressionMixture
 from afcec.plotting.curves import draw_curves
-from afcec.plotting.scene import MOST_POINTS, Scene
-from afcec.plotting.shapes import contours
+from afcec.plotting.scene import MOST_POINTS, Scene, contours
 from afcec.plotting.style import Colour, colour, darker, name_axes, new_axes, with_times
+from afcec.regression.estimator import RegressionMixture
 
 _MOST_PATCHES = 40_000
 _MOST_POINTS_IN_SPACE = 20_000

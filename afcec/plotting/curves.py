@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from afcec._arrays import Array, spread_evenly
-from afcec.density.effects import Groups
 from afcec.plotting.scene import MOST_POINTS, Scene
 from afcec.plotting.style import Colour, colour, darker, name_axes, new_axes
+from afcec.regression.effects import Groups
 
 _STEPS = 600
 _MOST_GROUPS, _GROUP_STEPS = 200, 60

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, spread_evenly
-from afcec.density import RegressionComponent
 from afcec.density.base import Density, MappedNormal
 from afcec.plotting.scene import Scene
 from afcec.plotting.style import colour, name_axes, new_axes
+from afcec.regression.component import RegressionComponent
 
 _MOST_POINTS = 3000
 _MARKERS = "osD^vP*X"

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from afcec._columns import DATE
 from afcec._optional import require
-from afcec._times import DATE
 
 Colour = tuple[float, float, float]
 

@@ -11,25 +11,26 @@ import attrs
 import numpy as np
 
 from afcec import registry
+from afcec._notes import Note
 from afcec.density import Component, Density, Gaussian, GaussianComponent, ParabolicComponent
 from afcec.density.base import fields_of
 from afcec.density.component import Frame
-from afcec.density.correlated import CorrelatedErrors, errors_for
 from afcec.density.covariance import FIXED_MODELS, FREE_MODELS
-from afcec.density.effects import Effects
-from afcec.density.errors import Errors
 from afcec.density.law import ErrorLaw
-from afcec.density.recording import Recording
-from afcec.density.regression import RegressionComponent, Uncertainty
-from afcec.density.uniform import Uniform, UniformResponse
+from afcec.density.uniform import Uniform
 from afcec.engine.fits.stream import Reservoir, Stream
+from afcec.estimators.lines import Line
 from afcec.family import Family, FittedFunction, FunctionFamily
 from afcec.family.base import signature
 from afcec.family.contract import stacked
 from afcec.family.least_squares import Moments
-from afcec.geometry.lines import Line
-from afcec.geometry.splines import Spline
-from afcec.geometry.tubes import Tube
+from afcec.manifolds.splines import Spline
+from afcec.manifolds.tubes import Tube
+from afcec.regression.component import RegressionComponent, Uncertainty, UniformResponse
+from afcec.regression.correlated import CorrelatedErrors, errors_for
+from afcec.regression.effects import Effects
+from afcec.regression.errors import Errors
+from afcec.regression.observations import Recording
 from afcec.saving import families
 
 # These names, and the names of these classes' fields, are part of the file format.
@@ -50,6 +51,7 @@ _RECORDS: dict[str, Any] = {
     "stream": Stream,
     "reservoir": Reservoir,
     "tally": Moments,
+    "note": Note,
     "tube": Tube,
     "spline": Spline,
     "line": Line,
@@ -69,6 +71,8 @@ def encode(value: Any, makers: Sequence[Family] = ()) -> Any:
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
         return {"type": "float", "value": repr(value)}
+    if isinstance(value, Note):
+        return {"type": "note", **{name: encode(field) for name, field in vars(value).items()}}
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, tuple):
@@ -149,7 +153,9 @@ def decode(data: Any) -> Any:
         case "law":
             return families.rebuild(data, decode, registry.LAWS)
         case "gaussian_errors" | "student_errors" | "relative_errors" as tag:  # Those of version 2.
-            return errors_for(registry.built_in_law(tag.removesuffix("_errors")), decode(data["least"]))
+            return errors_for(
+                registry.find(f"afcec:{tag.partition('_')[0]}", registry.LAWS).build(), decode(data["least"])
+            )
         case "density":
             return _decode_density(
                 decode(data["family"]), {name: decode(v) for name, v in data["fields"].items()}

@@ -5,11 +5,12 @@ from typing import Any
 import attrs
 import numpy as np
 
+from afcec._notes import Note
 from afcec.density import Component
 from afcec.estimators.acagmm import AcaGMM
-from afcec.estimators.manifold_clustering import ManifoldClustering
-from afcec.estimators.regression.estimator import RegressionMixture
 from afcec.family.contract import constant_offset
+from afcec.manifolds.estimator import ManifoldClustering
+from afcec.regression.estimator import RegressionMixture
 
 
 def migrate_settings(estimator: str, settings: dict[str, Any]) -> None:
@@ -24,8 +25,9 @@ def migrate(model: Any, version: int) -> None:
     """Update, in place, a model that has been built from a file of this version."""
     engine = getattr(model, "pieces_", model)
     engine.components_ = tuple(component._with_names(engine._columns) for component in engine.components_)
-    for estimator in model, engine:  # Before version 3 only regressions had notes.
-        vars(estimator).setdefault("notes_", ())
+    for estimator in model, engine:  # Before version 3 only regressions had notes, and before 4 no codes.
+        notes = vars(estimator).get("notes_", ())
+        estimator.notes_ = tuple(n if isinstance(n, Note) else Note("", n, warns=False) for n in notes)
     if version < 4 and isinstance(model, RegressionMixture):
         model.ties_ = ()
     if version < 3 and isinstance(model, RegressionMixture):

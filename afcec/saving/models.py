@@ -12,19 +12,17 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from afcec.density import RegressionComponent
 from afcec.density.base import MappedNormal, fields_of
-from afcec.density.regression import Uncertainty
-from afcec.density.uniform import UniformResponse
 from afcec.estimators import parameters
 from afcec.estimators.acagmm import AcaGMM
 from afcec.estimators.afcec import AfCEC
 from afcec.estimators.cec import CEC
 from afcec.estimators.inputs import feature_names
-from afcec.estimators.manifold_clustering import ManifoldClustering
-from afcec.estimators.regression.estimator import RegressionMixture
 from afcec.family.base import Plugin
 from afcec.io.writing import atomic
+from afcec.manifolds.estimator import ManifoldClustering
+from afcec.regression.component import RegressionComponent, Uncertainty, UniformResponse
+from afcec.regression.estimator import RegressionMixture
 from afcec.saving.codec import decode, encode
 from afcec.saving.families import MissingFamilyError
 from afcec.saving.migrations import migrate, migrate_settings

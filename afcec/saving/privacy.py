@@ -9,7 +9,7 @@ import numpy as np
 
 from afcec._arrays import Array, coarsened, neighbourhoods
 from afcec.density import Mixture
-from afcec.density.base import offers
+from afcec.family.base import implements
 
 # The fewest rows for each column that one local Gaussian stands for.
 _ROWS_PER_COLUMN = 4
@@ -30,7 +30,7 @@ def _stand_ins(mixture: Mixture, X: Array, rng: np.random.Generator) -> Array:
     draws, labels = np.empty_like(X), mixture.labels(X)
     for label, component in enumerate(mixture.components):
         own = np.flatnonzero(labels == label)
-        if offers(component, "sample"):
+        if implements(component, "sample"):
             draws[own] = Mixture(np.ones(1), (component,)).sample(len(own), X.shape[1], rng)[0]
             continue
         for rows in neighbourhoods(X, own, _ROWS_PER_COLUMN * X.shape[1]) if len(own) else ():

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from afcec._arrays import Array
-from afcec.density.errors import Errors
-from afcec.density.law import ErrorLaw, inverse_cdf, masses_of, writes
-from afcec.estimators.regression.estimator import RegressionMixture
+from afcec.density.law import ErrorLaw, inverse_cdf, masses_of
+from afcec.family.base import implements
+from afcec.regression.errors import Errors
+from afcec.regression.estimator import RegressionMixture
 from afcec.testing.faults import require
 
 _TRIALS = 12
@@ -70,7 +71,7 @@ def _total_probability(case: Case) -> None:
 
 
 def _tails(case: Case) -> None:
-    if writes(case.law, "log_tails"):
+    if implements(case.law, "log_tails"):
         below, above = np.exp(case.law.log_tails(case.quantiles(), case.mean, **case.arguments))
         require(not case.law.is_discrete, "Counts cannot be censored, so they have no use for log_tails.")
         is_right = np.allclose([below, 1 - above], _PROBABILITIES, atol=5e-3)

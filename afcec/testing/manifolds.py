@@ -13,9 +13,10 @@ from scipy import stats
 
 from afcec._arrays import Array
 from afcec.density import Density, ManifoldFamily
-from afcec.density.base import fields_of, offers
+from afcec.density.base import fields_of
 from afcec.density.manifold import require_sound
-from afcec.geometry.lines import feet_on
+from afcec.estimators.lines import feet_on
+from afcec.family.base import implements
 from afcec.implicit import DistanceFamily
 from afcec.testing.faults import require, require_descent
 
@@ -100,7 +101,7 @@ def _shapes(case: _Case) -> None:
     is_finite = np.isfinite(log_density).any() and (log_density < np.inf).all()
     require(is_finite, "log_density gives NaN or infinity. Pass an X that suits the family.")
     require(isinstance(density.equation, str) and density.describe(), "The equation must be text.")
-    if offers(density, "residuals"):
+    if implements(density, "residuals"):
         require(len(density.residuals(X)) == len(X), "residuals must give a row for each point.")
     if (mesh := density.mesh()) is not None:
         require(mesh.ndim in (2, 3) and mesh.shape[-1] == X.shape[1], "mesh must give a grid of points.")
@@ -140,7 +141,7 @@ def _integral(case: _Case) -> None:
 
 def _sampling(case: _Case) -> None:
     density, (log_density, weights) = case.fit(), case.probes
-    if offers(density, "sample"):
+    if implements(density, "sample"):
         points = density.sample(20_000, np.random.default_rng(0))
         require(np.shape(points) == (20_000, case.X.shape[1]), "sample must give shape (n_samples, d).")
         expected = np.average(log_density[weights > 0], weights=weights[weights > 0])

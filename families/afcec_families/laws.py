@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, ClassVar
 
 import attrs
@@ -20,12 +20,38 @@ _FREEDOM = 1.0, 4.0, 200.0
 _FREEDOM_OF_A_MEAN = 3.0
 # A mean count or a probability is kept this far from the end of its range, so that a curve may go beyond.
 _EDGE = 1e-12
+_SMALL_COUNT = 3
 
 Shapes = Mapping[str, tuple[float, float, float]]
 Pair = tuple[Array, Array]
 
 
-class _Normal(ErrorLaw):
+class _Continuous(ErrorLaw):
+    """A law of measurements. It competes unless the responses call for a law of counts."""
+
+    rank: ClassVar[int]
+
+    def auto_rank(self, y: Array, known: Collection[str]) -> float | None:
+        if _are_counts(y, known) and (y.max() == 1 or np.mean(y == 0) > 1 / 2):
+            return None
+        # Near zero, a density that narrows with the curve is no match for a probability.
+        if _are_counts(y, known) and y.min() < _SMALL_COUNT and self.shares:
+            return None
+        if len(y) > 1 and not _is_elliptical(self):
+            return None
+        is_symmetric_about_scale = _is_elliptical(self) and not self.shares
+        return self.rank if is_symmetric_about_scale or "sigma" not in known else None
+
+
+def _are_counts(y: Array, known: Collection[str]) -> bool:
+    return not known and len(y) == 1 and bool(((y >= 0) & (y == y.round())).all())
+
+
+def _is_elliptical(law: ErrorLaw) -> bool:
+    return type(law).log_radial is not ErrorLaw.log_radial
+
+
+class _Normal(_Continuous):
     """Normal errors, whose standard deviation is the law's `deviation`."""
 
     def log_density(self, y: Array, mean: Array, **sizes: Array) -> Array:
@@ -55,7 +81,7 @@ class Gaussian(_Normal):
     """Normal errors of one size all along the curve."""
 
     scales = ("residual_sd",)
-    is_least_squares = True
+    rank, is_least_squares = 0, True
     log_radial = _normal_radial
 
     def deviation(self, mean: Array, residual_sd: Array) -> Array:
@@ -69,8 +95,12 @@ class Gaussian(_Normal):
 class Relative(_Normal):
     """Normal errors in proportion to the curve."""
 
-    shares = ("relative_sd",)
+    rank, shares = 1, ("relative_sd",)
     log_radial = _normal_radial
+
+    def auto_rank(self, y: Array, known: Collection[str]) -> float | None:
+        keeps_sign = ((y > 0).all(axis=1) | (y < 0).all(axis=1)).all()
+        return super().auto_rank(y, known) if keeps_sign else None
 
     def log_density(self, y: Array, mean: Array, relative_sd: Array, resolution: Array) -> Array:  # type: ignore[override]
         return super().log_density(y, mean, relative_sd=relative_sd, resolution=resolution)
@@ -83,15 +113,15 @@ class Relative(_Normal):
 class Combined(_Normal):
     """Normal errors with a constant part, and a part in proportion to the curve."""
 
-    scales = ("constant_sd",)
+    rank, scales = 3, ("constant_sd",)
     shares = ("relative_sd",)
 
 
 @attrs.frozen
-class Lognormal(ErrorLaw):
+class Lognormal(_Continuous):
     """The curve, which is the median, times a factor whose logarithm is normal."""
 
-    shares = ("log_sd",)
+    rank, shares = 6, ("log_sd",)
     support = "positive numbers"
 
     def admits(self, y: Array) -> Any:
@@ -120,10 +150,10 @@ def _log_t(squares: Array, df: Array, dimension: int = 1) -> Array:
 
 
 @attrs.frozen
-class Student(ErrorLaw):
+class Student(_Continuous):
     """Student's t, whose heavy tails let a curve ignore outliers."""
 
-    scales = ("scale",)
+    rank, scales, special_cases = 2, ("scale",), (Gaussian,)
     shapes: ClassVar[Shapes] = {"df": _FREEDOM}
 
     def log_density(self, y: Array, mean: Array, scale: Array, df: Array) -> Array:
@@ -146,13 +176,14 @@ class Student(ErrorLaw):
 
 
 @attrs.frozen
-class Skewed(ErrorLaw):
+class Skewed(_Continuous):
     """The two-piece t: its upper half is `skew` times as wide as its lower half.
 
     The curve is the mean. Below 3 degrees of freedom it stays where the mean would be at 3.
     """
 
-    scales = ("scale",)
+    rank, scales = 4, ("scale",)
+    special_cases: ClassVar[tuple[type[ErrorLaw], ...]] = Gaussian, Student
     shapes: ClassVar[Shapes] = {"df": _FREEDOM, "skew": (1 / 8, 1.0, 8.0)}
 
     def log_density(self, y: Array, mean: Array, df: Array, skew: Array, **sizes: Array) -> Array:
@@ -205,7 +236,8 @@ def _within_half(errors: Array, df: Array, skew: Array) -> Pair:
 class Flexible(Skewed):
     """The two-piece t, whose scale has a constant part and a part in proportion to the curve."""
 
-    shares = ("relative_scale",)
+    rank, shares = 5, ("relative_scale",)
+    special_cases = Gaussian, Relative, Student, Combined, Skewed
 
 
 class _Counts(ErrorLaw):
@@ -216,6 +248,11 @@ class _Counts(ErrorLaw):
 
     def admits(self, y: Array) -> Any:
         return (y >= 0) & (y == np.round(y))
+
+    def auto_rank(self, y: Array, known: Collection[str]) -> float | None:
+        if not _are_counts(y, known) or y.max() == 1:
+            return None
+        return (-2 if y.min() < _SMALL_COUNT else 7) + len(self.shapes)
 
     def scoring(self, y: Array, mean: Array, **parameters: Array) -> Pair:
         inside = self._inside(mean)
@@ -249,6 +286,7 @@ class Poisson(_Counts):
 class NegativeBinomial(_Counts):
     """Counts whose variance is ``mean + dispersion * mean**2``."""
 
+    special_cases = (Poisson,)
     shapes: ClassVar[Shapes] = {"dispersion": (1e-5, 0.1, 100.0)}
 
     def log_density(self, y: Array, mean: Array, dispersion: Array) -> Array:
@@ -273,6 +311,10 @@ class _Successes(_Counts):
 
     def admits(self, y: Array) -> Any:
         return (y >= 0) & (y <= 1)
+
+    def auto_rank(self, y: Array, known: Collection[str]) -> float | None:
+        is_binary = _are_counts(y, known) and not self.shapes  # One trial shows no correlation.
+        return len(self.shapes) if "trials" in known or is_binary else None
 
     def _inside(self, mean: Array) -> Array:
         return np.clip(mean, _EDGE, 1 - _EDGE)
@@ -304,6 +346,7 @@ class Binomial(_Successes):
 class BetaBinomial(_Successes):
     """Successes in trials that are correlated within a row, and so scatter more."""
 
+    special_cases = (Binomial,)
     shapes: ClassVar[Shapes] = {"correlation": (1e-6, 0.05, 0.95)}
 
     def log_density(self, y: Array, mean: Array, correlation: Array, trials: Array) -> Array:

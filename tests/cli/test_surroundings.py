@@ -16,7 +16,7 @@ from tqdm import tqdm
 
 import afcec
 import afcec.cli
-from afcec.cli.notices import Unbreakable
+from afcec.cli.outputs import Unbreakable
 from afcec.estimators import large
 from support import run
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from afcec.engine import kernels
 from afcec.engine.kernels.assign import assign
-from afcec.engine.kernels.cache import KernelCache
+from afcec.engine.kernels.jit import KernelCache
 
 KERNEL = """
 import numba

@@ -9,7 +9,7 @@ from afcec import CEC, AfCEC
 from afcec.datasets import make_parabolas
 from afcec.engine.candidates.bent import Bent
 from afcec.engine.search import hypotheses, loop
-from afcec.engine.search.crossings import crossings
+from afcec.engine.search.cuts import crossings
 from afcec.engine.search.moves import Proposer
 from afcec.engine.steps.descent import Strategy
 from afcec.engine.storage.moments import LiftedPartition

@@ -9,7 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 import afcec
 from afcec import AfCEC
 from afcec.datasets import make_parabolas, make_spiral
-from afcec.engine.search.modes import best_cut
+from afcec.engine.search.cuts import best_cut
 from rings import Rings
 from support import (
     Slowly,

@@ -6,7 +6,7 @@ import pytest
 from matplotlib import pyplot
 
 import afcec
-from afcec.plotting.shapes import contours
+from afcec.plotting.scene import contours
 from afcec.plotting.style import colour
 from support import algorithm_1, bent_blobs
 

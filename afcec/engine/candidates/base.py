@@ -14,6 +14,7 @@ import numpy as np
 from afcec._arrays import Array, Mask, centred, coarsened, covariance_root, spread_evenly
 from afcec.density import Density, Gaussian
 from afcec.engine.candidates.frozen import SurrogateTable
+from afcec.engine.candidates.policy import SearchPolicy
 from afcec.engine.kernels.fit import TIE
 from afcec.engine.kernels.sums import NEGLIGIBLE
 from afcec.family import FunctionFamily
@@ -185,10 +186,7 @@ class Candidate(ABC):
 
     __slots__ = ()
     is_background: ClassVar[bool] = False  # if so it is fitted even to no points, and is not a cluster
-    needs_start: ClassVar[bool] = False  # if so a fit from nothing is slow, and clusters come from RANSAC
-    needs_full_sample: ClassVar[bool] = False  # if so a minimal sample with a repeated row is of no use
-    has_partial_surrogates: ClassVar[bool] = False  # if so they are of use only when the count is given
-    n_refits: ClassVar[int] = 1  # how often its best hypotheses are refitted to their inliers
+    policy: ClassVar[SearchPolicy] = SearchPolicy()
 
     @abstractmethod
     def fit(self, members: Members, earlier: Any) -> Fit | None:
@@ -207,11 +205,6 @@ class Candidate(ABC):
     @abstractmethod
     def n_parameters(self) -> int:
         """The parameters of a typical cluster of this kind, its weight included."""
-
-    @property
-    def n_responses(self) -> int:
-        """If any, it is a regression: it models only the last so many named columns, given the others."""
-        return 0
 
     @property
     def n_shared(self) -> int:

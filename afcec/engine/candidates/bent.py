@@ -140,7 +140,7 @@ class Bent(Candidate):
 
     @property
     def is_rough(self) -> bool:
-        return type(self.family).rough_fit is not FunctionFamily.rough_fit
+        return self.family._is_rough
 
     def final_fit(self, members: Members, earlier: Component) -> Fit | None:
         (u, y), rows = self._split(members), spread_evenly(len(members.X), FINAL_ROWS)

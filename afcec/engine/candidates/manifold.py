@@ -12,12 +12,14 @@ import numpy as np
 
 from afcec._arrays import Array, Indices, Mask, spread_evenly
 from afcec.density import Density, ManifoldFamily
-from afcec.density.base import across, offers
+from afcec.density.base import across
 from afcec.density.manifold import require_sound
 from afcec.engine.candidates.base import Candidate, Fit, Hypotheses, Members, best_of
 from afcec.engine.candidates.bent import graphs
 from afcec.engine.candidates.frozen import SurrogateTable
+from afcec.engine.candidates.policy import SearchPolicy
 from afcec.family import FitError, FunctionFamily
+from afcec.family.base import implements
 
 _PILOT = 1024
 # If a family has no density for the whole data, it is tried on this many neighbourhoods.
@@ -32,8 +34,7 @@ class Manifold(Candidate):
     family: ManifoldFamily
     n_parameters: int  # its weight included
     d: int
-    needs_full_sample = True
-    has_partial_surrogates = True
+    policy = SearchPolicy(has_partial_surrogates=True, needs_distinct_rows=True)
 
     @classmethod
     def on(cls, X: Array, family: ManifoldFamily) -> Manifold:
@@ -88,7 +89,7 @@ class Manifold(Candidate):
         except (FitError, np.linalg.LinAlgError):
             return np.full((len(X), 1), np.inf)
         offsets = across(density, X)
-        if offers(density, "residuals"):
+        if implements(density, "residuals"):
             return offsets
         # Its own unit is unknown, but a distance changes between two points by at most their own distance.
         slopes = np.abs(np.diff(offsets[:, 0])) / np.linalg.norm(np.diff(X, axis=0), axis=1)
@@ -103,7 +104,7 @@ class Manifold(Candidate):
 
     @property
     def is_rough(self) -> bool:
-        return type(self.family).final_fit is not ManifoldFamily.final_fit
+        return self.family._is_rough
 
     def final_fit(self, members: Members, earlier: Any) -> Fit | None:
         if not isinstance(earlier, self.family.density) or len(members.X) < self.min_size - 1:

@@ -11,10 +11,9 @@ import numpy as np
 
 from afcec._arrays import Indices, Labels
 from afcec.density import Mixture
-from afcec.engine.problem import SAMPLE_ROWS, Problem, undefined_error
+from afcec.engine.candidates.policy import SAMPLE_ROWS
+from afcec.engine.problem import Problem, undefined_error
 from afcec.engine.search.loop import search
-from afcec.engine.search.models import Models
-from afcec.engine.search.rivals import Contest, Standing
 from afcec.engine.search.surrogates import surrogate_for
 from afcec.engine.seeding import nearest_centre, starting_slots
 from afcec.engine.steps.descent import Descent, ForgoneGain, Observer, Strategy
@@ -29,18 +28,12 @@ from afcec.engine.storage.points import PointPartition
 _AGREEING_ERROR = 1e-8
 USABLE_ERROR = 1e-3
 
-# A sample has at least this many rows for each coefficient of each cluster that there may be.
-_ROWS_PER_COEFFICIENT = 10
-# In nats: a search that gains less has found only the clusters that the rivals have already tried.
-_LEAST_NEW_GAIN = 1.0
 # A proposal costs the square of the coefficients, so past this many the search of a sample gets less credit.
 _AFFORDABLE_COEFFICIENTS = 26
 # The share of its credit that a search has after one of surrogates. They are close to the real clusters if
 # the count is given, and they bend as those do.
 _CREDIT_AFTER_SURROGATES = 0.5
 _CREDIT_AFTER_CLOSE_SURROGATES = 0.15
-# Under a wrong model a search goes on cutting clusters up, so at this many its rivals get their turn.
-_FIRST_CAP = 4
 
 
 @attrs.frozen(eq=False)
@@ -63,47 +56,29 @@ class Solution:
 def optimise(problem: Problem, strategy: Strategy, seed: int) -> Solution:
     """Find a partition of low cost."""
     strategy = strategy.capped(problem.capacity)
-    sample, on_sample = _sample(problem, strategy, seed)
+    sample, on_sample = subsample(problem, strategy, seed)
     if solution := _by_moments(problem, sample, on_sample, seed):
         return solution
-    descent = _explore(sample, PointPartition, _after_surrogates(sample, on_sample, seed), seed)
+    descent = explore(sample, PointPartition, _after_surrogates(sample, on_sample, seed), seed)
     if sample is not problem:
-        descent = _on_all_rows(descent, problem, strategy, seed)
+        descent = on_all_rows(descent, problem, strategy, seed)
     # A shape with uneven points is likelier in parts, each with a window of its own. It is still one shape.
     while problem.counts_clusters and strategy.n_moves != 0 and descent.partition.join_parts():
         descent.run(strategy)
-    return _finish(descent, strategy, "general")
-
-
-def optimise_among(models: Models, strategy: Strategy, seed: int) -> tuple[Solution, list[Standing]]:
-    """Solve the best of several models of the same points."""
-    strategy = strategy.capped(models.plainest.capacity)
-    on_sample = _sample(models.plainest, strategy, seed)[1]
-    sampled = attrs.evolve(models, build=lambda model: _sample(models[model], strategy, seed)[0])
-    contest = Contest(sampled, on_sample)
-    descent = _search_rivals(sampled.plainest, contest, on_sample, seed)
-    whole = models[sampled.model_of(descent.partition.problem)]
-    if whole is not descent.partition.problem:
-        count = len(descent.partition.clusters())
-        descent = _on_all_rows(descent, whole, strategy, seed)
-        if len(descent.partition.clusters()) != count:  # The new clusters must meet the rivals too.
-            contest = Contest(models, strategy)
-            descent = Descent(contest.challenge(descent.partition), forgone=descent.forgone).run(strategy)
-            contest.check(descent.partition)
-    return _finish(descent, strategy, "general"), contest.standings
+    return finish(descent, strategy, "general")
 
 
 def sample_size(problem: Problem, strategy: Strategy) -> int | None:
     """The rows to search on, or None for all. Without a search, a given start or Algorithm 1 sees all."""
-    size = problem.sample_rows
-    if not problem.is_conditional:
-        size = max(size, _ROWS_PER_COEFFICIENT * problem.min_points * strategy.max_clusters)
+    policy = problem.policy
+    size = max(policy.sample_rows, policy.rows_per_coefficient * problem.min_points * strategy.max_clusters)
     is_plain = strategy.n_moves == 0 and (strategy.has_given_start or strategy.method == "lloyd")
     # A sample could miss the few rows whose clusters are known.
     return None if len(problem.X) <= 2 * size or is_plain or problem.known is not None else size
 
 
-def _sample(problem: Problem, strategy: Strategy, seed: int) -> tuple[Problem, Strategy]:
+def subsample(problem: Problem, strategy: Strategy, seed: int) -> tuple[Problem, Strategy]:
+    """The problem and the strategy to search with: on a sample, if the rows are many."""
     if (size := sample_size(problem, strategy)) is None:
         return problem, strategy
     sample, rows = problem.sample(size, np.random.default_rng([seed, 1]))
@@ -114,7 +89,7 @@ def _sample(problem: Problem, strategy: Strategy, seed: int) -> tuple[Problem, S
     return sample, attrs.evolve(strategy, starts=starts, method=method, budget_scale=scale)
 
 
-def _explore(problem: Any, storage: Callable[[Any, Labels], L], strategy: Strategy, seed: int) -> Descent[L]:
+def explore(problem: Any, storage: Callable[[Any, Labels], L], strategy: Strategy, seed: int) -> Descent[L]:
     """The best of the starts, improved by the search. The problem is in the form that its storage takes."""
     rng = np.random.default_rng(seed)
     plain: Problem = problem.problem if isinstance(problem, LiftedProblem) else problem
@@ -139,8 +114,7 @@ def _starting_labels(problem: Problem, strategy: Strategy, rng: np.random.Genera
     if not isinstance(strategy.starts, tuple):
         yield strategy.starts
         return
-    # Where a regression's points lie says nothing about its clusters, unless the responses count too.
-    points = problem.X / (problem.X.std(axis=0) + 1e-300) if problem.is_conditional else problem.scaled_points
+    points = problem.policy.seeding_points(problem)
     for count in strategy.starts if strategy.max_clusters > 1 else [1]:
         centres = strategy.seeder(points, problem.weights, min(count, strategy.max_clusters), rng)
         yield starting_slots(nearest_centre(points, centres), problem.n_background)
@@ -153,9 +127,9 @@ def _by_moments(problem: Problem, sample: Problem, strategy: Strategy, seed: int
     lifted = lifted_sample if sample is problem else LiftedProblem.of(problem, lift)
     if not (lifted and lifted_sample):
         return None
-    descent: Descent[Any] = _explore(lifted_sample, LiftedPartition, strategy, seed)
+    descent: Descent[Any] = explore(lifted_sample, LiftedPartition, strategy, seed)
     if sample is not problem:
-        descent = _on_all_rows(descent, lifted, strategy, seed)
+        descent = on_all_rows(descent, lifted, strategy, seed)
     fast = descent.partition
     labels, responsibilities, candidates = fast.labels.copy(), fast.responsibilities, fast.sure_candidates()
     # The kernels say which points will move at the end, but break ties otherwise: small inputs do without.
@@ -170,8 +144,8 @@ def _by_moments(problem: Problem, sample: Problem, strategy: Strategy, seed: int
         return None
     descent.history = [exact.cost if cost == fast_cost else cost for cost in descent.history]
     if error > _AGREEING_ERROR and descent.converged:
-        return _finish(descent.run(strategy), strategy, "moments")
-    return _finish(descent, strategy, "moments", suspects)
+        return finish(descent.run(strategy), strategy, "moments")
+    return finish(descent, strategy, "moments", suspects)
 
 
 def _after_surrogates(problem: Problem, strategy: Strategy, seed: int) -> Strategy:
@@ -179,51 +153,21 @@ def _after_surrogates(problem: Problem, strategy: Strategy, seed: int) -> Strate
     is_searched = strategy.n_moves != 0 and strategy.max_clusters > 1
     if not is_searched or strategy.has_given_start or all(c.layout for c in problem.candidates):
         return strategy
-    if problem.counts_clusters and any(c.has_partial_surrogates for c in problem.candidates):
+    if problem.counts_clusters and any(c.policy.has_partial_surrogates for c in problem.candidates):
         return strategy
     surrogate = surrogate_for(problem, np.random.default_rng([seed, 4]))
     lifted = LiftedProblem.of(surrogate, Lift.plan(surrogate)) if surrogate else None
     if lifted is None:
         return strategy
-    starts = (strategy.max_clusters,) if problem.needs_starts else strategy.starts
+    starts = (strategy.max_clusters,) if problem.policy.starts else strategy.starts
     quiet = attrs.evolve(strategy, starts=starts, observer=Observer(), method="auto")
-    labels = _explore(lifted, LiftedPartition, quiet, seed).partition.labels
-    is_close = not (problem.counts_clusters or problem.needs_starts)
+    labels = explore(lifted, LiftedPartition, quiet, seed).partition.labels
+    is_close = not (problem.counts_clusters or problem.policy.starts)
     credit = _CREDIT_AFTER_CLOSE_SURROGATES if is_close else _CREDIT_AFTER_SURROGATES
     return attrs.evolve(strategy, starts=labels, initial_credit=credit)
 
 
-def _search_rivals(
-    first: Problem, contest: Contest, strategy: Strategy, seed: int
-) -> Descent[PointPartition]:
-    """Search under whichever model leads, until it beats its rivals with room to spare."""
-    is_counting = first.counts_clusters and strategy.n_moves != 0 and not strategy.has_given_start
-    cap = max(_FIRST_CAP, *np.ravel(strategy.starts)) if is_counting else strategy.max_clusters
-    descent = _explore(first, PointPartition, strategy.capped(cap), seed)
-    converged, searched, rng = descent.partition, {first}, np.random.default_rng([seed, 5])
-    while strategy.max_iter:
-        strategy.observer.begin("rivals")
-        best = contest.challenge(descent.partition)
-        if best.problem is not descent.partition.problem:
-            descent.forgone = ForgoneGain()  # It may only have made up for the other model's faults.
-        if best is not descent.partition:
-            descent.advance(best, True, strategy.observer)
-        count = len(best.clusters())
-        is_held_back = cap <= count < strategy.max_clusters
-        if strategy.n_moves == 0 or (best.problem in searched and not is_held_back):
-            break
-        cap = max(cap, 2 * count + 2)
-        searched.add(best.problem)
-        strategy.observer.begin("search")
-        search(descent, strategy.rough().capped(min(cap, best.problem.capacity)), rng)
-        gain = (best.criterion() - descent.partition.criterion()) * best.problem.total_weight
-        if gain < _LEAST_NEW_GAIN and len(descent.partition.clusters()) == count:
-            break
-    contest.check(descent.partition)
-    return descent if descent.partition is converged else descent.run(strategy)
-
-
-def _on_all_rows(descent: Descent[Any], whole: Any, strategy: Strategy, seed: int) -> Descent[Any]:
+def on_all_rows(descent: Descent[Any], whole: Any, strategy: Strategy, seed: int) -> Descent[Any]:
     """Carry a sample's clusters over to all the rows, converge there, and look again at what fits badly."""
     strategy.observer.begin("all rows")
     wider = Descent(descent.partition.extended_to(whole), forgone=descent.forgone).run(strategy)
@@ -235,7 +179,7 @@ def _on_all_rows(descent: Descent[Any], whole: Any, strategy: Strategy, seed: in
     return wider
 
 
-def _finish(
+def finish(
     descent: Descent[PointPartition], strategy: Strategy, path: str, suspects: Indices | None = None
 ) -> Solution:
     """Give the clusters their final fits, and make the labels those that the model predicts."""

@@ -1,17 +1,19 @@
-"""How kernels are compiled, and linked to one another."""
+"""How kernels are compiled, linked to one another, and cached on disk safely against upgrades and damage."""
 
+import hashlib
+import pickle
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from importlib.resources import files
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numba
 from llvmlite import binding
 from numba.core import cgutils
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.compiler import Compiler
 from numba.extending import intrinsic
-
-from afcec.engine.kernels.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -22,6 +24,52 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no
 
 # With NUMBA_DISABLE_JIT=1 the kernels cannot run, so every fit takes the general path.
 IS_ENABLED = not numba.config.DISABLE_JIT
+
+
+@cache
+def _source_digest() -> bytes:
+    """Of every file in this folder. Kernels take no code and no number from outside it."""
+    sources = sorted((file for file in files(__package__).iterdir() if file.is_file()), key=str)
+    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).digest()
+
+
+def _checksum(payload: bytes) -> bytes:
+    return hashlib.sha256(_source_digest() + payload).digest()
+
+
+class _CheckedFiles(IndexDataCacheFile):  # type: ignore[misc]
+    """A file that is damaged, or was compiled from other sources, counts as missing."""
+
+    def _load_index(self) -> Any:
+        try:
+            return super()._load_index()
+        except Exception:  # Unpickling damaged bytes can raise anything.
+            return {}
+
+    def _save_data(self, name: str, data: Any) -> None:
+        payload = self._dump(data)
+        with self._open_for_write(self._data_path(name)) as file:
+            file.write(_checksum(payload) + payload)
+
+    def _load_data(self, name: str) -> Any:
+        with open(self._data_path(name), "rb") as file:
+            checksum, payload = file.read(len(_source_digest())), file.read()
+        return pickle.loads(payload) if checksum == _checksum(payload) else None
+
+
+class KernelCache(FunctionCache):  # type: ignore[misc]
+    """By itself, numba notices a change only in a kernel's own file."""
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, _source_digest())
+
+    def load_overload(self, signature: Any, target_context: Any) -> Any:
+        # numba would load all its compilers first, which takes longer than a small fit.
+        try:
+            return self._load_overload(signature, target_context)
+        except (AttributeError, OSError):
+            return super().load_overload(signature, target_context)
 
 
 class _HelperCompiler(Compiler):  # type: ignore[misc]

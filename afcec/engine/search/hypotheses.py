@@ -26,8 +26,6 @@ _NEAR_DRAWS = 12
 _SLAB_GROWTH = 1.7
 # In nats: what a shape must promise before it is tried on all the rows of a large input.
 LEAST_GAIN_ON_ALL_ROWS = 30
-# The share of its price that it must promise, if a descent will add little to its refits.
-_SHARE_OF_PRICE = 0.5
 
 
 class Consensus(NamedTuple):
@@ -42,12 +40,14 @@ def consensus(
 ) -> Consensus | None:
     """The most promising shape among some rows, or by default among those whose present `costs` are high."""
     generator = problem.generators[rng.integers(len(problem.generators))]
-    pool = _pool(problem, costs, rng) if among is None else rng.permutation(among)[: problem.sample_rows]
+    pool = (
+        _pool(problem, costs, rng) if among is None else rng.permutation(among)[: problem.policy.sample_rows]
+    )
     first, least = pool[:_FIRST_ROWS], generator.min_size + generator.minimal_sample_sizes[0]
     if len(first) <= least:
         return None
 
-    price = generator.needs_start * _SHARE_OF_PRICE * problem.penalty(generator.n_parameters)
+    price = generator.policy.least_promise * problem.penalty(generator.n_parameters)
     least_gain = max(problem.is_large * LEAST_GAIN_ON_ALL_ROWS, price / problem.repetition)
 
     def judge(rows: Indices, inliers: Mask, shapes: Sequence[Any]) -> tuple[Array, Mask, Sequence[Any]]:
@@ -65,7 +65,7 @@ def consensus(
                 return None
             shapes = [shapes[i * per_hypothesis + j] for i in best for j in range(per_hypothesis)]
             inliers = np.hstack([inliers[best], np.zeros((len(best), len(pool) - len(first)), bool)])
-            for _ in range(generator.n_refits):
+            for _ in range(generator.policy.n_refits):
                 gains, inliers, shapes = judge(pool, inliers, shapes)
                 if not np.fmax.reduce(gains) > least_gain:
                     return None
@@ -79,7 +79,7 @@ def consensus(
 
 def _pool(problem: Problem, costs: Array, rng: np.random.Generator) -> Indices:
     """Points that are explained about as badly as a random bad one, and may lie near it, shuffled."""
-    count = min(len(costs), problem.sample_rows)
+    count = min(len(costs), problem.policy.sample_rows)
     worst = (-costs).argpartition(count - 1)[:count]
     rank = int(count * rng.random() ** 2)
     centre = worst[(-costs[worst]).argpartition(rank)[rank]]
@@ -87,7 +87,7 @@ def _pool(problem: Problem, costs: Array, rng: np.random.Generator) -> Indices:
     if problem.groups is not None:  # The rows of a group stay side by side.
         pool = problem.whole_groups(pool)
         return pool[rng.permutation(problem.groups.max() + 1)[problem.groups[pool]].argsort()]
-    if not problem.is_conditional and rng.random() < 0.5 and len(pool) > _LEAST_POOL:
+    if problem.policy.is_local and rng.random() < 0.5 and len(pool) > _LEAST_POOL:
         size = int(_LEAST_POOL * (len(pool) / _LEAST_POOL) ** rng.random())
         distances = squared_distances(problem.X[pool] / problem.units, problem.X[centre] / problem.units)
         pool = pool[distances.argpartition(size - 1)[:size]]
@@ -100,11 +100,11 @@ def _minimal_samples(problem: Problem, rows: Indices, generator: Candidate, rng:
     picks = rng.integers(n, size=(g, _NEAR_DRAWS * sizes[-1]))
     if problem.groups is not None:  # Consecutive rows, which are mostly of one group.
         picks = (picks[:, :1] + np.arange(sizes[-1])) % n
-    elif not problem.is_conditional:  # Every other sample favours the neighbours of its first point.
+    elif problem.policy.is_local:  # Every other sample favours the neighbours of its first point.
         points = (problem.X[rows] / problem.units)[picks[::2]]
         keys = np.sum((points - points[:, :1]) ** 2, axis=2) * rng.standard_exponential(points.shape[:2])
         picks[::2] = np.take_along_axis(picks[::2], keys.argsort(axis=1), axis=1)
-    if generator.needs_full_sample:
+    if generator.policy.needs_distinct_rows:
         picks = np.take_along_axis(picks, _is_repeat(picks).argsort(axis=1, kind="stable"), axis=1)
     is_taken = np.arange(sizes[-1]) < rng.integers(sizes.start, sizes.stop, (g, 1))
     inliers = np.zeros((g, n), bool)

@@ -218,8 +218,8 @@ class _Budget:
     def _first_moves(self, partition: LabelledPartition) -> list[Move]:
         """Those that are tried once on every cluster that is new, or has changed much."""
         problem, is_full = partition.problem, len(partition.clusters()) >= self._strategy.max_clusters
-        if is_full and problem.needs_starts and problem.n_background:
-            return [Proposer.restart]
+        if is_full and problem.policy.first_move and problem.n_background:
+            return [getattr(Proposer, problem.policy.first_move)]
         if is_full and self._strategy.is_warm_started:  # A real shape may reach further than its surrogate.
             return [Proposer.extend, Proposer.split_modes]
         return [Proposer.split_modes]

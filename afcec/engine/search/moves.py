@@ -10,9 +10,8 @@ from typing import Any, Generic
 import numpy as np
 
 from afcec._arrays import Array, Indices, Mask
-from afcec.engine.search.crossings import crossings
+from afcec.engine.search.cuts import best_cut, core, crossings, stretches
 from afcec.engine.search.hypotheses import consensus
-from afcec.engine.search.modes import best_cut, core, stretches
 from afcec.engine.seeding import nearest_centre, spread_centres, squared_distances
 from afcec.engine.steps.lloyd import lloyd
 from afcec.engine.storage.partition import L
@@ -24,8 +23,7 @@ Move = Callable[[Any, Any, int], bool]
 _REGROUP_PRIOR = 3
 _REGROUP_PRIOR_WITHOUT_ROOM = 10
 _MERGE_PRIOR_IF_CLUSTERS_ARE_FREE = 0.25
-_SWAP_PRIOR = 5  # for regressions, and for curves that may cross often
-_WITHIN_PRIOR = 3
+_UNCROSS_PRIOR = 5
 
 # With moments and no more candidates than these, a trial can afford to try them all at each refit.
 _FEW_CANDIDATES = 4
@@ -60,6 +58,7 @@ class Proposer(Generic[L]):
     def __init__(self, partition: L, max_clusters: int, rng: np.random.Generator) -> None:
         self.partition, self.max_clusters, self.rng = partition, max_clusters, rng
         self.problem, self.clusters = partition.problem, partition.clusters()
+        self._may_cut = "split" in self.problem.policy.moves
 
     def priors(self, slot: int) -> dict[Move, float]:
         """The moves that apply about a slot, and how promising each is before any has been tried."""
@@ -67,7 +66,6 @@ class Proposer(Generic[L]):
         if slot < problem.n_background:
             return {Proposer.ransac if problem.generators else Proposer.seed: 1}
         room = self.max_clusters - len(self.clusters)
-        is_spatial = not problem.is_conditional
         has_pair = len(self.clusters) > 1
         has_company = has_pair or problem.n_background > 0
         clusters_cost = problem.counts_clusters or problem.n_background > 0
@@ -80,21 +78,24 @@ class Proposer(Generic[L]):
             Proposer.merge: (has_pair, 1 if clusters_cost else _MERGE_PRIOR_IF_CLUSTERS_ARE_FREE),
             Proposer.dissolve: (has_company and clusters_cost, 1),
             Proposer.release: (problem.n_background, 1),
-            Proposer.extend: (has_company and is_spatial and (problem.n_background or not has_moments), 1),
-            Proposer.swap_tails: (has_pair, 1 if is_spatial and not problem.is_flexible else _SWAP_PRIOR),
-            Proposer.uncross: (has_pair and problem.is_flexible, _SWAP_PRIOR),
+            Proposer.extend: (has_company and (problem.n_background or not has_moments), 1),
+            Proposer.swap_tails: (has_pair, 1),
+            Proposer.uncross: (has_pair and problem.is_flexible, _UNCROSS_PRIOR),
             Proposer.resplit: (has_pair, 1),
-            Proposer.regroup: (has_pair and is_spatial, regroup_prior if has_moments else 1),
+            Proposer.regroup: (has_pair, regroup_prior if has_moments else 1),
             Proposer.exchange: (has_pair and not problem.has_free_slots, 1),
+            Proposer.ransac_within: (room > 0, 1),
+            Proposer.restart: (problem.n_background, 1),
         }
-        if problem.needs_starts:  # RANSAC then takes the place of every cut.
-            for move in Proposer.split, Proposer.shatter, Proposer.regroup, Proposer.uncross:
-                del table[move]
-            table[Proposer.swap_tails] = has_pair, 1
-            table[Proposer.ransac_within] = room > 0, _WITHIN_PRIOR
-            table[Proposer.restart] = problem.n_background, _WITHIN_PRIOR
-            table[Proposer.resplit] = has_pair, _WITHIN_PRIOR
-        return {move: prior for move, (applies, prior) in table.items() if applies}
+        factors = {getattr(Proposer, name): factor for name, factor in problem.policy.moves.items()}
+        priors = {
+            move: prior * factors[move]
+            for move, (applies, prior) in table.items()
+            if applies and move in factors
+        }
+        if Proposer.uncross in priors:  # Where curves may cross often, a single swap is as promising.
+            priors[Proposer.swap_tails] = priors[Proposer.uncross]
+        return priors
 
     def propose(self, move: Move, slot: int) -> L | None:
         """A fitted copy of the partition after a move, or None if that does not apply."""
@@ -137,7 +138,7 @@ class Proposer(Generic[L]):
             return False
         gain, side = best_cut(self._residuals(slot, rows), least)
         parts = [rows[side]] if gain * len(rows) > _LEAST_MODE_GAIN and not side.all() else []
-        if not parts and len(self.clusters) < self.max_clusters and not self.problem.is_conditional:
+        if not parts and len(self.clusters) < self.max_clusters and self.problem.policy.is_local:
             columns = (self.problem.X[rows] / self.problem.units).T
             parts = [rows[part] for part in stretches(columns[np.ptp(columns, axis=1).argmax()], least)[1:]]
         for part in parts:
@@ -146,7 +147,7 @@ class Proposer(Generic[L]):
 
     def split(self, trial: L, slot: int) -> bool:
         """Cut a cluster in two, across its curve or along it."""
-        if not self.problem.is_conditional and self.rng.random() > _ALONG_CHANCE:
+        if self.problem.policy.is_local and self.rng.random() > _ALONG_CHANCE:
             return self._cut_across(trial, slot)
         if len(rows := trial.members(slot)) < 2:
             return False
@@ -167,7 +168,7 @@ class Proposer(Generic[L]):
         if most < 3:
             return False
         count = int(3 * ((most + 1) / 3) ** self.rng.random())
-        is_layered = self.problem.is_conditional or self.rng.random() < _ALONG_CHANCE
+        is_layered = not self.problem.policy.is_local or self.rng.random() < _ALONG_CHANCE
         points = self._residuals(slot, rows) if is_layered else self._points[rows]
         parts = nearest_centre(points, spread_centres(points, self.problem.weights[rows], count, self.rng))
         for part in np.unique(parts)[1:]:
@@ -262,7 +263,7 @@ class Proposer(Generic[L]):
         """Join two clusters, and split them anew."""
         kept, other = self._pair_of(slot)
         trial.move(trial.members(other), kept)
-        return self.ransac_within(trial, kept) if self.problem.needs_starts else self.split(trial, kept)
+        return self.split(trial, kept) if self._may_cut else self.ransac_within(trial, kept)
 
     def regroup(self, trial: L, slot: int) -> bool:
         """Cut a few neighbouring clusters, let the pieces settle, and join them up in the best way."""
@@ -300,7 +301,9 @@ class Proposer(Generic[L]):
         """Let new clusters settle, and then make room for them by the cheapest merges."""
         for _ in islice(lloyd(trial, 0), _SETTLING_ITERATIONS):
             pass
-        if self.problem.needs_starts and self.problem.n_background:  # A union of two shapes is seldom one.
+        if (
+            self.problem.n_background and not self._may_cut
+        ):  # These are no halves of one cluster, to be joined again.
             while len(trial.clusters()) > count:
                 trial.dissolve(trial.least_useful())
                 trial.refit()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import attrs
 import numpy as np
 
 from afcec._arrays import Array
+from afcec._notes import Note
 from afcec.engine.candidates import Fit, Members, best_of
 from afcec.engine.floor import lower_floors
 from afcec.engine.problem import Problem
@@ -89,7 +89,7 @@ def final_cluster(problem: Problem, members: Members, cluster: Cluster) -> Clust
         if lie_far(problem.X[:, fit.component.explanatory_axes]) or members.size > problem.total_weight / 2:
             raise fit.refusal
         # One steep or narrow cluster among others is no reason to lose the whole fit.
-        warnings.warn(f"One cluster could fit better. {fit.refusal}", stacklevel=2)
+        Note("origin", f"One cluster could fit better. {fit.refusal}").report()
     return best
 
 

@@ -15,9 +15,8 @@ from afcec._arrays import Array, Indices, Labels, blocks
 from afcec.density import Mixture
 from afcec.engine.kernels.assign import EVERY_CLUSTER, assign, fill_log_joint
 from afcec.engine.kernels.fit import refit, scratch_for
-from afcec.engine.kernels.hartigan import sweep
+from afcec.engine.kernels.hartigan import price_merges, sweep
 from afcec.engine.kernels.lanes import WIDTH
-from afcec.engine.kernels.merge import price_merges
 from afcec.engine.kernels.sums import MOST_TURNOVER, add_points, add_shares, mend_drift, move_points
 from afcec.engine.kernels.tables import DOUBTFUL, ENTROPY, LEAST_SCORE, SIZE, TURNOVER, Fits, Points, SumTable
 from afcec.engine.problem import Problem

@@ -14,9 +14,6 @@ from afcec.density import Mixture
 from afcec.density.mixture import Expectation, e_step
 from afcec.engine.problem import Problem
 
-# A cluster with only this many points beyond its coefficients is taken for luck.
-_SPARE_POINTS = 5
-
 
 class Partition(ABC):
     """A share of the points, and a fitted density, for each cluster.
@@ -131,42 +128,15 @@ class Partition(ABC):
     def criterion(self) -> float:
         """The objective, with corrections for what a search could exploit. Partitions are compared by it."""
         problem = self.problem
-        correction = self._regression_correction() if problem.is_conditional else self._density_correction()
-        return self.objective + self.label_cost + correction * problem.repetition / problem.total_weight
+        correction = problem.policy.correction(self) * problem.repetition / problem.total_weight
+        return self.objective + self.label_cost + correction
 
     @property
     def label_cost(self) -> float:
-        """What ICL adds to BIC, which would cut a regression in two where its errors stray from the law."""
-        is_icl = self.problem.is_conditional and self.problem.counts_clusters
-        return self.cost - self.loss if is_icl and self.cost < math.inf else 0.0
+        """The part of the criterion that pays for doubtful labels."""
+        return self.problem.policy.label_cost(self)
 
-    def _density_correction(self) -> float:
-        """Among many points a few always lie on one curve, and BIC's price is too low to stop a search there.
-
-        So a cluster of n distinct points and c coefficients pays n / (n - c) times that price, or the
-        correction of AICc if that is more. Without a background, it also pays for its precision.
-        """
-        problem = self.problem
-        p, c = problem.simplest.n_parameters, problem.simplest.min_size - 1
-        price = problem.penalty(p) / problem.repetition
-        if not price:
-            return 0.0
-        n = self.sizes() / problem.repetition
-        # A point informs several parameters at once, so AICc's pole lies near the coefficients, not at p.
-        pole = min(p + 1, c + _SPARE_POINTS)
-        small_sample = np.maximum(price * c / np.maximum(n - c, 1), p * pole / np.maximum(n - pole, 1))
-        return float(small_sample.sum()) + (0 if problem.n_background else c * self._precision_cost())
-
-    def _regression_correction(self) -> float:
-        """The same for regressions, to which AICc applies as it stands."""
-        problem, c = self.problem, self.problem.simplest.minimal_sample_sizes[0]
-        # For each response. A law without a scale is no surer of its curve for that.
-        p = max((problem.simplest.n_parameters - 1) // problem.simplest.n_responses, c + 1)
-        spare = self.sizes() / problem.repetition - p - 1
-        small_sample = p * (p + 1) / np.maximum(spare, 1) if problem.counts_clusters else 0
-        return float(np.sum(small_sample)) + c * self._precision_cost()
-
-    def _precision_cost(self) -> float:
+    def precision_cost(self) -> float:
         """The nats needed to state one coefficient of each cluster more precisely than the widest's."""
         entropies = self._entropies()
         return float(np.sum(entropies.max() - entropies))

@@ -13,8 +13,7 @@ from afcec._arrays import BLOCK, MANY_ROWS, Array, Indices, Labels, blocks, spre
 from afcec.density import Mixture
 from afcec.density.base import across
 from afcec.density.mixture import Expectation, e_step_by_group, restricted
-from afcec.engine.candidates import Candidate, Fit, Members
-from afcec.engine.floor import rounding_variance
+from afcec.engine.candidates import Fit, Members
 from afcec.engine.kernels.fit import has_changed_little
 from afcec.engine.kernels.sums import NEGLIGIBLE
 from afcec.engine.problem import Problem, undefined_error
@@ -83,7 +82,7 @@ class PointPartition(LabelledPartition):
         else:
             shares = sum((self.responsibilities[slot] for slot in slots[1:]), self.responsibilities[slots[0]])
             is_member, weights = shares > NEGLIGIBLE, shares * problem.weights
-        if problem.is_conditional:  # Regressions overlap, so they share one table and are fitted together.
+        if problem.policy.shares_rows:
             return problem.members(problem.X_by_column, weights * is_member)
         rows = np.flatnonzero(is_member)
         X = np.empty((len(rows), problem.X.shape[1]), order="F")
@@ -109,7 +108,7 @@ class PointPartition(LabelledPartition):
 
         changed = sorted(self._changed.union(self._clusters if problem.simplest.n_shared else ()))
         n = len(self.labels)
-        batches = [changed] if problem.is_conditional else [[slot] for slot in changed]
+        batches = [changed] if problem.policy.shares_rows else [[slot] for slot in changed]
         is_parallel = n > BLOCK and (bool(known) or n < _MOST_PARALLEL_ROWS)
         results = problem.workers.map(fit, batches) if is_parallel else map(fit, batches)
         fitted = {slot: cluster for result in results for slot, cluster in result.items()}
@@ -163,8 +162,7 @@ class PointPartition(LabelledPartition):
         problem, before = self.problem, self.floored()
         if problem.is_floor_given or not before:
             return False
-        # A regression's errors are those of least squares, even if they are nothing but rounding.
-        rounding = np.zeros_like(problem.floor) if problem.is_conditional else rounding_variance(problem.X)
+        rounding = problem.policy.rounding(problem)
         for slot, cluster in self._clusters.items():
             if cluster.fit.is_floored and len(rows := self.members(slot)):
                 members = problem.members(problem.X[rows], problem.weights[rows])
@@ -230,7 +228,7 @@ class PointPartition(LabelledPartition):
 
     def _log_joint(self) -> tuple[Indices, Array]:
         slots, problem = np.array(list(self._clusters)), self.problem
-        if problem.is_conditional or not problem.is_large:
+        if problem.policy.shares_rows or not problem.is_large:
             return slots, self._log_densities() + self._log_shares()
         return slots, np.hstack(list(problem.workers.map(self._joint, blocks(len(problem.X), BLOCK))))
 
@@ -294,7 +292,7 @@ class PointPartition(LabelledPartition):
 
     def join_parts(self) -> bool:
         """Let one cluster absorb another that lies on its shape. Returns whether there was such a pair."""
-        if all(type(candidate).explains is Candidate.explains for candidate in self.problem.candidates):
+        if not any(candidate.policy.joins_parts for candidate in self.problem.candidates):
             return False  # Gathering the members would double the memory.
         slots = sorted(self.clusters().tolist(), key=lambda slot: self._clusters[slot].fit.size)
         fitted = {slot: (self._clusters[slot].fit.component, self._members(slot)) for slot in slots}

@@ -8,8 +8,7 @@ from functools import cache, cached_property, lru_cache
 
 import sympy
 
-from afcec_families.symbolic.nodes import Below, Condition, Larger, Smaller, Where
-from afcec_families.symbolic.numeric import Function, compile_tree
+from afcec_families.symbolic.numeric import Below, Condition, Function, Larger, Smaller, Where, compile_tree
 from afcec_families.symbolic.parser import parse
 
 MAX_PARAMETERS = 50

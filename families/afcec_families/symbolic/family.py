@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import re
-import warnings
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,26 +11,19 @@ import attrs
 import numpy as np
 import sympy
 
-from afcec import FitError, FittedFunction, NonlinearFamily
+from afcec import FitError, FittedFunction, NonlinearFamily, Note
 from afcec_families._support import Array
-from afcec_families.symbolic import guessing, options, slips, symmetries, upgrade
+from afcec_families.symbolic import guessing, options, symmetries, upgrade
 from afcec_families.symbolic.analysis import Formula, analyse
-from afcec_families.symbolic.nodes import in_sympy
-from afcec_families.symbolic.parser import parse
+from afcec_families.symbolic.numeric import in_sympy
 from afcec_families.symbolic.tangents import supplies_constant
+from afcec_families.symbolic.typos import misspellings, warnings_for
 
 
 def _as_flag(intercept: Any) -> bool:
     if not isinstance(intercept, bool | np.bool_):
         raise ValueError(f"intercept must be True or False; got {intercept!r}.")
     return bool(intercept)
-
-
-def _is_only_a_base(expression: sympy.Expr, name: str, columns: set[str]) -> bool:
-    """Whether a name stands only as in ``e^(-k*x)``: raised to a power that holds a column."""
-    symbol, variables = sympy.Symbol(name), [sympy.Symbol(column) for column in columns - {name}]
-    powers = [p for p in expression.atoms(sympy.Pow) if p.base == symbol and p.exp.has(*variables)]
-    return bool(powers) and not expression.xreplace({power: sympy.Dummy() for power in powers}).has(symbol)
 
 
 @attrs.frozen(repr=False)
@@ -78,41 +70,17 @@ class Symbolic(NonlinearFamily):
         formula = self._formula
         options.refuse_dots(self.expr, [parameter.name for parameter in formula.parameters])
         if not formula.expression.has(*formula.variables):
-            advice = slips.misspellings(formula) or [
+            advice = misspellings(formula) or [
                 "Write it in x, or in x1, x2, ..., or list its variables with the option `variables`."
             ]
             names = ", ".join(map(str, formula.variables))
             raise ValueError(f"The expression {self.expr!r} does not depend on {names}. {' '.join(advice)}")
-        for remark in slips.warnings_for(formula):
-            warnings.warn(remark, stacklevel=3)
+        for remark in warnings_for(formula):
+            Note("formula", remark).report()
         options.check_limits(self, [parameter.name for parameter in formula.parameters])
 
     def __repr__(self) -> str:
         return f"Symbolic({', '.join(options.shown(self) + ['intercept=False'] * (not self.intercept))})"
-
-    @staticmethod
-    def names_in(expr: str, columns: Collection[str] = ()) -> tuple[str | None, set[str]]:
-        """Read the names in a formula, to match them with the columns of a table.
-
-        Parameters
-        ----------
-        expr : str
-        columns : collection of str, optional
-            Names that may stand in it, and are never split, as ``m²`` would be.
-
-        Returns
-        -------
-        left : str or None
-            The name on the left of the equals sign.
-        names : set of str
-            The variables and the parameters on the right. Functions and constants are not among them.
-        """
-        parsed = parse(expr, columns)
-        names = {symbol.name for symbol in parsed.expression.free_symbols}
-        if "e" in columns and _is_only_a_base(parsed.expression, "e", names.intersection(columns)):
-            warnings.warn(f"In {expr!r}, e is Euler's number, and not the column 'e'.", stacklevel=2)
-            names.remove("e")
-        return parsed.left, names
 
     @cached_property
     def _formula(self) -> Formula:
@@ -185,7 +153,7 @@ class Symbolic(NonlinearFamily):
         low, high = np.reshape(pairs, (-1, 2)).T
         return (low, high) if np.isfinite(pairs).any() else None
 
-    def how_to_shift(self, origin: Array) -> str:
+    def _how_to_shift(self, origin: Array) -> str:
         left, equals, right = self.expr.partition("=") if self._formula.left else ("", "", self.expr)
         for variable, value in zip(self._formula.variables, origin.tolist(), strict=True):
             shifted = f"({variable} {'+' if value < 0 else '-'} {abs(value):.15g})"

@@ -22,7 +22,7 @@ import sympy
 
 from afcec_families._support import Array
 from afcec_families.symbolic.analysis import Formula
-from afcec_families.symbolic.nodes import AtMost, Below, Condition, Exp, Larger, Smaller, Where
+from afcec_families.symbolic.numeric import AtMost, Below, Condition, Exp, Larger, Smaller, Where
 
 PERIODIC = sympy.sin, sympy.cos, sympy.tan, sympy.cot
 _RIVALS = Larger, Smaller, Below, AtMost

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import re
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property, lru_cache
 from typing import Any
@@ -12,13 +11,12 @@ from typing import Any
 import attrs
 import sympy
 
-from afcec import DistanceFamily, FitError
+from afcec import DistanceFamily, FitError, Note
 from afcec_families._support import Array
 from afcec_families.symbolic import options
 from afcec_families.symbolic.analysis import MAX_PARAMETERS, derivative
 from afcec_families.symbolic.numeric import compile_together
-from afcec_families.symbolic.parser import FUNCTION_NAMES, parse_equations
-from afcec_families.symbolic.tokens import tokenise
+from afcec_families.symbolic.parser import parse_equations, tokenise
 
 
 class _System:
@@ -105,35 +103,10 @@ class Implicit(DistanceFamily):
         if self.variables:
             self._require_shape()
         for doubt in system.doubts:
-            warnings.warn(doubt, stacklevel=3)
+            Note("formula", doubt).report()
 
     def __repr__(self) -> str:
         return f"Implicit({', '.join(options.shown(self))})"
-
-    @staticmethod
-    def is_needed(expr: str, columns: Collection[str] = ()) -> bool:
-        """Tell an equation from the formula of a function, which suits `Symbolic`.
-
-        Parameters
-        ----------
-        expr : str
-        columns : collection of str, optional
-            The names of the data's columns.
-
-        Returns
-        -------
-        bool
-            False for a plain formula, and for one that is solved for a column, as ``y = a*x`` is.
-        """
-        left, equals, right = re.sub("[<>]=", "<", expr).partition("=")
-        solved = re.fullmatch(r"\s*([^\W\d][\w.]*)\s*(\([\w\s,]*\))?\s*", left)
-        if not equals or not solved or "=" in right or solved[1] in FUNCTION_NAMES or "²" in left:
-            return bool(equals)
-        names = set(re.findall(r"[^\W\d](?:[^\W²³]|\.)*", right))
-        has_all = set(columns) <= names or (0 < len(columns) <= 3 and set("xyz"[: len(columns)]) <= names)
-        return solved[1] in names or (
-            len(columns) > 1 and has_all and not solved[2] and solved[1] not in columns
-        )
 
     def for_columns(self, n_columns: int, names: Sequence[str] | None) -> Implicit:
         system, columns = self._equations, [] if names is None else list(names)
@@ -159,8 +132,7 @@ class Implicit(DistanceFamily):
         if self.variables == tuple(variables):
             return self
         try:
-            with warnings.catch_warnings(action="ignore"):  # Its doubts have been raised.
-                return attrs.evolve(self, variables=variables)
+            return attrs.evolve(self, variables=variables)
         except ValueError as refusal:
             raise FitError(str(refusal)) from None
 

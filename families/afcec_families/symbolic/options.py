@@ -9,8 +9,7 @@ from typing import Any
 
 import sympy
 
-from afcec_families.symbolic.parser import FUNCTION_NAMES
-from afcec_families.symbolic.tokens import NAME
+from afcec_families.symbolic.parser import FUNCTION_NAMES, NAME
 
 _RESERVED = {"e", "pi", "π", *FUNCTION_NAMES}
 

@@ -16,7 +16,8 @@ from __future__ import annotations
 import difflib
 import math
 import re
-from collections.abc import Callable, Collection
+import unicodedata
+from collections.abc import Callable, Collection, Iterator
 from functools import partial, reduce
 from itertools import pairwise
 from typing import Any, NamedTuple, NoReturn
@@ -24,10 +25,26 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 import sympy
 
-from afcec_families.symbolic import nodes
-from afcec_families.symbolic.numeric import OWN_FUNCTIONS, UFUNCS
-from afcec_families.symbolic.tokens import Token, tokenise
+from afcec_families.symbolic.numeric import (
+    OWN_FUNCTIONS,
+    UFUNCS,
+    AtMost,
+    Below,
+    Both,
+    Condition,
+    Either,
+    Exp,
+    Larger,
+    Smaller,
+    Where,
+)
 
+_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻ᵃᵇᶜᵈᵉᶠᵍʰⁱʲᵏˡᵐⁿᵒᵖʳˢᵗᵘᵛʷˣʸᶻ"
+_FRACTIONS = "½⅓⅔¼¾"
+NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_WORD = rf"[^\W\d{_RAISED}{_FRACTIONS}][^\W{_RAISED}{_FRACTIONS}]*"
+NAME = rf"{_WORD}(?:\.[^\W_{_RAISED}{_FRACTIONS}][^\W{_RAISED}{_FRACTIONS}]*)*"  # R's have dots.
+_SPELLINGS = {"^": "**", "−": "-", "×": "*", "·": "*", "π": "pi", "≤": "<=", "≥": ">="}
 MAX_LENGTH = 1000
 MAX_DEPTH = 12
 MAX_EXPONENT = 100
@@ -42,6 +59,35 @@ _FUNCTIONS |= {"ln": sympy.log, "Abs": sympy.Abs}
 FUNCTION_NAMES = {*_FUNCTIONS, "sqrt", "log2", "log10"}
 # These are functions only before a bracket, since max and min are common names for parameters.
 _SELECTORS = {"max", "min", "where", "piecewise", "heaviside"}
+
+
+class Token(NamedTuple):
+    """A piece of the text, and where it starts."""
+
+    kind: str  # "number", "name", "quoted" (a name in backticks), "sign" or "end"
+    text: str
+    position: int
+
+
+def tokenise(text: str, start: int = 0, declared: Collection[str] = ()) -> Iterator[Token]:
+    """The tokens from `start` on. A `declared` name stays whole, even if it holds a superscript."""
+    whole = "".join(
+        rf"{name}(?![^\W²³]|\.\w)|" for name in sorted(declared) if re.fullmatch(r"[^\W\d]\w*", name)
+    )
+    pattern = (
+        rf"(?P<number>{NUMBER})|(?P<name>{whole}{NAME})|(?P<raised>[{_RAISED}]+)|(?P<fraction>[{_FRACTIONS}])"
+        r"|`(?P<quoted>[^`]+)`|(?P<sign>\*\*|<=|>=|\S)"
+    )
+    for match in re.compile(pattern).finditer(text, start):
+        if match.lastgroup in ("raised", "fraction"):
+            plain = unicodedata.normalize("NFKC", match[0]).replace("⁄", "/")
+            plain = plain if plain.isdigit() else f"({plain})"
+            for token in tokenise("**" * (match.lastgroup == "raised") + plain):
+                yield token._replace(position=match.start())
+        elif match.lastgroup == "quoted":
+            yield Token("quoted", match["quoted"], match.start())
+        else:
+            yield Token(str(match.lastgroup), _SPELLINGS.get(match[0], match[0]), match.start())
 
 
 class Parsed(NamedTuple):
@@ -198,7 +244,7 @@ class _Parser:
         return items
 
     def either(self) -> sympy.Expr:
-        return self.joined(nodes.Either, "|", partial(self.joined, nodes.Both, "&", self.comparison))
+        return self.joined(Either, "|", partial(self.joined, Both, "&", self.comparison))
 
     def joined(self, kind: Any, sign: str, item: Callable[[], sympy.Expr]) -> sympy.Expr:
         first, items = self.tokens[-1], self.listed(item, sign)
@@ -208,14 +254,14 @@ class _Parser:
         value, tests = self.sum(), []
         while sign := self.take("<", "<=", ">", ">="):
             sides = value, (value := self.sum())
-            kind = nodes.AtMost if "=" in sign.text else nodes.Below
+            kind = AtMost if "=" in sign.text else Below
             if sides[0].is_number and value.is_number:
                 self.fail(sign, "this compares two numbers.")
             tests.append(kind(*sides) if "<" in sign.text else kind(*sides[::-1]))
-        return reduce(nodes.Both, tests) if tests else value
+        return reduce(Both, tests) if tests else value
 
     def condition(self, token: Token, node: sympy.Expr) -> sympy.Expr:
-        if not isinstance(node, nodes.Condition):
+        if not isinstance(node, Condition):
             self.fail(token, "a condition, such as x < x0, should come here.")
         return node
 
@@ -226,19 +272,17 @@ class _Parser:
             *pieces, (value, test) = self.listed(self.piece)
             if any(test is None for _, test in pieces):
                 self.fail(token, "only the last piece may have the condition True.")
-            last = value if test is None else nodes.Where(test, value)
-            return reduce(lambda rest, piece: nodes.Where(piece[1], piece[0], rest), pieces[::-1], last)
+            last = value if test is None else Where(test, value)
+            return reduce(lambda rest, piece: Where(piece[1], piece[0], rest), pieces[::-1], last)
         arguments = self.listed(self.either)
         if name == "where" and len(arguments) == 3:
-            return nodes.Where(self.condition(first, arguments[0]), *arguments[1:])
+            return Where(self.condition(first, arguments[0]), *arguments[1:])
         if name == "heaviside" and len(arguments) == 1:
             return (1 + self.call(token._replace(text="sign"), arguments[0])) / 2
         if name not in ("max", "min") or len(arguments) == 1:
             example = {"where": "x < x0, a, b", "heaviside": "x - x0"}.get(name, "0, x - x0")
             self.fail(token, f"the number of arguments is wrong. Write {token.text}({example}).")
-        return reduce(
-            partial(self.extreme, token, nodes.Larger if name == "max" else nodes.Smaller), arguments
-        )
+        return reduce(partial(self.extreme, token, Larger if name == "max" else Smaller), arguments)
 
     def piece(self) -> tuple[sympy.Expr, sympy.Expr | None]:
         if not self.take("("):
@@ -264,7 +308,7 @@ class _Parser:
         if argument.is_number:
             return self.constant(token, lambda: UFUNCS[function](float(argument)))
         if function is sympy.exp and argument.as_coeff_Add()[0].is_Float:
-            return nodes.Exp(argument)
+            return Exp(argument)
         return function(argument, evaluate=False)
 
     def power(self, token: Token, base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:

@@ -14,9 +14,8 @@ import numpy as np
 
 from afcec import FittedFunction
 from afcec_families.symbolic.analysis import Formula, linear_among
-from afcec_families.symbolic.parser import FUNCTION_NAMES
+from afcec_families.symbolic.parser import FUNCTION_NAMES, NAME, NUMBER
 from afcec_families.symbolic.tangents import constant_combination
-from afcec_families.symbolic.tokens import NAME, NUMBER
 
 _OLD_NAME = re.compile(rf"{NUMBER}|([^\W\d²³][^\W²³]*)")
 _OLD_LEFT_SIDE = re.compile(r"\s*(\w+)\s*\([\w\s,]*\)\s*=(?!=)")

@@ -1,1 +1,0 @@
-"""How well the data determine a mixture of regressions."""

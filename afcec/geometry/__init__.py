@@ -1,1 +1,0 @@
-"""Joining the pieces that continue one another into whole manifolds."""

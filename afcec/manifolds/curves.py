@@ -1,0 +1,134 @@
+"""Smooth curves, as the tubes that give the shortest description of the points."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from itertools import islice, pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from afcec._arrays import Array, Indices
+from afcec.manifolds import moves
+from afcec.manifolds.moves import Move, grown
+from afcec.manifolds.splines import Spline
+from afcec.manifolds.tubes import Intensities, Tube, TubeMixture
+
+# More points would take longer, and would let every small flaw of the model pay for another curve.
+_MOST_POINTS, _POINTS_PER_SEED = 2000, 40
+# No curve is thinner than this share of the mean distance from a point to so many neighbours.
+_SPACING_SHARE, _NEIGHBOURS = 0.03, 8
+_EM_STEPS = 3
+# In nats. Smaller gains come and go with the knots.
+_LEAST_GAIN = 1.0
+# A move that loses this much after a step of EM is given no more.
+_HOPELESS = 60.0
+# Where tubes share this much of their points, the search starts again from arcs of so many thicknesses.
+_MUCH_OVERLAP, _ARC_THICKNESSES = 0.015, 25
+# Later stages are tried only when the earlier have nothing to gain.
+_STAGES = [(moves.cuts, moves.joins, moves.removals), (moves.swaps,), (moves.halvings,)]
+
+
+class Curve(NamedTuple):
+    """A tube, and the rows of its points in order along it."""
+
+    tube: Tube
+    rows: Indices
+
+    @classmethod
+    def of(cls, tube: Tube, X: Array, rows: Indices) -> Curve:
+        """Put some rows in order."""
+        return cls(tube, rows[tube.line.project(X[rows]).positions.argsort()])
+
+
+def find_curves(X: Array, seeds: Sequence[Indices], least_thickness: float = 0) -> list[Curve]:
+    """Search from some stretches of curve, each given as rows in order along it."""
+    if not seeds or not np.ptp(X, axis=0).any():
+        return []
+    whole = TubeMixture(X, floors_of(X) + least_thickness**2)
+    rows = np.random.default_rng(0).permutation(len(X))[: max(_MOST_POINTS, _POINTS_PER_SEED * len(seeds))]
+    best = TubeMixture(X[rows], whole.floors[rows])
+    members = [np.isin(rows, seed).astype(np.float64) for seed in seeds]
+    _search(best, [_first_guess(X[seed]) for seed in seeds], members)
+    shares = best.responsibilities[[tube.is_slender for tube in best.tubes]]
+    if np.sum(shares * (shares.sum(axis=0) - shares)) > _MUCH_OVERLAP * len(rows):
+        again, arcs = TubeMixture(best.X, best.floors), [arc for tube in best.tubes for arc in _arcs(tube)]
+        _search(again, arcs, again.share_out(arcs, np.ones(len(rows))))
+        best = min(best, again, key=lambda mixture: mixture.cost)
+
+    whole.replace([], {tube: whole.intensity(tube) for tube in best.tubes})
+    if len(rows) < len(X):
+        _refine(whole)
+    owners = np.argmax([*whole.tubes.values(), whole.background], axis=0)
+    return [Curve.of(tube, X, np.flatnonzero(owners == number)) for number, tube in enumerate(whole.tubes)]
+
+
+def _refine(mixture: TubeMixture) -> None:
+    """Fit a sample's tubes to all the points, which show their ends, and breaks that the sample hid."""
+    splines, shares = list[Spline](), list[Array]()
+    for tube, own in zip(mixture.tubes, mixture.responsibilities, strict=True):
+        splines += (parts := moves.between_breaks(tube, mixture.X[own > 0.5]))
+        shares += list(mixture.share_out(parts, own)) if len(parts) > 1 else [own]
+    *_, tubes = islice(mixture.em(splines, shares, mixture.background), _EM_STEPS)
+    mixture.replace(list(mixture.tubes), tubes)
+
+
+def floors_of(X: Array) -> Array:
+    """The least variance at each point: nothing shows that is finer than their spacing, or their rounding."""
+    distinct = np.unique(X, axis=0)
+    ranks = np.arange(1, min(len(distinct), _NEIGHBOURS + 1))
+    spacings = KDTree(distinct).query(X, 1 + ranks)[0].mean(axis=1)
+    rounding = min(np.diff(np.unique(column)).min(initial=np.inf) for column in X.T)
+    return (_SPACING_SHARE * spacings) ** 2 + (rounding / 2) ** 2  # type: ignore[no-any-return]
+
+
+def _first_guess(ordered: Array) -> Spline:
+    parts = np.array_split(ordered, np.clip(len(ordered) // 3, 2, 8))
+    return Spline.through(np.array([part.mean(axis=0) for part in parts]))
+
+
+def _arcs(tube: Tube) -> list[Spline]:
+    count = min(tube.line.length / tube.thickness / _ARC_THICKNESSES, tube.count / _POINTS_PER_SEED)
+    return [tube.spline.between(*span) for span in pairwise(np.linspace(0, tube.line.length, int(count) + 2))]
+
+
+def _search(mixture: TubeMixture, splines: Sequence[Spline], shares: Iterable[Array]) -> None:
+    *_, seeds = islice(mixture.em(splines, shares, mixture.background), _EM_STEPS)
+    mixture.replace([], seeds)
+    mixture.replace(list(mixture.tubes), grown(mixture))
+    _descend(mixture)
+
+
+def _descend(mixture: TubeMixture) -> None:
+    """Make moves until none gains."""
+    outcomes: dict[object, Intensities] = {}
+
+    def outcome(move: Move) -> Intensities:
+        if (key := (move.old, move.name)) not in outcomes:
+            splines = [spline for spline in move.guess() if spline.line.length]
+            rest = mixture.without(move.old)
+            shares = list(mixture.share_out(splines, 1 - rest / mixture.total)) if splines else []
+            scored = []
+            for new in islice(mixture.em(splines, shares, rest), _EM_STEPS):
+                scored.append((mixture.gain(move.old, new), new))
+                if scored[-1][0] < -_HOPELESS:
+                    break
+            # The windows' estimates are not quite those of maximum likelihood, so a step can lose a little.
+            outcomes[key] = max(scored, key=lambda pair: pair[0])[1]
+        return outcomes[key]
+
+    def improve(candidates: Iterable[Move]) -> bool:
+        """Make each move that gains, unless a better one wanted one of its tubes."""
+        scored = [(mixture.gain(move.old, outcome(move)), move) for move in candidates]
+        wanted = set[Tube]()
+        for gain, move in sorted(scored, key=lambda pair: -pair[0]):
+            if not gain > _LEAST_GAIN:
+                break
+            if wanted.isdisjoint(move.old) and mixture.gain(move.old, outcome(move)) > _LEAST_GAIN:
+                mixture.replace(move.old, outcome(move))
+            wanted.update(move.old)
+        return bool(wanted)
+
+    while any(improve(move for kind in stage for move in kind(mixture)) for stage in _STAGES):
+        pass

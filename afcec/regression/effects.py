@@ -1,0 +1,349 @@
+"""Random effects: each group of rows has its own parameters, which are normal about its curve's.
+
+A group's likelihood is by Laplace's approximation about its likeliest parameters, with Fisher's information
+for the curvature, as in the method of Lindstrom and Bates. Arrays run over g groups, v effects, p numbers of
+the function and n rows. Callers silence numpy's warnings.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from afcec._arrays import Array, Indices, by_value, frozen_array, rows_by_group, spread_evenly
+from afcec.family import FittedFunction
+from afcec.family.nonlinear import NonlinearFamily
+from afcec.family.projection import parts_table
+from afcec.family.slopes import (
+    bounds_of,
+    jacobian,
+    named_gradients,
+    named_table,
+    named_values,
+    numbers_of,
+    with_numbers,
+)
+from afcec.regression.errors import Errors
+from afcec.regression.observations import Observations
+
+# As shares: the step of a difference, and the error within which a basis spans a column.
+_RELATIVE_STEP = 1e-7
+_SPANNED = 1e-6
+_PROBES = 8
+_MOST_STEPS = 40
+# In nats: a group has its mode once a step would gain less.
+_TOL = 1e-7
+# The step of a difference, in deviations of a typical row.
+_STEP = 0.01
+
+
+def general_directions(function: FittedFunction, U: Array) -> dict[str, Array]:
+    """The changes of the numbers that shift a function, tilt it about its middle, or multiply it.
+
+    Only a linear family has them, and only those that its basis spans.
+    """
+    if not function.family.is_linear:
+        return {}
+    targets = {"level": np.ones(len(U)), "slope": U[:, 0] - U[:, 0].mean(), "scale": function(U)}
+    design, columns = jacobian(function, U), np.nan_to_num(np.column_stack([*targets.values()]))
+    units = np.linalg.norm(design, axis=0) + 1e-300
+    changes = np.linalg.lstsq(design / units, columns)[0] / units[:, None]
+    is_spanned = np.linalg.norm(design @ changes - columns, axis=0) < _SPANNED * np.linalg.norm(
+        columns, axis=0
+    )
+    return {name: change for name, change, holds in zip(targets, changes.T, is_spanned, strict=True) if holds}
+
+
+def directions(function: FittedFunction, names: Sequence[str], variables: Sequence[str], U: Array) -> Array:
+    """The change (p, v) in the numbers that adds one to each of some parameters, or general directions."""
+    if not names:
+        return np.zeros((len(numbers_of(function)), 0))
+    if not set(names) <= set(named := list(named_values(function, variables))):
+        general, none = general_directions(function, U), np.zeros(len(numbers_of(function)))
+        return np.column_stack([general.get(name, none) for name in names])
+    gradients = named_gradients(function, variables)
+    units = np.linalg.norm(gradients, axis=1, keepdims=True) + 1e-300
+    return (np.linalg.pinv(gradients / units) / units.T)[:, [named.index(name) for name in names]]  # type: ignore[no-any-return]
+
+
+def named_by_group(function: FittedFunction, changes: Array, variables: Sequence[str]) -> dict[str, Array]:
+    """Each group's parameters, if its numbers differ by `changes` (g, p)."""
+    numbers = (numbers_of(function) + changes).clip(*bounds_of(function))
+    named = partial(named_table, function, variables)
+    # Most families only give their numbers names, in some order.
+    probes = numbers[spread_evenly(len(numbers), _PROBES)]
+    is_same = (named(probes)[:, :, None] == probes[:, None]).all(axis=0)
+    values = numbers[:, is_same.argmax(axis=1)] if (is_same.sum(axis=1) == 1).all() else named(numbers)
+    return dict(zip(named_values(function, variables), values.T, strict=True))
+
+
+def by_group(
+    function: FittedFunction, changes: Array, U: Array, groups: Indices, bounds: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """The values (n,) and slopes (p, n), if each group's numbers differ by `changes` (g, p) within bounds."""
+    family = function.family
+    if family.is_linear or not changes.any():
+        slopes = jacobian(function, U).T
+        return function(U) + np.einsum("pn,np->n", slopes, changes[groups]), slopes
+    numbers = (numbers_of(function) + changes).clip(*bounds)
+    if isinstance(family, NonlinearFamily) and family.is_elementwise:
+        return _by_row(family, numbers.T.take(groups, axis=1), U)
+    values, slopes = np.empty(len(U)), np.empty((numbers.shape[1], len(U)))
+    for own, rows in zip(map(partial(with_numbers, function), numbers), rows_by_group(groups), strict=True):
+        values[rows], slopes[:, rows] = own(U[rows]), jacobian(own, U[rows]).T
+    return values, slopes
+
+
+def _by_row(family: NonlinearFamily, numbers: Array, U: Array) -> tuple[Array, Array]:
+    t = len(family.shape_names)
+    shape, linear = numbers[:t], numbers[t:]
+    steps = _RELATIVE_STEP * np.where(shape != 0, np.abs(shape), 1)
+    nudged = shape[:, None] + np.eye(t, t + 1)[..., None] * steps[:, None]  # The last is not nudged.
+    table = parts_table(family, U, nudged, with_ones=family.has_intercept)
+    values = table[0] + np.einsum("mn,mgn->gn", linear, table[1:])
+    slopes = np.vstack([(values[:-1] - values[-1]) / steps, table[1:, -1]])
+    return values[-1], np.where(np.isfinite(slopes), slopes, 0)
+
+
+@attrs.frozen(eq=False)
+class Groups:
+    """Which group each row is in."""
+
+    numbers: Indices  # from 0, without gaps
+
+    @classmethod
+    def of(cls, observed: Observations) -> Groups:
+        """Rows that were given no groups are each a group."""
+        if observed.groups is None:
+            return cls(np.arange(observed.y.shape[1]))
+        return cls(np.unique(observed.groups, return_inverse=True)[1])
+
+    @cached_property
+    def sizes(self) -> Indices:
+        """The rows of each."""
+        return np.bincount(self.numbers)
+
+    @cached_property
+    def _indicators(self) -> Any:
+        from scipy.sparse import csr_array
+
+        n = len(self.numbers)
+        return csr_array((np.ones(n), (self.numbers, np.arange(n))), (len(self.sizes), n))
+
+    def sum(self, table: Array) -> Array:
+        """From (..., n) to (g, ...)."""
+        sums = self._indicators @ table.reshape(-1, len(self.numbers)).T
+        return sums.reshape(len(self.sizes), *table.shape[:-1])  # type: ignore[no-any-return]
+
+    def by_row(self, table: Array) -> Array:
+        """From (g, ...) to (..., n)."""
+        return np.ascontiguousarray(np.moveaxis(table, 0, -1)).take(self.numbers, axis=-1)
+
+    def mean(self, values: Array) -> Array:
+        """From (n,) to (g,)."""
+        return np.bincount(self.numbers, values) / self.sizes
+
+    def spread(self, totals: Array) -> Array:
+        """From (g, ...) to (n, ...), with an equal part for each of a group's rows."""
+        return (totals.T / self.sizes).T[self.numbers]
+
+
+@attrs.frozen
+class Effects:
+    """How the groups of one curve differ."""
+
+    names: tuple[str, ...]
+    # Of shape (p, v): what one unit of each effect adds to the function's numbers.
+    directions: Array = attrs.field(converter=frozen_array, eq=by_value)
+    covariance: Array = attrs.field(converter=frozen_array, eq=by_value)
+    is_correlated: bool = False
+
+    @property
+    def n_parameters(self) -> int:
+        """Those of the covariance."""
+        return count_effect_parameters(len(self.names), self.is_correlated)
+
+    @property
+    def spreads(self) -> dict[str, float]:
+        """The standard deviation of each effect."""
+        return dict(zip(self.names, np.sqrt(self.covariance.diagonal()).tolist(), strict=True))
+
+    @cached_property
+    def root(self) -> Array:
+        """Maps standard normal numbers to effects."""
+        units = np.sqrt(self.covariance.diagonal())
+        variances, axes = np.linalg.eigh(self.covariance / (np.outer(units, units) + 1e-300))
+        return units[:, None] * (axes * np.sqrt(variances.clip(0))) @ axes.T  # type: ignore[no-any-return]
+
+
+def count_effect_parameters(n_effects: int, is_correlated: bool) -> int:
+    """Their variances, and any correlations."""
+    return n_effects * (n_effects + 1) // 2 if is_correlated else n_effects
+
+
+class Linearisation(NamedTuple):
+    """A curve's model about each group's own estimate."""
+
+    effects: Array  # (g, v)
+    covariances: Array  # (g, v, v): of the effects, given the group's rows
+    log_likelihoods: Array  # (g,)
+    values: Array  # (n,): of the groups' own curves
+    slopes: Array  # (p, n)
+    residuals: Array  # (n,): the working ones
+    precisions: Array  # (n,)
+
+
+@attrs.frozen(eq=False)
+class GroupedCurve:
+    """A curve with effects, on some rows."""
+
+    function: FittedFunction
+    errors: Errors
+    scatter: Array
+    effects: Effects
+    U: Array
+    observed: Observations
+    groups: Groups
+
+    @cached_property
+    def _bounds(self) -> tuple[Array, Array]:
+        return bounds_of(self.function)
+
+    def linearised(
+        self, start: Array | None = None, steps: int = _MOST_STEPS, tol: float = _TOL
+    ) -> Linearisation:
+        """Climb to each group's mode by Fisher scoring, from some effects or from none."""
+        root, numbers = self.effects.root, self.groups.numbers
+        loadings, identity = self.effects.directions @ root, np.eye(len(root))
+        standard = np.zeros((len(self.groups.sizes), len(root)))
+        if start is not None and root.any():
+            units = np.linalg.norm(root, axis=1) + 1e-300
+            standard = (start / units) @ np.linalg.pinv(root / units[:, None], 1e-6).T
+        log_joint, values, slopes = self._at(standard, loadings)
+        strides = np.ones(len(standard))
+        for remaining in range(steps, -1, -1):
+            residuals, precisions = self._working(values)
+            by_standard = loadings.T @ slopes
+            weighted = by_standard * precisions
+            curvatures = identity + self.groups.sum(weighted[:, None] * by_standard)
+            pulls = self.groups.sum(weighted * residuals) - standard
+            inverses = _inverses(curvatures)
+            moves = np.einsum("gab,gb->ga", inverses, pulls) * strides[:, None]
+            if not remaining or not (np.einsum("ga,ga->g", moves, pulls) > 2 * tol).any():
+                break
+            trial = self._at(standard + moves, loadings)
+            wins = trial[0] >= log_joint
+            standard = np.where(wins[:, None], standard + moves, standard)
+            log_joint, strides = np.where(wins, trial[0], log_joint), np.where(wins, 1, strides / 4)
+            values = np.where(wins[numbers], trial[1], values)
+            slopes = np.where(wins[numbers], trial[2], slopes)
+        log_likelihoods = log_joint - _log_determinants(curvatures) / 2
+        if self.errors.is_reweighted and not self.errors.law.is_discrete and root.any():
+            log_likelihoods += self._beyond_laplace(standard, inverses, values, by_standard)
+        log_likelihoods = np.fmax(log_likelihoods, -np.inf)
+        covariances = root @ inverses @ root.T
+        return Linearisation(
+            standard @ root.T, covariances, log_likelihoods, values, slopes, residuals, precisions
+        )
+
+    def _beyond_laplace(self, standard: Array, inverses: Array, values: Array, slopes: Array) -> Array:
+        """What Gauss-Hermite quadrature adds, with three nodes along each axis.
+
+        The precisions of a heavy-tailed law overstate its curvature, so Laplace alone would underrate it.
+        """
+        variances, axes = np.linalg.eigh(np.nan_to_num(inverses))
+        moves = (axes * np.sqrt(3 * variances.clip(0))[:, None]).swapaxes(1, 2)
+        moves = np.concatenate([0 * moves[:, :1], moves, -moves], axis=1)  # (g, nodes, v)
+        nodes = values + np.sum(self.groups.by_row(moves) * slopes, axis=1)
+        scatters = np.tile(self.scatter, (len(nodes), 1))
+        logs = np.fmax(self.errors.log_density(scatters, self.observed, nodes[:, None]), -1e100)
+        log_joint = self.groups.sum(logs) - np.sum((standard[:, None] + moves) ** 2, axis=2) / 2
+        # Under a normal law each of these is one. No node lies above the mode, if that has been reached.
+        ratios = np.exp(np.fmin(log_joint[:, 1:] - log_joint[:, :1], 0) + 3 / 2).reshape(len(moves), 2, -1)
+        return np.log(2 / 3 + ratios.sum(axis=1) / 6).sum(axis=1)  # type: ignore[no-any-return]
+
+    def _at(self, standard: Array, loadings: Array) -> tuple[Array, Array, Array]:
+        """The log-density of each group's rows and effects together, and the values and slopes."""
+        values, slopes = by_group(
+            self.function, standard @ loadings.T, self.U, self.groups.numbers, self._bounds
+        )
+        logs = self.errors.log_density(self.scatter[None], self.observed, values[None, None])[0]
+        log_joint = np.bincount(self.groups.numbers, logs) - np.sum(standard**2, axis=1) / 2
+        return np.fmax(log_joint, -np.inf), values, slopes
+
+    def _working(self, values: Array) -> tuple[Array, Array]:
+        """The working residuals and the precisions, for values (n,) or (m, n)."""
+        rows = values.reshape(-1, 1, len(self.U))
+        working = self.errors.working(np.tile(self.scatter, (len(rows), 1)), self.observed, rows)
+        residuals, precisions = (table.reshape(values.shape) for table in working)
+        is_near = np.abs(residuals) < 1e50 * self.errors.least[0]
+        return np.where(is_near, residuals, 0), np.where(is_near, precisions, 0)
+
+    def degrees_of_freedom(self) -> float:
+        """Those that the groups' own curves take up."""
+        about = self.linearised()
+        return float(about.precisions @ self.variances_of_values(about))
+
+    def variances_of_values(self, about: Linearisation) -> Array:
+        """The doubt (n,) that remains in the groups' own curves."""
+        return _variances(self.effects.directions.T @ about.slopes, self.groups.by_row(about.covariances))
+
+    def normal_equations(self, about: Linearisation, basis: Array) -> tuple[Array, Array]:
+        """Each group's information (g, m, m) and score (g, m) along m changes (p, m) of the curve's numbers.
+
+        They are those of generalised least squares, in which the effects are integrated out.
+        """
+        by_effect, v = self.effects.directions.T @ about.slopes, len(self.effects.names)
+        from_curve = about.residuals + np.sum(by_effect * self.groups.by_row(about.effects), axis=0)
+        columns = np.vstack([by_effect, basis.T @ about.slopes, from_curve])
+        sums = self.groups.sum((columns * about.precisions)[:, None] * columns)
+        cross = sums[:, :v, v:]
+        marginal = np.nan_to_num(
+            sums[:, v:, v:] - cross.swapaxes(1, 2) @ about.covariances @ cross, posinf=0, neginf=0
+        )
+        return marginal[:, :-1, :-1], marginal[:, :-1, -1]
+
+    def volume_slopes(self, about: Linearisation) -> Array:
+        """The slopes (g, p), by a group's own numbers, of the log-volume that its effects may lie in."""
+        directions, is_linear = self.effects.directions, self.function.family.is_linear
+        if not self.effects.covariance.any() or (is_linear and not self.errors.is_reweighted):
+            return np.zeros((len(about.effects), len(about.slopes)))
+        covariances = self.groups.by_row(about.covariances)
+        steps = _STEP / np.sqrt(about.slopes**2 @ about.precisions / len(self.U))
+        nudges = np.diag(np.where(np.isfinite(steps), steps, 0))
+        values, by_number = self._each_nudged(about.effects @ directions.T, nudges)
+        precisions = np.vstack([self._working(values)[1], about.precisions])
+        variances = [_variances(directions.T @ own, covariances) for own in (*by_number, about.slopes)]
+        log_volumes = -self.groups.sum(precisions * variances) / 2
+        slopes = (log_volumes[:, :-1] - log_volumes[:, -1:]) / steps
+        return np.nan_to_num(slopes, posinf=0, neginf=0)
+
+    def _each_nudged(self, changes: Array, nudges: Array) -> tuple[Array, Array]:
+        """The values (m, n) and slopes (m, p, n) of the groups' own curves, after each of m nudges."""
+        m, n = len(nudges), len(self.U)
+        copies = (self.groups.numbers + len(changes) * np.arange(m)[:, None]).ravel()
+        nudged = np.concatenate(changes + nudges[:, None])
+        values, slopes = by_group(self.function, nudged, np.tile(self.U, (m, 1)), copies, self._bounds)
+        return values.reshape(m, n), slopes.reshape(-1, m, n).swapaxes(0, 1)
+
+
+def _variances(slopes: Array, covariances: Array) -> Array:
+    """Of n values, from their slopes (v, n) by some effects, and those effects' covariances (v, v, n)."""
+    return np.einsum("an,abn,bn->n", slopes, covariances, slopes).clip(0)  # type: ignore[no-any-return]
+
+
+def _log_determinants(curvatures: Array) -> Array:
+    """Of matrices I + M. Rounding can make them singular, but no determinant is below 1 + trace(M)."""
+    least = np.trace(curvatures, axis1=1, axis2=2) - curvatures.shape[1] + 1
+    return np.fmax(np.linalg.slogdet(curvatures)[1], np.log(least))  # type: ignore[no-any-return]
+
+
+def _inverses(curvatures: Array) -> Array:
+    """Of matrices that are at least the identity, even if rounding has lost that."""
+    sound = np.nan_to_num(curvatures, posinf=1e200, neginf=-1e200)
+    identity = np.eye(curvatures.shape[1])
+    return np.linalg.inv(sound * (1 + 1e-12 * identity) + 1e-200 * identity)  # type: ignore[return-value]

@@ -1,0 +1,361 @@
+"""The RegressionMixture estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Self, cast
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from afcec._arrays import Array, Indices, spread_evenly
+from afcec._columns import as_pandas, units_in
+from afcec._notes import Note, keeps_notes, report
+from afcec.density import Mixture
+from afcec.density.law import ErrorLaw
+from afcec.engine.candidates import Candidate
+from afcec.engine.candidates.plain import Background
+from afcec.engine.fits.memory import Solution, optimise, sample_size
+from afcec.engine.floor import variance_floor
+from afcec.engine.problem import Problem
+from afcec.engine.steps.descent import Observer
+from afcec.engine.workers import Workers
+from afcec.estimators import large, noise, notes, parameters
+from afcec.estimators.inputs import check_weights
+from afcec.estimators.options import EngineEstimator
+from afcec.estimators.training import Training
+from afcec.family import Family
+from afcec.regression import ties
+from afcec.regression.candidate import Regression, errors_of
+from afcec.regression.component import UniformResponse
+from afcec.regression.diagnostics import doubts, on_sigma, on_weights
+from afcec.regression.errors import least_deviation
+from afcec.regression.estimates import can_finish, finish
+from afcec.regression.families import (
+    Pilot,
+    check_domain,
+    check_responses,
+    check_size,
+    columns_in,
+    family_of,
+    piloted,
+    response_of,
+)
+from afcec.regression.fitted import FittedRegressions
+from afcec.regression.labels import count_of, drawn_labels, from_labels, on_unlabelled, order_of, with_labels
+from afcec.regression.models import Model, Models, Pooling, rivals
+from afcec.regression.rows import Rows, as_columns, explanatory, response_names, vary_by_row
+from afcec.regression.selection import Verdict, optimise_among
+
+# The points on which a fit is checked for signs of a wrong model.
+_CHECKED_ROWS = 20_000
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class RegressionMixture(FittedRegressions, EngineEstimator):
+    """A mixture of regressions: how many curves there are, which point is on which, and their parameters.
+
+    Unlike `AfCEC` it models only y given X, so it does not care where along a curve the points lie. No
+    starting values are needed.
+
+    Parameters
+    ----------
+    n_clusters : int, "auto" or None, default="auto"
+        "auto" or None counts the curves by the ICL criterion, which asks that most points can be told apart.
+    max_clusters : int, optional
+        An upper bound for "auto".
+    family : str, FunctionFamily, function or a list of them, default="linear"
+        What the curves may be; see `list_families`. A function is a plain ``f(x, a, k)``, as for
+        `FunctionFamily.from_function`. From a list, each cluster takes its best under BIC.
+    formula : str, optional
+        In place of `family`, a formula such as ``"rate = V*conc/(K + conc)"``, which is fitted exactly as
+        written. It names the columns of X that it uses, or else calls them ``x``, or ``x1, x2, ...``.
+    errors : str, ErrorLaw or a list of them, default="auto"
+        How points scatter about a curve: "gaussian", "student", "relative", "combined", "lognormal",
+        "skewed", "flexible", "poisson", "negative_binomial", "binomial", "beta_binomial", or a plugin's law.
+        The laws of a list compete, and with "auto" all that could have given the responses do.
+    limits : (low, high), optional
+        A response at or beyond one is censored, as by a detection limit. Either may be None. By default
+        ``errors="auto"`` takes a pile of ties at an extreme for a limit, and warns.
+    varying : "auto" or list of str, default="auto"
+        The parameters of which each group has its own value, normal about its curve's: random effects.
+        "auto" lets the data decide if there are five groups or more, and [] makes a curve's groups alike.
+        A family such as "linear" or "spline" takes "level", "slope" and "scale".
+    shared : list of str, optional
+        The parameters that have one value in all the curves. "scatter" stands for those of the law.
+    noise : bool, default=False
+        Whether to add a uniform component over the range of y. Its points get the label -1.
+    init : {"auto", "k-means++", "random"} or array-like, default="auto"
+        "auto" grows the curves from a single one. The rest are as for `AfCEC`, on X and y side by side.
+    max_iter, tol
+        As for `AfCEC`. They limit EM, and Newton's method then goes the rest of the way.
+    min_cluster_size, n_jobs, verbose, callback, random_state
+        As for `AfCEC`. A callback's `Progress` takes rows of X and then y.
+
+    Attributes
+    ----------
+    labels_ : ndarray of shape (n_samples,)
+        The clusters are numbered by size, the largest first, after any that `labels` named.
+    cluster_names_ : tuple
+        The sorted `labels`, which name the first clusters. Empty if there were none.
+    n_clusters_ : int
+    weights_ : ndarray of shape (n_clusters_,)
+        Each curve's share of the points, or of the groups.
+    components_ : tuple of RegressionComponent
+        Each curve's function, equation, scale and confidence band.
+    parameters_ : DataFrame
+        One row for each parameter of each curve, with its error and its 95% interval.
+    varying_ : tuple of str
+        What was given or found to vary between groups.
+    group_parameters_ : DataFrame
+        Each group's cluster, the probability of that, and its own estimates.
+    errors_ : str
+        The law that was given or chosen.
+    limits_ : (low, high)
+        The limits that were given or found, with None for none.
+    ties_ : tuple of tuple
+        The x and y of any pile of ties that was left out, as `score`, `bic` and `aic` then do too.
+    margin_ : float or None
+        The nats of the criterion by which the curves beat the best explanation with fewer. None if there is
+        one curve, or the count was given. On over 5,000 rows it is measured on a sample.
+    notes_ : tuple of str
+        What was assumed, and signs that the model does not suit the data. Each sign is also a warning.
+    log_likelihood_ : float
+        The total over the fitted points.
+    noise_weight_, noise_, n_parameters_, converged_, n_iter_, cost_, cost_history_, path_, n_samples_seen_
+        As for `AfCEC`.
+    column_names_ : tuple of str
+        The explanatory columns, and then the responses.
+    y_ndim_ : int
+    n_features_in_ : int
+        The columns of X that are used.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Only when `X` had column names.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.uniform(0, 10, 200)
+    >>> y = np.repeat([5, 9], [120, 80]) * x / (1 + x) + rng.normal(0, 0.1, 200)
+    >>> model = RegressionMixture(formula="V*x/(K + x)", random_state=0).fit(x, y)
+    >>> model.parameters_.query("parameter == 'V'").estimate.round(1).tolist()
+    [5.0, 9.0]
+    """
+
+    family: str | Family | Callable[..., Any] | Sequence[str | Family] = "linear"
+    formula: str | None = None
+    errors: str | ErrorLaw | Sequence[str | ErrorLaw] = "auto"
+    limits: tuple[float | None, float | None] | None = None
+    varying: str | Sequence[str] = "auto"
+    shared: str | Sequence[str] | None = None
+    init: str | ArrayLike = "auto"
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = tags.regressor_tags.poor_score = True  # Its score is not R².
+        return tags
+
+    @keeps_notes
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        *,
+        labels: ArrayLike | None = None,
+        sigma: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+        limits: tuple[Any, Any] | None = None,
+    ) -> Self:
+        """Find the curves.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features) or (n_samples,)
+            A Dask collection, or a large memory-mapped array, is visited a block at a time. It is loaded
+            if there are groups, labels, sigma, trials, or limits that vary by row.
+        y : array-like of shape (n_samples,) or (n_samples, n_responses)
+            Text such as ``"<0.5"`` or ``">100"`` is a censored response.
+        sample_weight : array-like of shape (n_samples,), optional
+            Whole numbers count repeated rows. Other weights are relative, and are scaled to average one.
+            They are not precisions: for those, see `sigma`.
+        groups : array-like of shape (n_samples,), optional
+            Rows of one value, such as a patient's, stay in one cluster. See also `varying`.
+        labels : array-like of shape (n_samples,), optional
+            The curve that each row is known to be on, as a name or a number. Rows with -1, "" or a missing
+            value are clustered, on those curves or on further ones. One label is enough for a group.
+        sigma : float or array-like of shape (n_samples,), optional
+            The known standard deviation of each response, as in `scipy.optimize.curve_fit` with
+            ``absolute_sigma=True``.
+        trials : int or array-like of shape (n_samples,), optional
+            Then y counts the successes in so many trials, and a curve is the probability of success.
+        limits : (low, high), optional
+            In place of the estimator's own. If either is an array with a limit for each row, besides them.
+        """
+        self.__dict__.pop("components_", None)
+        by_row, limits = (limits, None) if vary_by_row(limits) else (None, limits)
+        limits, seed = self.limits if limits is None else limits, parameters.seed(self.random_state)
+        U, y = self._learn_explanatory(X), as_pandas(y)
+        rows = Rows.read(
+            U, y, None, limits, groups=groups, labels=labels, sigma=sigma, trials=trials, limits=by_row
+        )
+        self._learn_responses(y, rows.n_responses)
+        names, q = self.column_names_, self.n_features_in_
+        with self._running() as (workers, reporter):
+            if rows.is_plain and (large.is_large(rows.table) or len(rows.table) > large.MOST_ROWS_LOADED):
+                data = Training.drawn(
+                    large.as_source(rows.table, sample_weight, workers, reporter.tick), None, seed
+                )
+            else:
+                rows = rows.in_memory()
+                data = Training.in_memory(rows.table, check_weights(sample_weight, len(rows.table)), None)
+            self.n_samples_seen_, pilots = data.total_weight, self._pilots(data)
+            tied = ties.Ties.among(data, pilots, names, q, rows.recording)
+            tied = tied.with_piles(is_acted_on=parameters.is_auto(self.errors)) if limits is None else tied
+            data, fitted = tied.data, rows if rows.is_plain else rows.take(tied.data.rows)
+            pooling = Pooling.of(self.varying, self.shared, pilots, data, names, q, fitted.groups)
+            models = self._models(tied, pilots, pooling, fitted, workers)
+            solution, verdict = self._solve(models, data, reporter, seed)
+            reporter.begin("standard errors")
+            problem = solution.problem
+            found = finish(
+                solution.mixture, problem, data.source, data.total_weight, self.max_iter, pooling.shared
+            )
+
+        order = order_of(found.mixture, problem)
+        self._keep(Mixture(found.mixture.weights[order], tuple(found.mixture.components[i] for i in order)))
+        self._keep_history(solution)
+        self.converged_ |= found.is_at_peak
+        self.errors_, self.ties_ = errors_of(problem).law.name, tied.dropped_rows
+        self._keep_likelihood(found.log_likelihood, problem, fitted.is_labelled)
+        self.margin_ = verdict.margin(self.n_clusters_) if problem.counts_clusters else None
+        self._keep_members(rows, sample_weight)
+        assumed = [*tied.notes(errors_of(problem)), *on_unlabelled(rows)]
+        assumed += pooling.notes(problem.counts_clusters and self.n_clusters_ > 1)
+        report([*assumed, *self._notes(solution, verdict, order)])
+        return self
+
+    def _keep_likelihood(self, log_likelihood: float, problem: Problem, is_labelled: bool) -> None:
+        """If every row is labelled, the shares are no part of the model."""
+        self.n_parameters_ -= (self.n_clusters_ - 1) * (problem.simplest.n_shared + is_labelled)
+        if is_labelled:
+            log_likelihood -= float(problem.votes @ self._mixture.log_weights[problem.known])
+        self.log_likelihood_ = log_likelihood
+
+    def _learn_explanatory(self, X: Any) -> Any:
+        """Note the columns of X that are used, and return them as numbers."""
+        if self.formula is not None and not isinstance(self.formula, str):
+            raise ValueError(f"formula must be text such as 'V*x/(K + x)', or None; got {self.formula!r}.")
+        X = as_columns(X)
+        used = columns_in(self.formula or "", list(getattr(X, "columns", ())))
+        return explanatory(self, X[used] if used else X, reset=True)
+
+    def _learn_responses(self, y: Any, count: int) -> None:
+        q, self.y_ndim_ = self.n_features_in_, min(getattr(y, "ndim", None) or np.asarray(y).ndim, 2)
+        given = getattr(self, "feature_names_in_", ["x"] if q == 1 else [f"x{i}" for i in range(1, q + 1)])
+        self.column_names_ = (*given, *response_names(y, count, response_of(self.formula or "")))
+        is_series = self.y_ndim_ == 1 and hasattr(y, "loc")
+        if units := units_in(y.to_frame(self.column_names_[-1]) if is_series else y):
+            self.time_units_ = self._time_units | units
+
+    def _families(self) -> list[Family]:
+        if self.formula is None:
+            return parameters.families(self.family)
+        if not (isinstance(self.family, str) and self.family == "linear"):
+            raise ValueError("Give either a formula or a family, not both.")
+        names = list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
+        return [family_of(self.formula, names, self.n_features_in_)]
+
+    def _pilots(self, data: Training) -> list[Pilot]:
+        """Each family, once it is known to suit the data."""
+        names, q, families = self.column_names_, self.n_features_in_, self._families()
+        if len(data.X) < 3:
+            raise ValueError(
+                f"There are too few points to fit a curve to: {len(data.X)} sample(s). Give more."
+            )
+        check_responses(data.extent[:, q : len(names)], names[q:])
+        is_named = hasattr(self, "feature_names_in_")
+        pilots = piloted(families, data.X[:, : len(names)], names if is_named else None, len(names) - q)
+        if not self.noise:
+            check_domain(pilots, data.X[:, :q], data.X[:, q], names)
+        return pilots
+
+    def _models(
+        self, tied: ties.Ties, pilots: Sequence[Pilot], pooling: Pooling, rows: Rows, workers: Workers
+    ) -> Models:
+        """Those that compete."""
+        data, names, q = tied.data, self.column_names_, self.n_features_in_
+        y, floor, responses = data.X[:, q : len(names)], variance_floor(data.X), slice(q, len(names))
+        is_whole = bool((y == y.round()).all()) or "trials" in tied.recording.known
+        options = {"is_penalised": True, "is_soft": True, "workers": workers, "groups": rows.groups}
+        options["has_chance_ties"] = is_whole or tied.censored.is_censored
+        everything = np.vstack([data.X, data.extent]) if data.source else data.X
+        least = least_deviation(floor[responses])
+        competing = rivals(self.errors, everything[:, q:], least, tied.recording, tied.censored)
+        every_law, count = competing.laws, count_of(rows, self._count(), self.max_clusters)
+
+        def build(model: Model) -> Problem:
+            errors, own, length = every_law[model.law], floor.copy(), 1.0 if is_whole else float(y.std())
+            own[responses] = errors.floor
+            candidates = [pooling.candidate(pilot, errors, model, names, length) for pilot in pilots]
+            return with_labels(rows, self._problem(data, candidates, own, 0, **options))
+
+        models = Models(build, *competing.numbered(), pooling.varying, pooling.is_optional)
+        is_exact = tied.recording.split(data.X, names, len(least))[1].is_exact
+        check_size(models.plainest, is_exact, count or 1, rows.class_names)
+        return models
+
+    def _background(self, data: Training, floor: Array, beside: Candidate) -> Candidate:
+        responses = slice(self.n_features_in_, len(self._columns))
+        recording = cast(Regression, beside).errors.recording
+        if "trials" in recording.known:
+            return Background(UniformResponse([0], [1], self._columns, recording, is_discrete=True))
+        low, high = noise.box(data.extent[:, responses].clip(*recording.limits), floor[responses])
+        return Background(UniformResponse(low, high, self._columns, recording))
+
+    def _solve(
+        self, models: Models, data: Training, observer: Observer, seed: int
+    ) -> tuple[Solution, Verdict]:
+        plainest = models.plainest
+        strategy = self._strategy(data.own(self.init), plainest, observer, "em", "auto", 1)
+        if isinstance(self.init, str) and self.init == "auto":
+            strategy = attrs.evolve(
+                strategy, starts=(1,)
+            )  # Places along a curve say nothing about its cluster.
+        if plainest.known is not None:
+            strategy = from_labels(strategy, plainest)
+        families = [c.family for c in plainest.candidates if isinstance(c, Regression)]
+        can_finish = not models.varying and all(can_finish(f, self.n_features_in_) for f in families)
+        if can_finish and sample_size(plainest, strategy):
+            strategy = strategy.rough()  # Newton's method needs far fewer passes than EM.
+        solution, standings = optimise_among(models, strategy, seed)
+        plainest = models.with_law(solution.problem, 0)
+        if errors_of(plainest).is_absolute and solution.problem is not plainest:
+            # The rivals settle the count, but known errors stay as they were given.
+            assert solution.slots is not None
+            solution = optimise(plainest, attrs.evolve(strategy, starts=solution.slots, n_moves=0), seed)
+        return solution, Verdict.of(standings)
+
+    def _notes(self, solution: Solution, verdict: Verdict, order: Indices) -> Iterator[Note]:
+        """`order` is how the solution's components were rearranged."""
+        problem, count, curves = solution.problem, self._count(), self.components_
+        rows = spread_evenly(len(problem.X), _CHECKED_ROWS)
+        X, labels = problem.X[rows], drawn_labels(self._mixture, problem)[rows]
+        yield from on_weights(curves, X, labels, problem.weights[rows], self.n_samples_seen_)
+        yield from on_sigma(curves, X, labels)
+        groups = None if problem.groups is None else problem.groups[rows]
+        yield from doubts(curves, X, labels, groups, was_counted=problem.counts_clusters)
+        yield from verdict.doubts(self.n_clusters_)
+        yield from notes.on_too_few_clusters(solution, None)
+        if count and self.n_clusters_ < min(count, self.max_clusters or count):
+            text = f"The data supports only {self.n_clusters_} of the {count} clusters that were asked for."
+            yield Note("fewer-clusters", text)
+        floored = noise.as_labels(solution.mixture, np.flatnonzero(np.isin(order, solution.floored)))
+        yield from notes.on_floor(floored.tolist(), " The standard errors rest on that floor.")
+        yield from notes.on_min_size(solution, self.n_samples_seen_)
+        if self.max_iter and not self.converged_:
+            text = "The fit did not converge, as happens when curves nearly coincide."
+            yield Note("convergence", f"{text} Try fewer clusters, or raise max_iter.")
