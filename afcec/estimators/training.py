@@ -124,7 +124,7 @@ class Training:
         if self.n_strays:
             text = f"{self.n_strays} point(s) lie over {FAR} times the data's width from the rest."
             yield Note(
-                "outliers", f"{text} but were left out of the fit and its cost, which they would have ruined."
+                "outliers", f"{text} They are labelled, but were left out of the fit, which they would ruin."
             )
 
     @cached_property

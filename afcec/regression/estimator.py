@@ -328,8 +328,8 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         if plainest.known is not None:
             strategy = from_labels(strategy, plainest)
         families = [c.family for c in plainest.candidates if isinstance(c, Regression)]
-        can_finish = not models.varying and all(can_finish(f, self.n_features_in_) for f in families)
-        if can_finish and sample_size(plainest, strategy):
+        is_smooth = not models.varying and all(can_finish(f, self.n_features_in_) for f in families)
+        if is_smooth and sample_size(plainest, strategy):
             strategy = strategy.rough()  # Newton's method needs far fewer passes than EM.
         solution, standings = optimise_among(models, strategy, seed)
         plainest = models.with_law(solution.problem, 0)
