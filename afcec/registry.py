@@ -1,4 +1,4 @@
-"""Families and laws of errors by name: from installed distributions, or registered by hand."""
+"""Families and error distributions by name: from installed distributions, or registered by hand."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ class Kind(NamedTuple):
 
 
 FAMILIES = Kind(Family, "afcec.families", "family", "families", "FunctionFamily or ManifoldFamily")
-LAWS = Kind(ErrorLaw, "afcec.errors", "law", "laws", "ErrorLaw")
+LAWS = Kind(ErrorLaw, "afcec.errors", "error distribution", "error distributions", "ErrorLaw")
 
 
 @attrs.frozen
@@ -143,7 +143,7 @@ def register_family(name: str, family: Family | Factory, *, replace: bool = Fals
 
 
 def register_law(name: str, law: ErrorLaw | Factory, *, replace: bool = False) -> None:
-    """Give a law of errors a name, for the life of this process.
+    """Give an error distribution a name, for the life of this process.
 
     Parameters
     ----------

@@ -42,7 +42,7 @@ class RegressSettings(SharedSettings):
     """Those of ``afcec regress``."""
 
     errors: Annotated[
-        str | None, option("A law such as gaussian, student, lognormal or poisson.  [default: auto]", "NAME")
+        str | None, option("A distribution: gaussian, student, poisson and so on.  [default: auto]", "NAME")
     ] = None
     limits: Annotated[
         str | None,

@@ -26,7 +26,7 @@ _WHERE = "Where to write.  [default: standard output]"
 _SAMPLE_BLOCK = 200_000
 
 
-class Kind(StrEnum):
+class PlotKind(StrEnum):
     """What `plot` can draw."""
 
     CLUSTERS = "clusters"
@@ -103,7 +103,7 @@ def plot(
     *,
     model: ModelFile,
     output: Annotated[Path, option("The picture to write.", "OUT.png", "--output", "-o")],
-    kind: Annotated[Kind, option("What to draw.")] = Kind.CLUSTERS,
+    kind: Annotated[PlotKind, option("What to draw.")] = PlotKind.CLUSTERS,
     view: Annotated[
         list[str] | None, option("Two or three columns to show. Repeat it for several pairs.", "A,B")
     ] = None,
@@ -126,9 +126,9 @@ def plot(
 
     estimator, data, X, response = _model_and_points(model, file, reading, quiet, groups, known)
     drawn = data.drawn(response)
-    if kind is Kind.HISTORY:
+    if kind is PlotKind.HISTORY:
         axes = plotting.plot_history(estimator)
-    elif kind is Kind.RESIDUALS:
+    elif kind is PlotKind.RESIDUALS:
         axes = plotting.plot_residuals(estimator, X(data.to_draw), **drawn)
     else:
         views = [[find_column(name, estimator._columns) for name in text.split(",")] for text in view or []]
@@ -136,7 +136,7 @@ def plot(
             estimator,
             X(data.to_draw),
             columns=views or None,
-            density=kind is Kind.DENSITY,
+            density=kind is PlotKind.DENSITY,
             **drawn,
         )
     write_picture(output, axes)

@@ -9,7 +9,7 @@ from afcec.density.covariance import (
     FixedRadius,
     GaussianComponent,
 )
-from afcec.density.gaussian import Gaussian
+from afcec.density.gaussian import FlooredGaussian
 from afcec.density.law import ErrorLaw
 from afcec.density.manifold import ManifoldFamily
 from afcec.density.mixture import Mixture
@@ -23,7 +23,7 @@ __all__ = [
     "FixedEigenvalues",
     "FixedMean",
     "FixedRadius",
-    "Gaussian",
+    "FlooredGaussian",
     "GaussianComponent",
     "ManifoldFamily",
     "Mixture",

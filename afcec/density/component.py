@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from afcec._arrays import Array, by_value, frozen_array
 from afcec.density.along import AlongFunction
 from afcec.density.base import MappedNormal
-from afcec.density.gaussian import Gaussian
+from afcec.density.gaussian import FlooredGaussian
 from afcec.family import FittedFunction, FunctionFamily
 
 # Where its points' extent is unknown, an equation holds for this many deviations about their mean.
@@ -73,8 +73,8 @@ class Component(AlongFunction, MappedNormal):
     family: FunctionFamily
     dependent_axes: tuple[int, ...]
     function: FittedFunction
-    _explanatory: Gaussian
-    _residual: Gaussian
+    _explanatory: FlooredGaussian
+    _residual: FlooredGaussian
     feature_names: tuple[str, ...]
     frame: Frame | None = None
     # The least and the greatest explanatory values of its points, if the fit saw them all at once.

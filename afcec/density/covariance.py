@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, by_value, frozen_array
 from afcec.density.base import MappedNormal, as_point
-from afcec.density.gaussian import Gaussian
+from afcec.density.gaussian import FlooredGaussian
 
 
 class CovarianceModel(ABC):
@@ -21,7 +21,7 @@ class CovarianceModel(ABC):
     name: ClassVar[str]
 
     @abstractmethod
-    def fit(self, mean: Array, root: Array, floor: Array) -> Gaussian:
+    def fit(self, mean: Array, root: Array, floor: Array) -> FlooredGaussian:
         """The best member for points with this mean, and the covariance ``root.T @ root``."""
 
     @abstractmethod
@@ -37,8 +37,8 @@ class CovarianceModel(ABC):
             raise ValueError(f"{self!r} {problem}.")
 
 
-def _upright(mean: Array, variances: ArrayLike) -> Gaussian:
-    return Gaussian(
+def _upright(mean: Array, variances: ArrayLike) -> FlooredGaussian:
+    return FlooredGaussian(
         mean, np.sqrt(np.broadcast_to(variances, len(mean))), np.eye(len(mean)), np.ones(len(mean))
     )
 
@@ -49,8 +49,8 @@ class Full(CovarianceModel):
 
     name = "full"
 
-    def fit(self, mean: Array, root: Array, floor: Array) -> Gaussian:
-        return Gaussian.clamped(mean, root, floor)
+    def fit(self, mean: Array, root: Array, floor: Array) -> FlooredGaussian:
+        return FlooredGaussian.clamped(mean, root, floor)
 
     def n_parameters(self, d: int) -> int:
         return d + d * (d + 1) // 2
@@ -65,7 +65,7 @@ class Diagonal(CovarianceModel):
 
     name = "diag"
 
-    def fit(self, mean: Array, root: Array, floor: Array) -> Gaussian:
+    def fit(self, mean: Array, root: Array, floor: Array) -> FlooredGaussian:
         return _upright(mean, np.maximum((root**2).sum(axis=0), floor))
 
     def n_parameters(self, d: int) -> int:
@@ -78,7 +78,7 @@ class Spherical(CovarianceModel):
 
     name = "spherical"
 
-    def fit(self, mean: Array, root: Array, floor: Array) -> Gaussian:
+    def fit(self, mean: Array, root: Array, floor: Array) -> FlooredGaussian:
         return _upright(mean, max((root**2).sum() / len(mean), floor.max()))
 
     def n_parameters(self, d: int) -> int:
@@ -106,9 +106,9 @@ class FixedCovariance(CovarianceModel):
             is_symmetric and (np.linalg.eigvalsh(c) > 0).all(), "must be symmetric and positive definite"
         )
 
-    def fit(self, mean: Array, root: Array, floor: Array) -> Gaussian:
+    def fit(self, mean: Array, root: Array, floor: Array) -> FlooredGaussian:
         variances, axes = np.linalg.eigh(self.covariance)
-        return Gaussian(mean, np.ones(len(mean)), axes.T[::-1], np.sqrt(variances[::-1]))
+        return FlooredGaussian(mean, np.ones(len(mean)), axes.T[::-1], np.sqrt(variances[::-1]))
 
     def n_parameters(self, d: int) -> int:
         self._require(
@@ -133,7 +133,7 @@ class FixedRadius(CovarianceModel):
     def __attrs_post_init__(self) -> None:
         self._require(0 < self.variance < np.inf, "must be positive and finite")
 
-    def fit(self, mean: Array, root: Array, floor: Array) -> Gaussian:
+    def fit(self, mean: Array, root: Array, floor: Array) -> FlooredGaussian:
         return _upright(mean, self.variance)
 
     def n_parameters(self, d: int) -> int:
@@ -159,8 +159,8 @@ class FixedEigenvalues(CovarianceModel):
             values.ndim == 1 and ((values > 0) & (values < np.inf)).all(), "must list positive numbers"
         )
 
-    def fit(self, mean: Array, root: Array, floor: Array) -> Gaussian:
-        return Gaussian(
+    def fit(self, mean: Array, root: Array, floor: Array) -> FlooredGaussian:
+        return FlooredGaussian(
             mean, np.ones(len(mean)), np.linalg.svd(root)[2], np.sqrt(np.sort(self.eigenvalues)[::-1])
         )
 
@@ -185,8 +185,8 @@ class FixedMean(CovarianceModel):
     def __attrs_post_init__(self) -> None:
         self._require(self.mean.ndim == 1 and np.isfinite(self.mean).all(), "must list finite numbers")
 
-    def fit(self, mean: Array, root: Array, floor: Array) -> Gaussian:
-        return Gaussian.clamped(self.mean, np.vstack([root, mean - self.mean]), floor)
+    def fit(self, mean: Array, root: Array, floor: Array) -> FlooredGaussian:
+        return FlooredGaussian.clamped(self.mean, np.vstack([root, mean - self.mean]), floor)
 
     def n_parameters(self, d: int) -> int:
         self._require(len(self.mean) == d, f"must list {d} numbers, as the data has {d} columns")
@@ -212,7 +212,7 @@ class GaussianComponent(MappedNormal):
     """
 
     model: CovarianceModel
-    _gaussian: Gaussian
+    _gaussian: FlooredGaussian
     feature_names: tuple[str, ...]
     manifold_dim = 0
 

@@ -14,7 +14,7 @@ _LOG_2PI = math.log(2 * math.pi)
 
 
 @attrs.frozen
-class Gaussian:
+class FlooredGaussian:
     """A normal distribution, kept in factors that stay accurate however flat it is.
 
     Parameters
@@ -34,7 +34,7 @@ class Gaussian:
     deviations: Array = attrs.field(converter=frozen_array, eq=by_value)
 
     @classmethod
-    def clamped(cls, mean: Array, root: Array, floor: Array) -> Gaussian:
+    def clamped(cls, mean: Array, root: Array, floor: Array) -> FlooredGaussian:
         """The best Gaussian for the covariance ``root.T @ root``, held at or above diag(`floor`).
 
         Clamping the eigenvalues, in units of the floor, gives the exact optimum under that constraint.

@@ -1,4 +1,4 @@
-"""The contract for a law of errors: how a response scatters about its curve."""
+"""The contract for an error distribution: how a response scatters about its curve."""
 
 from __future__ import annotations
 
@@ -112,7 +112,7 @@ class ErrorLaw(Plugin):
         """
         sizes = [parameters[name] for name in self.scales] + [parameters[name] * mean for name in self.shares]
         if not sizes:
-            raise ValueError(f"The law {self.name!r} has no scales or shares, so it needs `deviation`.")
+            raise ValueError(f"{self.name!r} errors have no scales or shares, so they need `deviation`.")
         return np.sqrt(sum(size**2 for size in sizes))  # type: ignore[no-any-return]
 
     def log_tails(self, y: Array, mean: Array, *args: Any, **parameters: Any) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from afcec._arrays import Array, Indices
-from afcec.density import Component, Gaussian, Mixture
+from afcec.density import Component, FlooredGaussian, Mixture
 from afcec.density.covariance import GaussianComponent
 from afcec.engine.candidates.base import Layout
 from afcec.engine.kernels import jit
@@ -123,7 +123,7 @@ def _tabulated(mixture: Mixture, probes: Array) -> CompiledMixture:
             fits.facts[i, LEAST_SCORE] += c.log_volume
             continue
         is_bent = isinstance(c, Component)
-        along: Gaussian = c._explanatory if is_bent else c._gaussian
+        along: FlooredGaussian = c._explanatory if is_bent else c._gaussian
         used, whitener = list(c.explanatory_axes if is_bent else range(d)), fits.whitener[i]
         ends[i] = q = len(used)
         whitener[:q, :q] = along.lower_whitening

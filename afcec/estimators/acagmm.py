@@ -128,7 +128,7 @@ class AcaGMM(MixtureEstimator):
             history[-1] = best.cost
         self._keep(best.mixture())
         self.cost_, self.cost_history_ = best.cost, np.array(history)
-        self.labels_, self.path_, self.stray_box_ = self.predict(X), "general", data.stray_box
+        self.labels_, self.path_, self.inlier_box_ = self.predict(X), "general", data.inlier_box
         unconverged = notes.on_convergence(self.converged_, self.max_iter)
         report([*unconverged, *data.notes(), *notes.on_floor(best.floored())])
         return self

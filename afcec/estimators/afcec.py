@@ -25,7 +25,7 @@ from afcec.family import Family, FitError, FunctionFamily
 from afcec.family.base import implements
 from afcec.family.precision import OriginError
 from afcec.implicit import DistanceFamily, ImplicitComponent
-from afcec.implicit.candidate import Implicit
+from afcec.implicit.candidate import ImplicitCandidate
 from afcec.implicit.diagnostics import on_overlap, on_smooth_joins
 
 # Every choice of axes is tried if there are no more than this, or no more than columns.
@@ -242,7 +242,7 @@ def list_candidates(
     for family in families:
         if isinstance(family, ManifoldFamily):
             try:
-                kind = Implicit if isinstance(family, DistanceFamily) else Manifold
+                kind = ImplicitCandidate if isinstance(family, DistanceFamily) else Manifold
                 manifolds.append(kind.on(X, family.for_columns(d, names)))
             except FitError as refusal:
                 raise ValueError(f"The family {family.name!r} does not suit this data. {refusal}") from None

@@ -117,7 +117,7 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
     @property
     def _row_test(self) -> RowTest:
         """Passes the rows of a table that are not of a kind which the fit left out."""
-        box = getattr(self._runner, "stray_box_", None)
+        box = getattr(self._runner, "inlier_box_", None)
         return partial(within, box=box or (np.array([-np.inf]), np.array([np.inf])))
 
     def _counted(self, points: Array, sample_weight: ArrayLike | None) -> Array:

@@ -89,7 +89,7 @@ class CrossEntropyEstimator(MixtureEstimator, EngineEstimator):
 
         self._keep(solution.mixture)
         self._keep_history(solution)
-        self.n_samples_seen_, self.stray_box_ = data.total_weight, data.stray_box
+        self.n_samples_seen_, self.inlier_box_ = data.total_weight, data.inlier_box
         self.labels_ = self._labels_after(solution, data, X)
         self.__dict__.pop("stream_", None)
         if not all(implements(component, "sample") for component in self.components_):
@@ -107,14 +107,14 @@ class CrossEntropyEstimator(MixtureEstimator, EngineEstimator):
         self, data: Training, init: Any, workers: Workers, observer: Observer
     ) -> tuple[Problem, Strategy]:
         floor = variance_floor(data.pilot, parameters.requested_floor(self.reg_covar))
-        candidates, are_rivals = self._candidates(data.X)
+        candidates, do_compete = self._candidates(data.X)
         method = parameters.one_of("method", self.method, ["auto", "lloyd", "hartigan", "em"])
         problem = self._problem(
             data,
             candidates,
             floor,
             self._n_tied(),
-            is_penalised=are_rivals or self._count() is None,
+            is_penalised=do_compete or self._count() is None,
             workers=workers,
             is_soft=method == "em" and self.max_iter != 0,
             is_floor_given=not parameters.is_auto(self.reg_covar),
@@ -181,7 +181,7 @@ class CrossEntropyEstimator(MixtureEstimator, EngineEstimator):
         self._keep(solution.mixture)
         earlier_costs = getattr(self, "cost_history_", [])[-_MOST_HISTORY:]
         self._keep_history(attrs.evolve(solution, history=[*earlier_costs, *solution.history]))
-        self.labels_, self.stray_box_ = self.predict(X), batch.stray_box
+        self.labels_, self.inlier_box_ = self.predict(X), batch.inlier_box
         report([*batch.notes(), *self._notes_on_clusters(solution)])
         if callback:
             callback(Progress._after_batch(self.n_iter_, solution.mixture, self.cost_, self._columns))

@@ -167,11 +167,11 @@ def feet_on(density: Density, X: Array, units: Array, n_steps: int = 12) -> Arra
     feet = X
     for number in range(n_steps):
         here = residuals(feet)
-        slopes = np.stack(
+        derivatives = np.stack(
             [(residuals(feet + steps * unit) - here) / steps for unit in np.diag(units)], axis=2
         )
         # The least move from the point itself that reaches the surface, as it is near the present foot.
-        missing = here + np.einsum("nrd,nd->nr", slopes, (X - feet) / units)
-        target = X - np.einsum("ndr,nr->nd", np.linalg.pinv(np.nan_to_num(slopes)), missing) * units
+        missing = here + np.einsum("nrd,nd->nr", derivatives, (X - feet) / units)
+        target = X - np.einsum("ndr,nr->nd", np.linalg.pinv(np.nan_to_num(derivatives)), missing) * units
         feet = target if not number or number > n_steps - 3 else (feet + target) / 2
     return feet

@@ -160,7 +160,7 @@ def laws(value: Any) -> list[ErrorLaw]:
 
 
 def _law(value: Any) -> ErrorLaw:
-    choices = "errors must be 'auto', the name of a law, an ErrorLaw, or a list of them"
+    choices = "errors must be 'auto', the name of a distribution, an ErrorLaw, or a list of them"
     if isinstance(value, ErrorLaw):
         return value
     if isinstance(value, type) and issubclass(value, ErrorLaw):

@@ -32,7 +32,7 @@ class Progress:
     ----------
     stage : str
         ``"start 1"``, ``"start 2"`` and so on, then ``"search"``, and for a large input ``"all rows"``.
-        A regression has ``"rivals"`` too, where other laws of errors try its curves.
+        A regression has ``"rivals"`` too, where other error distributions try its curves.
         For `partial_fit` it is ``"batch"``.
     iteration : int
         The step within the stage. In the search, each accepted move is a step, and in a stream each batch.

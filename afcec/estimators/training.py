@@ -32,9 +32,9 @@ MinSize = Callable[[float], float] | None
 
 
 def reach(X: Array, floor: Array, share: float) -> Box:
-    """The box beyond which a point is a stray, if fewer than `share` of the rows may be strays.
+    """The box beyond which a point is an outlier, if fewer than `share` of the rows may be outliers.
 
-    A stray is too lonely for a cluster of its own, and would stretch any other until that lost its
+    An outlier is too lonely for a cluster of its own, and would stretch any other until that lost its
     points and was removed. Then it would do the same to the next.
     """
     ordered = np.sort(X[spread_evenly(len(X), _SAMPLE)], axis=0)
@@ -63,11 +63,11 @@ class Training:
     weights: Array
     rows: Any  # where they are in the input, as an index
     n_rows: int  # of the input
-    n_strays: int
+    n_outliers: int
     pilot: Array  # the rows that the variance floor is taken from
     survey: Survey | None = None  # None if the input is in memory
     source: Source | None = None  # None if `X` holds every row that counts
-    box: Box | None = None  # beyond which the strays lie
+    box: Box | None = None  # beyond which the outliers lie
 
     @classmethod
     def in_memory(cls, X: Array, weights: Array, min_size: MinSize) -> Training:
@@ -102,8 +102,8 @@ class Training:
             survey = source.survey() or survey
             counts &= within(X, box)
         is_whole = np.count_nonzero(counts) == survey.n_weighted <= FEW_ROWS
-        n_strays, rest = n_weighted - survey.n_weighted, None if is_whole else source
-        return cls(X[counts], weights[counts], rows[counts], n_rows, n_strays, pilot, survey, rest, box)
+        n_outliers, rest = n_weighted - survey.n_weighted, None if is_whole else source
+        return cls(X[counts], weights[counts], rows[counts], n_rows, n_outliers, pilot, survey, rest, box)
 
     def passing(self, test: RowTest) -> Training:
         """Without the rows that fail a test."""
@@ -115,14 +115,14 @@ class Training:
         return attrs.evolve(self, X=X, weights=weights, rows=rows[passes], survey=survey, source=source)
 
     @property
-    def stray_box(self) -> Box | None:
+    def inlier_box(self) -> Box | None:
         """The box of the rows that count, if any lay beyond it."""
-        return self.box if self.n_strays else None
+        return self.box if self.n_outliers else None
 
     def notes(self) -> Iterator[Note]:
         """That some points were left out."""
-        if self.n_strays:
-            text = f"{self.n_strays} point(s) lie over {FAR} times the data's width from the rest."
+        if self.n_outliers:
+            text = f"{self.n_outliers} point(s) lie over {FAR} times the data's width from the rest."
             yield Note(
                 "outliers", f"{text} They are labelled, but were left out of the fit, which they would ruin."
             )

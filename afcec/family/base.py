@@ -1,4 +1,4 @@
-"""What families of functions, families of manifolds and laws of errors have in common."""
+"""What families of functions, families of manifolds and error distributions have in common."""
 
 from __future__ import annotations
 

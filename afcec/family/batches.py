@@ -13,7 +13,7 @@ from afcec.family.base import FitError, implements
 from afcec.family.contract import FittedFunction, FunctionFamily, linear_system
 from afcec.family.multistart import promising_guesses
 from afcec.family.nonlinear import NonlinearFamily
-from afcec.family.projection import Projection, Shapes, is_defined, parts_table
+from afcec.family.projection import ShapeTrials, VariableProjection, is_defined, parts_table
 
 # Steps that fail before a single step is given up, and the share of the error that is worth a step.
 _ATTEMPTS, _TOL = 4, 1e-7
@@ -66,7 +66,7 @@ class _Nonlinear(Batch):
     family: NonlinearFamily
 
     def starts(self, y: Array, count: int) -> Sequence[FittedFunction]:
-        problem = Projection(self.family, self.X, y, np.ones(len(y)))
+        problem = VariableProjection(self.family, self.X, y, np.ones(len(y)))
         found = problem.at(promising_guesses(problem, _BASINS))
         return _Functions.of(
             self.family, found.take(np.arange(count) % len(found.parameters)), self.X.shape[1]
@@ -76,7 +76,7 @@ class _Nonlinear(Batch):
         self, functions: Sequence[FittedFunction], targets: Array, weights: Array, steps: int = 1
     ) -> tuple[Sequence[FittedFunction], Array]:
         shapes = np.array([function.coefficients[: len(self.family.shape_names)] for function in functions])
-        problem = Projection(self.family, self.X, targets, weights)
+        problem = VariableProjection(self.family, self.X, targets, weights)
         found = problem.descend(shapes, max(steps, _ATTEMPTS), _TOL, stop_at_gain=steps == 1)
         table = parts_table(
             self.family, self.X, found.parameters.T[:, :, None], with_ones=self.family.has_intercept
@@ -114,9 +114,9 @@ class _FixedBasis(Batch):
             )
         else:
             gram = (weights[:, None] * columns) @ columns.T
-        pull = (weights * targets) @ columns.T
+        gradient = (weights * targets) @ columns.T
         gram += np.eye(m) * (_RIDGE * gram.trace(axis1=1, axis2=2)[:, None, None] + 1e-300)
-        linear = np.linalg.solve(gram, pull[..., None])[..., 0] @ self._frame
+        linear = np.linalg.solve(gram, gradient[..., None])[..., 0] @ self._frame
         functions = _Functions(self.family, linear, np.full(len(linear), m), self.X.shape[1])
         return functions, self._table[0] + linear @ self._table[1:]
 
@@ -174,7 +174,7 @@ class _Functions(Sequence[FittedFunction]):
         self._family, self._numbers, self._counts, self._n_axes = family, numbers, counts, n_axes
 
     @classmethod
-    def of(cls, family: FunctionFamily, found: Shapes, n_axes: int) -> _Functions:
+    def of(cls, family: FunctionFamily, found: ShapeTrials, n_axes: int) -> _Functions:
         # A redundant column has no direction, and is no parameter.
         counts = found.parameters.shape[1] + found.directions.any(axis=2).sum(axis=1)
         return cls(family, np.hstack([found.parameters, found.linear]), counts, n_axes)

@@ -70,7 +70,7 @@ def pooled(a: Moments | None, b: Moments | None) -> Moments | None:
     return Moments(size, a.mean + gap * (b.size / size), root)
 
 
-class Regression(NamedTuple):
+class LinearFit(NamedTuple):
     """The least-squares fit of r targets on m columns."""
 
     coefficients: Array  # (m, r), zero for a redundant column
@@ -86,7 +86,7 @@ def solve(
     *,
     has_intercept: bool = True,
     bounds: Bounds | None = None,
-) -> Regression:
+) -> LinearFit:
     """Regress `targets` (n, r) on `design` (n, m), by QR.
 
     With `roughness` D, |D b|² is added to the weighted sum of squares. `bounds` are the lowest and
@@ -103,7 +103,7 @@ def solve_rows(
     weights: Array,
     roughness: Array | None = None,
     **options: Any,
-) -> Regression | None:
+) -> LinearFit | None:
     """The same for the design and the targets that `system` gives for any rows.
 
     Rows that are not finite are left out. If there are no others, the result is None.
@@ -130,7 +130,7 @@ def solve_moments(
     *,
     has_intercept: bool = True,
     bounds: Bounds | None = None,
-) -> Regression:
+) -> LinearFit:
     """The same from the mean of the columns, targets last, and an R for which their covariance is RᵀR."""
     width = len(mean) - n_targets
     if roughness is not None:
@@ -154,7 +154,7 @@ def solve_moments(
     if roughness is not None:  # The trace of the hat matrix.
         freedom -= float(np.sum(np.linalg.solve(factor[:rank, :rank].T, roughness[:, kept].T) ** 2))
     intercept = mean[width:] - mean[:width] @ coefficients if has_intercept else np.zeros(n_targets)
-    return Regression(coefficients, intercept, freedom)
+    return LinearFit(coefficients, intercept, freedom)
 
 
 def spans_constant(design: Array) -> bool:

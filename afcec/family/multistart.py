@@ -8,7 +8,7 @@ from itertools import islice
 import numpy as np
 
 from afcec._arrays import MANY_ROWS, Array, Indices, spread_evenly
-from afcec.family.projection import Projection, Shapes
+from afcec.family.projection import ShapeTrials, VariableProjection
 
 # The points that a quick search sees, a thorough one, and the last look for jumps.
 _QUICK_ROWS, _THOROUGH_ROWS, _PATTERN_ROWS = 128, 500, 50_000
@@ -26,7 +26,7 @@ _CONSENSUS = 0.4
 _SAME = 1e-5
 
 
-def quick_search(problem: Projection) -> Array | None:
+def quick_search(problem: VariableProjection) -> Array | None:
     """A good shape, from one round on a few points. None if every guess is undefined everywhere."""
     sample = _sample(problem, _QUICK_ROWS)
     starts = promising_guesses(sample, _QUICK_STARTS)
@@ -34,19 +34,19 @@ def quick_search(problem: Projection) -> Array | None:
     return _finished(_sample(problem, MANY_ROWS), best, _STEPS, 1e-6)
 
 
-def warm_search(problem: Projection, start: Array) -> Array | None:
+def warm_search(problem: VariableProjection, start: Array) -> Array | None:
     """The shape that a few steps lead to, or a fresh one if that is undefined anywhere."""
     found = _sample(problem, MANY_ROWS).descend(start[None], _WARM_STEPS, _WARM_TOL)
     return quick_search(problem) if found.missed[0] else found.parameters[0]
 
 
-def promising_guesses(problem: Projection, count: int) -> Array:
+def promising_guesses(problem: VariableProjection, count: int) -> Array:
     """Up to `count` of the family's guesses, which fit well and differ."""
     sample = _sample(problem, _QUICK_ROWS)
     return _group_winners(sample, next(_guesses(sample)), count)
 
 
-def thorough_search(problem: Projection) -> Array | None:
+def thorough_search(problem: VariableProjection) -> Array | None:
     """The best shape that several rounds find. None if every guess is undefined everywhere."""
     sample, rng = _sample(problem, _THOROUGH_ROWS), np.random.default_rng(0)
     batches = _guesses(sample)
@@ -71,7 +71,7 @@ def thorough_search(problem: Projection) -> Array | None:
     return _finished(problem, _pattern_search(wider, best, guesses), _FINAL_STEPS, 1e-13)
 
 
-def _sample(problem: Projection, size: int) -> Projection:
+def _sample(problem: VariableProjection, size: int) -> VariableProjection:
     """Some of the points, with the extremes, where a function is most often undefined."""
     if len(problem.y) <= size:
         return problem
@@ -79,13 +79,13 @@ def _sample(problem: Projection, size: int) -> Projection:
     return problem.on(np.union1d(spread_evenly(len(problem.y), size), extremes))
 
 
-def _guesses(problem: Projection) -> Iterator[Array]:
+def _guesses(problem: VariableProjection) -> Iterator[Array]:
     given = problem.family.guesses(problem.X, problem.y)
     for batch in islice(given if isinstance(given, Iterator) else [given], _MOST_ROUNDS):
         yield np.asarray(batch, dtype=np.float64)
 
 
-def _group_winners(problem: Projection, guesses: Array, count: int) -> Array:
+def _group_winners(problem: VariableProjection, guesses: Array, count: int) -> Array:
     """The best of each of `count` interleaved groups. The best overall would often share one basin."""
     order: Indices = _sample(problem, 2 * _QUICK_ROWS).ranking(guesses)
     return guesses[order[np.unique(order % count, return_index=True)[1]]]
@@ -94,14 +94,14 @@ def _group_winners(problem: Projection, guesses: Array, count: int) -> Array:
 def _crossovers(best: Array, guesses: Array, rng: np.random.Generator) -> Array:
     """Shapes that keep part of the best. With one peak in place, these look for the other."""
     a, b = guesses[rng.integers(len(guesses), size=(2, 2 * len(guesses)))]
-    nudged = best + (a - b) * 10 ** rng.uniform(-3, 0, (len(a), 1))
-    others = np.where(rng.random((len(a), 1)) < 0.75, a, nudged)
+    perturbed = best + (a - b) * 10 ** rng.uniform(-3, 0, (len(a), 1))
+    others = np.where(rng.random((len(a), 1)) < 0.75, a, perturbed)
     keys = rng.random(a.shape)
     is_replaced = keys <= np.maximum(keys.min(axis=1, keepdims=True), rng.uniform(0, 0.6, (len(a), 1)))
     return np.where(is_replaced, others, best)
 
 
-def _pattern_search(problem: Projection, best: Shapes, guesses: Array) -> Shapes:
+def _pattern_search(problem: VariableProjection, best: ShapeTrials, guesses: Array) -> ShapeTrials:
     """Try long and short moves of each parameter. Where a function jumps, no slope leads the way."""
     spread = np.subtract(*np.nanquantile(guesses, [0.75, 0.25], axis=0))
     moves = np.vstack([np.diag(spread) * size for size in 0.5 ** np.arange(2, 16)])
@@ -115,12 +115,14 @@ def _pattern_search(problem: Projection, best: Shapes, guesses: Array) -> Shapes
     return best
 
 
-def _best(*trials: Shapes) -> Shapes:
-    every = Shapes(*(np.concatenate([getattr(each, name) for each in trials]) for name in vars(trials[0])))
+def _best(*trials: ShapeTrials) -> ShapeTrials:
+    every = ShapeTrials(
+        *(np.concatenate([getattr(each, name) for each in trials]) for name in vars(trials[0]))
+    )
     return every.take(every.ranking()[:1])
 
 
-def _finished(problem: Projection, start: Shapes, steps: int, tol: float) -> Array | None:
+def _finished(problem: VariableProjection, start: ShapeTrials, steps: int, tol: float) -> Array | None:
     """Converge on all the points."""
     best = problem.descend(start.parameters, steps, tol)
     if ((alias := problem.family.lowest_alias(problem.X, best.parameters[0])) != best.parameters).any():
@@ -128,10 +130,10 @@ def _finished(problem: Projection, start: Shapes, steps: int, tol: float) -> Arr
         is_rounding = (np.abs(alias) < _SAME**2 * np.abs(best.parameters)).any()  # Such a wave is only noise.
         is_same = folded.errors[0] <= (1 + _SAME) * best.errors[0] + 1e8 * problem.least_error
         best = folded if is_same or is_rounding else best
-    return None if best.missed[0] == len(problem.y) else plainest_shape(problem, best.parameters[0])
+    return None if best.missed[0] == len(problem.y) else canonical_shape(problem, best.parameters[0])
 
 
-def plainest_shape(problem: Projection, shape: Array) -> Array:
+def canonical_shape(problem: VariableProjection, shape: Array) -> Array:
     """Of the shapes that give the same function as this one, that which users expect."""
     sample = _sample(problem, _QUICK_ROWS)
     shapes = np.vstack([problem.family.equivalent_shapes(shape), shape])

@@ -14,7 +14,7 @@ from afcec.family import precision
 from afcec.family.base import FitError, shape_limits
 from afcec.family.contract import FittedFunction, FunctionFamily, fit_arguments, stacked
 from afcec.family.multistart import quick_search, thorough_search, warm_search
-from afcec.family.projection import Projection, parts_table
+from afcec.family.projection import VariableProjection, parts_table
 from afcec.family.solver import finite_differences
 
 
@@ -133,7 +133,7 @@ class NonlinearFamily(FunctionFamily):
     # What users read.
 
     def equivalent_shapes(self, shape: Array) -> Array:
-        """Shapes that may give the same function as this one, the plainest first. By default, none.
+        """Shapes that may give the same function as this one, the simplest first. By default, none.
 
         Parameters
         ----------
@@ -150,7 +150,7 @@ class NonlinearFamily(FunctionFamily):
         """The shape with any frequency folded to what evenly spaced points resolve. By default, as it is."""
         return shape
 
-    def _how_to_shift(self, origin: Array) -> str:
+    def _origin_advice(self, origin: Array) -> str:
         """Tell the user how to measure the coordinates from another origin, for an error's message.
 
         Parameters
@@ -213,14 +213,14 @@ class NonlinearFamily(FunctionFamily):
         return self._search(*fit_arguments(X, y, sample_weight), lambda own: warm_search(own, next(starts)))
 
     def _search(
-        self, X: Array, y: Array, weights: Array, search: Callable[[Projection], Array | None]
+        self, X: Array, y: Array, weights: Array, search: Callable[[VariableProjection], Array | None]
     ) -> FittedFunction:
         if self.is_linear:
             return super().fit(X, y, weights)
         if y.ndim > 1:  # Each output has a shape of its own.
             return stacked([self._search(X, column, weights, search) for column in y.T])
         with np.errstate(all="ignore"):
-            problem = Projection(self, X, y, weights)
+            problem = VariableProjection(self, X, y, weights)
             if (shape := search(problem)) is None:
                 raise FitError(f"The family {self.name!r} is undefined at every point. Shift the data.")
             return problem.function(shape)

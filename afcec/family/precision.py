@@ -94,7 +94,7 @@ def _raise_if_better(
         problem = (
             "The best curve is beyond floating point, because the explanatory values lie so far from zero."
         )
-        raise OriginError(f"{problem} {family._how_to_shift(origin)}", shifted, origin) from None
+        raise OriginError(f"{problem} {family._origin_advice(origin)}", shifted, origin) from None
 
 
 def _errors(function: FittedFunction, X: Array, y: Array, weights: Array) -> Array:

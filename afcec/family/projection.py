@@ -28,7 +28,7 @@ _SCAN_BLOCK = 32_768
 
 
 @dataclass
-class Shapes(Trials):
+class ShapeTrials(Trials):
     """Trials of the shape, each with its best linear coefficients. The residuals are weighted."""
 
     linear: Array  # (g, m), followed by the intercept if there is one
@@ -36,7 +36,7 @@ class Shapes(Trials):
     roots: Array  # (g, n): the roots of the weights, and zero where the shape is undefined
 
 
-class Projection(LeastSquares[Shapes]):
+class VariableProjection(LeastSquares[ShapeTrials]):
     """The least-squares problem of one family on some points.
 
     `y` and `weights` are of shape (n,), or (g, n) if each shape has its own.
@@ -53,9 +53,9 @@ class Projection(LeastSquares[Shapes]):
     def _roots(self) -> Array:
         return np.sqrt(self.weights)
 
-    def on(self, rows: Indices) -> Projection:
+    def on(self, rows: Indices) -> VariableProjection:
         """The same problem on some of the points."""
-        return Projection(self.family, self.X[rows], self.y[rows], self.weights[rows])
+        return VariableProjection(self.family, self.X[rows], self.y[rows], self.weights[rows])
 
     def _rows(self, table: Array, problems: Any) -> Array:
         return table[problems] if self.y.ndim > 1 else table
@@ -63,7 +63,7 @@ class Projection(LeastSquares[Shapes]):
     def _least_errors(self, problems: Any) -> Array:
         return self._rows(self.least_error, problems)
 
-    def at(self, parameters: Array, problems: Any = slice(None)) -> Shapes:
+    def at(self, parameters: Array, problems: Any = slice(None)) -> ShapeTrials:
         """Solve for the linear coefficients of each shape."""
         shapes = np.minimum(np.maximum(parameters, self.low), self.high)
         table = parts_table(self.family, self.X, shapes.T[:, :, None], with_ones=self.family.has_intercept)
@@ -85,7 +85,9 @@ class Projection(LeastSquares[Shapes]):
         errors = np.fmin(np.einsum("gn,gn->g", table[0], table[0]), np.inf)  # fmin turns NaN into infinity
         missed[~np.isfinite(shapes).all(axis=1)] = len(self.X)
         errors = np.maximum(errors, self._least_errors(problems))
-        return Shapes(shapes, table[0], missed, errors, (scaled / sizes).T, table[1:].swapaxes(0, 1), roots)
+        return ShapeTrials(
+            shapes, table[0], missed, errors, (scaled / sizes).T, table[1:].swapaxes(0, 1), roots
+        )
 
     def _scaled_bounds(self, sizes: Array) -> tuple[Array, Array]:
         assert self._linear_bounds is not None
@@ -100,14 +102,14 @@ class Projection(LeastSquares[Shapes]):
         trials = (self.at(shapes[part]) for part in parts)
         return np.lexsort(np.hstack([(each.errors, each.missed) for each in trials]))
 
-    def _slopes(self, trials: Shapes, problems: Indices) -> Array:
+    def _derivatives(self, trials: ShapeTrials, problems: Indices) -> Array:
         """Kaufman's Jacobian: the gradient, less what the linear coefficients can absorb."""
         linear = trials.linear[:, :-1] if self.family.has_intercept else trials.linear
         gradients = self.family.gradients(self.X, np.concatenate([trials.parameters, linear], axis=1))
-        slopes: Array = gradients * trials.roots[:, None]
-        slopes[~np.isfinite(slopes)] = 0
-        slopes -= slopes @ trials.directions.swapaxes(1, 2) @ trials.directions
-        return slopes
+        derivatives: Array = gradients * trials.roots[:, None]
+        derivatives[~np.isfinite(derivatives)] = 0
+        derivatives -= derivatives @ trials.directions.swapaxes(1, 2) @ trials.directions
+        return derivatives
 
     def function(self, shape: Array) -> FittedFunction:
         """The best function with this shape, solved by QR."""
@@ -167,8 +169,8 @@ def _orthogonalise_within(table: Array, low: Array, high: Array) -> Array:
         held = np.where(is_held, coefficients, 0)
         table[0], table[1:] = target - np.einsum("mg,mgn->gn", held, columns), columns * ~is_held[:, :, None]
         free = held + _orthogonalise(table)
-        coefficients, pull = free.clip(low, high), np.einsum("mgn,gn->mg", columns, table[0])
-        is_pressed = np.where(pull < 0, coefficients == low, coefficients == high)
+        coefficients, gradient = free.clip(low, high), np.einsum("mgn,gn->mg", columns, table[0])
+        is_pressed = np.where(gradient < 0, coefficients == low, coefficients == high)
         to_hold = np.where(is_held, is_pressed, coefficients != free)
         if (to_hold == is_held).all():
             break

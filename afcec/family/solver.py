@@ -80,8 +80,8 @@ def finite_differences(function: Callable[[Array], Array], at: Array, steps: Arr
     g, t = at.shape
     if steps is None:
         steps = _STEP * np.where(at != 0, np.abs(at), 1)
-    nudged = at[:, None] + np.eye(t + 1, t) * steps[:, None]  # The last of each is not nudged.
-    values = function(nudged.reshape(g * (t + 1), t)).reshape(g, t + 1, -1)
+    perturbed = at[:, None] + np.eye(t + 1, t) * steps[:, None]  # The last of each is not nudged.
+    values = function(perturbed.reshape(g * (t + 1), t)).reshape(g, t + 1, -1)
     return (values[:, :-1] - values[:, -1:]) / steps[:, :, None]
 
 
@@ -132,7 +132,7 @@ class LeastSquares(ABC, Generic[T]):
         """Evaluate some of the problems, with their parameters held within the bounds."""
 
     @abstractmethod
-    def _slopes(self, trials: T, problems: Indices) -> Array:
+    def _derivatives(self, trials: T, problems: Indices) -> Array:
         """How fast the residuals fall with each parameter, of shape (g, t, n)."""
 
     def _least_errors(self, problems: Indices) -> Array | float:
@@ -152,10 +152,10 @@ class LeastSquares(ABC, Generic[T]):
             if not len(active):
                 break
             here = best if len(active) == len(starts) else best.take(active)
-            slopes = self._free_slopes(here, active)
+            derivatives = self._free_jacobian(here, active)
             # As in MINPACK, a parameter is measured by the largest effect that it has had.
-            units[active] = np.maximum(units[active], np.abs(slopes).max(axis=2))
-            step, gains = _damped_steps(slopes / units[active, :, None], here.residuals, radii[active])
+            units[active] = np.maximum(units[active], np.abs(derivatives).max(axis=2))
+            step, gains = _damped_steps(derivatives / units[active, :, None], here.residuals, radii[active])
             is_worthwhile = gains > tol * here.errors + self._least_errors(active)
             if not is_worthwhile.any():
                 break
@@ -166,13 +166,13 @@ class LeastSquares(ABC, Generic[T]):
                 active = active[~wins]
         return best
 
-    def _free_slopes(self, trials: T, problems: Indices) -> Array:
-        """The slopes, with none for a parameter that is pressed against its bound."""
-        slopes = self._slopes(trials, problems)
-        pull = np.einsum("gtn,gn->gt", slopes, trials.residuals)
-        is_held = np.where(pull < 0, trials.parameters <= self.low, trials.parameters >= self.high)
-        slopes[is_held | ~np.isfinite(pull)] = 0
-        return slopes
+    def _free_jacobian(self, trials: T, problems: Indices) -> Array:
+        """The derivatives, with none for a parameter that is pressed against its bound."""
+        derivatives = self._derivatives(trials, problems)
+        gradient = np.einsum("gtn,gn->gt", derivatives, trials.residuals)
+        is_held = np.where(gradient < 0, trials.parameters <= self.low, trials.parameters >= self.high)
+        derivatives[is_held | ~np.isfinite(gradient)] = 0
+        return derivatives
 
     def _try(self, best: T, problems: Indices, change: Array) -> Mask:
         """Keep each change that is for the better, and say which were."""
@@ -213,22 +213,24 @@ class _Residuals(LeastSquares[Trials]):
             )
         return residuals
 
-    def _slopes(self, trials: Trials, problems: Indices) -> Array:
+    def _derivatives(self, trials: Trials, problems: Indices) -> Array:
         if self.jacobian:
-            slopes = np.asarray(self.jacobian(trials.parameters, problems), np.float64)
+            derivatives = np.asarray(self.jacobian(trials.parameters, problems), np.float64)
         else:
             repeated = problems.repeat(trials.parameters.shape[1] + 1)
-            slopes = finite_differences(lambda rows: self._residuals(rows, repeated), trials.parameters)
-        return np.where(np.isfinite(slopes), -slopes, 0)
+            derivatives = finite_differences(lambda rows: self._residuals(rows, repeated), trials.parameters)
+        return np.where(np.isfinite(derivatives), -derivatives, 0)
 
 
-def _damped_steps(slopes: Array, residuals: Array, radii: Array) -> tuple[Array, Array]:
+def _damped_steps(derivatives: Array, residuals: Array, radii: Array) -> tuple[Array, Array]:
     """The best linearised step within each radius, and what it should take off the error."""
-    if slopes.shape[1] == 1:  # Along a line, the undamped step is just cut short.
-        pull, curvature = (np.einsum("gn,gn->g", slopes[:, 0], other) for other in (residuals, slopes[:, 0]))
-        length = np.minimum(np.abs(pull) / np.maximum(curvature, 1e-300), radii)
-        return np.copysign(length, pull)[:, None], length * (2 * np.abs(pull) - length * curvature)
-    left, singular, right = np.linalg.svd(slopes.swapaxes(1, 2), full_matrices=False)
+    if derivatives.shape[1] == 1:  # Along a line, the undamped step is just cut short.
+        gradient, curvature = (
+            np.einsum("gn,gn->g", derivatives[:, 0], other) for other in (residuals, derivatives[:, 0])
+        )
+        length = np.minimum(np.abs(gradient) / np.maximum(curvature, 1e-300), radii)
+        return np.copysign(length, gradient)[:, None], length * (2 * np.abs(gradient) - length * curvature)
+    left, singular, right = np.linalg.svd(derivatives.swapaxes(1, 2), full_matrices=False)
     singular = np.where(singular > 1e-13 * singular[:, :1], singular, 0)[:, None]
     reach = residuals[:, None] @ left
     options = singular * reach / np.maximum(singular**2 + _DAMPINGS * singular[..., :1] ** 2, 1e-300)

@@ -38,7 +38,7 @@ _NEAR_SHAPE = 5.0
 
 
 @attrs.frozen(eq=False)
-class Implicit(Manifold):
+class ImplicitCandidate(Manifold):
     """The shapes of one family."""
 
     family: DistanceFamily

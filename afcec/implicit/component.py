@@ -70,7 +70,7 @@ class ImplicitComponent(Density):
 
     @property
     def parameters(self) -> dict[str, float]:
-        """The parameters by name, in the user's coordinates and in their plainest form."""
+        """The parameters by name, in the user's coordinates and in canonical form."""
         return dict(zip(self.family.parameter_names, self._report.values.tolist(), strict=True))
 
     @property

@@ -25,7 +25,7 @@ _SMOOTH_ANGLE, _SMOOTH_GAP, _FEWEST_AT_JOIN = 0.3, 6, 3
 _NOTABLE_OVERLAP = 2
 
 
-def doubts(component: ImplicitComponent, X: Array) -> Iterator[Note]:
+def diagnose(component: ImplicitComponent, X: Array) -> Iterator[Note]:
     """Sentences about a component with these points."""
     report, structure = component._report, component._structure
 
@@ -113,7 +113,7 @@ def _is_misfit(component: ImplicitComponent, X: Array) -> bool:
         return False
     feet = X[is_defined] / component.scatter - offsets
     nearest = KDTree(feet).query(feet, np.arange(2, _NEIGHBOURS + 2))[1]
-    offsets /= np.sqrt(1 + here.squares[0, is_defined, None] / 4)  # So that no stray counts for much.
+    offsets /= np.sqrt(1 + here.squares[0, is_defined, None] / 4)  # So that no outlier counts for much.
     correlation = np.sum(offsets * offsets[nearest].mean(axis=1)) / np.sum(offsets**2)
     error = math.sqrt(2 / (len(feet) * _NEIGHBOURS))
     return bool(correlation > max(_NOTABLE_CORRELATION, _SIGNIFICANCE * error))

@@ -24,7 +24,7 @@ _STEP, LEAST_SIZE = 2e-8, 0.005
 _LONG_CALL = 1000
 
 
-class Source(Protocol):
+class DistanceSource(Protocol):
     """The members of a `DistanceFamily` that give its equations."""
 
     @property
@@ -42,13 +42,13 @@ class Source(Protocol):
 class Equations:
     """A family's equations in d columns. Callers silence numpy's warnings."""
 
-    source: Source
+    source: DistanceSource
     is_elementwise: bool  # whether `distances` takes parameters with a value for each row
     has_gradients: bool
     origin: Array  # (d, 1, 1): points are given about this
 
     @classmethod
-    def of(cls, source: Source, points: Array, parameters: Array) -> Equations:
+    def of(cls, source: DistanceSource, points: Array, parameters: Array) -> Equations:
         """Find out, on some points (d, 1, n) and two shapes, how a family can be called."""
         has_gradients = source.point_gradients(points, parameters.T[..., None]) is not None
         origin = np.asarray(source.origin(len(points)), np.float64).reshape(-1, 1, 1)
@@ -82,10 +82,10 @@ class Equations:
             return table[:, 0], table[:, 1:]
         count = len(points) + 1
         repeated, own = repeat_points(points, count), parameters.repeat(count, axis=0)
-        slopes = _differences(
+        derivatives = _differences(
             lambda shifts: self.values(repeated + shifts.T[..., None], own), 0 * sizes, sizes, points.shape[2]
         )
-        return self.values(points, parameters), slopes
+        return self.values(points, parameters), derivatives
 
     def in_parameters(self, points: Array, parameters: Array, scales: Array) -> Array:
         """The gradient of F in θ, (r, t, g, n). `scales` (g, t) are the parameters' typical sizes."""
@@ -174,5 +174,5 @@ def repeat_points(points: Array, count: int) -> Array:
 
 def _differences(function: Callable[[Array], Array], at: Array, sizes: Array, n: int) -> Array:
     """The derivatives (r, k, g, n) at rows (g, k), of a function that maps m rows to (r, m, n)."""
-    slopes = finite_differences(lambda rows: function(rows).swapaxes(0, 1), at, _STEP * sizes)
-    return slopes.reshape(*at.shape, -1, n).transpose(2, 1, 0, 3)
+    derivatives = finite_differences(lambda rows: function(rows).swapaxes(0, 1), at, _STEP * sizes)
+    return derivatives.reshape(*at.shape, -1, n).transpose(2, 1, 0, 3)

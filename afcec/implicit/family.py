@@ -18,7 +18,7 @@ from afcec.family import FitError
 from afcec.family.base import implements, shape_limits, signature
 from afcec.implicit import estimation
 from afcec.implicit.component import ImplicitComponent
-from afcec.implicit.diagnostics import doubts
+from afcec.implicit.diagnostics import diagnose
 from afcec.implicit.structure import Structure, analyse
 
 
@@ -169,7 +169,7 @@ class DistanceFamily(ManifoldFamily):
             return estimation.floored(density, floor) if isinstance(density, ImplicitComponent) else density
 
     def notes(self, density: Any, X: Array) -> list[str]:
-        return list(doubts(density, X)) if isinstance(density, ImplicitComponent) else []
+        return list(diagnose(density, X)) if isinstance(density, ImplicitComponent) else []
 
     @property
     def _minimal_fit(self) -> Callable[[Array], Any] | None:

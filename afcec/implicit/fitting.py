@@ -165,8 +165,8 @@ def improved(
     dampings: Array = DAMPINGS,
 ) -> Shapes:
     """One Levenberg-Marquardt step for each shape, if it gains. `here` has the present distances."""
-    slopes = jacobian(structure, points, shapes, here)
-    steps = _damped_steps(structure, shapes.parameters, slopes, here.residuals, weights, dampings)
+    derivatives = jacobian(structure, points, shapes, here)
+    steps = _damped_steps(structure, shapes.parameters, derivatives, here.residuals, weights, dampings)
     g, count, t = steps.shape
     options = (shapes.parameters[:, None] + steps).clip(structure.low, structure.high)
     trials = shapes.take(np.arange(g).repeat(count))._replace(parameters=options.reshape(-1, t))
@@ -182,10 +182,10 @@ def jacobian(structure: Structure, points: Array, shapes: Shapes, here: Sampson)
     return here.whiten(structure.equations.in_parameters(feet, shapes.parameters, shapes.scales))
 
 
-def normal_matrix(slopes: Array, weights: Array) -> tuple[Array, Array]:
+def normal_matrix(derivatives: Array, weights: Array) -> tuple[Array, Array]:
     """JᵀWJ (g, t, t), and WJ with a row for each parameter (g, t, r·n). Undefined points are left out."""
-    r, t, g, n = slopes.shape
-    rows = slopes.transpose(2, 1, 0, 3).reshape(g, t, r * n)
+    r, t, g, n = derivatives.shape
+    rows = derivatives.transpose(2, 1, 0, 3).reshape(g, t, r * n)
     rows = np.where(np.abs(rows) < 1e100, rows, 0)
     weighted = rows * np.tile(weights, r)[:, None]
     return weighted @ rows.swapaxes(1, 2), weighted
@@ -200,27 +200,32 @@ def principal_axes(normal: Array, rank: int) -> tuple[Array, Array]:
 
 
 def _damped_steps(
-    structure: Structure, parameters: Array, slopes: Array, residuals: Array, weights: Array, dampings: Array
+    structure: Structure,
+    parameters: Array,
+    derivatives: Array,
+    residuals: Array,
+    weights: Array,
+    dampings: Array,
 ) -> Array:
     """For each shape and each damping, (g, any, t)."""
-    normal, weighted = normal_matrix(slopes, weights)
+    normal, weighted = normal_matrix(derivatives, weights)
     residuals = np.where(np.abs(residuals) < 1e50, residuals, 0).swapaxes(0, 1)
-    pull = -(weighted @ residuals.reshape(len(normal), -1, 1))[..., 0]
-    is_held = np.where(pull < 0, parameters <= structure.low, parameters >= structure.high)
+    gradient = -(weighted @ residuals.reshape(len(normal), -1, 1))[..., 0]
+    is_held = np.where(gradient < 0, parameters <= structure.low, parameters >= structure.high)
     if is_held.any():
         is_free = ~is_held
         normal *= (is_free[:, None] & is_free[..., None]) | np.eye(len(structure.low), dtype=bool)
-        pull *= is_free
+        gradient *= is_free
     values, axes = principal_axes(normal, structure.rank)
-    return (pull[:, None] @ axes) / (values[:, None] + dampings[:, None]) @ axes.swapaxes(1, 2)
+    return (gradient[:, None] @ axes) / (values[:, None] + dampings[:, None]) @ axes.swapaxes(1, 2)
 
 
 def _solved(structure: Structure, points: Array, weights: Array, guesses: Shapes) -> Shapes:
     """Least squares on F itself, which one step reaches if F is linear in its parameters."""
     local, parameters = guesses.local(points), guesses.parameters
     values = structure.equations.values(local, parameters)
-    slopes = structure.equations.in_parameters(local, parameters, guesses.scales)
-    step = _damped_steps(structure, parameters, slopes, values, weights, DAMPINGS[:1])[:, 0]
+    derivatives = structure.equations.in_parameters(local, parameters, guesses.scales)
+    step = _damped_steps(structure, parameters, derivatives, values, weights, DAMPINGS[:1])[:, 0]
     return guesses._replace(parameters=(parameters + step).clip(structure.low, structure.high))
 
 

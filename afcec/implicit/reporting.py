@@ -1,4 +1,4 @@
-"""A shape's parameters as users read them: in their coordinates, in the plainest form, with errors."""
+"""A shape's parameters as users read them: in their coordinates, in canonical form, with errors."""
 
 from __future__ import annotations
 
@@ -61,7 +61,7 @@ def _report(structure: Structure, shape: Shapes, information: Array, support: Ar
     moves = shape.metrics.T[..., None] * displacements / sizes[:, None]
     origin = origin - structure.equations.origin[..., 0]
     system = _System(structure, anchors + origin, shape.scales, moves)
-    values = system.plainest(_translated(structure, shape, anchors, origin, moves))
+    values = system.canonical(_translated(structure, shape, anchors, origin, moves))
 
     changes = _at_fixed_length(structure, values, system.solve(values, system.changes(values)))
     nonlinearity = np.where(structure.is_redundant, 0, _nonlinearity(structure, shape, independent, anchors))
@@ -100,8 +100,8 @@ def _unbiased(structure: Structure, shape: Shapes, anchors: Array) -> Shapes:
 def _displacements(structure: Structure, shape: Shapes, changes: Array, anchors: Array) -> Array:
     """To first order, how the anchors' offsets (d, k, n) follow k changes of the parameters, in scatters."""
     here = shape.sampson(structure, anchors[:, None])
-    slopes = np.nan_to_num(fitting.jacobian(structure, anchors[:, None], shape, here)[:, :, 0])
-    return np.einsum("kt,rtn,rdn->dkn", changes, slopes, here.normals[:, :, 0])  # type: ignore[no-any-return]
+    derivatives = np.nan_to_num(fitting.jacobian(structure, anchors[:, None], shape, here)[:, :, 0])
+    return np.einsum("kt,rtn,rdn->dkn", changes, derivatives, here.normals[:, :, 0])  # type: ignore[no-any-return]
 
 
 def _sizes(displacements: Array) -> Array:
@@ -172,17 +172,17 @@ class _System(NamedTuple):
         """About how many scatters the anchors lie from each of some shapes, in the unit of the first's F."""
         return np.sqrt(np.mean(self.values(options) ** 2, axis=1) / np.mean(self.changes(options[0]) ** 2))  # type: ignore[no-any-return]
 
-    def slopes(self, parameters: Array) -> Array:
+    def derivatives(self, parameters: Array) -> Array:
         """The derivatives of F, (t, r·n). If F is linear, a long finite difference is exact."""
         scales = 1e7 * (np.abs(parameters[None]) + 1e-100) if self.structure.is_linear else self.scales
-        slopes = self.structure.equations.in_parameters(self.anchors[:, None], parameters[None], scales)
-        return np.nan_to_num(slopes.swapaxes(0, 1).reshape(len(parameters), -1), posinf=0, neginf=0)
+        derivatives = self.structure.equations.in_parameters(self.anchors[:, None], parameters[None], scales)
+        return np.nan_to_num(derivatives.swapaxes(0, 1).reshape(len(parameters), -1), posinf=0, neginf=0)
 
     def solve(self, parameters: Array, changes: Array) -> Array:
         """The least changes of the parameters (k, t) that make some changes of F (k, r·n)."""
-        slopes, kept = self.slopes(parameters), slice(self.structure.rank)
-        lengths = np.hypot.reduce(slopes, axis=1) + 1e-300
-        left, singular, right = np.linalg.svd(slopes.T / lengths, full_matrices=False)
+        derivatives, kept = self.derivatives(parameters), slice(self.structure.rank)
+        lengths = np.hypot.reduce(derivatives, axis=1) + 1e-300
+        left, singular, right = np.linalg.svd(derivatives.T / lengths, full_matrices=False)
         return changes @ left[:, kept] / np.maximum(singular[kept], 1e-17) @ right[kept] / lengths  # type: ignore[no-any-return]
 
     def root(self, start: Array) -> Array:
@@ -194,7 +194,7 @@ class _System(NamedTuple):
                 best, error = start, new_error
         return best
 
-    def plainest(self, parameters: Array) -> Array:
+    def canonical(self, parameters: Array) -> Array:
         """The same shape with positive values where possible, small angles, and ratios of length one."""
         structure, t = self.structure, len(parameters)
         for group in structure.homogeneous:
@@ -219,7 +219,7 @@ class _System(NamedTuple):
 
     def texts(self, parameters: Array) -> list[str]:
         """Each value, with the digits that hold the shape in its place."""
-        effects = np.mean((self.slopes(parameters) * parameters[:, None]) ** 2, axis=1)
+        effects = np.mean((self.derivatives(parameters) * parameters[:, None]) ** 2, axis=1)
         digits = np.log10(effects / np.mean(self.changes(parameters) ** 2) / _ROUNDING_ERROR**2) / 2 + 2
         return [f"{v:.{int(n)}g}" for v, n in zip(parameters, np.fmin(np.fmax(digits, 4), 17), strict=True)]
 

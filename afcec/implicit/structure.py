@@ -12,7 +12,7 @@ import numpy as np
 
 from afcec._arrays import Array, Mask
 from afcec.family import FitError
-from afcec.implicit.equations import Equations, Source
+from afcec.implicit.equations import DistanceSource, Equations
 
 _POINTS, _TRIES = 240, 12
 # A singular value below this share of the largest is zero, for exact derivatives and for finite differences.
@@ -44,7 +44,7 @@ class Structure:
         return np.exp(np.log(sizes**2 @ self.ties.T + 1e-300) / 2 @ self.powers.T)
 
 
-def analyse(source: Source, d: int, low: Array, high: Array, initial: Array) -> Structure:
+def analyse(source: DistanceSource, d: int, low: Array, high: Array, initial: Array) -> Structure:
     """The structure of a family in d columns."""
     rng, t = np.random.default_rng(0), len(low)
     near = rng.uniform(-1, 2, (d, 1, _POINTS))

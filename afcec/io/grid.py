@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from afcec.io.block import ROWS, Block
-from afcec.io.header import Row, Shape
+from afcec.io.header import Row, TableLayout
 from afcec.io.options import ReadOptions, notify
 
 # The rows from which a file's layout is judged, and the most that a footer can have.
@@ -53,7 +53,7 @@ def blocks_of(rows: Iterable[Row], options: ReadOptions, unit: str, delimiter: s
     head = list(islice(rows, HEAD + (options.header or 0)))
     is_whole = len(head) < HEAD and options.footer
     judged = head[: -(options.footer or 0)] if is_whole else head
-    shape = Shape([(line, _as_text(cells)) for line, cells in judged], options.header, delimiter == " ")
+    shape = TableLayout([(line, _as_text(cells)) for line, cells in judged], options.header, delimiter == " ")
     skipped = list(shape.skipped)
     data = _without_footer(
         _without_remarks(chain(head[shape.start :], rows), shape, skipped), shape, options, skipped
@@ -72,7 +72,7 @@ def blocks_of(rows: Iterable[Row], options: ReadOptions, unit: str, delimiter: s
         notify(f"Skipped {len(skipped)} {unit}(s) that are not data: {listed}. See --header and --footer.")
 
 
-def _without_remarks(rows: Iterable[Row], shape: Shape, skipped: list[int]) -> Iterator[Row]:
+def _without_remarks(rows: Iterable[Row], shape: TableLayout, skipped: list[int]) -> Iterator[Row]:
     for row in rows:
         if (
             isinstance(first := row[1][0], str)
@@ -85,7 +85,7 @@ def _without_remarks(rows: Iterable[Row], shape: Shape, skipped: list[int]) -> I
 
 
 def _without_footer(
-    rows: Iterable[Row], shape: Shape, options: ReadOptions, skipped: list[int]
+    rows: Iterable[Row], shape: TableLayout, options: ReadOptions, skipped: list[int]
 ) -> Iterator[Row]:
     """The last rows wait until the end shows which of them are words, or totals."""
     last, most = deque[Row](), options.footer or _FOOT
@@ -103,7 +103,7 @@ def _without_footer(
     yield from islice(last, kept)
 
 
-def _footer_length(rows: list[list[str]], shape: Shape) -> int:
+def _footer_length(rows: list[list[str]], shape: TableLayout) -> int:
     """How many of some last rows are words, or statistics of the rest."""
     count, has_statistic, uses = 0, False, Counter(word for row in rows for word in shape.words(row)[:2])
     for number, row in enumerate(reversed(rows), 1):
@@ -121,7 +121,7 @@ def _footer_length(rows: list[list[str]], shape: Shape) -> int:
     return count if len(rows) == _FOOT else 0
 
 
-def _refuse_subtotals(block: Block, shape: Shape) -> None:
+def _refuse_subtotals(block: Block, shape: TableLayout) -> None:
     """A row called Total among the data may be the sum of some others."""
     for name in shape.names[:2]:
         if block.plain(name) is None:

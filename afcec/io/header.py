@@ -55,7 +55,7 @@ def _are_headings(values: list[str], has_text: bool) -> bool:
     return is_even and (has_text or int(values[0]) >= 100)
 
 
-class Shape:
+class TableLayout:
     """A table's layout, judged from its first rows.
 
     `start` counts the rows above the data, and `skipped` lists those lines which are not the header either.

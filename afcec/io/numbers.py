@@ -109,10 +109,10 @@ def _is_typed_number(cell: Any) -> bool:
 
 def evidence(cells: Iterable[Any]) -> tuple[Counter[str], list[str]]:
     """How many cells of text can only have each decimal mark, and the cells that could have either."""
-    votes, doubtful = Counter[str](), []
+    votes, ambiguous = Counter[str](), []
     for cell in cells:
         if isinstance(cell, str) and ("." in cell or "," in cell):
             fits = _marks_that_fit(cell.strip())
             votes.update(fits[: len(fits) == 1])
-            doubtful += [cell] * (len(fits) == 2)
-    return votes, doubtful
+            ambiguous += [cell] * (len(fits) == 2)
+    return votes, ambiguous

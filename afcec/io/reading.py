@@ -19,7 +19,7 @@ from afcec.io.block import Block
 from afcec.io.columns import GroupColumn, find_column, numeric_columns
 from afcec.io.options import ReadOptions, notify
 from afcec.io.sources import Source, files_of, read_blocks
-from afcec.io.values import Condition, Converter
+from afcec.io.values import Converter, RowCondition
 from afcec.io.wide import Wide
 
 # A last row is taken for sums if it is this close to those of at least this many cells.
@@ -190,7 +190,7 @@ class _Choice:
         )
         # A blank label is left to the fit, so it is neither filled down nor missing.
         self.by = None if options.by is None else GroupColumn(find_column(options.by, self.every_name))
-        self.conditions = [Condition.parse(text, self.every_name) for text in options.where or ()]
+        self.conditions = [RowCondition.parse(text, self.every_name) for text in options.where or ()]
         # A file without names can give a saved model its columns only by their order.
         wanted = options.columns or (options.expected(self.every_name) if block.has_names else None)
         if wanted is None:

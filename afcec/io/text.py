@@ -110,7 +110,7 @@ def _holds_rows(cells: list[str], delimiter: str) -> bool:
     )
 
 
-class _Reading(NamedTuple):
+class _SplitLines(NamedTuple):
     """What a delimiter makes of some lines."""
 
     digits: int  # that fall into numbers, in rows of the usual width
@@ -119,7 +119,7 @@ class _Reading(NamedTuple):
     body: slice  # from the first to the last row that has its numbers in the usual places
 
     @classmethod
-    def of(cls, lines: list[str], delimiter: str) -> _Reading:
+    def of(cls, lines: list[str], delimiter: str) -> _SplitLines:
         rows = [_split(line, delimiter) for line in lines]
         by_width, by_pattern, patterns = Counter[int](), Counter[tuple[bool, ...]](), []
         for row in rows:
@@ -153,9 +153,9 @@ def sniff(head: list[str], options: ReadOptions) -> str:
         return ","
     allowed = [d for d in _DELIMITERS if d != options.decimal or any('"' in line for line in lines)]
     # Read as one column, a count above the data would pass for data too, so more columns get the benefit.
-    rough = (_Reading.of(lines, delimiter) for delimiter in allowed)
+    rough = (_SplitLines.of(lines, delimiter) for delimiter in allowed)
     body = max(rough, key=lambda own: own.digits * (1 + (own.width > 1) / 4)).body
-    readings = {delimiter: _Reading.of(lines[body], delimiter) for delimiter in allowed}
+    readings = {delimiter: _SplitLines.of(lines[body], delimiter) for delimiter in allowed}
     most = max(own.digits for own in readings.values())
     tied = [delimiter for delimiter, own in readings.items() if own.digits == most]
     parting = [delimiter for delimiter in tied if readings[delimiter].width > 1]

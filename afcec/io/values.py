@@ -20,7 +20,7 @@ from afcec.io.columns import find_column
 from afcec.io.options import ReadOptions, notify
 
 # One cell may settle the decimal mark for this many that would then be a thousand times larger.
-_DOUBTS_PER_VOTE = 4
+_AMBIGUOUS_PER_VOTE = 4
 _VOTERS = 2000
 _DAYS = "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y", "%m-%d-%Y", "%d %b %Y", "%d-%b-%Y", "%b %d, %Y"
 _DATE_FORMATS = ["ISO8601", *(day + hour for day in _DAYS for hour in ("", " %H:%M", " %H:%M:%S"))]
@@ -92,23 +92,23 @@ class Converter:
     def _mark(self, block: Block, names: Sequence[str]) -> str | None:
         columns = {name: block.values(name) for name in names if block.cells[name].dtype.kind not in "iuf"}
         for most in _VOTERS, None:
-            votes, doubtful = Counter[str](), list[tuple[str, str]]()
+            votes, ambiguous = Counter[str](), list[tuple[str, str]]()
             for name, cells in columns.items():
                 own, either = numbers.evidence(cells[:most])
-                votes, doubtful = votes + own, doubtful + [(name, cell) for cell in either]
+                votes, ambiguous = votes + own, ambiguous + [(name, cell) for cell in either]
             if votes:
                 break
         # A lone point is a decimal point, except in a file whose semicolons hint at the other habit.
         mark = max(".,", key=votes.__getitem__) if votes or block.delimiter != ";" else None
-        grouped = [(name, cell) for name, cell in doubtful if mark is None or mark not in cell]
-        if len(grouped) > _DOUBTS_PER_VOTE * votes.total():
+        grouped = [(name, cell) for name, cell in ambiguous if mark is None or mark not in cell]
+        if len(grouped) > _AMBIGUOUS_PER_VOTE * votes.total():
             name, cell = grouped[0]
             line = block.positions[columns[name].index(cell)]
             raise ValueError(
                 f"{cell.strip()!r} on {block.unit} {line} could have a decimal mark or a thousands "
                 "separator. Pass --decimal '.' or --decimal ',' to say which is the decimal mark."
             )
-        return mark if votes or doubtful else None
+        return mark if votes or ambiguous else None
 
     def _times(self, block: Block, name: str) -> Array:
         if unit_of(block.cells[name].dtype):
@@ -136,7 +136,7 @@ def _seconds(cell: Any) -> float:
     return 3600 * int(found[1]) + 60 * int(found[2]) + float((found[3] or "0").replace(",", "."))
 
 
-class Condition(NamedTuple):
+class RowCondition(NamedTuple):
     """Such as ``classification=13,14`` or ``z>20``."""
 
     column: str
@@ -144,7 +144,7 @@ class Condition(NamedTuple):
     value: str
 
     @classmethod
-    def parse(cls, text: str, names: Sequence[str]) -> Condition:
+    def parse(cls, text: str, names: Sequence[str]) -> RowCondition:
         """From what the user wrote, and the file's columns."""
         if not isinstance(text, str) or not (found := _FORM.fullmatch(text.strip())):
             raise ValueError(f"--where must look like classification=14 or 'z>20'; got {text!r}.")

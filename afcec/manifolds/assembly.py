@@ -15,20 +15,20 @@ from afcec.manifolds.blobs import Link
 from afcec.manifolds.functions import Test, by_pieces, by_slices, misfit
 from afcec.manifolds.links import cut, gaps_between, hierarchy
 from afcec.manifolds.pieces import Piece
-from afcec.manifolds.segments import STRAY, Atoms
+from afcec.manifolds.segments import UNOWNED, Segments
 from afcec.manifolds.tubes import Tube
 
-# A part of a body with fewer points for each column goes to its neighbour.
+# A part of a blob with fewer points for each column goes to its neighbour.
 _FEWEST_PER_COLUMN = 8
 
 
 class Manifolds(NamedTuple):
     """The final pieces, and how they are joined."""
 
-    owners: Indices  # the piece of each point; a few are `STRAY`
+    owners: Indices  # the piece of each point; a few are `UNOWNED`
     labels: Indices  # the manifold of each piece
     joins: Indices  # (any, 2)
-    reaches: Array  # how far beyond its points each piece may take others; 0 within a body
+    reaches: Array  # how far beyond its points each piece may take others; 0 within a blob
     tubes: tuple[Tube, ...] = ()
     tube_pieces: tuple[Indices, ...] = ()  # the piece at each station of each tube
 
@@ -48,15 +48,15 @@ def manifolds_of(
     X: Array,
     weights: Array,
     labels: Indices,
-    atoms: Atoms,
+    segments: Segments,
     units: Array,
     refitted: Callable[[Indices], Sequence[Component]],
     count: int | None,
     joins_contacts: bool,
 ) -> Manifolds:
     """Join a model's pieces, to `count` manifolds if given. `refitted` fits a component to each label."""
-    fits, is_owned = refitted(atoms.owners), atoms.owners != STRAY
-    pieces = [Piece.of(fit, X[atoms.owners == atom], units) for atom, fit in enumerate(fits)]
+    fits, is_owned = refitted(segments.owners), segments.owners != UNOWNED
+    pieces = [Piece.of(fit, X[segments.owners == segment], units) for segment, fit in enumerate(fits)]
 
     @cache
     def loss(chosen: frozenset[int], test: Test = by_pieces) -> float:
@@ -65,36 +65,36 @@ def manifolds_of(
     def is_one_function(own: frozenset[int]) -> bool:
         return len(own) > 1 and X.shape[1] > 1 and (loss(own, by_slices) < 1 or loss(own) < 1)
 
-    shares = np.bincount(atoms.owners[is_owned], weights[is_owned]).astype(np.float64)
-    links = hierarchy(X / units, pieces, atoms, loss) if joins_contacts or count else atoms.links
+    shares = np.bincount(segments.owners[is_owned], weights[is_owned]).astype(np.float64)
+    links = hierarchy(X / units, pieces, segments, loss) if joins_contacts or count else segments.links
     groups, links = cut(links, shares, count)
 
-    owners, piece_labels, reaches = np.full(len(X), STRAY), list[int](), list[float]()
+    owners, piece_labels, reaches = np.full(len(X), UNOWNED), list[int](), list[float]()
     for group in range(groups.max() + 1):
         own = np.flatnonzero(groups == group)
-        thin, cells = own[own < atoms.n_thin].tolist(), own[own >= atoms.n_thin]
+        thin, cells = own[own < segments.n_thin].tolist(), own[own >= segments.n_thin]
         if is_one_function(frozenset(own.tolist())):
             reach = max((pieces[i].reach for i in thin), default=0)
-            parts = [(np.flatnonzero(np.isin(atoms.owners, own)), reach)]
+            parts = [(np.flatnonzero(np.isin(segments.owners, own)), reach)]
         else:
-            in_body = np.flatnonzero(np.isin(atoms.owners, cells))
-            parts = [(np.flatnonzero(atoms.owners == i), pieces[i].reach) for i in thin]
-            parts += [(rows, 0) for rows in _by_label(X / units, labels, in_body)]
+            in_blob = np.flatnonzero(np.isin(segments.owners, cells))
+            parts = [(np.flatnonzero(segments.owners == i), pieces[i].reach) for i in thin]
+            parts += [(rows, 0) for rows in _by_label(X / units, labels, in_blob)]
         for rows, reach in parts:
             owners[rows] = len(reaches)
             piece_labels.append(group)
             reaches.append(reach / 2)
-    joins, tubes = _joins(links, atoms.owners, owners), _tubes(X / units, atoms, owners)
+    joins, tubes = _joins(links, segments.owners, owners), _tubes(X / units, segments, owners)
     return Manifolds(
         owners, np.array(piece_labels), joins, np.array(reaches), tuple(tubes), tuple(tubes.values())
     )
 
 
-def _tubes(X: Array, atoms: Atoms, owners: Indices) -> dict[Tube, Indices]:
-    """The piece at each station of each tube, unless a function has made one piece of the tube and a body."""
-    is_mixed = np.isin(owners, owners[atoms.owners >= atoms.n_arcs])
+def _tubes(X: Array, segments: Segments, owners: Indices) -> dict[Tube, Indices]:
+    """The piece at each station of each tube, unless a function has made one piece of the tube and a blob."""
+    is_mixed = np.isin(owners, owners[segments.owners >= segments.n_arcs])
     tubes = {}
-    for tube, rows in atoms.curves:
+    for tube, rows in segments.curves:
         if not is_mixed[rows].any():
             nearest = tube.line.project(X[rows[:-1]]).positions.searchsorted(tube.stations)
             tubes[tube] = owners[rows[nearest]]
@@ -102,7 +102,7 @@ def _tubes(X: Array, atoms: Atoms, owners: Indices) -> dict[Tube, Indices]:
 
 
 def _by_label(X: Array, labels: Indices, rows: Indices) -> list[Indices]:
-    """Part the rows of a body as the model did, since its pieces are a better density than the cells."""
+    """Part the rows of a blob as the model did, since its pieces are a better density than the cells."""
     if not len(rows):
         return []
     sizes = np.bincount(labels[rows])
@@ -111,11 +111,11 @@ def _by_label(X: Array, labels: Indices, rows: Indices) -> list[Indices]:
     return [rows[parts == part] for part in np.unique(parts)]
 
 
-def _joins(links: Sequence[Link], atoms: Indices, owners: Indices) -> Indices:
-    """The links between atoms, as pairs of pieces. Pieces that share an atom are joined too."""
-    shared = np.unique(np.column_stack([atoms, owners])[atoms != STRAY], axis=0)
+def _joins(links: Sequence[Link], segments: Indices, owners: Indices) -> Indices:
+    """The links between segments, as pairs of pieces. Pieces that share a segment are joined too."""
+    shared = np.unique(np.column_stack([segments, owners])[segments != UNOWNED], axis=0)
     first = dict(shared[::-1].tolist())
-    pairs = [(first[atom], piece) for atom, piece in shared.tolist()]
+    pairs = [(first[segment], piece) for segment, piece in shared.tolist()]
     pairs += [(first[a], first[b]) for _, a, b in links]
     distinct = sorted({(min(a, b), max(a, b)) for a, b in pairs if a != b})
     return np.array(distinct, np.intp).reshape(-1, 2)

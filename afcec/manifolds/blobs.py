@@ -11,28 +11,28 @@ from scipy.spatial import KDTree
 
 from afcec._arrays import Array, Indices, Mask
 
-# The points of each set that count, and the standard errors that a dip is given the benefit of.
-_NEAREST, _DOUBT = (100, 40), 1.3
+# The points of each set that count, and the standard errors that a valley is given the benefit of.
+_NEAREST, _CONFIDENCE = (100, 40), 1.3
 # The elongation from which sets are in line, and the most that it counts for.
 _IN_LINE, _MOST_ALLOWANCE = 1.3, 2.5
 _NEIGHBOURS = 8
-# A dip is real from this many times the noise of the density's estimate, and this much in its logarithm.
+# A valley is real from this many times the noise of the density's estimate, and this much in its logarithm.
 _DEPTH, _LEAST_DEPTH = 4.8, 0.16
 # A shallower one will do if a wider count finds the density there below this share of the peaks'.
 _LEVEL = 0.42
-# Below this share it needs no depth at all: the sides meet at a neck. That takes so many points to see.
-_NECK, _FEWEST_AT_NECK = 0.2, 60
+# Below this share it needs no depth at all: the sides meet at a bottleneck. That takes so many points to see.
+_BOTTLENECK, _FEWEST_AT_BOTTLENECK = 0.2, 60
 # A basin with a smaller share of the points is no thing of its own.
 _LEAST_SHARE = 0.005
-# The strength of a link where there is surely no dip.
+# The strength of a link where there is surely no valley.
 SURE = 2.25
 
 
-class Dip(NamedTuple):
+class Valley(NamedTuple):
     """What lies between two sets of points.
 
     `level` is the most that the density can plausibly be there, over the lower of their peaks. A curve has
-    many places for a chance gap and no way round one, so a dip counts `allowance` times less if both sets
+    many places for a chance gap and no way round one, so a valley counts `allowance` times less if both sets
     are long and point at one another.
     """
 
@@ -40,8 +40,8 @@ class Dip(NamedTuple):
     allowance: float
 
     @classmethod
-    def between(cls, ours: Array, theirs: Array, place: Array) -> Dip:
-        """Measure it near a place. From afar a bend looks like a dip, so a curve is seen from close."""
+    def between(cls, ours: Array, theirs: Array, place: Array) -> Valley:
+        """Measure it near a place. From afar a bend looks like a valley, so a curve is seen from close."""
         sides = [own[np.linalg.norm(own - place, axis=1).argsort()[: _NEAREST[0]]] for own in (ours, theirs)]
         views = [[own[:count] for own in sides] for count in _NEAREST]
         allowances = [min(_elongation(*view), _MOST_ALLOWANCE) for view in views]
@@ -78,7 +78,9 @@ def _level(sides: list[Array]) -> float:
     between, level, count = line[(low <= line) & (line <= high)], 1.0, 1
     while count < len(between):
         width = (between[count:] - between[:-count]).max()
-        level = min(level, (count + _DOUBT * math.sqrt(count) + _DOUBT**2) / (width * peak + 1e-300))
+        level = min(
+            level, (count + _CONFIDENCE * math.sqrt(count) + _CONFIDENCE**2) / (width * peak + 1e-300)
+        )
         count *= 2
     return level
 
@@ -101,7 +103,7 @@ def grouped(count: int, links: list[Link], least: float = 1) -> Indices:
 
 
 def cells_of(X: Array) -> tuple[Indices, list[Link]]:
-    """The cell of each point, within which there is surely no dip, and the links between the cells."""
+    """The cell of each point, within which there is surely no valley, and the links between the cells."""
     # Copies of a point would each be a peak of their own.
     X, copies = np.unique(X, axis=0, return_inverse=True)
     if len(X) <= 2 * _NEIGHBOURS:
@@ -132,8 +134,8 @@ def cells_of(X: Array) -> tuple[Indices, list[Link]]:
         strength, fewest = min(math.sqrt(chance / max(height - core, 1e-300)), SURE), min(map(len, sides))
         if fewest < max(_NEIGHBOURS, _LEAST_SHARE * len(X)):
             strength = SURE
-        elif strength**2 < 2 or fewest >= _FEWEST_AT_NECK:
-            strength = _reviewed(strength, Dip.between(X[sides[0]], X[sides[1]], (X[i] + X[j]) / 2))
+        elif strength**2 < 2 or fewest >= _FEWEST_AT_BOTTLENECK:
+            strength = _reviewed(strength, Valley.between(X[sides[0]], X[sides[1]], (X[i] + X[j]) / 2))
         links.append(Link(float(strength), int(basins[i]), int(basins[j])))
         if strength >= 1:
             groups.merge(a, b)
@@ -147,11 +149,15 @@ def cells_of(X: Array) -> tuple[Indices, list[Link]]:
     return cells[basins][copies.ravel()], between
 
 
-def _reviewed(strength: float, dip: Dip) -> float:
+def _reviewed(strength: float, valley: Valley) -> float:
     """The strength of a link, given a count of the points across the whole width of both sides."""
-    if dip.level * dip.allowance < _NECK:
-        strength = min(strength, dip.level * dip.allowance / _NECK)
-    return strength * math.sqrt(min(dip.level / _LEVEL, 1) * dip.allowance) if strength**2 < 2 else strength
+    if valley.level * valley.allowance < _BOTTLENECK:
+        strength = min(strength, valley.level * valley.allowance / _BOTTLENECK)
+    return (
+        strength * math.sqrt(min(valley.level / _LEVEL, 1) * valley.allowance)
+        if strength**2 < 2
+        else strength
+    )
 
 
 def _climbed(sparsity: Array, near: Indices, is_mutual: Mask) -> Indices:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from afcec._arrays import Array, Indices
-from afcec.manifolds.blobs import Dip
+from afcec.manifolds.blobs import Valley
 from afcec.manifolds.functions import TOLERANCE
 from afcec.manifolds.pieces import Piece, monomials_of
 
@@ -40,8 +40,8 @@ def contacts(pieces: Sequence[Piece], neighbours: Indices, n_arcs: int, n_thin: 
         i, j = first[keys == key] - starts[a], second[keys == key] - starts[b]
         ours, theirs = pieces[a].points, pieces[b].points
         if a < n_thin and b >= n_arcs:
-            dip = Dip.between(ours, theirs, _middle((ours[i] + theirs[j]) / 2))
-            yield Contact(a, b, (i, j), min(dip.level * dip.allowance, 1))
+            valley = Valley.between(ours, theirs, _middle((ours[i] + theirs[j]) / 2))
+            yield Contact(a, b, (i, j), min(valley.level * valley.allowance, 1))
 
 
 def _middle(points: Array) -> Array:

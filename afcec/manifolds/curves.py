@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from afcec._arrays import Array, Indices
 from afcec.manifolds import moves
 from afcec.manifolds.moves import Move, grown
-from afcec.manifolds.splines import Spline
+from afcec.manifolds.splines import SplineCurve
 from afcec.manifolds.tubes import Intensities, Tube, TubeMixture
 
 # More points would take longer, and would let every small flaw of the model pay for another curve.
@@ -66,7 +66,7 @@ def find_curves(X: Array, seeds: Sequence[Indices], least_thickness: float = 0) 
 
 def _refine(mixture: TubeMixture) -> None:
     """Fit a sample's tubes to all the points, which show their ends, and breaks that the sample hid."""
-    splines, shares = list[Spline](), list[Array]()
+    splines, shares = list[SplineCurve](), list[Array]()
     for tube, own in zip(mixture.tubes, mixture.responsibilities, strict=True):
         splines += (parts := moves.between_breaks(tube, mixture.X[own > 0.5]))
         shares += list(mixture.share_out(parts, own)) if len(parts) > 1 else [own]
@@ -83,17 +83,17 @@ def floors_of(X: Array) -> Array:
     return (_SPACING_SHARE * spacings) ** 2 + (rounding / 2) ** 2  # type: ignore[no-any-return]
 
 
-def _first_guess(ordered: Array) -> Spline:
+def _first_guess(ordered: Array) -> SplineCurve:
     parts = np.array_split(ordered, np.clip(len(ordered) // 3, 2, 8))
-    return Spline.through(np.array([part.mean(axis=0) for part in parts]))
+    return SplineCurve.through(np.array([part.mean(axis=0) for part in parts]))
 
 
-def _arcs(tube: Tube) -> list[Spline]:
+def _arcs(tube: Tube) -> list[SplineCurve]:
     count = min(tube.line.length / tube.thickness / _ARC_THICKNESSES, tube.count / _POINTS_PER_SEED)
     return [tube.spline.between(*span) for span in pairwise(np.linspace(0, tube.line.length, int(count) + 2))]
 
 
-def _search(mixture: TubeMixture, splines: Sequence[Spline], shares: Iterable[Array]) -> None:
+def _search(mixture: TubeMixture, splines: Sequence[SplineCurve], shares: Iterable[Array]) -> None:
     *_, seeds = islice(mixture.em(splines, shares, mixture.background), _EM_STEPS)
     mixture.replace([], seeds)
     mixture.replace(list(mixture.tubes), grown(mixture))

@@ -31,13 +31,13 @@ from afcec.manifolds.joining import Joining
 from afcec.manifolds.junctions import centre_lines, running_together
 from afcec.manifolds.landmarks import LocalOdds, landmarks_of
 from afcec.manifolds.pieces import Piece, is_on_sheet
-from afcec.manifolds.segments import MOST, STRAY, tubes_through
+from afcec.manifolds.segments import MOST, UNOWNED, tubes_through
 from afcec.manifolds.tubes import Tube
 
 # More rows would only give more pieces. Curves gain by them, as twins and narrow breaks then show.
 _MOST_ROWS, _MOST_ROWS_OF_CURVES = 6000, 24_000
 _MOSTLY = 0.6
-_NOTABLE_STRAYS = 0.02
+_NOTABLE_UNOWNED = 0.02
 
 
 def _of_the_pieces(name: str) -> Any:
@@ -55,8 +55,8 @@ class ManifoldClustering(MeasuringEstimator):
     Parameters
     ----------
     n_clusters : int, "auto" or None, default=None
-        The number of manifolds. The ranked joins are cut to reach it, and specks do not count. "auto" or None
-        finds it.
+        The number of manifolds. The ranked joins are cut to reach it, and small clusters do not count.
+        "auto" or None finds it.
     join : {"shapes", "curves"}, default="shapes"
         What one cluster is. A shape is anything connected, such as a blob, a surface, or curves that meet in
         a corner or a T. With "curves" each cluster is one smooth curve, in any number of columns. Curves that
@@ -175,10 +175,10 @@ class ManifoldClustering(MeasuringEstimator):
         self.__dict__.pop("_known_lines", None)
         self.n_clusters_ = int(self.piece_labels_.max(initial=-1)) + 1
         self.labels_ = self.predict(X)
-        report(self._notes(joining, count, np.sum(found.owners == STRAY) / len(points)))
+        report(self._notes(joining, count, np.sum(found.owners == UNOWNED) / len(points)))
         return self
 
-    def _notes(self, joining: Joining, count: int | None, stray_share: float) -> Iterator[Note]:
+    def _notes(self, joining: Joining, count: int | None, unowned_share: float) -> Iterator[Note]:
         # Of the first fit's notes, those on the data still hold, and those on its clusters do not.
         yield from (
             note for note in joining.template.notes_ if not note.clusters and note.code != "all-noise"
@@ -195,9 +195,9 @@ class ManifoldClustering(MeasuringEstimator):
             )
             advice = "It is a distance in the data's units: try three times their scatter."
             yield Note("tolerance", f"{text} {self.tolerance:g}. {advice}")
-        yield from self._notes_on_curves(0 if self.noise_ else stray_share)
+        yield from self._notes_on_curves(0 if self.noise_ else unowned_share)
 
-    def _notes_on_curves(self, stray_share: float) -> Iterator[Note]:
+    def _notes_on_curves(self, unowned_share: float) -> Iterator[Note]:
         tubes = {cluster: self._tubes(cluster) for cluster in range(self.n_clusters_)}
         branched = [cluster for cluster, own in tubes.items() if len(own) > 1]
         if self.join == "shapes" and branched:
@@ -206,8 +206,8 @@ class ManifoldClustering(MeasuringEstimator):
             yield Note(
                 "branched", f"Some shapes are several smooth curves: {listed}. {advice}", branched, False
             )
-        if self.join == "curves" and stray_share > _NOTABLE_STRAYS:
-            text = f"{stray_share:.0%} of the points lie on no curve, and have the nearest one's label."
+        if self.join == "curves" and unowned_share > _NOTABLE_UNOWNED:
+            text = f"{unowned_share:.0%} of the points lie on no curve, and have the nearest one's label."
             yield Note("off-curves", f"{text} For -1, pass noise=True.")
         thick = [cluster for cluster, own in tubes.items() if not (own and all(t.is_slender for t in own))]
         if self.join == "curves" and thick:

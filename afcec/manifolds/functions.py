@@ -116,13 +116,15 @@ def _squared_distances(like: Component, function: FittedFunction, u: Array, y: A
     """Those from the function's tangent planes, in the given units."""
     along, across = units[list(like.explanatory_axes)], units[list(like.dependent_axes)]
     values, steps = function(u).reshape(y.shape), np.diag(1e-4 * u.std(axis=0))
-    slopes = np.stack([(values - function(u - step).reshape(y.shape)) / step.sum() for step in steps], axis=2)
-    slopes, errors = slopes * along / across[:, None], (y - values) / across
-    metric = np.eye(len(across)) + slopes @ slopes.swapaxes(1, 2)
+    derivatives = np.stack(
+        [(values - function(u - step).reshape(y.shape)) / step.sum() for step in steps], axis=2
+    )
+    derivatives, errors = derivatives * along / across[:, None], (y - values) / across
+    metric = np.eye(len(across)) + derivatives @ derivatives.swapaxes(1, 2)
     return np.sum(errors * np.linalg.solve(metric, errors[:, :, None])[:, :, 0], axis=1)  # type: ignore[no-any-return]
 
 
-class Consensus(NamedTuple):
+class InlierGroup(NamedTuple):
     """A function, the pieces that it explains, and the rows of its inliers."""
 
     density: Density
@@ -140,7 +142,7 @@ def distances_from(density: Density, X: Array, units: Array | float = 1) -> Arra
 
 def merged(
     X: Array, members: Sequence[Indices], hosts: dict[int, Density], fit: Fit, tolerance: float
-) -> list[Consensus]:
+) -> list[InlierGroup]:
     """Let each host, from the largest, take in every piece that a joint fit explains along with its own."""
     few = [X[rows[spread_evenly(len(rows), _MOST_POINTS)]] for rows in members]
     probes, starts = np.vstack(few), np.cumsum([0, *map(len, few[:-1])])
@@ -156,7 +158,7 @@ def merged(
         if host not in free:
             continue
         free.remove(host)
-        group, refused = Consensus(hosts[host], [host], members[host]), set[int]()
+        group, refused = InlierGroup(hosts[host], [host], members[host]), set[int]()
         while True:
             misses = medians(distances_from(group.density, probes))
             gaps = np.minimum.reduceat(KDTree(X[group.rows]).query(probes)[0], starts)
@@ -165,7 +167,7 @@ def merged(
                 rows, pieces = np.union1d(group.rows, members[guest]), [*group.pieces, guest]
                 if (joint := fit(rows, group.density)) and explains(joint, pieces):
                     free.remove(guest)
-                    group = Consensus(joint, pieces, rows)
+                    group = InlierGroup(joint, pieces, rows)
                     break
                 refused.add(guest)
             else:
@@ -178,7 +180,7 @@ def refined(
     X: Array,
     is_free: Mask,
     owners: Indices,
-    groups: list[Consensus],
+    groups: list[InlierGroup],
     fit: Fit,
     tolerance: float,
     has_noise: bool,

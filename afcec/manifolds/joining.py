@@ -23,7 +23,7 @@ from afcec.manifolds.assembly import Manifolds, as_they_are, manifolds_of
 from afcec.manifolds.blobs import SURE, Link
 from afcec.manifolds.functions import EXPLAINED, TOLERANCE, distances_from, merged, refined
 from afcec.manifolds.pieces import Piece
-from afcec.manifolds.segments import STRAY, Atoms, curves_as_atoms, shapes_as_atoms
+from afcec.manifolds.segments import UNOWNED, Segments, curves_as_segments, shapes_as_segments
 
 # A piece is clutter if it beats the background by less than this many nats a column, and half the best gain.
 _LEAST_GAIN = 1.0
@@ -136,30 +136,32 @@ class Joining:
             return as_they_are(X, weights, labels, count)
         pieces = X, labels, self.components, self.units, self.tolerance or 0.0
         if self.join == "curves":
-            atoms = curves_as_atoms(*pieces)
+            segments = curves_as_segments(*pieces)
         else:
-            atoms = shapes_as_atoms(*pieces, self.n_settled)
-        if not (atoms.owners != STRAY).any():
+            segments = shapes_as_segments(*pieces, self.n_settled)
+        if not (segments.owners != UNOWNED).any():
             return as_they_are(X, weights, np.zeros_like(labels), count)
         if self.tolerance:
-            atoms.links.extend(self._curves_within(self.tolerance, atoms))
+            segments.links.extend(self._curves_within(self.tolerance, segments))
 
         def components(owners: Indices) -> Sequence[Component]:
             return self.refitted(owners).components_
 
-        return manifolds_of(X, weights, labels, atoms, self.units, components, count, self.join == "shapes")
+        return manifolds_of(
+            X, weights, labels, segments, self.units, components, count, self.join == "shapes"
+        )
 
     def refitted(self, owners: Indices) -> AfCEC:
         """The same kind of model, with one cluster for each owner of the points that are not noise."""
         start, weights = np.full(len(self.X), NOISE), self.weights.copy()
-        start[self.labels != NOISE] = np.where(owners == STRAY, owners.max(initial=0), owners)
-        weights[self.labels != NOISE] *= owners != STRAY
+        start[self.labels != NOISE] = np.where(owners == UNOWNED, owners.max(initial=0), owners)
+        weights[self.labels != NOISE] *= owners != UNOWNED
         return self.refitter.fitted(self.sample, weights, init=start, max_iter=0, n_clusters="auto")
 
     def final_pieces(self, owners: Indices) -> AfCEC:
         """As `refitted`, with each function turned to lie along its points."""
         model, kept = self.refitted(owners), np.flatnonzero(self.labels != NOISE)
-        total = self.weights.sum() - self.weights[kept[owners == STRAY]].sum()
+        total = self.weights.sum() - self.weights[kept[owners == UNOWNED]].sum()
         components = list(model.components_)
         for number, old in enumerate(components):
             rows = kept[owners == number]
@@ -211,12 +213,12 @@ class Joining:
         self.labels = np.where(is_free, owners, self.labels + len(densities))
         self.components, self.n_settled = densities + self.components, len(densities)
 
-    def _curves_within(self, tolerance: float, atoms: Atoms) -> Iterator[Link]:
+    def _curves_within(self, tolerance: float, segments: Segments) -> Iterator[Link]:
         """Links between the smooth curves that one function explains."""
         kept = np.flatnonzero(self.labels != NOISE)
-        members = [np.sort(kept[rows]) for _, rows in atoms.curves]
+        members = [np.sort(kept[rows]) for _, rows in segments.curves]
         hosts = {i: own for i, rows in enumerate(members) if (own := self.refitter.like(rows, None))}
-        arcs = [int(atoms.owners[rows[0]]) for _, rows in atoms.curves]
+        arcs = [int(segments.owners[rows[0]]) for _, rows in segments.curves]
         for group in merged(self.X, members, hosts, self.refitter.like, tolerance) if hosts else ():
             yield from (Link(SURE, arcs[group.pieces[0]], arcs[other]) for other in group.pieces[1:])
 
@@ -226,7 +228,7 @@ def _without_clutter(model: AfCEC, X: Array) -> Indices:
     labels: Indices = model._by_blocks(noise.labels, X)
     if model.noise_ is None:
         return labels
-    # A far stray can be labelled though it was not fitted, so no point counts for less than the background.
+    # A far outlier can be labelled though it was not fitted, so no point counts for less than the background.
     members = (X[labels == i] for i in range(model.n_clusters_))
     odds = (
         c.log_density(own) + model.noise_.log_volume

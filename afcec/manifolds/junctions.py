@@ -61,7 +61,7 @@ def _log_peak(tube: Tube) -> float:
 
 
 def entered(tube: Tube, points: Array, spacing: float) -> Mask:
-    """Which points of bodies, lying so far apart, an end of a curve runs into. Clutter is too sparse."""
+    """Which points of blobs, lying so far apart, an end of a curve runs into. Clutter is too sparse."""
     radius = _TOUCHING * tube.thickness + spacing
     is_near = cdist(_probes(tube).reshape(-1, points.shape[1]), points) < radius
     # As many as the curve would have there itself, if it went on.

@@ -17,7 +17,7 @@ _MOST_LANDMARKS, _FEWEST_ROWS = 150, 3
 def landmarks_of(members: list[Array], reaches: Array, units: Array) -> tuple[tuple[Array, ...], Array]:
     """The means of a few neighbours each, so that a model holds no row, and the reach widened to match.
 
-    A body keeps as many as it can: they are its outline.
+    A blob keeps as many as it can: they are its outline.
     """
     landmarks, gaps = [], []
     for own, reach in zip(members, reaches, strict=True):
@@ -60,7 +60,7 @@ class LocalOdds:
             is_near &= distances <= self.tolerance
             log_odds[-1] = np.where(is_near.any(axis=0), -np.inf, 0)
         else:
-            # Within a body, and far from everything, a point goes with the nearest landmark.
+            # Within a blob, and far from everything, a point goes with the nearest landmark.
             owners = np.repeat(np.arange(len(pieces)), [tree.n for tree in self.landmarks])
             nearest = owners[KDTree(np.vstack([tree.data for tree in self.landmarks])).query(scaled)[1]]
             rows = np.flatnonzero((self.reach[nearest] == 0) | ~is_near.any(axis=0))

@@ -16,7 +16,7 @@ from afcec.manifolds.blobs import Link, grouped
 from afcec.manifolds.contacts import Contact, bends_on, contacts, is_smooth
 from afcec.manifolds.junctions import entered, junctions
 from afcec.manifolds.pieces import Piece
-from afcec.manifolds.segments import Atoms
+from afcec.manifolds.segments import Segments
 
 _NEIGHBOURS = 10
 # A piece is tiny below this share of a typical one, and a group a scrap below this share of another.
@@ -25,17 +25,17 @@ _TINY, _SCRAP = 0.2, 0.25
 _LEVEL, _CLOSENESS = 0.35, 0.45
 # The strength of a junction at most, which is less than that of a smooth curve.
 _JUNCTION = 1.5
-# A group is a speck below this share of an average one.
-_SPECK = 0.2
-# To reach a count, a link of this strength is broken only if there are no specks to count.
+# A group is a small cluster below this share of an average one.
+_SMALL_CLUSTER = 0.2
+# To reach a count, a link of this strength is broken only if there are no small clusters to count.
 _FIRM = 1.6
 
 
 def hierarchy(
-    X: Array, pieces: Sequence[Piece], atoms: Atoms, misfit: Callable[[frozenset[int]], float]
+    X: Array, pieces: Sequence[Piece], segments: Segments, misfit: Callable[[frozenset[int]], float]
 ) -> list[Link]:
     """Links that connect all the pieces, the strongest first. `misfit` is below 1 for one function."""
-    joiner = _Joiner(pieces, atoms)
+    joiner = _Joiner(pieces, segments)
     joiner.join_junctions(X)
     joiner.join_contacts()
     joiner.span_gaps(misfit)
@@ -45,31 +45,31 @@ def hierarchy(
 class _Joiner:
     """Gathers links, the surest kinds first, since what is joined already bears on the next."""
 
-    def __init__(self, pieces: Sequence[Piece], atoms: Atoms) -> None:
-        self.pieces, self.atoms, self.thin = pieces, atoms, range(atoms.n_thin)
+    def __init__(self, pieces: Sequence[Piece], segments: Segments) -> None:
+        self.pieces, self.segments, self.thin = pieces, segments, range(segments.n_thin)
         self.tubes = {
-            arc: tube for tube, rows in atoms.curves for arc in np.unique(atoms.owners[rows]).tolist()
+            arc: tube for tube, rows in segments.curves for arc in np.unique(segments.owners[rows]).tolist()
         }
         self.sizes = np.array([len(piece.points) for piece in pieces])
         self.is_tiny = self.sizes < _TINY * (self.sizes @ self.sizes) / self.sizes.sum()
         tree = KDTree(np.vstack([piece.points for piece in pieces]))
         radii, neighbours = tree.query(tree.data, np.arange(min(_NEIGHBOURS + 1, tree.n)) + 1)
         self.spacings = [np.median(own) + 1e-300 for own in np.split(radii[:, -1], self.sizes.cumsum()[:-1])]
-        found = list(contacts(pieces, neighbours, atoms.n_arcs, atoms.n_thin))
-        bodies = tree.data[self.sizes[: atoms.n_thin].sum() :]
-        self.entries = {(a, b) for a, b, *_ in found if self._enters(a, b, bodies)}
-        # A curve has many places for a chance gap, so a dip straight ahead of it does not count.
+        found = list(contacts(pieces, neighbours, segments.n_arcs, segments.n_thin))
+        blobs = tree.data[self.sizes[: segments.n_thin].sum() :]
+        self.entries = {(a, b) for a, b, *_ in found if self._enters(a, b, blobs)}
+        # A curve has many places for a chance gap, so a valley straight ahead of it does not count.
         self.contacts = [own._replace(level=1) if own[:2] in self.entries else own for own in found]
         self.groups, self.links = DisjointSet(range(len(pieces))), list[Link]()
-        for link in atoms.links:
+        for link in segments.links:
             self._add(*link)
 
-    def _enters(self, arc: int, cell: int, bodies: Array) -> bool:
-        """Whether a curve runs into a cell. `bodies` has the points of all the cells, in order."""
+    def _enters(self, arc: int, cell: int, blobs: Array) -> bool:
+        """Whether a curve runs into a cell. `blobs` has the points of all the cells, in order."""
         if arc not in self.tubes or cell in self.thin:
             return False
         start = self.sizes[len(self.thin) : cell].sum()
-        is_entered = entered(self.tubes[arc], bodies, self.spacings[cell] / 2)
+        is_entered = entered(self.tubes[arc], blobs, self.spacings[cell] / 2)
         return bool(is_entered[start : start + self.sizes[cell]].any())
 
     def _add(self, strength: float, a: int, b: int) -> None:
@@ -79,13 +79,13 @@ class _Joiner:
 
     def join_junctions(self, X: Array) -> None:
         """Join curves at corners and Ts. Those that only cross stay apart."""
-        curves = self.atoms.curves
+        curves = self.segments.curves
         for closeness, a, _, b, place in junctions([curve.tube for curve in curves]):
             nearest = [rows[cdist([place], X[rows]).argmin()] for rows in (curves[a].rows, curves[b].rows)]
-            self._add(min(closeness, _JUNCTION), *self.atoms.owners[nearest].tolist())
+            self._add(min(closeness, _JUNCTION), *self.segments.owners[nearest].tolist())
 
     def join_contacts(self) -> None:
-        """Join what touches without a dip, from the densest down, so that sparse things bridge nothing."""
+        """Join what touches without a valley, from the densest down, so that sparse things bridge nothing."""
 
         def spacing(contact: Contact) -> float:
             return float(max(self.spacings[contact.a], self.spacings[contact.b]))
@@ -104,17 +104,17 @@ class _Joiner:
     def _agree(self, contact: Contact, ours: set[int], theirs: set[int]) -> bool:
         """Whether a thin piece and the one that it touches are not just crossing, or meeting at a ridge."""
         a, b = contact[:2]
-        if a in self.atoms.settled and b in self.atoms.settled:
+        if a in self.segments.settled and b in self.segments.settled:
             return bends_on(self.pieces[a], self.pieces[b], contact)
         if self._is_scrap(ours, theirs) or self._is_scrap(theirs, ours):
             return True
         if a not in self.tubes or b in self.thin:
             first, second = self.pieces[a], self.pieces[b]
             return first.dim == second.dim and is_smooth(first, second, contact)
-        # A small body that several curves run into is where they cross, or only draw together.
-        body = list(theirs - set(self.thin))
-        arms = {self.tubes.get(other.a): self.sizes[other.a] for other in self.contacts if other.b in body}
-        is_large = len(arms) < 3 or self.sizes[body].sum() > max(arms.values())
+        # A small blob that several curves run into is where they cross, or only draw together.
+        blob = list(theirs - set(self.thin))
+        arms = {self.tubes.get(other.a): self.sizes[other.a] for other in self.contacts if other.b in blob}
+        is_large = len(arms) < 3 or self.sizes[blob].sum() > max(arms.values())
         return is_large and (a, b) in self.entries
 
     def _is_scrap(self, group: set[int], other: set[int]) -> bool:
@@ -125,7 +125,7 @@ class _Joiner:
         """Join groups that one function explains. Then rank all other pairs, by the gap between them."""
         few = [piece.points[spread_evenly(len(piece.points), 100)] for piece in self.pieces]
         for gap, a, b in gaps_between(few):
-            if b in self.thin and b not in self.atoms.settled and not self.groups.connected(a, b):
+            if b in self.thin and b not in self.segments.settled and not self.groups.connected(a, b):
                 sides = self.groups.subset(a), self.groups.subset(b)
                 extent = max(math.hypot(*np.ptp(np.vstack([few[i] for i in side]), axis=0)) for side in sides)
                 if gap < extent and (loss := misfit(frozenset(sides[0] | sides[1]))) < 1:
@@ -152,8 +152,12 @@ def cut(links: list[Link], shares: Array, n_groups: int | None) -> tuple[Indices
 
 
 def _down_to(links: list[Link], shares: Array, n_groups: int) -> list[Link]:
-    """The links that leave so many groups. Specks do not use up the count, unless nothing else can."""
-    groups, sizes, least = DisjointSet(range(len(shares))), shares.copy(), _SPECK * shares.sum() / n_groups
+    """The links that leave `n_groups` groups. Small clusters do not count, unless there is no other."""
+    groups, sizes, least = (
+        DisjointSet(range(len(shares))),
+        shares.copy(),
+        _SMALL_CLUSTER * shares.sum() / n_groups,
+    )
     tree, stop = list[Link](), 0
     for link in links:
         if (a := groups[link.a]) != (b := groups[link.b]):

@@ -17,7 +17,7 @@ from scipy.spatial.distance import cdist
 
 from afcec._arrays import Array, Indices, Mask
 from afcec.estimators.lines import Line
-from afcec.manifolds.splines import Spline, chained
+from afcec.manifolds.splines import SplineCurve, chained
 from afcec.manifolds.tubes import Intensities, Tube, TubeMixture
 
 # The other ends with which each end is tried.
@@ -40,7 +40,7 @@ class Move(NamedTuple):
 
     old: tuple[Tube, ...]
     name: tuple[object, ...]  # which tells it from the other moves on these tubes
-    guess: Callable[[], list[Spline]]
+    guess: Callable[[], list[SplineCurve]]
 
 
 def joins(mixture: TubeMixture) -> Iterator[Move]:
@@ -65,7 +65,7 @@ def joins(mixture: TubeMixture) -> Iterator[Move]:
         yield Move(old, ("join", pair), partial(_joined, old, pair, overlap))
 
 
-def _joined(tubes: Sequence[Tube], pair: tuple[int, int], overlap: float) -> list[Spline]:
+def _joined(tubes: Sequence[Tube], pair: tuple[int, int], overlap: float) -> list[SplineCurve]:
     """The ends are cut back first, since they may overlap, and are the least sure part of a curve."""
     parts = []
     for number, tube in enumerate(tubes):
@@ -111,7 +111,7 @@ def halvings(mixture: TubeMixture) -> Iterator[Move]:
         yield Move((tube,), ("halve",), partial(_cut, tube.spline, middle, middle))
 
 
-def between_breaks(tube: Tube, X: Array) -> list[Spline]:
+def between_breaks(tube: Tube, X: Array) -> list[SplineCurve]:
     """The parts of an open tube between gaps in its points at which it also kinks, as wires do at a pylon."""
     if tube.line.is_closed or len(X) < _DASHES:
         return [tube.spline]
@@ -127,7 +127,7 @@ def between_breaks(tube: Tube, X: Array) -> list[Spline]:
     return [tube.spline.between(*span) for span in np.reshape([*edges, tube.line.length], (-1, 2))]
 
 
-def _cut(spline: Spline, start: float, stop: float) -> list[Spline]:
+def _cut(spline: SplineCurve, start: float, stop: float) -> list[SplineCurve]:
     parts = [spline.between(0, start), spline.between(stop, spline.line.length)]
     return chained(parts, [(0, 3)]) if spline.line.is_closed else parts
 
@@ -190,9 +190,9 @@ def _arms(line: Line, position: float, margin: float) -> Array:
     return (outer - inner) / np.linalg.norm(outer - inner, axis=1, keepdims=True).clip(1e-300)  # type: ignore[no-any-return]
 
 
-def _swapped(a: Tube, s: float, b: Tube, t: float, margin: float, is_aligned: bool) -> list[Spline]:
+def _swapped(a: Tube, s: float, b: Tube, t: float, margin: float, is_aligned: bool) -> list[SplineCurve]:
     """Cut out both places. Each leaves an end that arrives, and next in number an end that departs."""
-    parts, pairs, arrivals = list[Spline](), list[tuple[int, int]](), list[int]()
+    parts, pairs, arrivals = list[SplineCurve](), list[tuple[int, int]](), list[int]()
     for tube, places in [(a, [s, t])] if a is b else [(a, [s]), (b, [t])]:
         length, first = tube.line.length, len(parts)
         edges = np.concatenate([[0], *([place - margin, place + margin] for place in places), [length]])
@@ -225,7 +225,7 @@ def _grown(mixture: TubeMixture, tube: Tube, rest: Array) -> tuple[Tube, Array]:
     def cost(tube: Tube, intensity: Array) -> float:
         return tube.cost - float(np.log(rest + intensity).sum())
 
-    def longer(spline: Spline, rate: float, step: float) -> tuple[Tube, Array] | None:
+    def longer(spline: SplineCurve, rate: float, step: float) -> tuple[Tube, Array] | None:
         spline = _extended(spline, step)
         even = Tube(spline, np.zeros(1), np.array([rate]), np.array([variance]), tube.count)
         odds = mixture.intensity(even) / rest
@@ -250,12 +250,12 @@ def _grown(mixture: TubeMixture, tube: Tube, rest: Array) -> tuple[Tube, Array]:
     return tube, intensity
 
 
-def _is_gap_ahead(X: Array, spline: Spline, step: float, thickness: float, rate: float) -> bool:
+def _is_gap_ahead(X: Array, spline: SplineCurve, step: float, thickness: float, rate: float) -> bool:
     ahead = _extended(spline, step).line.between(spline.line.length + step / 2, spline.line.length + step)
     return bool(np.sum(ahead.project(X, 2 * thickness).squares < np.inf) < rate * step / 4)
 
 
-def _extended(spline: Spline, step: float, n_chords: int = 8) -> Spline:
+def _extended(spline: SplineCurve, step: float, n_chords: int = 8) -> SplineCurve:
     """Go on along the circle through its last few steps."""
     half = min(3 * step, spline.line.length) / 2
     last = spline.line.at(spline.line.length - half * np.array([2, 1, 0]))
@@ -267,5 +267,5 @@ def _extended(spline: Spline, step: float, n_chords: int = 8) -> Spline:
     ahead = (np.arange(n_chords) + 0.5) * step / n_chords
     angles = np.arccos(cosine) * (0.5 + ahead / half)
     headings = np.outer(np.cos(angles), second) + np.outer(np.sin(angles), normal)
-    arc = Spline.through(last[-1] + headings.cumsum(axis=0) * step / n_chords)
+    arc = SplineCurve.through(last[-1] + headings.cumsum(axis=0) * step / n_chords)
     return chained([spline, arc], [(1, 2)])[0]

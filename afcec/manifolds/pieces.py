@@ -104,14 +104,14 @@ class Piece:
         return connected_components(graph, directed=False)[1][cell.ravel()]  # type: ignore[no-any-return]
 
 
-class _Shape(NamedTuple):
+class _Embedding(NamedTuple):
     along: Array
     feet: Array
     tangents: Array
     width: float  # the largest deviation across
 
 
-def _best_shape(component: MappedNormal, X: Array, units: Array) -> _Shape:
+def _best_shape(component: MappedNormal, X: Array, units: Array) -> _Embedding:
     """The manifold that the points follow.
 
     The component's own may mislead. A straight stroke can be fitted as a hairpin whose residuals run
@@ -140,7 +140,7 @@ def _on_component(component: MappedNormal, units: Array, along: Array) -> Array:
     )
 
 
-def _over_principal_axes(X: Array, q: int) -> _Shape:
+def _over_principal_axes(X: Array, q: int) -> _Embedding:
     centred = X - X.mean(axis=0)
     along = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -q:]
     along /= np.abs(along).max(axis=0) + 1e-300
@@ -155,13 +155,13 @@ def monomials_of(t: Array, degree: int) -> Array:
     return np.column_stack([t[:, m].prod(axis=1) for m in powers])
 
 
-def _shape(X: Array, along: Array, manifold: Callable[[Array], Array]) -> _Shape:
+def _shape(X: Array, along: Array, manifold: Callable[[Array], Array]) -> _Embedding:
     feet = manifold(along)
     steps = np.stack([manifold(along + 1e-3 * unit) - feet for unit in np.eye(along.shape[1])], axis=2)
     tangents = np.linalg.qr(np.nan_to_num(steps))[0].astype(np.float64)
     slides = np.einsum("ndq,nd->nq", tangents, X - feet)
     feet = feet + np.einsum("ndq,nq->nd", tangents, slides)
-    return _Shape(along, feet, tangents, float(np.linalg.norm(X - feet, 2) / math.sqrt(len(X))))
+    return _Embedding(along, feet, tangents, float(np.linalg.norm(X - feet, 2) / math.sqrt(len(X))))
 
 
 def is_on_sheet(X: Array) -> Mask:

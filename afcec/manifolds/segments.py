@@ -14,10 +14,10 @@ from afcec.density.base import MappedNormal
 from afcec.manifolds.blobs import SURE, Link, cells_of
 from afcec.manifolds.curves import Curve, find_curves
 from afcec.manifolds.pieces import Piece
-from afcec.manifolds.side_bands import has_clear_flanks, is_on, true_curves, with_clear_flanks
+from afcec.manifolds.side_bands import has_clear_sides, is_on, true_curves, with_clear_sides
 from afcec.manifolds.tubes import Tube
 
-STRAY = -1
+UNOWNED = -1
 _FEWEST = 5
 # If this share of the points is in pieces of this slenderness, they may all be on thick curves.
 _NEARLY_ALL, _LONG = 0.75, 3
@@ -29,10 +29,10 @@ Stretch = tuple[Indices, Piece]  # an unbroken part of a piece, and its rows
 MOST = 0.9
 
 
-class Atoms(NamedTuple):
-    """First come the arcs of curves, then the patches of surfaces, and then the cells of bodies."""
+class Segments(NamedTuple):
+    """First come the arcs of curves, then the patches of surfaces, and then the cells of blobs."""
 
-    owners: Indices  # of each point; a few are `STRAY`
+    owners: Indices  # of each point; a few are `UNOWNED`
     curves: list[Curve]
     n_arcs: int
     n_thin: int  # the arcs and the patches
@@ -40,28 +40,28 @@ class Atoms(NamedTuple):
     settled: range = range(0)  # the patches that a tolerance has already merged as far as one function goes
 
 
-def curves_as_atoms(
+def curves_as_segments(
     X: Array, labels: Indices, components: Sequence[MappedNormal], units: Array, tolerance: float
-) -> Atoms:
+) -> Segments:
     """Take every point to lie on a curve. `labels` has the position of each point's component."""
     stretches = list(_stretches(X, labels, components, units))
     curves = curves_among(X / units, np.arange(len(X)), stretches, tolerance)
     owners, links = _arcs(X, curves)
     n_arcs = int(owners.max()) + 1
-    return Atoms(owners, curves, n_arcs, n_arcs, links)
+    return Segments(owners, curves, n_arcs, n_arcs, links)
 
 
-def shapes_as_atoms(
+def shapes_as_segments(
     X: Array,
     labels: Indices,
     components: Sequence[MappedNormal],
     units: Array,
     tolerance: float,
     n_settled: int,
-) -> Atoms:
-    """Tell curves, surfaces and bodies apart. The first `n_settled` pieces are surfaces as they stand."""
+) -> Segments:
+    """Tell curves, surfaces and blobs apart. The first `n_settled` pieces are surfaces as they stand."""
     scaled, is_settled = X / units, labels < n_settled
-    stretches = list(_stretches(X, np.where(is_settled, STRAY, labels), components, units))
+    stretches = list(_stretches(X, np.where(is_settled, UNOWNED, labels), components, units))
     standing = list(compress(stretches, _standing_out(scaled, stretches)))
     is_free, is_standing = ~is_settled, np.zeros(len(X), bool)
     for rows, piece in standing:
@@ -78,14 +78,14 @@ def shapes_as_atoms(
     for rows in settled + [rows for rows, piece in standing if piece.dim > 1]:
         owners[rows], n_thin = n_thin, n_thin + 1
 
-    # The odd point that a thin piece has picked up far away belongs to no body either.
-    is_taken = np.bincount(labels, owners != STRAY) >= 0.9 * np.bincount(labels)
-    rest = np.flatnonzero((owners == STRAY) & (is_on(found, len(X)) | ~is_taken[labels]))
+    # The odd point that a thin piece has picked up far away belongs to no blob either.
+    is_taken = np.bincount(labels, owners != UNOWNED) >= 0.9 * np.bincount(labels)
+    rest = np.flatnonzero((owners == UNOWNED) & (is_on(found, len(X)) | ~is_taken[labels]))
     if len(rest) >= (_fewest(X) if n_thin else 1):
         cells, between = cells_of(scaled[rest])
         owners[rest] = n_thin + cells
         links += [Link(strength, n_thin + a, n_thin + b) for strength, a, b in between]
-    return Atoms(owners, curves, n_arcs, n_thin, links, range(n_arcs, n_arcs + len(settled)))
+    return Segments(owners, curves, n_arcs, n_thin, links, range(n_arcs, n_arcs + len(settled)))
 
 
 def _may_be_on_curves(X: Array, stretches: Sequence[Stretch], is_standing: Mask) -> list[bool]:
@@ -133,14 +133,14 @@ def _standing_out(X: Array, stretches: Sequence[Stretch]) -> list[bool]:
     for rows, piece in stretches:
         is_thin[rows] = piece.is_thin
     return [
-        piece.is_thin and has_clear_flanks(piece, np.delete(X, rows, 0), np.delete(is_thin, rows))
+        piece.is_thin and has_clear_sides(piece, np.delete(X, rows, 0), np.delete(is_thin, rows))
         for rows, piece in stretches
     ]
 
 
 def _arcs(X: Array, curves: Sequence[Curve]) -> tuple[Indices, list[Link]]:
     """The arc of each point, and the links from each arc to the next."""
-    owners, links, first = np.full(len(X), STRAY), list[Link](), 0
+    owners, links, first = np.full(len(X), UNOWNED), list[Link](), 0
     for tube, rows in curves:
         turning = np.linalg.norm(tube.turns, axis=1).sum()
         count = max(min(int(turning / _TURN) + 1, len(rows) // (3 * _fewest(X))), 1)
@@ -159,5 +159,5 @@ def tubes_through(pieces: Sequence[Piece]) -> list[Tube]:
     if X.shape[1] < 2 or 2 * sum(len(rows) for rows, _ in seeds) < len(X):
         return []
     curves = [curve for curve in curves_among(X, np.arange(len(X)), seeds, 0) if curve.tube.is_slender]
-    curves = list(with_clear_flanks(X, curves))
+    curves = list(with_clear_sides(X, curves))
     return [tube for tube, _ in curves] if sum(len(rows) for _, rows in curves) >= MOST * len(X) else []

@@ -16,7 +16,7 @@ _CHORD_ERROR = 0.05
 
 
 @attrs.frozen(eq=False)
-class Spline:
+class SplineCurve:
     """A curve, and the arc lengths of its knots. The first and the last are at its ends."""
 
     line: Line
@@ -25,22 +25,22 @@ class Spline:
     bending: float = 0.0  # the penalty in `fit_spline`
 
     @classmethod
-    def through(cls, vertices: Array) -> Spline:
+    def through(cls, vertices: Array) -> SplineCurve:
         """A first guess, with no inner knot."""
         line = Line(vertices)
         return cls(line, line.positions[[0, -1]])
 
-    def between(self, start: float, stop: float) -> Spline:
+    def between(self, start: float, stop: float) -> SplineCurve:
         """The part from one arc length to a greater one."""
         line, inner = self.line.between(start, stop), self.knots[(start < self.knots) & (self.knots < stop)]
-        return Spline(line, np.concatenate([[0], inner - start, [line.length]]))
+        return SplineCurve(line, np.concatenate([[0], inner - start, [line.length]]))
 
-    def reversed(self) -> Spline:
+    def reversed(self) -> SplineCurve:
         """The same curve, from its other end."""
-        return Spline(Line(self.line.vertices[::-1]), self.line.length - self.knots[::-1])
+        return SplineCurve(Line(self.line.vertices[::-1]), self.line.length - self.knots[::-1])
 
 
-def chained(parts: Sequence[Spline], pairs: Sequence[tuple[int, int]]) -> list[Spline]:
+def chained(parts: Sequence[SplineCurve], pairs: Sequence[tuple[int, int]]) -> list[SplineCurve]:
     """Link some pairs of ends with straight lines. Part i starts at end 2i, and stops at end 2i + 1."""
     partners = dict(pairs) | {b: a for a, b in pairs}
     chains, seen = [], set[int]()
@@ -56,12 +56,12 @@ def chained(parts: Sequence[Spline], pairs: Sequence[tuple[int, int]]) -> list[S
     return chains
 
 
-def _concatenated(parts: Sequence[Spline], is_closed: bool) -> Spline:
+def _concatenated(parts: Sequence[SplineCurve], is_closed: bool) -> SplineCurve:
     vertices = [part.line.vertices for part in parts]
     line = Line(np.vstack([*vertices, vertices[0][:1]] if is_closed else vertices))
     starts = line.positions[np.cumsum([0, *map(len, vertices[:-1])])]
     knots = np.concatenate([start + part.knots for start, part in zip(starts, parts, strict=True)])
-    return Spline(line, np.append(knots, line.length) if is_closed else knots)
+    return SplineCurve(line, np.append(knots, line.length) if is_closed else knots)
 
 
 def fit_spline(
@@ -72,7 +72,7 @@ def fit_spline(
     is_closed: bool,
     stiffness: Callable[[Array], Array],
     term_price: float,
-) -> Spline:
+) -> SplineCurve:
     """Minimise ``Σ weight · |x - c(t)|² / 2 + ∫ stiffness(t) · |c'''(t)|² dt + term_price · n_terms``.
 
     The search for knots starts from those given, and may add one in the middle of each span.
@@ -105,7 +105,7 @@ def fit_spline(
     if is_closed:
         vertices[-1] = vertices[0]
     line, bending = Line(vertices), penalties @ np.sum((thirds @ coefficients) ** 2, axis=1)
-    return Spline(line, line.positions[::chords], int(np.sum(~is_held)), float(bending))
+    return SplineCurve(line, line.positions[::chords], int(np.sum(~is_held)), float(bending))
 
 
 def _subdivided(knots: Array, parts: int) -> Array:

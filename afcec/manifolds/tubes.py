@@ -14,7 +14,7 @@ import numpy as np
 
 from afcec._arrays import Array, Indices
 from afcec.estimators.lines import Line, Projection
-from afcec.manifolds.splines import Spline, fit_spline
+from afcec.manifolds.splines import SplineCurve, fit_spline
 
 # In nats: the price of a term of the spline, and of an end for each unit of log(points). As in AIC, each
 # costs a further nat for each column.
@@ -37,14 +37,14 @@ _LEAST_SHARE = 0.01
 class Tube:
     """Points scattered about a spline. Their rate along it, and their variance across it, vary slowly."""
 
-    spline: Spline
+    spline: SplineCurve
     stations: Array  # the arc length at every second point, where the next two are known
     rates: Array  # in points to a unit of length
     variances: Array
     count: float
 
     @classmethod
-    def about(cls, spline: Spline, projection: Projection, weights: Array) -> Tube:
+    def about(cls, spline: SplineCurve, projection: Projection, weights: Array) -> Tube:
         """Estimate the rate and the variance in a sliding window of points.
 
         The rate is that of Vasicek's estimator of entropy, so the price of a gap grows with its logarithm.
@@ -144,7 +144,7 @@ class Tube:
         variances = np.interp(positions, self.stations, self.variances)
         return along - (projection.squares / variances + n_across * np.log(2 * np.pi * variances)) / 2  # type: ignore[no-any-return]
 
-    def refitted_spline(self, X: Array, positions: Array, weights: Array) -> Spline:
+    def refitted_spline(self, X: Array, positions: Array, weights: Array) -> SplineCurve:
         """The M-step for the spline, which then runs from the first of the points to the last."""
         is_closed = self.line.is_closed
         start, stop = (0, self.line.length) if is_closed else self.stations[[0, -1]]
@@ -170,7 +170,7 @@ class TubeMixture:
 
     def __init__(self, X: Array, floors: Array) -> None:
         self.X, self.floors = X, floors
-        # One stray point is expected in the whole box.
+        # One outlier is expected in the whole box.
         log_volume = np.log(np.ptp(X, axis=0) + 10 * np.sqrt(floors.mean())).sum()
         self.background = np.full(len(X), _exp(-log_volume))
         self.tubes: Intensities = {}
@@ -203,7 +203,7 @@ class TubeMixture:
         self.total = sum(self.tubes.values(), self.background)
 
     def project(
-        self, spline: Spline, reach: float = np.inf, rows: Indices | slice = slice(None)
+        self, spline: SplineCurve, reach: float = np.inf, rows: Indices | slice = slice(None)
     ) -> Projection:
         """Each point is blurred by its floor, which adds to its expected squared distance."""
         positions, squares = spline.line.project(self.X[rows], reach)
@@ -216,7 +216,7 @@ class TubeMixture:
         intensity[rows] = _exp(tube.log_intensity(projection.of(rows)))
         return intensity
 
-    def share_out(self, splines: Sequence[Spline], shares: Array) -> Array:
+    def share_out(self, splines: Sequence[SplineCurve], shares: Array) -> Array:
         """Give each point's share to the nearest of some splines, unless it lies beyond an end of that."""
         rows = np.flatnonzero(shares > _LEAST_SHARE)
         positions, squares = np.swapaxes([spline.line.project(self.X[rows]) for spline in splines], 0, 1)
@@ -228,11 +228,15 @@ class TubeMixture:
         return table
 
     def em(
-        self, splines: Sequence[Spline], shares: Iterable[Array], rest: Array, most_variance: float = np.inf
+        self,
+        splines: Sequence[SplineCurve],
+        shares: Iterable[Array],
+        rest: Array,
+        most_variance: float = np.inf,
     ) -> Iterator[Intensities]:
         """The steps of EM from first guesses and their shares of the points, beside an intensity `rest`."""
 
-        def estimated(spline: Spline, projection: Projection, weights: Array) -> Tube | None:
+        def estimated(spline: SplineCurve, projection: Projection, weights: Array) -> Tube | None:
             rows = np.flatnonzero((weights > _LEAST_SHARE) & (projection.squares < np.inf))
             if weights[rows].sum() <= _FEWEST_POINTS:
                 return None

@@ -106,16 +106,18 @@ class Regression(Candidate):
     def n_parameters(self) -> int:
         return 1 + self.n_responses * self.n_coefficients + self.errors.n_parameters
 
-    def fit(self, members: Members, earlier: Curve | None) -> Fit | None:
+    def fit(self, members: Members, earlier: WorkingCurve | None) -> Fit | None:
         return self.fit_each([members], [earlier])[0]
 
-    def fit_each(self, clusters: Sequence[Members], earlier: Sequence[Curve | None]) -> list[Fit | None]:
+    def fit_each(
+        self, clusters: Sequence[Members], earlier: Sequence[WorkingCurve | None]
+    ) -> list[Fit | None]:
         """One M-step for all the clusters, which must differ only in their weights."""
         with np.errstate(all="ignore"):
             curves = self._fitter(clusters[0]).fit_each(earlier, [own.weights for own in clusters])
             return [curve.as_fit(own) if curve else None for curve, own in zip(curves, clusters, strict=True)]
 
-    def final_fit(self, members: Members, earlier: Curve) -> Fit | None:
+    def final_fit(self, members: Members, earlier: WorkingCurve) -> Fit | None:
         """Raises OriginError if the best curve is beyond floating point."""
         with np.errstate(all="ignore"):
             fitter = self._fitter(members)
@@ -150,7 +152,7 @@ class Regression(Candidate):
 
 
 @attrs.define(eq=False)
-class Curve(Density):
+class WorkingCurve(Density):
     """A regression during a fit, with what it makes of its fitter's points, and their weights in it."""
 
     fitter: Fitter
@@ -219,24 +221,28 @@ class Fitter:
             log_densities[:, observed.censored] -= self.log_length
         return log_densities
 
-    def fit_each(self, earlier: Sequence[Curve | None], weights: Sequence[Array]) -> list[Curve | None]:
+    def fit_each(
+        self, earlier: Sequence[WorkingCurve | None], weights: Sequence[Array]
+    ) -> list[WorkingCurve | None]:
         """An M-step for each earlier curve, and a new curve wherever there is none."""
         pairs = list(zip(earlier, weights, strict=True))
         improved = iter(self.improve([self.adopt(old, own) for old, own in pairs if old]))
         return [next(improved) if old else self.fresh(own) for old, own in pairs]
 
-    def adopt(self, curve: Curve, weights: Array) -> Curve:
+    def adopt(self, curve: WorkingCurve, weights: Array) -> WorkingCurve:
         """An earlier curve, on these points with these weights."""
         if curve.fitter is self:
-            return Curve(self, curve.functions, curve.scatter, curve.values, curve.log_densities, weights)
-        if curve.fitter.errors == self.errors and type(curve) is Curve:
+            return WorkingCurve(
+                self, curve.functions, curve.scatter, curve.values, curve.log_densities, weights
+            )
+        if curve.fitter.errors == self.errors and type(curve) is WorkingCurve:
             return self._curve(curve.functions, curve.scatter, weights)
         # Its scatter was shaped by another model, or by another floor.
         inherited = curve.fitter.errors.marginals(curve.scatter)
         scatter = self.errors.start(self.observed.take(_own_rows(weights)), inherited)
         return self._starting_from(curve.functions, scatter, weights)
 
-    def fresh(self, weights: Array) -> Curve | None:
+    def fresh(self, weights: Array) -> WorkingCurve | None:
         """A curve that owes nothing to an earlier one, or None if the family has none."""
         rows = _own_rows(weights)
         own = self.observed.take(rows)
@@ -244,7 +250,7 @@ class Fitter:
         functions = self._functions(self.family.rough_fit, rows, own.y, precisions)
         return self._starting_from(functions, self.errors.start(own), weights) if functions else None
 
-    def final(self, curve: Curve) -> Curve | None:
+    def final(self, curve: WorkingCurve) -> WorkingCurve | None:
         """The family's most careful fit, under the precisions that a converged curve gives the points."""
         values, weights = self._reachable(curve.values[None], curve.weights[None])
         working, precisions = self.errors.working(curve.scatter[None], self.observed, values)
@@ -254,19 +260,21 @@ class Fitter:
         functions = self._functions(self.family.fit, rows, targets[:, rows], precisions[:, rows])
         return self._starting_from(functions, curve.scatter, curve.weights) if functions else None
 
-    def improve(self, curves: list[Curve], steps: int = 1) -> list[Curve]:
+    def improve(self, curves: list[WorkingCurve], steps: int = 1) -> list[WorkingCurve]:
         """The M-step: curves that are no less likely under their weights."""
         best, pending = list(curves), list(range(len(curves)))
-        for stride in (1.0, 0.25) if self.errors.is_reweighted else (1.0,):
+        for step_length in (1.0, 0.25) if self.errors.is_reweighted else (1.0,):
             if not pending:
                 break
-            rivals = dict(zip(pending, self._step([best[i] for i in pending], stride, steps), strict=True))
-            pending = [i for i in pending if rivals[i].likelihood < best[i].likelihood - _OVERSHOOT]
-            for i, rival in rivals.items():
-                best[i] = rival if rival.likelihood >= best[i].likelihood else best[i]
+            trials = dict(
+                zip(pending, self._step([best[i] for i in pending], step_length, steps), strict=True)
+            )
+            pending = [i for i in pending if trials[i].likelihood < best[i].likelihood - _OVERSHOOT]
+            for i, trial in trials.items():
+                best[i] = trial if trial.likelihood >= best[i].likelihood else best[i]
         return best
 
-    def _step(self, curves: list[Curve], stride: float, steps: int) -> list[Curve]:
+    def _step(self, curves: list[WorkingCurve], step_length: float, steps: int) -> list[WorkingCurve]:
         """One round of iteratively reweighted least squares, and then the scatter."""
         r, n = self.y.shape
         scatter = np.array([curve.scatter for curve in curves])
@@ -276,7 +284,7 @@ class Fitter:
         working, precisions = self.errors.working(scatter, self.observed, values)
         functions, values = self.batch.refit(
             [function for curve in curves for function in curve.functions],
-            (values + stride * working).reshape(-1, n),
+            (values + step_length * working).reshape(-1, n),
             self._as_counts(precisions, weights).reshape(-1, n),
             steps,
         )
@@ -284,7 +292,9 @@ class Fitter:
         scatter = self.errors.refit(scatter, self.observed, *self._reachable(values, weights))
         log_densities = self.log_densities(scatter, values, self.observed)
         return [
-            Curve(self, functions[i * r : (i + 1) * r], scatter[i], values[i], log_densities[i], weights[i])
+            WorkingCurve(
+                self, functions[i * r : (i + 1) * r], scatter[i], values[i], log_densities[i], weights[i]
+            )
             for i in range(len(curves))
         ]
 
@@ -296,12 +306,14 @@ class Fitter:
         except (FitError, np.linalg.LinAlgError):
             return []
 
-    def _curve(self, functions: Sequence[FittedFunction], scatter: Array, weights: Array) -> Curve:
+    def _curve(self, functions: Sequence[FittedFunction], scatter: Array, weights: Array) -> WorkingCurve:
         values = np.array([[function(self.batch.X) for function in functions]])
         log_densities = self.log_densities(scatter[None], values, self.observed)[0]
-        return Curve(self, functions, scatter, values[0], log_densities, weights)
+        return WorkingCurve(self, functions, scatter, values[0], log_densities, weights)
 
-    def _starting_from(self, functions: Sequence[FittedFunction], scatter: Array, weights: Array) -> Curve:
+    def _starting_from(
+        self, functions: Sequence[FittedFunction], scatter: Array, weights: Array
+    ) -> WorkingCurve:
         """The curve of these functions, once its scatter and its precisions have adjusted to the points."""
         values = self._curve(functions, scatter, weights).values[None]
         scatter = self.errors.refit(scatter[None], self.observed, *self._reachable(values, weights[None]))[0]

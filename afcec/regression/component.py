@@ -15,10 +15,10 @@ from afcec._columns import by_name
 from afcec.density.along import AlongFunction
 from afcec.density.uniform import Uniform
 from afcec.family import FittedFunction, FunctionFamily
-from afcec.family.slopes import bounds_of, is_pinned, jacobian
+from afcec.family.derivatives import bounds_of, is_pinned, jacobian
 from afcec.regression.effects import Effects, GroupedCurve, Groups, by_group, named_by_group
 from afcec.regression.errors import Errors
-from afcec.regression.observations import Observations, Recording
+from afcec.regression.observations import ObservationModel, Observations
 
 _PROBES, _DRAWS = 64, 2**13
 # What stands for a law's parameters among those that curves share.
@@ -194,7 +194,7 @@ class RegressionComponent(AlongFunction):
         values, normal = planned.y, NormalDist().inv_cdf((1 + level) / 2)
         quantile = self._law.quantile((1 + side * level) / 2, self._scatter, planned, values)
         # As in least squares: Student's t, and a scale that was fitted to residuals which the curve shrank.
-        inflation = math.sqrt(1 + self.function.outputs[0].n_parameters / self._spare_points)
+        inflation = math.sqrt(1 + self.function.outputs[0].n_parameters / self._residual_dof)
         reach = np.hypot(inflation * (quantile - values) / normal, self._errors_of_values(U))
         return self._law.nearest_possible(values + side * reach * self._multiplier(level), quantile, planned)
 
@@ -215,7 +215,7 @@ class RegressionComponent(AlongFunction):
         return np.nanquantile(draws, [(1 - level) / 2, (1 + level) / 2], method="inverted_cdf")
 
     @property
-    def _spare_points(self) -> float:
+    def _residual_dof(self) -> float:
         assert self._uncertainty is not None
         return self._uncertainty.spare_points
 
@@ -321,7 +321,7 @@ class RegressionComponent(AlongFunction):
 class UniformResponse(Uniform):
     """Noise behind regressions. Its box is in the last named columns, whatever the others are."""
 
-    recording: Recording = attrs.Factory(Recording)
+    recording: ObservationModel = attrs.Factory(ObservationModel)
     is_discrete: bool = False  # whether it gives each number of successes the same probability
 
     @property

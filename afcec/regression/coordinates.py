@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from afcec._arrays import Array, Indices, Mask, triangular_factor
 from afcec.family import FittedFunction
 from afcec.family.contract import stacked
-from afcec.family.slopes import (
+from afcec.family.derivatives import (
     bounds_of,
-    has_exact_slopes,
+    has_exact_jacobian,
     jacobian,
     named_gradients,
     numbers_of,
@@ -23,8 +23,8 @@ from afcec.family.slopes import (
 from afcec.regression.component import SCATTER, RegressionComponent
 
 # A direction is unseen if it moves the curve by less than this share of what its numbers do singly.
-_UNSEEN, _UNSEEN_BY_DIFFERENCES = 1e-11, 1e-6
-# A point with less responsibility says nothing about which directions are seen.
+_UNIDENTIFIABLE, _UNIDENTIFIABLE_BY_DIFFERENCES = 1e-11, 1e-6
+# A point with less responsibility says nothing about which directions are identifiable.
 _FAINT = 0.01
 
 
@@ -32,8 +32,8 @@ _FAINT = 0.01
 class Directions:
     """The ways in which one function's p numbers can change."""
 
-    seen: Array  # (p, m): each moves the curve by about one standard error
-    unseen: Array  # (p, any): these leave it as it is at its points; orthonormal in `units`
+    identifiable: Array  # (p, m): each moves the curve by about one standard error
+    unidentifiable: Array  # (p, any): these leave it as it is at its points; orthonormal in `units`
     units: Array  # (p,): the change in each number that alone would move it by one standard error
     is_at_bound: Mask  # (p,): such a number is held
     smoothing: Array  # (any, p): a root of the information that a smoothing penalty adds
@@ -47,22 +47,24 @@ class Directions:
         smoothing = np.zeros((0 if roughness is None else len(roughness), len(numbers)))
         if roughness is not None:
             smoothing[:, : roughness.shape[1]] = roughness * np.sqrt(precisions.sum() / size)
-        slopes = np.vstack([jacobian(function, U) * np.sqrt(precisions)[:, None], smoothing])
-        lengths = np.hypot.reduce(slopes, axis=0)
+        derivatives = np.vstack([jacobian(function, U) * np.sqrt(precisions)[:, None], smoothing])
+        lengths = np.hypot.reduce(derivatives, axis=0)
         units = 1 / np.where(lengths > 1e-300, lengths, 1)
         is_at_bound = (numbers <= low + 1e-6 * units) | (numbers >= high - 1e-6 * units)
         is_at_bound &= lengths > 1e-300
-        _, sizes, turns = np.linalg.svd(triangular_factor((slopes * units)[:, ~is_at_bound]))
+        _, sizes, turns = np.linalg.svd(triangular_factor((derivatives * units)[:, ~is_at_bound]))
         axes = np.zeros((len(numbers), len(sizes)))
         axes[~is_at_bound] = turns.T
-        is_seen = sizes > (_UNSEEN if has_exact_slopes(function) else _UNSEEN_BY_DIFFERENCES)
-        seen = units[:, None] * axes[:, is_seen] / sizes[is_seen]
-        return cls(seen, axes[:, ~is_seen], units, is_at_bound, smoothing, precisions)
+        is_identifiable = sizes > (
+            _UNIDENTIFIABLE if has_exact_jacobian(function) else _UNIDENTIFIABLE_BY_DIFFERENCES
+        )
+        identifiable = units[:, None] * axes[:, is_identifiable] / sizes[is_identifiable]
+        return cls(identifiable, axes[:, ~is_identifiable], units, is_at_bound, smoothing, precisions)
 
 
 @attrs.frozen(eq=False)
 class CurveParameters:
-    """A regression's coordinates: the seen directions of each response, and then its free scatter."""
+    """A regression's coordinates: the identifiable directions of each response, and then its free scatter."""
 
     directions: tuple[Directions, ...]
     free_scatter: Indices
@@ -85,7 +87,7 @@ class CurveParameters:
     @property
     def widths(self) -> list[int]:
         """The number of coordinates of each response, and of each free number of the scatter."""
-        return [each.seen.shape[1] for each in self.directions] + [1] * len(self.free_scatter)
+        return [each.identifiable.shape[1] for each in self.directions] + [1] * len(self.free_scatter)
 
     def split(self, coordinates: NDArray[Any]) -> list[NDArray[Any]]:
         """Cut the first axis by the `widths`."""
@@ -94,16 +96,16 @@ class CurveParameters:
     def gradients(self, component: RegressionComponent, names: Collection[str]) -> dict[str, Array]:
         """The derivatives by these coordinates of those of some parameters that the points determine."""
         (directions,), variables = self.directions, component._names(component.explanatory_axes)
-        found, n_seen = {}, directions.seen.shape[1]
+        found, n_identifiable = {}, directions.identifiable.shape[1]
         gradients = named_gradients(component.function, variables, directions.units)
         for name, gradient in zip(component.parameters, gradients, strict=True):
             scaled = gradient * directions.units
             if (
                 name in names
-                and not (np.abs(scaled @ directions.unseen) > _FAINT * np.abs(scaled).max()).any()
+                and not (np.abs(scaled @ directions.unidentifiable) > _FAINT * np.abs(scaled).max()).any()
             ):
-                found[name] = np.append(gradient @ directions.seen, np.zeros(len(self.free_scatter)))
-        for place, number in enumerate(self.free_scatter if SCATTER in names else (), n_seen):
+                found[name] = np.append(gradient @ directions.identifiable, np.zeros(len(self.free_scatter)))
+        for place, number in enumerate(self.free_scatter if SCATTER in names else (), n_identifiable):
             found[f"{SCATTER} {number}"] = np.eye(sum(self.widths))[place]
         return found
 
@@ -111,7 +113,9 @@ class CurveParameters:
         """The component after a step in these coordinates, within its bounds."""
         parts, scatter = self.split(step), component._scatter.copy()
         outputs = [
-            with_numbers(function, (numbers_of(function) + each.seen @ part).clip(*bounds_of(function)))
+            with_numbers(
+                function, (numbers_of(function) + each.identifiable @ part).clip(*bounds_of(function))
+            )
             for function, each, part in zip(component.function.outputs, self.directions, parts, strict=False)
         ]
         scatter[self.free_scatter] += np.ravel(parts[len(outputs) :])

@@ -40,13 +40,13 @@ _ACROSS = np.linspace(-0.5, 1.5, 41)
 _LEAST_VALLEY = 0.2
 # The share of neighbours that touch in a solid band.
 _SOLID = 0.9
-# A test doubts the model at this level.
+# A test rejects the model at this level.
 _RARE = 1e-3
 # The share by which known errors may be off.
 _TOLERATED_SIGMA = 0.15
 
 
-def doubts(
+def diagnose(
     curves: Sequence[RegressionComponent],
     X: Array,
     labels: Indices,
@@ -72,7 +72,7 @@ def doubts(
         elif not has_groups and _are_one_hump(both, points):
             text = (
                 f"Clusters {pair[0]} and {pair[1]} nowhere stand apart, so they may be one curve whose "
-                "errors follow none of the laws. Try fewer clusters, or transform the response."
+                "errors follow none of the distributions. Try fewer clusters, or transform the response."
             )
             yield Note("one-hump", text, pair)
     for label, curve in enumerate(curves):
@@ -103,7 +103,7 @@ def doubts(
         elif name := _column_of_changing_scatter(curve, own):
             text = (
                 f"The scatter of {{clusters}} changes along {name} in a way that {curve._law.law.name} "
-                "errors do not, so its standard errors may be wrong. Give sigma, or try another law."
+                "errors do not, so its standard errors may be wrong. Give sigma, or try other errors."
             )
             yield Note("scatter", text, [label])
         elif was_counted and any(map(_is_two_humped, np.nan_to_num(curve._standardised(own)).T)):

@@ -16,9 +16,7 @@ import numpy as np
 
 from afcec._arrays import Array, Indices, by_value, frozen_array, rows_by_group, spread_evenly
 from afcec.family import FittedFunction
-from afcec.family.nonlinear import NonlinearFamily
-from afcec.family.projection import parts_table
-from afcec.family.slopes import (
+from afcec.family.derivatives import (
     bounds_of,
     jacobian,
     named_gradients,
@@ -27,6 +25,8 @@ from afcec.family.slopes import (
     numbers_of,
     with_numbers,
 )
+from afcec.family.nonlinear import NonlinearFamily
+from afcec.family.projection import parts_table
 from afcec.regression.errors import Errors
 from afcec.regression.observations import Observations
 
@@ -84,29 +84,29 @@ def named_by_group(function: FittedFunction, changes: Array, variables: Sequence
 def by_group(
     function: FittedFunction, changes: Array, U: Array, groups: Indices, bounds: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    """The values (n,) and slopes (p, n), if each group's numbers differ by `changes` (g, p) within bounds."""
+    """The values (n,) and Jacobian (p, n), with each group's parameters moved by `changes` (g, p)."""
     family = function.family
     if family.is_linear or not changes.any():
-        slopes = jacobian(function, U).T
-        return function(U) + np.einsum("pn,np->n", slopes, changes[groups]), slopes
+        derivatives = jacobian(function, U).T
+        return function(U) + np.einsum("pn,np->n", derivatives, changes[groups]), derivatives
     numbers = (numbers_of(function) + changes).clip(*bounds)
     if isinstance(family, NonlinearFamily) and family.is_elementwise:
         return _by_row(family, numbers.T.take(groups, axis=1), U)
-    values, slopes = np.empty(len(U)), np.empty((numbers.shape[1], len(U)))
+    values, derivatives = np.empty(len(U)), np.empty((numbers.shape[1], len(U)))
     for own, rows in zip(map(partial(with_numbers, function), numbers), rows_by_group(groups), strict=True):
-        values[rows], slopes[:, rows] = own(U[rows]), jacobian(own, U[rows]).T
-    return values, slopes
+        values[rows], derivatives[:, rows] = own(U[rows]), jacobian(own, U[rows]).T
+    return values, derivatives
 
 
 def _by_row(family: NonlinearFamily, numbers: Array, U: Array) -> tuple[Array, Array]:
     t = len(family.shape_names)
     shape, linear = numbers[:t], numbers[t:]
     steps = _RELATIVE_STEP * np.where(shape != 0, np.abs(shape), 1)
-    nudged = shape[:, None] + np.eye(t, t + 1)[..., None] * steps[:, None]  # The last is not nudged.
-    table = parts_table(family, U, nudged, with_ones=family.has_intercept)
+    perturbed = shape[:, None] + np.eye(t, t + 1)[..., None] * steps[:, None]  # The last is not nudged.
+    table = parts_table(family, U, perturbed, with_ones=family.has_intercept)
     values = table[0] + np.einsum("mn,mgn->gn", linear, table[1:])
-    slopes = np.vstack([(values[:-1] - values[-1]) / steps, table[1:, -1]])
-    return values[-1], np.where(np.isfinite(slopes), slopes, 0)
+    derivatives = np.vstack([(values[:-1] - values[-1]) / steps, table[1:, -1]])
+    return values[-1], np.where(np.isfinite(derivatives), derivatives, 0)
 
 
 @attrs.frozen(eq=False)
@@ -192,7 +192,7 @@ class Linearisation(NamedTuple):
     covariances: Array  # (g, v, v): of the effects, given the group's rows
     log_likelihoods: Array  # (g,)
     values: Array  # (n,): of the groups' own curves
-    slopes: Array  # (p, n)
+    derivatives: Array  # (p, n)
     residuals: Array  # (n,): the working ones
     precisions: Array  # (n,)
 
@@ -223,34 +223,34 @@ class GroupedCurve:
         if start is not None and root.any():
             units = np.linalg.norm(root, axis=1) + 1e-300
             standard = (start / units) @ np.linalg.pinv(root / units[:, None], 1e-6).T
-        log_joint, values, slopes = self._at(standard, loadings)
-        strides = np.ones(len(standard))
+        log_joint, values, derivatives = self._at(standard, loadings)
+        step_lengths = np.ones(len(standard))
         for remaining in range(steps, -1, -1):
             residuals, precisions = self._working(values)
-            by_standard = loadings.T @ slopes
+            by_standard = loadings.T @ derivatives
             weighted = by_standard * precisions
             curvatures = identity + self.groups.sum(weighted[:, None] * by_standard)
-            pulls = self.groups.sum(weighted * residuals) - standard
+            gradients = self.groups.sum(weighted * residuals) - standard
             inverses = _inverses(curvatures)
-            moves = np.einsum("gab,gb->ga", inverses, pulls) * strides[:, None]
-            if not remaining or not (np.einsum("ga,ga->g", moves, pulls) > 2 * tol).any():
+            moves = np.einsum("gab,gb->ga", inverses, gradients) * step_lengths[:, None]
+            if not remaining or not (np.einsum("ga,ga->g", moves, gradients) > 2 * tol).any():
                 break
             trial = self._at(standard + moves, loadings)
             wins = trial[0] >= log_joint
             standard = np.where(wins[:, None], standard + moves, standard)
-            log_joint, strides = np.where(wins, trial[0], log_joint), np.where(wins, 1, strides / 4)
+            log_joint, step_lengths = np.where(wins, trial[0], log_joint), np.where(wins, 1, step_lengths / 4)
             values = np.where(wins[numbers], trial[1], values)
-            slopes = np.where(wins[numbers], trial[2], slopes)
+            derivatives = np.where(wins[numbers], trial[2], derivatives)
         log_likelihoods = log_joint - _log_determinants(curvatures) / 2
         if self.errors.is_reweighted and not self.errors.law.is_discrete and root.any():
             log_likelihoods += self._beyond_laplace(standard, inverses, values, by_standard)
         log_likelihoods = np.fmax(log_likelihoods, -np.inf)
         covariances = root @ inverses @ root.T
         return Linearisation(
-            standard @ root.T, covariances, log_likelihoods, values, slopes, residuals, precisions
+            standard @ root.T, covariances, log_likelihoods, values, derivatives, residuals, precisions
         )
 
-    def _beyond_laplace(self, standard: Array, inverses: Array, values: Array, slopes: Array) -> Array:
+    def _beyond_laplace(self, standard: Array, inverses: Array, values: Array, derivatives: Array) -> Array:
         """What Gauss-Hermite quadrature adds, with three nodes along each axis.
 
         The precisions of a heavy-tailed law overstate its curvature, so Laplace alone would underrate it.
@@ -258,7 +258,7 @@ class GroupedCurve:
         variances, axes = np.linalg.eigh(np.nan_to_num(inverses))
         moves = (axes * np.sqrt(3 * variances.clip(0))[:, None]).swapaxes(1, 2)
         moves = np.concatenate([0 * moves[:, :1], moves, -moves], axis=1)  # (g, nodes, v)
-        nodes = values + np.sum(self.groups.by_row(moves) * slopes, axis=1)
+        nodes = values + np.sum(self.groups.by_row(moves) * derivatives, axis=1)
         scatters = np.tile(self.scatter, (len(nodes), 1))
         logs = np.fmax(self.errors.log_density(scatters, self.observed, nodes[:, None]), -1e100)
         log_joint = self.groups.sum(logs) - np.sum((standard[:, None] + moves) ** 2, axis=2) / 2
@@ -267,13 +267,13 @@ class GroupedCurve:
         return np.log(2 / 3 + ratios.sum(axis=1) / 6).sum(axis=1)  # type: ignore[no-any-return]
 
     def _at(self, standard: Array, loadings: Array) -> tuple[Array, Array, Array]:
-        """The log-density of each group's rows and effects together, and the values and slopes."""
-        values, slopes = by_group(
+        """The log-density of each group's rows and effects together, and the values and derivatives."""
+        values, derivatives = by_group(
             self.function, standard @ loadings.T, self.U, self.groups.numbers, self._bounds
         )
         logs = self.errors.log_density(self.scatter[None], self.observed, values[None, None])[0]
         log_joint = np.bincount(self.groups.numbers, logs) - np.sum(standard**2, axis=1) / 2
-        return np.fmax(log_joint, -np.inf), values, slopes
+        return np.fmax(log_joint, -np.inf), values, derivatives
 
     def _working(self, values: Array) -> tuple[Array, Array]:
         """The working residuals and the precisions, for values (n,) or (m, n)."""
@@ -290,16 +290,18 @@ class GroupedCurve:
 
     def variances_of_values(self, about: Linearisation) -> Array:
         """The doubt (n,) that remains in the groups' own curves."""
-        return _variances(self.effects.directions.T @ about.slopes, self.groups.by_row(about.covariances))
+        return _variances(
+            self.effects.directions.T @ about.derivatives, self.groups.by_row(about.covariances)
+        )
 
     def normal_equations(self, about: Linearisation, basis: Array) -> tuple[Array, Array]:
         """Each group's information (g, m, m) and score (g, m) along m changes (p, m) of the curve's numbers.
 
         They are those of generalised least squares, in which the effects are integrated out.
         """
-        by_effect, v = self.effects.directions.T @ about.slopes, len(self.effects.names)
+        by_effect, v = self.effects.directions.T @ about.derivatives, len(self.effects.names)
         from_curve = about.residuals + np.sum(by_effect * self.groups.by_row(about.effects), axis=0)
-        columns = np.vstack([by_effect, basis.T @ about.slopes, from_curve])
+        columns = np.vstack([by_effect, basis.T @ about.derivatives, from_curve])
         sums = self.groups.sum((columns * about.precisions)[:, None] * columns)
         cross = sums[:, :v, v:]
         marginal = np.nan_to_num(
@@ -307,33 +309,35 @@ class GroupedCurve:
         )
         return marginal[:, :-1, :-1], marginal[:, :-1, -1]
 
-    def volume_slopes(self, about: Linearisation) -> Array:
-        """The slopes (g, p), by a group's own numbers, of the log-volume that its effects may lie in."""
+    def volume_gradients(self, about: Linearisation) -> Array:
+        """The derivatives (g, p), by a group's own numbers, of the log-volume that its effects may lie in."""
         directions, is_linear = self.effects.directions, self.function.family.is_linear
         if not self.effects.covariance.any() or (is_linear and not self.errors.is_reweighted):
-            return np.zeros((len(about.effects), len(about.slopes)))
+            return np.zeros((len(about.effects), len(about.derivatives)))
         covariances = self.groups.by_row(about.covariances)
-        steps = _STEP / np.sqrt(about.slopes**2 @ about.precisions / len(self.U))
-        nudges = np.diag(np.where(np.isfinite(steps), steps, 0))
-        values, by_number = self._each_nudged(about.effects @ directions.T, nudges)
+        steps = _STEP / np.sqrt(about.derivatives**2 @ about.precisions / len(self.U))
+        perturbations = np.diag(np.where(np.isfinite(steps), steps, 0))
+        values, by_number = self._each_perturbed(about.effects @ directions.T, perturbations)
         precisions = np.vstack([self._working(values)[1], about.precisions])
-        variances = [_variances(directions.T @ own, covariances) for own in (*by_number, about.slopes)]
+        variances = [_variances(directions.T @ own, covariances) for own in (*by_number, about.derivatives)]
         log_volumes = -self.groups.sum(precisions * variances) / 2
-        slopes = (log_volumes[:, :-1] - log_volumes[:, -1:]) / steps
-        return np.nan_to_num(slopes, posinf=0, neginf=0)
+        derivatives = (log_volumes[:, :-1] - log_volumes[:, -1:]) / steps
+        return np.nan_to_num(derivatives, posinf=0, neginf=0)
 
-    def _each_nudged(self, changes: Array, nudges: Array) -> tuple[Array, Array]:
-        """The values (m, n) and slopes (m, p, n) of the groups' own curves, after each of m nudges."""
-        m, n = len(nudges), len(self.U)
+    def _each_perturbed(self, changes: Array, perturbations: Array) -> tuple[Array, Array]:
+        """The values (m, n) and Jacobians (m, p, n) of the groups' curves, after each of m perturbations."""
+        m, n = len(perturbations), len(self.U)
         copies = (self.groups.numbers + len(changes) * np.arange(m)[:, None]).ravel()
-        nudged = np.concatenate(changes + nudges[:, None])
-        values, slopes = by_group(self.function, nudged, np.tile(self.U, (m, 1)), copies, self._bounds)
-        return values.reshape(m, n), slopes.reshape(-1, m, n).swapaxes(0, 1)
+        perturbed = np.concatenate(changes + perturbations[:, None])
+        values, derivatives = by_group(
+            self.function, perturbed, np.tile(self.U, (m, 1)), copies, self._bounds
+        )
+        return values.reshape(m, n), derivatives.reshape(-1, m, n).swapaxes(0, 1)
 
 
-def _variances(slopes: Array, covariances: Array) -> Array:
-    """Of n values, from their slopes (v, n) by some effects, and those effects' covariances (v, v, n)."""
-    return np.einsum("an,abn,bn->n", slopes, covariances, slopes).clip(0)  # type: ignore[no-any-return]
+def _variances(derivatives: Array, covariances: Array) -> Array:
+    """The variances of n values, from their Jacobian (v, n) in effects with covariances (v, v, n)."""
+    return np.einsum("an,abn,bn->n", derivatives, covariances, derivatives).clip(0)  # type: ignore[no-any-return]
 
 
 def _log_determinants(curvatures: Array) -> Array:

@@ -1,4 +1,4 @@
-"""A law of errors as a fit uses it: with its parameters in one vector, and with censoring and a floor.
+"""An error distribution as a fit uses it: with its parameters in one vector, and with censoring and a floor.
 
 That vector, a curve's `scatter`, holds the logarithm of each positive parameter, and any other as it is.
 Arrays run over k curves, r responses and n points. A scatter may have further leading axes. Callers silence
@@ -18,7 +18,7 @@ import numpy as np
 from afcec._arrays import Array, Indices, by_value, frozen_array
 from afcec.density.law import ErrorLaw, unit_deviation
 from afcec.family.base import implements, signature
-from afcec.regression.observations import Observations, Recording, missing_error
+from afcec.regression.observations import ObservationModel, Observations, missing_error
 
 _LEAST_SHARE = 1e-12
 # A deviation within this factor of the least is held there.
@@ -28,7 +28,7 @@ _FIRST_SHARE = 0.1
 # The steps of differences: in a scatter, and in deviations for the value of a censored row.
 _STEP, _CENSORED_STEP = 1e-5, 0.02
 # The multiples of a Newton step that are tried. None may change a number by more than the longest step.
-_STRIDES = np.array([1, 0.3, 3])[:, None, None]
+_STEP_LENGTHS = np.array([1, 0.3, 3])[:, None, None]
 _LONGEST_STEP = 2.0
 # The mean logarithm of the size of a standard normal error.
 _MEAN_LOG_SIZE = -0.635
@@ -53,7 +53,7 @@ class Errors:
 
     law: ErrorLaw
     least: Array = attrs.field(converter=frozen_array, eq=by_value)
-    recording: Recording = attrs.Factory(Recording)
+    recording: ObservationModel = attrs.Factory(ObservationModel)
     is_absolute: bool = False
     is_standard_deviation: bool = False
 
@@ -295,26 +295,26 @@ class Errors:
         values: Array,
         weights: Array,
         free: Indices,
-        *rivals: Array,
+        *trials: Array,
     ) -> Array:
-        """The best of a scatter, its rivals, and a step in some of its numbers by the method of BHHH."""
+        """The likeliest of a scatter, some further trials, and a BHHH step in some of its parameters."""
         low, high = self.bounds
         directions = np.eye(self.n_parameters + 1, self.n_parameters)[[*free, -1]]  # The last is none.
         logs = self.log_density(scatter + _STEP * directions[:, None], observed, values)
         is_counted = (weights > 0) & (logs[-1] > -1e100)
         logs = np.where(is_counted, logs, 0)
         scores = ((logs[:-1] - logs[-1]) / _STEP).swapaxes(0, 1)
-        slopes = np.einsum("kpn,kn->kp", scores, weights)
-        is_free = np.where(slopes < 0, scatter[:, free] > low[free], scatter[:, free] < high[free])
+        derivatives = np.einsum("kpn,kn->kp", scores, weights)
+        is_free = np.where(derivatives < 0, scatter[:, free] > low[free], scatter[:, free] < high[free])
         scores *= is_free[..., None]
         # The ridge shortens the step of a parameter that hardly matters.
         information = (scores * weights[:, None]) @ scores.swapaxes(1, 2) + 0.1 * np.eye(len(free))
         units = np.sqrt(information.diagonal(axis1=1, axis2=2))
         information = information / units[:, None] / units[..., None] + 1e-9 * np.eye(len(free))
-        steps = np.linalg.solve(information, (slopes * is_free / units)[..., None])[..., 0] / units
-        steps = (_STRIDES * steps).clip(-_LONGEST_STEP, _LONGEST_STEP) @ directions[:-1]
+        steps = np.linalg.solve(information, (derivatives * is_free / units)[..., None])[..., 0] / units
+        steps = (_STEP_LENGTHS * steps).clip(-_LONGEST_STEP, _LONGEST_STEP) @ directions[:-1]
 
-        options = np.array([*(scatter + steps), *rivals]).clip(low, high)
+        options = np.array([*(scatter + steps), *trials]).clip(low, high)
         changes = np.where(is_counted, self.log_density(options, observed, values) - logs[-1], 0)
         gains = np.fmax(np.einsum("okn,kn->ok", changes, weights), -np.inf)
         best = options[gains.argmax(axis=0), np.arange(len(scatter))]

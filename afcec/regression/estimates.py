@@ -17,7 +17,7 @@ from afcec.density import Mixture
 from afcec.engine.problem import Problem
 from afcec.engine.sources import Source
 from afcec.family import FittedFunction, FunctionFamily
-from afcec.family.slopes import bounds_of, jacobian, named_gradients, numbers_of, with_numbers
+from afcec.family.derivatives import bounds_of, jacobian, named_gradients, numbers_of, with_numbers
 from afcec.family.solver import solve_least_squares
 from afcec.regression.component import SCATTER, RegressionComponent, Uncertainty
 from afcec.regression.coordinates import Directions
@@ -29,7 +29,7 @@ _MOST_STEPS = 10
 _TOL = 1e-7
 _NEAR_PEAK = 0.1
 # A step that fails is tried shorter, down to this share of its length.
-_SHORTEST_STRIDE = 0.05
+_SHORTEST_STEP = 0.05
 UNSEEN = "not determined: other values give the same curve at these points"
 FLAT = "not determined: much larger or smaller values fit almost as well"
 NO_PEAK = "not determined: the likelihood has no peak here"
@@ -69,7 +69,7 @@ def finish(
 
     weights = sample.weights * (total_weight / sample.total_weight)
     parameters = MixtureParameters.of(mixture, sample, weights, shared)
-    information, stride = information_at(parameters), 1.0
+    information, step_length = information_at(parameters), 1.0
     can_climb = all(can_finish(c.function.family, len(c.explanatory_axes)) for c in parameters.curves)
     # The information that groups leave is only Fisher's, with the spreads held, so EM has had the last word.
     can_climb &= not any(curve._effects for curve in parameters.curves)
@@ -77,13 +77,13 @@ def finish(
         if _shortfall(information) < _TOL:
             break
         root = information.axes()[0]
-        moved = parameters.moved(stride * root @ (root.T @ information.slope))
+        moved = parameters.moved(step_length * root @ (root.T @ information.slope))
         there = information_at(moved)
         if there.log_likelihood > information.log_likelihood:
-            parameters, information, stride = moved, there, 1.0
+            parameters, information, step_length = moved, there, 1.0
             continue
-        stride /= 4
-        if stride < _SHORTEST_STRIDE or _shortfall(information) < _NEAR_PEAK / 100:
+        step_length /= 4
+        if step_length < _SHORTEST_STEP or _shortfall(information) < _NEAR_PEAK / 100:
             break
     is_at_peak = can_climb and _shortfall(information) < _NEAR_PEAK and not information.is_saddle
     log_likelihood = information.log_likelihood
@@ -103,22 +103,22 @@ def with_uncertainty(parameters: MixtureParameters, information: Information, X:
     """The mixture, with each curve's errors. `X` holds the points that the parameters were made for."""
     (root, ridges), first = parameters.smoothed(information).axes(), parameters.mixture.n_background
     curves: list[RegressionComponent] = []
-    for curve, of_curve, place, (size, spare) in zip(
+    for curve, of_curve, place, (size, residual_dof) in zip(
         parameters.curves,
         parameters.of_curves,
         parameters.places,
-        _spare_points(parameters, information),
+        _residual_dof(parameters, information),
         strict=False,
     ):
         outputs, U = curve.function.outputs, X[:, curve.explanatory_axes]
         # The scale was fitted to residuals that the curve had already shrunk.
-        parts = of_curve.split(root[place] * np.sqrt(max(size / spare, 1)))
+        parts = of_curve.split(root[place] * np.sqrt(max(size / residual_dof, 1)))
         if curve._effects:  # A mean of groups has only so many degrees of freedom.
             n_groups = parameters.mixture.weights[first + len(curves)] * len(
                 Groups.of(curve._split(X)[1]).sizes
             )
-            spare = max(min(spare, n_groups - 1), 1.0)
-        roots = [each.seen @ part for each, part in zip(of_curve.directions, parts, strict=False)]
+            residual_dof = max(min(residual_dof, n_groups - 1), 1.0)
+        roots = [each.identifiable @ part for each, part in zip(of_curve.directions, parts, strict=False)]
         found: list[tuple[float, str]] = []
         with np.errstate(all="ignore"):
             for function, each, own, ridge in zip(
@@ -128,20 +128,20 @@ def with_uncertainty(parameters: MixtureParameters, information: Information, X:
         # A square root is all that a band needs.
         squares = [triangular_factor(own.T).T for own in roots]
         errors, notes = zip(*found, strict=True) if found else ((), ())
-        curves.append(attrs.evolve(curve, uncertainty=Uncertainty(errors, notes, squares, spare)))
+        curves.append(attrs.evolve(curve, uncertainty=Uncertainty(errors, notes, squares, residual_dof)))
     return Mixture(parameters.mixture.weights, (*parameters.mixture.components[:first], *curves))
 
 
-def _spare_points(parameters: MixtureParameters, information: Information) -> list[tuple[float, float]]:
+def _residual_dof(parameters: MixtureParameters, information: Information) -> list[tuple[float, float]]:
     """For each curve, the points that its scatter was fitted to, and those less their coefficients."""
     curves, shared = parameters.curves, set(parameters.shared)
     sizes = information.sizes[parameters.mixture.n_background :]
     counted_twice = len(shared - {SCATTER}) * (1 - sizes / sizes.sum())
-    spare = sizes - [curve.function.outputs[0].n_parameters for curve in curves] + counted_twice
+    residual_dof = sizes - [curve.function.outputs[0].n_parameters for curve in curves] + counted_twice
     if SCATTER in shared:
-        sizes, spare = np.full(len(curves), sizes.sum()), np.full(len(curves), spare.sum())
-    spare = np.where([len(curve._scatter) for curve in curves], np.maximum(spare, 1), np.inf)
-    return list(zip(sizes.tolist(), spare.tolist(), strict=True))
+        sizes, residual_dof = np.full(len(curves), sizes.sum()), np.full(len(curves), residual_dof.sum())
+    residual_dof = np.where([len(curve._scatter) for curve in curves], np.maximum(residual_dof, 1), np.inf)
+    return list(zip(sizes.tolist(), residual_dof.tolist(), strict=True))
 
 
 def _errors(
@@ -154,11 +154,11 @@ def _errors(
 ) -> Iterator[tuple[float, str]]:
     is_flat = _are_flat(function, U, directions, root)
     for gradient in named_gradients(function, variables, directions.units):
-        scaled, in_coordinates = gradient * directions.units, gradient @ directions.seen
+        scaled, in_coordinates = gradient * directions.units, gradient @ directions.identifiable
         scaled /= np.abs(scaled).max() or 1
         reasons = {
             AT_BOUND: scaled[directions.is_at_bound],
-            UNSEEN: scaled @ directions.unseen,
+            UNSEEN: scaled @ directions.unidentifiable,
             FLAT: scaled[is_flat],
             NO_PEAK: in_coordinates @ ridges / (np.abs(in_coordinates).max(initial=0) or 1) / 100,
         }
@@ -197,9 +197,11 @@ def _least_change(
     def changes(numbers: Array, _: Indices) -> list[Array]:
         return [(with_numbers(function, own)(U) - values) * roots for own in numbers]
 
-    def slopes(numbers: Array, _: Indices) -> list[Array]:
+    def derivatives(numbers: Array, _: Indices) -> list[Array]:
         return [jacobian(with_numbers(function, own), U).T * roots for own in numbers]
 
     starts, bounds = [start, numbers_of(function)], (low, high)
-    _, sums = solve_least_squares(changes, starts, jacobian=slopes, bounds=bounds, max_steps=40, tol=1e-4)
+    _, sums = solve_least_squares(
+        changes, starts, jacobian=derivatives, bounds=bounds, max_steps=40, tol=1e-4
+    )
     return float(sums.min())

@@ -30,7 +30,7 @@ from afcec.family import Family
 from afcec.regression import ties
 from afcec.regression.candidate import Regression, errors_of
 from afcec.regression.component import UniformResponse
-from afcec.regression.diagnostics import doubts, on_sigma, on_weights
+from afcec.regression.diagnostics import diagnose, on_sigma, on_weights
 from afcec.regression.errors import least_deviation
 from afcec.regression.estimates import can_finish, finish
 from afcec.regression.families import (
@@ -45,9 +45,9 @@ from afcec.regression.families import (
 )
 from afcec.regression.fitted import FittedRegressions
 from afcec.regression.labels import count_of, drawn_labels, from_labels, on_unlabelled, order_of, with_labels
-from afcec.regression.models import Model, Models, Pooling, rivals
+from afcec.regression.models import Model, Models, Pooling, competing_errors
 from afcec.regression.rows import Rows, as_columns, explanatory, response_names, vary_by_row
-from afcec.regression.selection import Verdict, optimise_among
+from afcec.regression.selection import Ranking, optimise_among
 
 # The points on which a fit is checked for signs of a wrong model.
 _CHECKED_ROWS = 20_000
@@ -214,11 +214,15 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
                 data = Training.in_memory(rows.table, check_weights(sample_weight, len(rows.table)), None)
             self.n_samples_seen_, pilots = data.total_weight, self._pilots(data)
             tied = ties.Ties.among(data, pilots, names, q, rows.recording)
-            tied = tied.with_piles(is_acted_on=parameters.is_auto(self.errors)) if limits is None else tied
+            tied = (
+                tied.with_point_masses(is_acted_on=parameters.is_auto(self.errors))
+                if limits is None
+                else tied
+            )
             data, fitted = tied.data, rows if rows.is_plain else rows.take(tied.data.rows)
             pooling = Pooling.of(self.varying, self.shared, pilots, data, names, q, fitted.groups)
             models = self._models(tied, pilots, pooling, fitted, workers)
-            solution, verdict = self._solve(models, data, reporter, seed)
+            solution, ranking = self._solve(models, data, reporter, seed)
             reporter.begin("standard errors")
             problem = solution.problem
             found = finish(
@@ -231,11 +235,11 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         self.converged_ |= found.is_at_peak
         self.errors_, self.ties_ = errors_of(problem).law.name, tied.dropped_rows
         self._keep_likelihood(found.log_likelihood, problem, fitted.is_labelled)
-        self.margin_ = verdict.margin(self.n_clusters_) if problem.counts_clusters else None
+        self.margin_ = ranking.margin(self.n_clusters_) if problem.counts_clusters else None
         self._keep_members(rows, sample_weight)
         assumed = [*tied.notes(errors_of(problem)), *on_unlabelled(rows)]
         assumed += pooling.notes(problem.counts_clusters and self.n_clusters_ > 1)
-        report([*assumed, *self._notes(solution, verdict, order)])
+        report([*assumed, *self._notes(solution, ranking, order)])
         return self
 
     def _keep_likelihood(self, log_likelihood: float, problem: Problem, is_labelled: bool) -> None:
@@ -294,7 +298,7 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         options["has_chance_ties"] = is_whole or tied.censored.is_censored
         everything = np.vstack([data.X, data.extent]) if data.source else data.X
         least = least_deviation(floor[responses])
-        competing = rivals(self.errors, everything[:, q:], least, tied.recording, tied.censored)
+        competing = competing_errors(self.errors, everything[:, q:], least, tied.recording, tied.censored)
         every_law, count = competing.laws, count_of(rows, self._count(), self.max_clusters)
 
         def build(model: Model) -> Problem:
@@ -305,7 +309,7 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
 
         models = Models(build, *competing.numbered(), pooling.varying, pooling.is_optional)
         is_exact = tied.recording.split(data.X, names, len(least))[1].is_exact
-        check_size(models.plainest, is_exact, count or 1, rows.class_names)
+        check_size(models.null_model, is_exact, count or 1, rows.class_names)
         return models
 
     def _background(self, data: Training, floor: Array, beside: Candidate) -> Candidate:
@@ -318,28 +322,28 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
 
     def _solve(
         self, models: Models, data: Training, observer: Observer, seed: int
-    ) -> tuple[Solution, Verdict]:
-        plainest = models.plainest
-        strategy = self._strategy(data.own(self.init), plainest, observer, "em", "auto", 1)
+    ) -> tuple[Solution, Ranking]:
+        null_model = models.null_model
+        strategy = self._strategy(data.own(self.init), null_model, observer, "em", "auto", 1)
         if isinstance(self.init, str) and self.init == "auto":
             strategy = attrs.evolve(
                 strategy, starts=(1,)
             )  # Places along a curve say nothing about its cluster.
-        if plainest.known is not None:
-            strategy = from_labels(strategy, plainest)
-        families = [c.family for c in plainest.candidates if isinstance(c, Regression)]
+        if null_model.known is not None:
+            strategy = from_labels(strategy, null_model)
+        families = [c.family for c in null_model.candidates if isinstance(c, Regression)]
         is_smooth = not models.varying and all(can_finish(f, self.n_features_in_) for f in families)
-        if is_smooth and sample_size(plainest, strategy):
+        if is_smooth and sample_size(null_model, strategy):
             strategy = strategy.rough()  # Newton's method needs far fewer passes than EM.
-        solution, standings = optimise_among(models, strategy, seed)
-        plainest = models.with_law(solution.problem, 0)
-        if errors_of(plainest).is_absolute and solution.problem is not plainest:
-            # The rivals settle the count, but known errors stay as they were given.
+        solution, scores = optimise_among(models, strategy, seed)
+        null_model = models.with_law(solution.problem, 0)
+        if errors_of(null_model).is_absolute and solution.problem is not null_model:
+            # The other models settle the count, but known errors stay as they were given.
             assert solution.slots is not None
-            solution = optimise(plainest, attrs.evolve(strategy, starts=solution.slots, n_moves=0), seed)
-        return solution, Verdict.of(standings)
+            solution = optimise(null_model, attrs.evolve(strategy, starts=solution.slots, n_moves=0), seed)
+        return solution, Ranking.of(scores)
 
-    def _notes(self, solution: Solution, verdict: Verdict, order: Indices) -> Iterator[Note]:
+    def _notes(self, solution: Solution, ranking: Ranking, order: Indices) -> Iterator[Note]:
         """`order` is how the solution's components were rearranged."""
         problem, count, curves = solution.problem, self._count(), self.components_
         rows = spread_evenly(len(problem.X), _CHECKED_ROWS)
@@ -347,8 +351,8 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         yield from on_weights(curves, X, labels, problem.weights[rows], self.n_samples_seen_)
         yield from on_sigma(curves, X, labels)
         groups = None if problem.groups is None else problem.groups[rows]
-        yield from doubts(curves, X, labels, groups, was_counted=problem.counts_clusters)
-        yield from verdict.doubts(self.n_clusters_)
+        yield from diagnose(curves, X, labels, groups, was_counted=problem.counts_clusters)
+        yield from ranking.notes(self.n_clusters_)
         yield from notes.on_too_few_clusters(solution, None)
         if count and self.n_clusters_ < min(count, self.max_clusters or count):
             text = f"The data supports only {self.n_clusters_} of the {count} clusters that were asked for."

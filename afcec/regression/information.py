@@ -20,7 +20,7 @@ from afcec._arrays import BLOCK, Array, Indices, Mask, blocks, sum_by_group
 from afcec.density import Mixture
 from afcec.engine.kernels.sums import NEGLIGIBLE
 from afcec.engine.problem import Problem
-from afcec.family.slopes import jacobian
+from afcec.family.derivatives import jacobian
 from afcec.regression.component import RegressionComponent
 from afcec.regression.coordinates import CurveParameters, solve_constraints
 from afcec.regression.errors import Errors
@@ -179,7 +179,7 @@ class MixtureParameters:
             for each, rows in zip(
                 of_curve.directions, of_curve.split(np.arange(place.start, place.stop)), strict=False
             ):
-                root = each.smoothing @ each.seen
+                root = each.smoothing @ each.identifiable
                 observed[np.ix_(rows, rows)] += root.T @ root
         return information._replace(
             observed=observed, complete=information.complete + (observed - information.observed).diagonal()
@@ -200,21 +200,27 @@ def _derivatives(
     values = component._values(U)
     steps = _steps(law, component._scatter[None], observed, values)
 
-    def log_density(nudges: Array) -> Array:
+    def log_density(perturbations: Array) -> Array:
         """After nudging each response's value, and each free number of the scatter, by so many steps."""
-        scatter, shift = component._scatter.copy(), nudges[:r, None] * steps
-        scatter[of_curve.free_scatter] += _STEP * nudges[r:]
+        scatter, shift = component._scatter.copy(), perturbations[:r, None] * steps
+        scatter[of_curve.free_scatter] += _STEP * perturbations[r:]
         return law.log_density(scatter[None], observed, values + shift)[0]  # type: ignore[no-any-return]
 
     # The steps that each coordinate amounts to, at each point.
     outputs = zip(component.function.outputs, of_curve.directions, steps[0], strict=True)
-    rates = [(jacobian(function, U) @ each.seen).T / step for function, each, step in outputs]
+    rates = [(jacobian(function, U) @ each.identifiable).T / step for function, each, step in outputs]
     rates += [np.full((1, len(rows)), 1 / _STEP)] * len(of_curve.free_scatter)
-    nudges, centre = np.eye(len(rates)), log_density(np.zeros(len(rates)))
-    up, down = (np.array([log_density(sign * nudge) for nudge in nudges]) for sign in (1, -1))
+    perturbations, centre = np.eye(len(rates)), log_density(np.zeros(len(rates)))
+    up, down = (
+        np.array([log_density(sign * perturbation) for perturbation in perturbations]) for sign in (1, -1)
+    )
     second_differences = {(a, a): up[a] + down[a] - 2 * centre for a in range(len(rates))}
     for a, b in combinations(range(len(rates)), 2):
-        both = log_density(nudges[a] + nudges[b]) + log_density(-nudges[a] - nudges[b]) - 2 * centre
+        both = (
+            log_density(perturbations[a] + perturbations[b])
+            + log_density(-perturbations[a] - perturbations[b])
+            - 2 * centre
+        )
         second_differences[a, b] = second_differences[b, a] = (
             both - second_differences[a, a] - second_differences[b, b]
         ) / 2
@@ -227,15 +233,17 @@ def _derivatives(
     else:
         for a in range(r):
             second_differences[a, a] = _across_kinks(
-                log_density, nudges[a], second_differences[a, a], weights[rows]
+                log_density, perturbations[a], second_differences[a, a], weights[rows]
             )
     curvature = [
         [(ours * (weights[rows] * second_differences[a, b])) @ theirs.T for b, theirs in enumerate(rates)]
         for a, ours in enumerate(rates)
     ]
-    slopes = np.zeros((sum(of_curve.widths), len(X)))
-    slopes[:, rows] = np.vstack([rate * slope for rate, slope in zip(rates, first_differences, strict=True)])
-    return slopes, -np.block(curvature)
+    derivatives = np.zeros((sum(of_curve.widths), len(X)))
+    derivatives[:, rows] = np.vstack(
+        [rate * slope for rate, slope in zip(rates, first_differences, strict=True)]
+    )
+    return derivatives, -np.block(curvature)
 
 
 def _derivatives_by_group(
@@ -243,7 +251,7 @@ def _derivatives_by_group(
 ) -> tuple[Array, Array]:
     """The same if groups differ. As in nlme, the spreads and the scatter are taken as known."""
     model = component._grouped(*component._split(X))
-    informations, scores = model.normal_equations(model.linearised(), of_curve.directions[0].seen)
+    informations, scores = model.normal_equations(model.linearised(), of_curve.directions[0].identifiable)
     shares = model.groups.mean(weights)
     scores[shares < NEGLIGIBLE] = 0
     return model.groups.spread(scores).T, np.tensordot(shares, informations, 1)
@@ -256,9 +264,13 @@ def _steps(law: Errors, scatter: Array, observed: Observations, values: Array) -
 
 
 def _across_kinks(
-    log_density: Callable[[Array], Array], nudge: Array, narrow: Array, weights: Array
+    log_density: Callable[[Array], Array], perturbation: Array, narrow: Array, weights: Array
 ) -> Array:
     """Second differences that also serve a law such as Laplace's, whose curvature is all at one point."""
     ratio = _WIDE_STEP / _STEP
-    wide = (log_density(ratio * nudge) + log_density(-ratio * nudge) - 2 * log_density(0 * nudge)) / ratio**2
+    wide = (
+        log_density(ratio * perturbation)
+        + log_density(-ratio * perturbation)
+        - 2 * log_density(0 * perturbation)
+    ) / ratio**2
     return wide if abs(weights @ (narrow - wide)) > _KINK * abs(weights @ wide) else narrow

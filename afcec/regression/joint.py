@@ -15,15 +15,15 @@ import numpy as np
 from afcec._arrays import Array
 from afcec.engine.candidates.base import Fit, Members
 from afcec.family import FittedFunction
-from afcec.family.slopes import (
+from afcec.family.derivatives import (
     bounds_of,
-    in_plainest_form,
+    in_canonical_form,
     named_gradients,
     named_values,
     numbers_of,
     with_numbers,
 )
-from afcec.regression.candidate import Curve, Fitter, Regression
+from afcec.regression.candidate import Fitter, Regression, WorkingCurve
 from afcec.regression.component import SCATTER, RegressionComponent
 from afcec.regression.coordinates import differences, solve_constraints
 from afcec.regression.effects import (
@@ -37,7 +37,7 @@ from afcec.regression.effects import (
 from afcec.regression.errors import Errors
 
 # The multiples of a step that are tried in turn.
-_STRIDES = 1.0, 0.3, 0.05, 0.005
+_STEP_LENGTHS = 1.0, 0.3, 0.05, 0.005
 # In standard errors. Up to this bias, the estimates stay those of Lindstrom and Bates, which others report.
 _TOLERATED_BIAS = 0.5
 # In nats. A whole step aims that far off the peak, so it may lose this much.
@@ -76,10 +76,10 @@ class JointRegression(Regression):
             - self.n_shared
         )
 
-    def fit(self, members: Members, earlier: Curve | None) -> Fit | None:
+    def fit(self, members: Members, earlier: WorkingCurve | None) -> Fit | None:
         return None if self.shared else super().fit(members, earlier)  # One curve must not move alone.
 
-    def final_fit(self, members: Members, earlier: Curve) -> Fit | None:
+    def final_fit(self, members: Members, earlier: WorkingCurve) -> Fit | None:
         return None if self.shared else super().final_fit(members, earlier)
 
     def _new_fitter(self, errors: Errors, members: Members) -> Fitter:
@@ -87,7 +87,7 @@ class JointRegression(Regression):
 
 
 @attrs.define(eq=False)
-class _JointCurve(Curve):
+class _JointCurve(WorkingCurve):
     """Its values are those of each group's own curve."""
 
     model: GroupedCurve
@@ -113,7 +113,7 @@ class _JointCurve(Curve):
         return attrs.evolve(super().as_component(), effects=effects if effects.names else None)
 
 
-class _Equations(NamedTuple):
+class _NormalEquations(NamedTuple):
     """A curve's normal equations, in units that suit its numbers."""
 
     units: Array  # (p,)
@@ -135,7 +135,9 @@ class _JointFitter(Fitter):
             Regression(self.family, errors, candidate.n_coefficients, self.names), errors, members
         )
 
-    def fit_each(self, earlier: Sequence[Curve | None], weights: Sequence[Array]) -> list[Curve | None]:
+    def fit_each(
+        self, earlier: Sequence[WorkingCurve | None], weights: Sequence[Array]
+    ) -> list[WorkingCurve | None]:
         curves = [
             self._adopted(old, own) if old else self._new(own)
             for old, own in zip(earlier, weights, strict=True)
@@ -149,10 +151,10 @@ class _JointFitter(Fitter):
         improved = iter(fitted)
         return [curve and next(improved) for curve in curves]
 
-    def adopt(self, curve: Curve, weights: Array) -> Curve:
+    def adopt(self, curve: WorkingCurve, weights: Array) -> WorkingCurve:
         return self._adopted(curve, weights)
 
-    def final(self, curve: Curve) -> Curve | None:
+    def final(self, curve: WorkingCurve) -> WorkingCurve | None:
         assert isinstance(curve, _JointCurve)
         for _ in range(_FINAL_STEPS):
             (curve,) = self._improved([curve], _FINAL_TOL)
@@ -164,11 +166,11 @@ class _JointFitter(Fitter):
         curve = self._plain.fresh(weights)
         return self._joint(curve.functions[0], curve.scatter, None, weights) if curve else None
 
-    def _adopted(self, curve: Curve, weights: Array) -> _JointCurve:
+    def _adopted(self, curve: WorkingCurve, weights: Array) -> _JointCurve:
         """An earlier curve keeps the variances of the effects that it has in common with these."""
         if not isinstance(curve, _JointCurve):
             # What varies or is shared goes by name, so a name must mean the same in every curve.
-            function = in_plainest_form(curve.functions[0], self.batch.X)
+            function = in_canonical_form(curve.functions[0], self.batch.X)
             return self._joint(function, self._plain.adopt(curve, weights).scatter, None, weights)
         if curve.fitter is self:
             return curve if np.array_equal(weights, curve.weights) else curve.with_weights(weights)
@@ -184,7 +186,10 @@ class _JointFitter(Fitter):
         return self._joint(curve.functions[0], scatter, covariance, weights)
 
     def _alike(
-        self, curves: list[_JointCurve | None], earlier: Sequence[Curve | None], weights: Sequence[Array]
+        self,
+        curves: list[_JointCurve | None],
+        earlier: Sequence[WorkingCurve | None],
+        weights: Sequence[Array],
     ) -> list[_JointCurve | None]:
         """The curves with the shared values of an earlier one, or else of one through all their points."""
         settled = (curve for curve, old in zip(curves, earlier, strict=True) if old)
@@ -239,28 +244,30 @@ class _JointFitter(Fitter):
         """After the longest step that gains, if any does."""
         equations = [self._equations(curve) for curve in curves]
         changes, scatters = self._changes(curves, equations), self._scatters(curves)
-        for stride in _STRIDES:
-            rivals = []
+        for step_length in _STEP_LENGTHS:
+            trials = []
             for curve, own, change, scatter in zip(curves, equations, changes, scatters, strict=True):
                 function, effects = curve.functions[0], curve.model.effects
-                numbers = (numbers_of(function) + stride * change).clip(*bounds_of(function))
-                covariance = effects.covariance + stride * (
+                numbers = (numbers_of(function) + step_length * change).clip(*bounds_of(function))
+                covariance = effects.covariance + step_length * (
                     self._covariance(curve, own, change) - effects.covariance
                 )
                 # The groups' own curves stay where they were, as far as their effects allow.
                 start = (
                     curve.about.effects
-                    - np.linalg.lstsq(effects.directions / own.units[:, None], stride * change / own.units)[0]
+                    - np.linalg.lstsq(
+                        effects.directions / own.units[:, None], step_length * change / own.units
+                    )[0]
                 )
-                rivals.append(
+                trials.append(
                     self._joint(with_numbers(function, numbers), scatter, covariance, curve.weights, start)
                 )
-            gain = sum(rival.likelihood for rival in rivals) - sum(curve.likelihood for curve in curves)
-            if gain > (-_SLACK if stride == 1 else 0):
-                return [attrs.evolve(rival, last_gain=gain) for rival in rivals]
+            gain = sum(trial.likelihood for trial in trials) - sum(curve.likelihood for curve in curves)
+            if gain > (-_SLACK if step_length == 1 else 0):
+                return [attrs.evolve(trial, last_gain=gain) for trial in trials]
         return None
 
-    def _equations(self, curve: _JointCurve) -> _Equations:
+    def _equations(self, curve: _JointCurve) -> _NormalEquations:
         function, weights = curve.functions[0], self._groups.mean(curve.weights)
         numbers = numbers_of(function)
         informations, scores = curve.model.normal_equations(curve.about, np.eye(len(numbers)))
@@ -276,9 +283,9 @@ class _JointFitter(Fitter):
         scales = units * is_free
         information = scales[:, None] * information * scales  # In this order, so that a zero stays zero.
         correction = _beyond_tolerance(weights @ _volume_scores(curve, informations) * scales, information)
-        return _Equations(units, information, score * scales + correction, informations, scores)
+        return _NormalEquations(units, information, score * scales + correction, informations, scores)
 
-    def _changes(self, curves: list[_JointCurve], equations: list[_Equations]) -> list[Array]:
+    def _changes(self, curves: list[_JointCurve], equations: list[_NormalEquations]) -> list[Array]:
         """The Gauss-Newton step in each curve's numbers, after which the shared parameters are equal."""
         from scipy.linalg import block_diag
 
@@ -308,7 +315,7 @@ class _JointFitter(Fitter):
         is_shared = [name in self._shared for name in named_values(function, self._variables)]
         return named_gradients(function, self._variables)[is_shared]
 
-    def _covariance(self, curve: _JointCurve, equations: _Equations, change: Array) -> Array:
+    def _covariance(self, curve: _JointCurve, equations: _NormalEquations, change: Array) -> Array:
         """That of the effects after a step of Fisher scoring, which may reach zero where EM would crawl."""
         from scipy.optimize import nnls
 
@@ -358,10 +365,10 @@ class _JointFitter(Fitter):
 
 def _volume_scores(curve: _JointCurve, informations: Array) -> Array:
     """What least squares leaves out of each group's score (g, p), and is biased by however many there are."""
-    slopes, effects = curve.model.volume_slopes(curve.about), curve.model.effects
+    derivatives, effects = curve.model.volume_gradients(curve.about), curve.model.effects
     # As the curve moves, a group's effects make up for a part of that.
     covariance = effects.directions @ effects.covariance @ effects.directions.T
-    return slopes - np.einsum("gab,gb->ga", informations, slopes @ covariance)  # type: ignore[no-any-return]
+    return derivatives - np.einsum("gab,gb->ga", informations, derivatives @ covariance)  # type: ignore[no-any-return]
 
 
 def _beyond_tolerance(score: Array, information: Array) -> Array:

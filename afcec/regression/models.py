@@ -1,4 +1,4 @@
-"""The candidate models of a regression: each is a law of errors, and what varies between groups."""
+"""The candidate models of a regression: each is an error distribution, and what varies between groups."""
 
 from __future__ import annotations
 
@@ -19,8 +19,8 @@ from afcec.engine.problem import Problem
 from afcec.estimators import parameters
 from afcec.estimators.training import Training
 from afcec.family.base import implements
+from afcec.family.derivatives import named_values
 from afcec.family.nonlinear import NonlinearFamily
-from afcec.family.slopes import named_values
 from afcec.regression.candidate import Regression
 from afcec.regression.component import SCATTER
 from afcec.regression.correlated import errors_for
@@ -28,7 +28,7 @@ from afcec.regression.effects import general_directions
 from afcec.regression.errors import Errors, least_deviation
 from afcec.regression.families import Pilot
 from afcec.regression.joint import JointRegression
-from afcec.regression.observations import Observations, Recording
+from afcec.regression.observations import ObservationModel, Observations
 
 # With more effects, their correlations are tried only among those that pay by themselves.
 _FEW_EFFECTS = 3
@@ -48,7 +48,7 @@ class Model(NamedTuple):
 
 @attrs.frozen(eq=False)
 class Models:
-    """Each is made into a problem when it is first wanted. Law 0 is the plainest."""
+    """Each is made into a problem when it is first wanted. Law 0 is the simplest."""
 
     build: Callable[[Model], Problem]
     nests: Sequence[Sequence[int]]  # of laws; the last of each contains the others as special cases
@@ -67,7 +67,7 @@ class Models:
         return next(model for model, own in self._problems.items() if own is problem)
 
     @property
-    def plainest(self) -> Problem:
+    def null_model(self) -> Problem:
         """Where a search starts."""
         return self[Model(0, () if self.selects_varying else self.varying)]
 
@@ -109,16 +109,16 @@ class Models:
         return self.model_of(problem).law in self.checks
 
     def is_in_first_nest(self, problem: Problem) -> bool:
-        """Whether its law contains the plainest, or is that."""
+        """Whether its law contains the simplest, or is that."""
         return self.model_of(problem).law in self.nests[0]
 
-    def handicap(self, problem: Problem) -> int:
-        """In parameters: one for leaving the plainest law, one for its nest, and one for correlations."""
+    def extra_penalty(self, problem: Problem) -> int:
+        """In parameters: one for leaving the simplest law, one for its nest, and one for correlations."""
         model = self.model_of(problem)
         return (model.law != 0) + (model.law not in self.nests[0]) + model.is_correlated
 
 
-class Rivals(NamedTuple):
+class CompetingErrors(NamedTuple):
     """As for `Models`."""
 
     nests: list[list[Errors]]
@@ -126,7 +126,7 @@ class Rivals(NamedTuple):
 
     @property
     def laws(self) -> list[Errors]:
-        """All of them, the plainest first."""
+        """All of them, the simplest first."""
         return [*chain(*self.nests), *self.checks]
 
     def numbered(self) -> tuple[list[list[int]], list[int]]:
@@ -135,13 +135,15 @@ class Rivals(NamedTuple):
         return [[next(places) for _ in nest] for nest in self.nests], [next(places) for _ in self.checks]
 
 
-def rivals(errors: Any, y: Array, least: Array, recording: Recording, piled: Recording) -> Rivals:
+def competing_errors(
+    errors: Any, y: Array, least: Array, recording: ObservationModel, censored: ObservationModel
+) -> CompetingErrors:
     """For a user's `errors`, and the responses (n, r) as they were recorded.
 
-    `least` is their least deviation. `piled` is the recording if piles of ties are taken for censoring.
+    `least` is their least deviation. `censored` is the observation model that takes point masses as censored.
     """
 
-    def with_recording(law: ErrorLaw, own: Recording = recording, is_absolute: bool = False) -> Errors:
+    def with_recording(law: ErrorLaw, own: ObservationModel = recording, is_absolute: bool = False) -> Errors:
         is_rescaled = is_absolute and not law.is_least_squares  # The normal law's scale is its deviation.
         return errors_for(law, _least_near_zero(y) if law.shares else least, own, is_absolute, is_rescaled)
 
@@ -151,28 +153,28 @@ def rivals(errors: Any, y: Array, least: Array, recording: Recording, piled: Rec
         if refusal := _refusal(law, observed, recording):
             raise ValueError(refusal)
     if not (nests := _competing_nests(observed, recording) or [given or []])[0]:
-        raise ValueError("No law of errors suits both the trials and the limits. Drop one of those.")
+        raise ValueError("No error distribution suits both the trials and the limits. Drop one of those.")
     if "sigma" in recording.known:
         # Freed from the known errors, a law shows whether a further curve only makes up for them.
         law, *others = given or chain(*nests)
         if given and others:
-            raise ValueError("With sigma, errors must be one law.")
-        own = recording if given else piled
-        return Rivals(
+            raise ValueError("With sigma, errors must be one distribution.")
+        own = recording if given else censored
+        return CompetingErrors(
             [[with_recording(law, own, True), *(with_recording(free, own) for free in (law, *others))]], []
         )
     if not given:
         as_errors = [
-            [with_recording(e, recording if e.is_discrete else piled) for e in nest] for nest in nests
+            [with_recording(e, recording if e.is_discrete else censored) for e in nest] for nest in nests
         ]
-        return Rivals(as_errors, [])
+        return CompetingErrors(as_errors, [])
     widest = next((nest for nest in nests if given[0] in nest), nests[0])[-1]
-    return Rivals(
+    return CompetingErrors(
         [[with_recording(law)] for law in given], [] if widest in given else [with_recording(widest)]
     )
 
 
-def _competing_nests(observed: Observations, recording: Recording) -> list[list[ErrorLaw]]:
+def _competing_nests(observed: Observations, recording: ObservationModel) -> list[list[ErrorLaw]]:
     """The laws that ask to compete for these responses, by rank, each with the widest that contains it."""
     known = {*recording.known, *["censored"] * recording.is_censored} - {"groups", "sides"}
     able = [law for law in registry.every_law() if not _refusal(law, observed, recording)]
@@ -190,7 +192,7 @@ def _least_near_zero(y: Array) -> Array:
     return least_deviation(np.concatenate([variance_floor(values) for values in smallest]))
 
 
-def _refusal(law: ErrorLaw, observed: Observations, recording: Recording) -> str | None:
+def _refusal(law: ErrorLaw, observed: Observations, recording: ObservationModel) -> str | None:
     """Why a law cannot serve these responses, if it cannot."""
     obstacles = {
         "sigma, since it has no scale": "sigma" in recording.known and not law.scales,
@@ -198,10 +200,10 @@ def _refusal(law: ErrorLaw, observed: Observations, recording: Recording) -> str
         "censored rows": recording.is_censored and not implements(law, "log_tails"),
     }
     if obstacle := next((name for name, applies in obstacles.items() if applies), None):
-        return f"The law {law.name!r} cannot take {obstacle}."
+        return f"The distribution {law.name!r} cannot take {obstacle}."
     if len(impossible := observed.y[~law.admits(observed.y)]):
-        advice = "Choose another law, or leave errors='auto'."
-        return f"The law {law.name!r} is for {law.support}, but y has {impossible[0]:g}. {advice}"
+        advice = "Choose another, or leave errors='auto'."
+        return f"The distribution {law.name!r} is for {law.support}, but y has {impossible[0]:g}. {advice}"
     return None
 
 

@@ -39,7 +39,7 @@ class Observations(NamedTuple):
 
 
 @attrs.frozen
-class Recording:
+class ObservationModel:
     """How the responses of a table were recorded."""
 
     known: tuple[str, ...] = ()  # the columns that follow them, named as in `Observations`

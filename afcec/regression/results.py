@@ -16,7 +16,7 @@ from afcec.estimators.base import FittedMixture
 from afcec.estimators.inputs import check_weights
 from afcec.estimators.summary import Summary
 from afcec.regression.component import RegressionComponent
-from afcec.regression.observations import Recording
+from afcec.regression.observations import ObservationModel
 from afcec.regression.rows import Rows
 
 if TYPE_CHECKING:
@@ -93,7 +93,7 @@ class RegressionResults(FittedMixture):
         return low, high
 
     @property
-    def _recording(self) -> Recording:
+    def _recording(self) -> ObservationModel:
         check_is_fitted(self, "components_")
         return self.noise_.recording if self.noise_ else self.components_[0]._law.recording  # type: ignore[no-any-return]
 

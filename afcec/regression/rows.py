@@ -15,7 +15,7 @@ from afcec._columns import DATE, as_numbers, as_pandas, is_category, read_inequa
 from afcec.engine.sources import is_lazy, with_known_chunks
 from afcec.estimators import large
 from afcec.estimators.inputs import check_points
-from afcec.regression.observations import Recording, check_known
+from afcec.regression.observations import ObservationModel, check_known
 
 _NO_LIMITS = -math.inf, math.inf
 
@@ -32,7 +32,7 @@ class Rows:
     """A table, and for each row the number of its group, and that of its class or -1, if there are any."""
 
     table: Any  # X, y, and the columns that `recording` names; in memory, on disk or in Dask
-    recording: Recording
+    recording: ObservationModel
     n_responses: int
     has_sides: bool
     groups: Indices | None
@@ -45,7 +45,7 @@ class Rows:
         cls,
         U: Any,
         y: Any,
-        recording: Recording | None = None,
+        recording: ObservationModel | None = None,
         common_limits: Any = None,
         *,
         groups: Any = None,
@@ -228,7 +228,7 @@ def _censored(y: Any, limits: Any) -> tuple[Any, Array | None]:
 
 def _recording(
     known: dict[str, Array], last: tuple[str, ...], limits: Any, is_dated: bool, r: int
-) -> Recording:
+) -> ObservationModel:
     if len(known) > 1:
         raise ValueError("Give either sigma or trials: the number of trials settles the error.")
     low, high = _NO_LIMITS if limits is None else _checked_limits(limits, None)
@@ -237,7 +237,9 @@ def _recording(
         float(np.quantile(values, 0.5, method="lower")),
         bool(known and np.ptp(values) == 0),
     )
-    recording = Recording((*known, *last), typical, is_constant, (float(low), float(high)), is_dated=is_dated)
+    recording = ObservationModel(
+        (*known, *last), typical, is_constant, (float(low), float(high)), is_dated=is_dated
+    )
     if r > 1 and (recording.known or recording.has_limits):
         raise ValueError("sigma, trials and limits apply to a single response. Fit each one by itself.")
     return recording

@@ -1,8 +1,8 @@
-"""Model selection: choosing among several models of the same points, such as one for each law of errors.
+"""Model selection: choosing among several models of the same points, such as one for each error distribution.
 
 Whatever a model lacks comes back as extra clusters. So the clusters that one model finds are handed to each
-of its rivals, which tries to do with fewer. Each model counts its clusters by its own criterion, and the
-best of each are then compared.
+of the other models, which tries to do with fewer. Each model counts its clusters by its own criterion, and
+the best of each are then compared.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ _DECISIVE = 7.0
 # The share of ICL's cost of labels that counts between models. With all of it, one wide cluster of a poor
 # model beats two that overlap. With none, on many points, a mixture beats any model that is slightly off.
 _LABEL_SHARE = 0.5
-# In standard errors: the lead that displaces the plainest model.
+# In standard errors: the lead that displaces the null model.
 _SURE = 2.0
 # In nats: a search that gains less has found only the clusters that the other models have already tried.
 _LEAST_NEW_GAIN = 1.0
@@ -38,35 +38,35 @@ _FIRST_CAP = 4
 _CLEAR = 10.0
 
 
-def optimise_among(models: Models, strategy: Strategy, seed: int) -> tuple[Solution, list[Standing]]:
+def optimise_among(models: Models, strategy: Strategy, seed: int) -> tuple[Solution, list[ModelScore]]:
     """Solve the best of several models of the same points."""
-    strategy = strategy.capped(models.plainest.capacity)
-    on_sample = subsample(models.plainest, strategy, seed)[1]
+    strategy = strategy.capped(models.null_model.capacity)
+    on_sample = subsample(models.null_model, strategy, seed)[1]
     sampled = attrs.evolve(models, build=lambda model: subsample(models[model], strategy, seed)[0])
-    contest = Contest(sampled, on_sample)
-    descent = _search_rivals(sampled.plainest, contest, on_sample, seed)
+    selection = ModelSelection(sampled, on_sample)
+    descent = _search_and_select(sampled.null_model, selection, on_sample, seed)
     whole = models[sampled.model_of(descent.partition.problem)]
     if whole is not descent.partition.problem:
         count = len(descent.partition.clusters())
         descent = on_all_rows(descent, whole, strategy, seed)
-        if len(descent.partition.clusters()) != count:  # The new clusters must meet the rivals too.
-            contest = Contest(models, strategy)
-            descent = Descent(contest.challenge(descent.partition), forgone=descent.forgone).run(strategy)
-            contest.check(descent.partition)
-    return finish(descent, strategy, "general"), contest.standings
+        if len(descent.partition.clusters()) != count:  # The new clusters must meet the other models too.
+            selection = ModelSelection(models, strategy)
+            descent = Descent(selection.challenge(descent.partition), forgone=descent.forgone).run(strategy)
+            selection.check(descent.partition)
+    return finish(descent, strategy, "general"), selection.scores
 
 
-def _search_rivals(
-    first: Problem, contest: Contest, strategy: Strategy, seed: int
+def _search_and_select(
+    first: Problem, selection: ModelSelection, strategy: Strategy, seed: int
 ) -> Descent[PointPartition]:
-    """Search under whichever model leads, until it beats its rivals with room to spare."""
+    """Search under whichever model leads, until it beats the other models with room to spare."""
     is_counting = first.counts_clusters and strategy.n_moves != 0 and not strategy.has_given_start
     cap = max(_FIRST_CAP, *np.ravel(strategy.starts)) if is_counting else strategy.max_clusters
     descent = explore(first, PointPartition, strategy.capped(cap), seed)
     converged, searched, rng = descent.partition, {first}, np.random.default_rng([seed, 5])
     while strategy.max_iter:
         strategy.observer.begin("rivals")
-        best = contest.challenge(descent.partition)
+        best = selection.challenge(descent.partition)
         if best.problem is not descent.partition.problem:
             descent.forgone = ForgoneGain()  # It may only have made up for the other model's faults.
         if best is not descent.partition:
@@ -82,11 +82,11 @@ def _search_rivals(
         gain = (best.criterion() - descent.partition.criterion()) * best.problem.total_weight
         if gain < _LEAST_NEW_GAIN and len(descent.partition.clusters()) == count:
             break
-    contest.check(descent.partition)
+    selection.check(descent.partition)
     return descent if descent.partition is converged else descent.run(strategy)
 
 
-class Standing(NamedTuple):
+class ModelScore(NamedTuple):
     """How one model did with some number of clusters."""
 
     problem: Problem
@@ -95,7 +95,7 @@ class Standing(NamedTuple):
     is_check: bool
 
 
-class Contest:
+class ModelSelection:
     """The clusters that each of some models has made of the points so far."""
 
     def __init__(self, models: Models, strategy: Strategy) -> None:
@@ -125,10 +125,10 @@ class Contest:
                 self._try(problem, found)
 
     @property
-    def standings(self) -> list[Standing]:
+    def scores(self) -> list[ModelScore]:
         """Of the trials that could have won, and of the checks."""
         return [
-            Standing(
+            ModelScore(
                 trial.problem, _count(trial), self._criterion(trial), self._models.is_check(trial.problem)
             )
             for trial in self._eligible()
@@ -221,7 +221,7 @@ class Contest:
 
     @property
     def _to_beat(self) -> float:
-        margin = _DECISIVE if self._models.plainest.counts_clusters else 0
+        margin = _DECISIVE if self._models.null_model.counts_clusters else 0
         return min(map(self._criterion, self._entrants()), default=math.inf) + margin
 
     def _criterion(self, trial: PointPartition) -> float:
@@ -238,7 +238,7 @@ class Contest:
 
     def _overhead(self, problem: Problem) -> int:
         """The parameters that a model pays for once, however many clusters it has."""
-        return problem.simplest.n_shared + self._models.handicap(problem)
+        return problem.simplest.n_shared + self._models.extra_penalty(problem)
 
 
 def _count(partition: PointPartition) -> int:
@@ -268,16 +268,16 @@ def _merged(found: PointPartition, slots: Iterable[int]) -> PointPartition:
     return trial
 
 
-class Verdict(NamedTuple):
-    """The standings of the models that could win, and of those that only check them."""
+class Ranking(NamedTuple):
+    """The scores of the models that could win, and of those that only check them."""
 
-    entrants: Sequence[Standing]
-    checks: Sequence[Standing]
+    entrants: Sequence[ModelScore]
+    checks: Sequence[ModelScore]
 
     @classmethod
-    def of(cls, standings: Sequence[Standing]) -> Verdict:
+    def of(cls, scores: Sequence[ModelScore]) -> Ranking:
         """Each in order, the best first."""
-        ranked = sorted(standings, key=lambda standing: standing.criterion)
+        ranked = sorted(scores, key=lambda score: score.criterion)
         return cls([s for s in ranked if not s.is_check], [s for s in ranked if s.is_check])
 
     def margin(self, count: int) -> float | None:
@@ -286,7 +286,7 @@ class Verdict(NamedTuple):
         fewer = next((s for s in self.entrants if s.n_clusters < count), None)
         return fewer.criterion - own.criterion if own and fewer else None
 
-    def doubts(self, count: int) -> Iterator[Note]:
+    def notes(self, count: int) -> Iterator[Note]:
         """That the count is a close call, or that a law which was not allowed would fit better."""
         if not (own := next((s for s in self.entrants if s.n_clusters == count), None)):
             return
@@ -306,6 +306,6 @@ class Verdict(NamedTuple):
             yield Note("errors", text)
 
 
-def _in_words(standing: Standing) -> str:
-    k = standing.n_clusters
-    return f"{k} curve{'s' * (k != 1)} with {errors_of(standing.problem).law.name} errors"
+def _in_words(score: ModelScore) -> str:
+    k = score.n_clusters
+    return f"{k} curve{'s' * (k != 1)} with {errors_of(score.problem).law.name} errors"

@@ -12,7 +12,7 @@ import numpy as np
 
 from afcec import registry
 from afcec._notes import Note
-from afcec.density import Component, Density, Gaussian, GaussianComponent, ParabolicComponent
+from afcec.density import Component, Density, FlooredGaussian, GaussianComponent, ParabolicComponent
 from afcec.density.base import fields_of
 from afcec.density.component import Frame
 from afcec.density.covariance import FIXED_MODELS, FREE_MODELS
@@ -24,19 +24,19 @@ from afcec.family import Family, FittedFunction, FunctionFamily
 from afcec.family.base import signature
 from afcec.family.contract import stacked
 from afcec.family.least_squares import Moments
-from afcec.manifolds.splines import Spline
+from afcec.manifolds.splines import SplineCurve
 from afcec.manifolds.tubes import Tube
 from afcec.regression.component import RegressionComponent, Uncertainty, UniformResponse
 from afcec.regression.correlated import CorrelatedErrors, errors_for
 from afcec.regression.effects import Effects
 from afcec.regression.errors import Errors
-from afcec.regression.observations import Recording
+from afcec.regression.observations import ObservationModel
 from afcec.saving import families
 
 # These names, and the names of these classes' fields, are part of the file format.
 _RECORDS: dict[str, Any] = {
     "bent": Component,
-    "gaussian": Gaussian,
+    "gaussian": FlooredGaussian,
     "gaussian_component": GaussianComponent,
     "parabolic": ParabolicComponent,
     "frame": Frame,
@@ -46,14 +46,14 @@ _RECORDS: dict[str, Any] = {
     "uncertainty": Uncertainty,
     "errors": Errors,
     "correlated_errors": CorrelatedErrors,
-    "recording": Recording,
+    "recording": ObservationModel,
     "effects": Effects,
     "stream": Stream,
     "reservoir": Reservoir,
     "tally": Moments,
     "note": Note,
     "tube": Tube,
-    "spline": Spline,
+    "spline": SplineCurve,
     "line": Line,
     **{name: type(model) for name, model in FREE_MODELS.items()},
     **FIXED_MODELS,

@@ -43,10 +43,10 @@ def migrate(model: Any, version: int) -> None:
         model.stream_ = attrs.evolve(model.stream_, tallies=tuple(_less_offset(*pair) for pair in pairs))
 
 
-def _less_offset(tally: Any, component: Any) -> Any:
-    """In version 1 every family had an intercept, so a tally's targets included a constant offset."""
-    if tally is None or not isinstance(component, Component):
-        return tally
-    mean = tally.mean.copy()
+def _less_offset(moments: Any, component: Any) -> Any:
+    """The moments without the intercept, which version 1 included in every cluster's summed targets."""
+    if moments is None or not isinstance(component, Component):
+        return moments
+    mean = moments.mean.copy()
     mean[-len(component.dependent_axes) :] -= constant_offset(component.function)
-    return attrs.evolve(tally, mean=mean)
+    return attrs.evolve(moments, mean=mean)

@@ -49,7 +49,7 @@ def check_family(
 
 
 def check_law(law: ErrorLaw | str, mean: float | None = None) -> None:
-    """Check that a law of errors keeps the contract.
+    """Check that an error distribution keeps the contract.
 
     Its density must broadcast and integrate to one, each optional method must agree with the density, and
     a fit to its own draws must be as likely as the truth.

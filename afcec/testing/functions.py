@@ -17,7 +17,7 @@ _ROWS = 160
 
 
 @attrs.frozen(eq=False)
-class _Case:
+class _FunctionCase:
     family: FunctionFamily
     X: Array
     y: Array
@@ -34,7 +34,7 @@ class _Case:
         require(gap <= tolerance * self.y.std(), f"{fault} The values differ by up to {gap:.3g}.")
 
 
-def cases(family: FunctionFamily, X: ArrayLike | None, y: ArrayLike | None) -> list[_Case]:
+def cases(family: FunctionFamily, X: ArrayLike | None, y: ArrayLike | None) -> list[_FunctionCase]:
     """The points to check on: those given, or each default that the family accepts."""
     rng = np.random.default_rng(0)
     if X is None:
@@ -45,7 +45,7 @@ def cases(family: FunctionFamily, X: ArrayLike | None, y: ArrayLike | None) -> l
     for points in inputs:
         unit = (points - points.mean(axis=0)) / points.std(axis=0)
         target = (unit + unit**2 / 2).sum(axis=1) if y is None else np.asarray(y, dtype=np.float64)
-        case = _Case(family, points, target, rng.integers(1, 5, len(points)).astype(np.float64))
+        case = _FunctionCase(family, points, target, rng.integers(1, 5, len(points)).astype(np.float64))
         try:
             own = case.fit()(points.copy()) + rng.normal(0, 0.1, len(points))
         except Exception:  # A family may serve only some dimensions. If it serves none, _shapes says why.
@@ -56,7 +56,7 @@ def cases(family: FunctionFamily, X: ArrayLike | None, y: ArrayLike | None) -> l
     return usable or unusable[:1]
 
 
-def _shapes(case: _Case) -> None:
+def _shapes(case: _FunctionCase) -> None:
     X, y, weights = case.X.copy(), case.y.copy(), case.weights.copy()
     function = case.family.fit(X, y, weights)
     require(
@@ -79,17 +79,17 @@ def _shapes(case: _Case) -> None:
         require(not function.intercept, "has_intercept is false, but the fit has an intercept.")
 
 
-def _determinism(case: _Case) -> None:
+def _determinism(case: _FunctionCase) -> None:
     case.require_same(case.fit()(case.X), case.fit()(case.X), "Two fits to the same points disagree.")
 
 
-def _independent_rows(case: _Case) -> None:
+def _independent_rows(case: _FunctionCase) -> None:
     function, part = case.fit(), case.X[:, 0] < np.median(case.X[:, 0])
     fault = "A row's value depends on the other rows. Fix what the basis takes from the data in `adapt`."
     case.require_same(function(case.X)[part], function(case.X[part]), fault)
 
 
-def _weights(case: _Case) -> None:
+def _weights(case: _FunctionCase) -> None:
     # Heavy weights on the points above the curve make a family that ignores them stand out.
     counts = np.where(case.y > case.fit()(case.X), 4, np.arange(len(case.y)) % 2)
     weighted = case.family.fit(case.X, case.y, counts.astype(np.float64))
@@ -102,7 +102,7 @@ def _weights(case: _Case) -> None:
     case.require_same(weighted(used), repeated(used), fault, tolerance)
 
 
-def _least_squares(case: _Case) -> None:
+def _least_squares(case: _FunctionCase) -> None:
     def loss(function: FittedFunction) -> float:
         roughness = function.family.roughness(case.X.shape[1])
         return case.error(function) + (
@@ -119,9 +119,9 @@ def _least_squares(case: _Case) -> None:
         numbers, least = np.append(function.coefficients, function.intercept), loss(function)
         for i, number in enumerate(numbers if case.family.has_intercept else numbers[:-1]):
             for step in np.outer([1, -1], [1e-4, 1e-3, 1e-2, 1e-1]).ravel() * (abs(number) or 1):
-                nudged = numbers + step * (np.arange(len(numbers)) == i)
-                rival = loss(attrs.evolve(function, coefficients=nudged[:-1], intercept=nudged[-1]))
-                if rival < least * (1 - 1e-3) and _is_within_bounds(function.family, nudged[:-1]):
+                perturbed = numbers + step * (np.arange(len(numbers)) == i)
+                rival = loss(attrs.evolve(function, coefficients=perturbed[:-1], intercept=perturbed[-1]))
+                if rival < least * (1 - 1e-3) and _is_within_bounds(function.family, perturbed[:-1]):
                     what = f"coefficient {i}" if i < len(numbers) - 1 else "the intercept"
                     raise Fault(
                         f"{method} is not the least-squares fit: adding {step:.3g} to {what} lowers the "
@@ -139,7 +139,7 @@ def _is_within_bounds(family: FunctionFamily, coefficients: Array) -> bool:
     return bool((allowed == coefficients).all())
 
 
-def _constant(case: _Case) -> None:
+def _constant(case: _FunctionCase) -> None:
     if not (case.family.has_intercept and case.family.is_exact):
         return
     shift = 10 * case.y.std()
@@ -149,7 +149,7 @@ def _constant(case: _Case) -> None:
     )
 
 
-def _declared_span(case: _Case) -> None:
+def _declared_span(case: _FunctionCase) -> None:
     if case.family.has_fixed_span:
         part = case.X[:, 0] < np.median(case.X[:, 0])
         elsewhere = case.family.adapt(case.X[part], case.weights[part])
@@ -158,7 +158,7 @@ def _declared_span(case: _Case) -> None:
         case.require_same(plain(case.X), case.fit()(case.X), fault, 1e-5)
 
 
-def _formula(case: _Case) -> None:
+def _formula(case: _FunctionCase) -> None:
     import sympy
 
     function, names = case.fit(), [f"u{i}" for i in range(case.X.shape[1])]
@@ -167,13 +167,13 @@ def _formula(case: _Case) -> None:
         case.require_same(values, function(case.X), "The expression is not the fitted function.", 1e-6)
 
 
-def _pickling(case: _Case) -> None:
+def _pickling(case: _FunctionCase) -> None:
     family, function = pickle.loads(pickle.dumps((case.family, case.fit())))
     for copy in function, attrs.evolve(case, family=family).fit():
         case.require_same(copy(case.X), case.fit()(case.X), "A pickled copy behaves differently.")
 
 
-def _descent(case: _Case) -> None:
+def _descent(case: _FunctionCase) -> None:
     # Two parallel curves, started from labels that mix them.
     points = np.column_stack([np.tile(case.X, (2, 1)), np.append(case.y, case.y + 4 * case.y.std())])
     require_descent(case.family, points, dependent_axis=-1)

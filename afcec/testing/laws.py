@@ -1,4 +1,4 @@
-"""The checks of a law of errors."""
+"""The checks of an error distribution."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _TRIALS = 12
 _PROBABILITIES = np.array([0.05, 0.3, 0.6, 0.9])
 
 
-class Case(NamedTuple):
+class LawCase(NamedTuple):
     """A law at one value of a curve, with its other arguments."""
 
     law: ErrorLaw
@@ -40,7 +40,7 @@ class Case(NamedTuple):
         return inverse_cdf(probabilities, *self.masses, self.law.is_discrete)  # type: ignore[no-any-return]
 
 
-def cases(law: ErrorLaw, mean: float | None) -> Iterator[Case]:
+def cases(law: ErrorLaw, mean: float | None) -> Iterator[LawCase]:
     """With small errors and each shape's first value, and with larger errors and other shapes."""
     takes = Errors(law, []).takes
     mean = mean if mean is not None else 0.4 if "trials" in takes else 7.5
@@ -51,10 +51,10 @@ def cases(law: ErrorLaw, mean: float | None) -> Iterator[Case]:
         arguments |= {
             name: value for name, value in (("trials", _TRIALS), ("resolution", 1e-9)) if name in takes
         }
-        yield Case(law, np.float64(mean), {name: np.float64(value) for name, value in arguments.items()})
+        yield LawCase(law, np.float64(mean), {name: np.float64(value) for name, value in arguments.items()})
 
 
-def _broadcasting(case: Case) -> None:
+def _broadcasting(case: LawCase) -> None:
     law, y = case.law, case.quantiles()
     for name, (lowest, first, highest) in law.shapes.items():
         require(lowest < first < highest, f"The shape {name!r} must be (lowest, first, highest).")
@@ -65,12 +65,12 @@ def _broadcasting(case: Case) -> None:
     require(np.allclose(logs, alone), "A row's log_density must not depend on the other rows.")
 
 
-def _total_probability(case: Case) -> None:
+def _total_probability(case: LawCase) -> None:
     total = case.masses[1].sum()
     require(abs(total - 1) < 5e-3, f"The density integrates to {total:.4g}, not to 1. Is a constant missing?")
 
 
-def _tails(case: Case) -> None:
+def _tails(case: LawCase) -> None:
     if implements(case.law, "log_tails"):
         below, above = np.exp(case.law.log_tails(case.quantiles(), case.mean, **case.arguments))
         require(not case.law.is_discrete, "Counts cannot be censored, so they have no use for log_tails.")
@@ -78,13 +78,13 @@ def _tails(case: Case) -> None:
         require(is_right, "log_tails disagrees with the integral of the density.")
 
 
-def _quantiles(case: Case) -> None:
+def _quantiles(case: LawCase) -> None:
     quantiles = case.law.quantile(_PROBABILITIES, case.mean, **case.arguments)
     tolerance = 0.02 * case.law.deviation(case.mean, **case.arguments)
     require(np.allclose(quantiles, case.quantiles(), 0, tolerance), "quantile disagrees with the density.")
 
 
-def _scoring(case: Case) -> None:
+def _scoring(case: LawCase) -> None:
     y, mean = case.quantiles(), np.full(len(_PROBABILITIES), case.mean)
     score, precision = case.law.scoring(y, mean, **case.arguments)
     expected = ErrorLaw.scoring(case.law, y, mean, **case.arguments)[0]
@@ -94,7 +94,7 @@ def _scoring(case: Case) -> None:
     require(np.all(precision > 0), "A precision must be positive.")
 
 
-def _estimate(case: Case) -> None:
+def _estimate(case: LawCase) -> None:
     law, y = case.law, case.quantiles(np.linspace(0.02, 0.98, 25))
     if (found := law.estimate(y, np.full(len(y), case.mean), np.full(len(y), 1 / len(y)))) is None:
         return
@@ -105,13 +105,13 @@ def _estimate(case: Case) -> None:
         require(peak >= max(others), f"estimate does not give the likeliest {name}.")
 
 
-def _pickling(case: Case) -> None:
+def _pickling(case: LawCase) -> None:
     y, twin = case.quantiles(), pickle.loads(pickle.dumps(case.law))
     ours, theirs = (law.log_density(y, case.mean, **case.arguments) for law in (case.law, twin))
     require(np.array_equal(ours, theirs), "A pickled copy has another density.")
 
 
-def _recovery(case: Case) -> None:
+def _recovery(case: LawCase) -> None:
     rng, trials = np.random.default_rng(0), case.arguments.get("trials")
     x, y = rng.random(400), case.quantiles(rng.random(400))
     model = RegressionMixture(1, errors=case.law, limits=(None, None), random_state=0)

@@ -26,7 +26,7 @@ _SCATTER, _SHAPES, _MOST_COLUMNS = 0.04, 6, 8
 
 
 @attrs.frozen(eq=False)
-class _Case:
+class _ManifoldCase:
     family: ManifoldFamily
     X: Array
 
@@ -48,18 +48,18 @@ class _Case:
             return log_density, np.exp(log_density - proposal.logpdf(points))
 
 
-def cases(family: ManifoldFamily, X: ArrayLike | None, y: ArrayLike | None) -> list[_Case]:
+def cases(family: ManifoldFamily, X: ArrayLike | None, y: ArrayLike | None) -> list[_ManifoldCase]:
     """The points to check on: those given, or the first default that the family accepts."""
     if y is not None:
         raise ValueError("y does not apply to a family of manifolds. Give whole points as X.")
     if X is not None:
-        return [_Case(family, np.asarray(X, dtype=np.float64))]
+        return [_ManifoldCase(family, np.asarray(X, dtype=np.float64))]
     if isinstance(family, DistanceFamily) and (points := _about_a_shape(family)) is not None:
-        return [_Case(family, points)]
+        return [_ManifoldCase(family, points)]
     rng, usable, unusable = np.random.default_rng(0), [], []
     for d in 2, 3:
         directions = rng.normal(0.4, 1, (_ROWS, d))
-        case = _Case(
+        case = _ManifoldCase(
             family, rng.normal(1 + 2 * directions / np.linalg.norm(directions, axis=1)[:, None], 0.1)
         )
         try:
@@ -91,7 +91,7 @@ def _about_a_shape(family: DistanceFamily) -> Array | None:
     return None
 
 
-def _shapes(case: _Case) -> None:
+def _shapes(case: _ManifoldCase) -> None:
     X, weights = case.X.copy(), np.ones(len(case.X))
     density = case.family.fit(X, weights)
     for rows in X, X[:1]:
@@ -107,17 +107,17 @@ def _shapes(case: _Case) -> None:
         require(mesh.ndim in (2, 3) and mesh.shape[-1] == X.shape[1], "mesh must give a grid of points.")
 
 
-def _determinism(case: _Case) -> None:
+def _determinism(case: _ManifoldCase) -> None:
     case.require_same(case.fit(), "Two fits to the same points disagree.")
 
 
-def _independent_rows(case: _Case) -> None:
+def _independent_rows(case: _ManifoldCase) -> None:
     density, part = case.fit(), case.X[:, 0] < np.median(case.X[:, 0])
     is_same = np.allclose(density.log_density(case.X)[part], density.log_density(case.X[part]))
     require(is_same, "A row's log-density depends on the other rows.")
 
 
-def _weights(case: _Case) -> None:
+def _weights(case: _ManifoldCase) -> None:
     # Heavy weights on a fifth of the points, moved outwards, make a family that ignores them stand out.
     is_heavy, mean = np.arange(len(case.X)) % 5 == 0, case.X.mean(axis=0)
     X, counts = np.where(is_heavy[:, None], mean + 1.5 * (case.X - mean), case.X), np.where(is_heavy, 30, 1)
@@ -130,7 +130,7 @@ def _weights(case: _Case) -> None:
     )
 
 
-def _integral(case: _Case) -> None:
+def _integral(case: _ManifoldCase) -> None:
     weights = case.probes[1]
     total, error = weights.mean(), weights.std() / len(weights) ** 0.5
     fault = (
@@ -139,7 +139,7 @@ def _integral(case: _Case) -> None:
     require(abs(total - 1) < np.clip(4 * error, 0.02, 0.25), fault)
 
 
-def _sampling(case: _Case) -> None:
+def _sampling(case: _ManifoldCase) -> None:
     density, (log_density, weights) = case.fit(), case.probes
     if implements(density, "sample"):
         points = density.sample(20_000, np.random.default_rng(0))
@@ -152,7 +152,7 @@ def _sampling(case: _Case) -> None:
         )
 
 
-def _floor(case: _Case) -> None:
+def _floor(case: _ManifoldCase) -> None:
     spread = np.full(case.X.shape[1], case.X.var(axis=0).max())
     case.require_same(case.family.floored(case.fit(), 1e-20 * spread), "A tiny floor must change nothing.")
     if type(case.family).floored is not ManifoldFamily.floored:
@@ -162,7 +162,7 @@ def _floor(case: _Case) -> None:
         require(peaks[0] < peaks[1], "A large floor must widen the density.")
 
 
-def _fields(case: _Case) -> None:
+def _fields(case: _ManifoldCase) -> None:
     fields = fields_of(density := case.fit())
     require(
         attrs.has(type(density)) or fields, "To be saved, a density must be an attrs class or a dataclass."
@@ -177,13 +177,13 @@ def _fields(case: _Case) -> None:
     case.require_same(type(density)(**fields), "A density that is built again from its fields differs.")
 
 
-def _pickling(case: _Case) -> None:
+def _pickling(case: _ManifoldCase) -> None:
     family, density = pickle.loads(pickle.dumps((case.family, case.fit())))
     for copy in density, attrs.evolve(case, family=family).fit():
         case.require_same(copy, "A pickled copy behaves differently.")
 
 
-def _descent(case: _Case) -> None:
+def _descent(case: _ManifoldCase) -> None:
     require_descent(case.family, np.vstack([case.X, case.X + 0.5 * case.X.std(axis=0)]))
 
 

@@ -1,4 +1,4 @@
-"""The laws of errors that ship with afcec."""
+"""The error distributions that ship with afcec."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _FREEDOM_OF_A_MEAN = 3.0
 _EDGE = 1e-12
 _SMALL_COUNT = 3
 
-Shapes = Mapping[str, tuple[float, float, float]]
+ShapeRanges = Mapping[str, tuple[float, float, float]]
 Pair = tuple[Array, Array]
 
 
@@ -154,7 +154,7 @@ class Student(_Continuous):
     """Student's t, whose heavy tails let a curve ignore outliers."""
 
     rank, scales, special_cases = 2, ("scale",), (Gaussian,)
-    shapes: ClassVar[Shapes] = {"df": _FREEDOM}
+    shapes: ClassVar[ShapeRanges] = {"df": _FREEDOM}
 
     def log_density(self, y: Array, mean: Array, scale: Array, df: Array) -> Array:
         return _log_t(((y - mean) / scale) ** 2, df) - np.log(scale)
@@ -184,7 +184,7 @@ class Skewed(_Continuous):
 
     rank, scales = 4, ("scale",)
     special_cases: ClassVar[tuple[type[ErrorLaw], ...]] = Gaussian, Student
-    shapes: ClassVar[Shapes] = {"df": _FREEDOM, "skew": (1 / 8, 1.0, 8.0)}
+    shapes: ClassVar[ShapeRanges] = {"df": _FREEDOM, "skew": (1 / 8, 1.0, 8.0)}
 
     def log_density(self, y: Array, mean: Array, df: Array, skew: Array, **sizes: Array) -> Array:
         scale = self.deviation(mean, **sizes)
@@ -287,7 +287,7 @@ class NegativeBinomial(_Counts):
     """Counts whose variance is ``mean + dispersion * mean**2``."""
 
     special_cases = (Poisson,)
-    shapes: ClassVar[Shapes] = {"dispersion": (1e-5, 0.1, 100.0)}
+    shapes: ClassVar[ShapeRanges] = {"dispersion": (1e-5, 0.1, 100.0)}
 
     def log_density(self, y: Array, mean: Array, dispersion: Array) -> Array:
         size, odds = 1 / dispersion, dispersion * self._inside(mean)
@@ -347,7 +347,7 @@ class BetaBinomial(_Successes):
     """Successes in trials that are correlated within a row, and so scatter more."""
 
     special_cases = (Binomial,)
-    shapes: ClassVar[Shapes] = {"correlation": (1e-6, 0.05, 0.95)}
+    shapes: ClassVar[ShapeRanges] = {"correlation": (1e-6, 0.05, 0.95)}
 
     def log_density(self, y: Array, mean: Array, correlation: Array, trials: Array) -> Array:
         a, b = self._beta(mean, correlation)

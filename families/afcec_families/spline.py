@@ -70,14 +70,14 @@ class _Axis:
         self.knots, self.degree, self.size = np.array(knots), degree, len(knots) + degree - 1
         padded = np.concatenate([[knots[0]] * degree, knots, [knots[-1]] * degree])
         self.splines = BSpline.construct_fast(padded, np.eye(self.size), degree)
-        self.slopes = self.splines(self.knots[[0, -1]], nu=1)
+        self.derivatives = self.splines(self.knots[[0, -1]], nu=1)
 
     def basis(self, x: Array) -> Array:
         inside = x.clip(self.knots[0], self.knots[-1])
         columns: Array = self.splines(inside)
         beyond = np.flatnonzero(x != inside)
         overshoot = (x - inside)[beyond]
-        columns[beyond] += overshoot[:, None] * self.slopes[(overshoot > 0).astype(int)]
+        columns[beyond] += overshoot[:, None] * self.derivatives[(overshoot > 0).astype(int)]
         return columns
 
     def bends(self) -> Array:

@@ -377,5 +377,5 @@ def test_the_credit_for_an_unused_cluster_goes_mostly_to_the_large_ones(monkeypa
     rng = np.random.default_rng(0)
     X, truth = scene(*blobs(rng, (0, 0)), *blobs(rng, (20, 0), n=180))
     partition = first_proposer(CEC(3, init=truth), X, monkeypatch).partition
-    credit = loop._Budget(partition, rng, Strategy((3,), None, 3, "auto", None, 300, 0), False)._credit
+    credit = loop._Budget(partition, rng, Strategy((3,), None, 3, "auto", None, 300, 0), False)._budgets
     assert credit[1] > 2 * credit[0]

@@ -62,8 +62,8 @@ def test_a_batch_keeps_a_functions_knots_until_its_weights_move():
 
     start, values = refit(Spline().fit(x, y), first_half)
     np.testing.assert_allclose(values, Spline().fit(x, y, first_half)(x), atol=1e-7)
-    nudged = first_half * rng.uniform(0.8, 1, len(x))
-    kept, values = refit(start, nudged)
+    perturbed = first_half * rng.uniform(0.8, 1, len(x))
+    kept, values = refit(start, perturbed)
     assert kept.family is start.family
-    np.testing.assert_allclose(values, start.family.fit(x, y, nudged)(x), atol=1e-7)
+    np.testing.assert_allclose(values, start.family.fit(x, y, perturbed)(x), atol=1e-7)
     np.testing.assert_allclose(refit(kept, np.ones(len(x)))[1], Spline().fit(x, y)(x), atol=1e-7)

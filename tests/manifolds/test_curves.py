@@ -7,7 +7,7 @@ from sklearn.metrics import adjusted_rand_score
 from afcec.manifolds import curves
 from afcec.manifolds.curves import find_curves, floors_of
 from afcec.manifolds.moves import grown
-from afcec.manifolds.splines import Spline
+from afcec.manifolds.splines import SplineCurve
 from afcec.manifolds.tubes import TubeMixture
 from support import scene, stroke
 
@@ -21,7 +21,10 @@ def labels_of(found, n):
 
 def descended(X, *paths):
     """The tubes that the moves alone make of some first guesses."""
-    mixture, splines = TubeMixture(X, floors_of(X)), [Spline.through(np.array(path, float)) for path in paths]
+    mixture, splines = (
+        TubeMixture(X, floors_of(X)),
+        [SplineCurve.through(np.array(path, float)) for path in paths],
+    )
     steps = mixture.em(splines, mixture.share_out(splines, np.ones(len(X))), mixture.background)
     mixture.replace([], next(steps))
     curves._descend(mixture)
@@ -82,7 +85,7 @@ def test_growth_leaps_from_dash_to_dash():
     rng = np.random.default_rng(10)
     starts = [(7 * i, 0) for i in range(5)]
     X = np.vstack([stroke(rng, [a, np.add(a, (4, 0))], 60) for a in starts])
-    splines = [Spline.through(np.array([a, np.add(a, (4, 0))], float)) for a in starts]
+    splines = [SplineCurve.through(np.array([a, np.add(a, (4, 0))], float)) for a in starts]
     mixture = TubeMixture(X, floors_of(X))
     mixture.replace([], next(mixture.em(splines, np.eye(5).repeat(60, axis=1), mixture.background)))
     assert max(tube.line.length for tube in grown(mixture)) > 30

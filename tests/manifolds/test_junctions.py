@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 
 from afcec.manifolds.junctions import cross, junctions
-from afcec.manifolds.splines import Spline
+from afcec.manifolds.splines import SplineCurve
 from afcec.manifolds.tubes import Tube
 
 
 def tube(start, stop, rate=10.0):
     """Evenly spaced points about a straight line, with a thickness of 0.1."""
-    spline = Spline.through(np.array([start, stop], float))
+    spline = SplineCurve.through(np.array([start, stop], float))
     stations = np.arange(0, spline.line.length, 2 / rate)
     return Tube(
         spline, stations, np.full(len(stations), rate), np.full(len(stations), 0.01), 2 * len(stations)

@@ -4,7 +4,7 @@ from scipy.interpolate import BSpline, make_lsq_spline
 from scipy.spatial.distance import cdist
 
 from afcec.estimators.lines import Line
-from afcec.manifolds.splines import Spline, chained, fit_spline
+from afcec.manifolds.splines import SplineCurve, chained, fit_spline
 
 
 def limp(t):
@@ -59,7 +59,8 @@ def test_the_bending_of_a_circle_has_its_closed_form():
 
 def test_parts_are_chained_whichever_way_they_run():
     a, b, c = (
-        Spline.through(np.array(own, float)) for own in ([[0, 0], [1, 0]], [[3, 0], [2, 0]], [[3, 4], [0, 4]])
+        SplineCurve.through(np.array(own, float))
+        for own in ([[0, 0], [1, 0]], [[3, 0], [2, 0]], [[3, 4], [0, 4]])
     )
     joined, alone = chained([a, b, c], [(1, 3)])
     assert joined.line.vertices[:, 0].tolist() == joined.knots.tolist() == [0, 1, 2, 3]

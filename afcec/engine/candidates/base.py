@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 
 from afcec._arrays import Array, Mask, centred, coarsened, covariance_root, spread_evenly
-from afcec.density import Density, Gaussian
+from afcec.density import Density, FlooredGaussian
 from afcec.engine.candidates.frozen import SurrogateTable
 from afcec.engine.candidates.policy import SearchPolicy
 from afcec.engine.kernels.fit import TIE
@@ -41,14 +41,14 @@ class Pricing(Protocol):
 class Spread(NamedTuple):
     """The Gaussian of a cluster's explanatory columns, its cross-entropy, and their box if that is known."""
 
-    gaussian: Gaussian
+    gaussian: FlooredGaussian
     entropy: float
     extent: Array | None
 
     @classmethod
     def of(cls, mean: Array, root: Array, floor: Array, extent: Array | None = None) -> Spread:
         """From their mean and a root of their covariance."""
-        gaussian = Gaussian.clamped(mean, root, floor)
+        gaussian = FlooredGaussian.clamped(mean, root, floor)
         return cls(gaussian, gaussian.cross_entropy(mean, root), extent)
 
 
@@ -159,7 +159,7 @@ class Layout(NamedTuple):
     n_parameters: float  # besides the regression's coefficients
     extra_entropy: float = 0.0
     # Replaces the explanatory axes' Gaussian, given their mean, a root of their covariance and the floor.
-    constrain: Callable[[Array, Array, Array], Gaussian] | None = None
+    constrain: Callable[[Array, Array, Array], FlooredGaussian] | None = None
 
     def moments(self, X: Array, weights: Array, shares: Array) -> Moments | None:
         """Those of a cluster's shares of some points, in the columns of an adapted layout."""

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from afcec._arrays import Array, Mask, covariance_root, spread_evenly
-from afcec.density import Component, Gaussian
+from afcec.density import Component, FlooredGaussian
 from afcec.density.component import count_gaussian_parameters
 from afcec.engine.candidates.base import Candidate, Fit, Hypotheses, Layout, Members, Pricing, Spread, best_of
 from afcec.engine.candidates.frozen import SurrogateTable, frozen_forms
@@ -192,7 +192,7 @@ class Bent(Candidate):
     ) -> Fit:
         """Complete a function, given its arguments' spread and a root of its residuals' covariance."""
         along, zero = spread.gaussian, np.zeros(len(self.dependent_axes))
-        across = Gaussian.clamped(zero, root, pricing.floor[list(self.dependent_axes)])
+        across = FlooredGaussian.clamped(zero, root, pricing.floor[list(self.dependent_axes)])
         names = pricing.feature_names
         component = Component(
             self.family, self.dependent_axes, function, along, across, names, None, spread.extent

@@ -92,8 +92,8 @@ class Manifold(Candidate):
         if implements(density, "residuals"):
             return offsets
         # Its own unit is unknown, but a distance changes between two points by at most their own distance.
-        slopes = np.abs(np.diff(offsets[:, 0])) / np.linalg.norm(np.diff(X, axis=0), axis=1)
-        return offsets / np.max(slopes, where=np.isfinite(slopes), initial=0)  # type: ignore[no-any-return]
+        derivatives = np.abs(np.diff(offsets[:, 0])) / np.linalg.norm(np.diff(X, axis=0), axis=1)
+        return offsets / np.max(derivatives, where=np.isfinite(derivatives), initial=0)  # type: ignore[no-any-return]
 
     def fit(self, members: Members, earlier: Any) -> Fit | None:
         options = [earlier] if isinstance(earlier, Density) else []  # The new fit may be worse.

@@ -17,7 +17,7 @@ from afcec.engine.candidates.base import Candidate, Fit, Members, best_of
 from afcec.engine.candidates.bent import Bent
 from afcec.engine.candidates.frozen import SurrogateTable
 from afcec.family import least_squares
-from afcec.family.slopes import jacobian
+from afcec.family.derivatives import jacobian
 from afcec.family.solver import finite_differences
 
 _FROZEN_FRAMES = 8
@@ -189,10 +189,10 @@ def _newton_step(members: Members, model: Component, planes: list[tuple[int, int
     def shifted(offsets: Array) -> Array:
         return upright.to_standard((X + offsets[:, None]).reshape(-1, d)).reshape(len(offsets), -1)
 
-    slopes = finite_differences(shifted, np.zeros((1, d)), np.full((1, d), step)).reshape(d, *X.shape)
+    derivatives = finite_differences(shifted, np.zeros((1, d)), np.full((1, d), step)).reshape(d, *X.shape)
     # How each standardised coordinate of each point moves with each angle: (n, d, planes).
     motion = np.stack(
-        [slopes[a] * arms[:, b, None] - slopes[b] * arms[:, a, None] for a, b in planes], axis=2
+        [derivatives[a] * arms[:, b, None] - derivatives[b] * arms[:, a, None] for a, b in planes], axis=2
     )
     shares, u, function = members.weights / members.size, X[:, model.explanatory_axes], model.function
     is_nonlinear = not function.family.is_linear  # Otherwise every output has the same derivatives.

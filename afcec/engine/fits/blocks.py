@@ -60,7 +60,7 @@ def _by_moments(partition: BlockPartition, sample: Problem, strategy: Strategy) 
 def _with_exact_shares(found: Solution, source: Source) -> Solution:
     """Fits that cannot be summed stay the sample's. One pass makes the shares and the cost exact."""
     old = found.mixture
-    sizes, labelled, lengths = source.total(partial(_tally, old, found.problem.is_soft))
+    sizes, labelled, lengths = source.total(partial(_totals, old, found.problem.is_soft))
     shares, kept = sizes / sizes.sum(), sizes > 0
     saving = labelled[kept] @ np.log(shares[kept] / old.weights[kept])
     cost = float(lengths.sum() - saving) / sizes.sum()
@@ -75,7 +75,7 @@ def _with_exact_shares(found: Solution, source: Source) -> Solution:
     )
 
 
-def _tally(mixture: Mixture, is_soft: bool, X: Array, weights: Array) -> Array:
+def _totals(mixture: Mixture, is_soft: bool, X: Array, weights: Array) -> Array:
     """Each cluster's weight, the weight that is labelled with it, and the -ln(share * density) of that."""
     k = len(mixture.weights)
     result = np.zeros((3, k))

@@ -28,12 +28,12 @@ from afcec.engine.storage.points import PointPartition
 _AGREEING_ERROR = 1e-8
 USABLE_ERROR = 1e-3
 
-# A proposal costs the square of the coefficients, so past this many the search of a sample gets less credit.
+# A proposal costs the square of the coefficients, so past this many the search of a sample gets less budget.
 _AFFORDABLE_COEFFICIENTS = 26
-# The share of its credit that a search has after one of surrogates. They are close to the real clusters if
+# The share of its budget that a search has after one of surrogates. They are close to the real clusters if
 # the count is given, and they bend as those do.
-_CREDIT_AFTER_SURROGATES = 0.5
-_CREDIT_AFTER_CLOSE_SURROGATES = 0.15
+_BUDGET_AFTER_SURROGATES = 0.5
+_BUDGET_AFTER_CLOSE_SURROGATES = 0.15
 
 
 @attrs.frozen(eq=False)
@@ -163,8 +163,8 @@ def _after_surrogates(problem: Problem, strategy: Strategy, seed: int) -> Strate
     quiet = attrs.evolve(strategy, starts=starts, observer=Observer(), method="auto")
     labels = explore(lifted, LiftedPartition, quiet, seed).partition.labels
     is_close = not (problem.counts_clusters or problem.policy.starts)
-    credit = _CREDIT_AFTER_CLOSE_SURROGATES if is_close else _CREDIT_AFTER_SURROGATES
-    return attrs.evolve(strategy, starts=labels, initial_credit=credit)
+    budget = _BUDGET_AFTER_CLOSE_SURROGATES if is_close else _BUDGET_AFTER_SURROGATES
+    return attrs.evolve(strategy, starts=labels, initial_budget=budget)
 
 
 def on_all_rows(descent: Descent[Any], whole: Any, strategy: Strategy, seed: int) -> Descent[Any]:

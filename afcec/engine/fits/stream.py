@@ -107,7 +107,7 @@ def absorb(
     if not stream.tallies:
         return _review(stream, mixture, problem, strategy, rng, may_stay=False)
 
-    sizes, fresh = _tallied(problem, mixture, X, weights)
+    sizes, fresh = _statistics_of(problem, mixture, X, weights)
     tallies = [
         earlier and pooled(earlier.faded(fading), new)
         for earlier, new in zip(stream.tallies, fresh, strict=True)
@@ -131,7 +131,7 @@ def absorb(
 def _is_outdated(mixture: Mixture, stream: Stream, problem: Problem, strategy: Strategy) -> bool:
     """Whether the estimator's parameters have changed so that it could not have made this model."""
     summed = (
-        component for component, tally in zip(mixture.components, stream.tallies, strict=False) if tally
+        component for component, moments in zip(mixture.components, stream.tallies, strict=False) if moments
     )
     return (
         not all(_maker(problem, component) for component in summed)
@@ -158,7 +158,10 @@ def _review(
     if mixture is None or not may_stay or _objective(problem, found) < _objective(problem, mixture) - overfit:
         # They weigh what the sample does, not the stream, so that later batches soon outweigh its errors.
         weights = problem.weights * min(1, stream.weight / problem.total_weight)
-        stream, mixture = attrs.evolve(stream, tallies=_tallied(problem, found, problem.X, weights)[1]), found
+        stream, mixture = (
+            attrs.evolve(stream, tallies=_statistics_of(problem, found, problem.X, weights)[1]),
+            found,
+        )
     cost = _measured(problem, mixture).cost
     stream = attrs.evolve(stream, reviewed_cost=cost, unreviewed=0.0)
     solution = _solution(stream, mixture, problem, cost)
@@ -187,7 +190,7 @@ def _maker(problem: Problem, component: Density) -> tuple[Candidate, Layout] | N
     return next(((c, layout) for c in problem.candidates if (layout := c.layout_of(component))), None)
 
 
-def _tallied(
+def _statistics_of(
     problem: Problem, mixture: Mixture, X: Array, weights: Array
 ) -> tuple[Array, tuple[Moments | None, ...]]:
     """The weight that each component gets of some points, and their moments if it has a use for those."""
@@ -198,7 +201,7 @@ def _tallied(
     return shares @ weights, tuple(tallies)
 
 
-def _refit(problem: Problem, component: Density, tally: Moments | None) -> Fit | None:
-    if tally and (maker := _maker(problem, component)):
-        return maker[0].fit_moments(tally, maker[1], problem)
+def _refit(problem: Problem, component: Density, moments: Moments | None) -> Fit | None:
+    if moments and (maker := _maker(problem, component)):
+        return maker[0].fit_moments(moments, maker[1], problem)
     return None

@@ -8,9 +8,9 @@ from afcec._arrays import Array
 from afcec.engine.kernels.factor import clamp, regress, scale_row
 from afcec.engine.kernels.jit import inline, inner, linked, pasted
 from afcec.engine.kernels.tables import (
-    DOUBTFUL,
     ENTROPY,
     FLOOR_SHARE,
+    ILL_CONDITIONED,
     LEAST_SCORE,
     PENALTY,
     SIZE,
@@ -151,7 +151,7 @@ def _fit_candidate(
     facts[ENTROPY], facts[FLOOR_SHARE] = normaliser + (q + r) / 2 - floor_share, floor_share
     facts[PENALTY] = candidates.parameter_price * (n_parameters - candidates.free_parameters)
     facts[LEAST_SCORE] = normaliser + math.log(share)
-    facts[DOUBTFUL] = max(facts[DOUBTFUL], 1.0 if rank < b - q else 0.0)
+    facts[ILL_CONDITIONED] = max(facts[ILL_CONDITIONED], 1.0 if rank < b - q else 0.0)
     return facts[ENTROPY] + facts[PENALTY] * share + is_flat * 10 * TIE  # type: ignore[no-any-return]
 
 
@@ -169,7 +169,7 @@ def fit_best(
     present = fits.candidate[cluster]
     is_kept = approximate and _has_changed_little(size, fits.facts[cluster, SIZE])
     best, least = fits.choices[cluster, 0], math.inf
-    fits.facts[cluster, DOUBTFUL] = 0.0
+    fits.facts[cluster, ILL_CONDITIONED] = 0.0
     # Backwards, so that the winner of a tie is the one that was fitted last.
     for candidate in range(fits.choices[cluster, 1] - 1, fits.choices[cluster, 0] - 1, -1):
         if size >= candidates.min_size[candidate] and (candidate == present or not is_kept):

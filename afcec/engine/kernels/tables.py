@@ -96,5 +96,5 @@ PENALTY = 2  # the price of its parameters
 FLOOR_SHARE = 3  # half the variance, in whitened units, that the floor adds
 LEAST_SCORE = 4  # -ln(size * density) at the peak, less ln of the total weight
 TURNOVER = 5  # how much weight had come and gone by then: while it stands, so does the fit
-DOUBTFUL = 6  # whether rounding may have spoiled any candidate's fit
+ILL_CONDITIONED = 6  # whether rounding may have spoiled any candidate's fit
 N_FACTS = 7

@@ -23,22 +23,22 @@ _LEAST_GAIN = 1e-6
 # So many of the trials that had too small a cluster are tried again on the result.
 _UNDERSIZED_TRIALS = 2
 
-# Credit, in proposals: what the clusters share, and what each has besides. Without moments they cost more.
-_SHARED_CREDIT = 30
-_OWN_CREDIT = 2
-_SHARED_CREDIT_WITHOUT_MOMENTS = 24
-_OWN_CREDIT_WITHOUT_MOMENTS = 4
+# Budget, in proposals: what the clusters share, and what each has besides. Without moments they cost more.
+_SHARED_BUDGET = 30
+_OWN_BUDGET = 2
+_SHARED_BUDGET_WITHOUT_MOMENTS = 24
+_OWN_BUDGET_WITHOUT_MOMENTS = 4
 # What each has besides while their number is being found, as more kinds of move apply.
-_COUNTING_CREDIT = 4
+_COUNTING_BUDGET = 4
 # For each cluster that is allowed, free and unused. What optima remain then lie behind plateaus.
-_UNUSED_CLUSTER_CREDIT = 40
-_BACKGROUND_CREDIT = 24
-_FINAL_PASS_CREDIT = 6
+_UNUSED_CLUSTER_BUDGET = 40
+_BACKGROUND_BUDGET = 24
+_FINAL_PASS_BUDGET = 6
 
 # A gain earns a full reward from this many nats, and this many a point.
 _FULL_GAIN = 10
 _FULL_GAIN_PER_POINT = 1e-3
-# The clusters in which it changed this share of the points then get this share of their credit back.
+# The clusters in which it changed this share of the points then get this share of their budget back.
 _NOTABLE_CHANGE = 0.2
 _RENEWAL = 0.7
 # A move's record starts with this many tries, and is discounted by this factor at each try.
@@ -130,7 +130,7 @@ def _forgone_gain(found: LabelledPartition, small: list[Indices]) -> ForgoneGain
 class _Budget:
     """Decides which move to try next and where, and when to stop.
 
-    Each cluster has credit for a few proposals, and earns more when it changes for the better. The kind of
+    Each cluster has budget for a few proposals, and earns more when it changes for the better. The kind of
     move is drawn as in a multi-armed bandit, by its recent reward for each try.
     """
 
@@ -139,29 +139,29 @@ class _Budget:
     ) -> None:
         self._rng, self._strategy, self._is_final_pass = rng, strategy, is_final_pass
         self._rewards, self._tries = defaultdict[Move, float](float), defaultdict[Move, float](float)
-        self._credit: dict[int, float] = {}
-        self._pending: list[tuple[Move, int]] = []  # first moves, which take no credit
+        self._budgets: dict[int, float] = {}
+        self._pending: list[tuple[Move, int]] = []  # first moves, which take no budget
         self._may_agglomerate = False
-        self._grant(partition, partition.clusters().tolist(), strategy.initial_credit)
+        self._grant(partition, partition.clusters().tolist(), strategy.initial_budget)
 
     @property
     def remaining(self) -> int:
         """The proposals that are left, if none pays."""
-        return self._total_credit + len(self._pending) + self._may_agglomerate
+        return self._total_budget + len(self._pending) + self._may_agglomerate
 
     @property
-    def _total_credit(self) -> int:
-        return max(round(sum(self._credit.values())), 0)
+    def _total_budget(self) -> int:
+        return max(round(sum(self._budgets.values())), 0)
 
     def next(self, proposer: Proposer[Any]) -> tuple[Move | None, int]:
         """A move, if any applies, and the slot to make it about."""
         if self._pending:
             return self._pending.pop()
-        if self._may_agglomerate and not self._total_credit:
+        if self._may_agglomerate and not self._total_budget:
             self._may_agglomerate = False
             return Proposer.agglomerate, 0
-        slot = list(self._credit)[draw(np.maximum([*self._credit.values()], 1e-9), self._rng)]
-        self._credit[slot] = max(self._credit[slot], 0) - 1  # Credit may go below zero.
+        slot = list(self._budgets)[draw(np.maximum([*self._budgets.values()], 1e-9), self._rng)]
+        self._budgets[slot] = max(self._budgets[slot], 0) - 1  # Budget may go below zero.
         priors = proposer.priors(slot)
         if self._is_final_pass:
             priors = {move: prior for move, prior in priors.items() if move is Proposer.ransac}
@@ -194,16 +194,16 @@ class _Budget:
         self._grant(after, clusters[has_changed[clusters]].tolist(), reward * _RENEWAL)
 
     def _grant(self, partition: LabelledPartition, changed: list[int], share: float) -> None:
-        """Give a share of their full credit to some clusters, and to any background."""
+        """Give a share of their full budget to some clusters, and to any background."""
         clusters, backgrounds = partition.clusters().tolist(), list(range(partition.problem.n_background))
-        full = dict.fromkeys(backgrounds, float(_BACKGROUND_CREDIT))
-        full |= self._full_credit(partition)
+        full = dict.fromkeys(backgrounds, float(_BACKGROUND_BUDGET))
+        full |= self._full_budgets(partition)
         earned = {slot: share * full[slot] for slot in backgrounds + changed}
         # A move may carry a cluster to another slot, and the search must not end for that.
-        left = sum(credit for slot, credit in self._credit.items() if slot not in full)
-        inherited = left / max(len(full.keys() - self._credit.keys()), 1)
-        self._credit = {
-            slot: min(self._credit.get(slot, inherited) + earned.get(slot, 0), full[slot]) for slot in full
+        left = sum(budget for slot, budget in self._budgets.items() if slot not in full)
+        inherited = left / max(len(full.keys() - self._budgets.keys()), 1)
+        self._budgets = {
+            slot: min(self._budgets.get(slot, inherited) + earned.get(slot, 0), full[slot]) for slot in full
         }
         # Where moments make it cheap, a search ends by agglomerating.
         self._may_agglomerate = partition.has_moments and not self._is_final_pass
@@ -224,21 +224,21 @@ class _Budget:
             return [Proposer.extend, Proposer.split_modes]
         return [Proposer.split_modes]
 
-    def _full_credit(self, partition: LabelledPartition) -> dict[int, float]:
+    def _full_budgets(self, partition: LabelledPartition) -> dict[int, float]:
         """That of each cluster."""
         clusters = partition.clusters()
         if self._is_final_pass:
-            shared, own = _FINAL_PASS_CREDIT, 0
+            shared, own = _FINAL_PASS_BUDGET, 0
         elif partition.has_moments:
-            shared, own = _SHARED_CREDIT, _OWN_CREDIT
+            shared, own = _SHARED_BUDGET, _OWN_BUDGET
         else:
-            shared, own = _SHARED_CREDIT_WITHOUT_MOMENTS, _OWN_CREDIT_WITHOUT_MOMENTS
-        credit = np.full(len(clusters), own + shared / max(len(clusters), 1))
+            shared, own = _SHARED_BUDGET_WITHOUT_MOMENTS, _OWN_BUDGET_WITHOUT_MOMENTS
+        budget = np.full(len(clusters), own + shared / max(len(clusters), 1))
         if partition.problem.counts_clusters and not self._is_final_pass:
-            credit += _COUNTING_CREDIT
+            budget += _COUNTING_BUDGET
         elif partition.has_moments and not self._is_final_pass:
             # A cluster that is missing most often hides in a large one.
             n_unused = min(self._strategy.max_clusters - len(clusters), 2 * len(clusters))
             odds = partition.sizes()[clusters] ** 2
-            credit += _UNUSED_CLUSTER_CREDIT * n_unused * odds / odds.sum()
-        return dict(zip(clusters.tolist(), (self._strategy.budget_scale * credit).tolist(), strict=True))
+            budget += _UNUSED_CLUSTER_BUDGET * n_unused * odds / odds.sum()
+        return dict(zip(clusters.tolist(), (self._strategy.budget_scale * budget).tolist(), strict=True))

@@ -51,8 +51,8 @@ class Strategy:
     max_iter: int
     tol: float
     observer: Observer = attrs.field(factory=Observer)
-    budget_scale: float = 1.0  # a factor on the search's credit
-    initial_credit: float = 1.0  # the share of that which it starts with
+    budget_scale: float = 1.0  # a factor on the search's budget
+    initial_budget: float = 1.0  # the share of that which it starts with
 
     @property
     def has_given_start(self) -> bool:
@@ -62,7 +62,7 @@ class Strategy:
     @property
     def is_warm_started(self) -> bool:
         """Whether those labels come from a search of their own."""
-        return self.initial_credit < 1
+        return self.initial_budget < 1
 
     def capped(self, max_clusters: int) -> Strategy:
         """The same, with at most so many clusters."""

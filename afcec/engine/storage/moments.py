@@ -18,7 +18,16 @@ from afcec.engine.kernels.fit import refit, scratch_for
 from afcec.engine.kernels.hartigan import price_merges, sweep
 from afcec.engine.kernels.lanes import WIDTH
 from afcec.engine.kernels.sums import MOST_TURNOVER, add_points, add_shares, mend_drift, move_points
-from afcec.engine.kernels.tables import DOUBTFUL, ENTROPY, LEAST_SCORE, SIZE, TURNOVER, Fits, Points, SumTable
+from afcec.engine.kernels.tables import (
+    ENTROPY,
+    ILL_CONDITIONED,
+    LEAST_SCORE,
+    SIZE,
+    TURNOVER,
+    Fits,
+    Points,
+    SumTable,
+)
 from afcec.engine.problem import Problem
 from afcec.engine.storage.lifting import Lift
 from afcec.engine.storage.partition import LabelledPartition, Partition
@@ -278,5 +287,5 @@ class LiftedPartition(SummedPartition, LabelledPartition):
 
     def sure_candidates(self) -> dict[int, int]:
         """The best candidate of each slot, except where rounding may have misled the choice."""
-        is_sure = (self._fits.candidate >= 0) & (self._fits.facts[:, DOUBTFUL] == 0)
+        is_sure = (self._fits.candidate >= 0) & (self._fits.facts[:, ILL_CONDITIONED] == 0)
         return {int(slot): int(self._fits.candidate[slot]) for slot in np.flatnonzero(is_sure)}

@@ -23,7 +23,7 @@ class Formula:
 
     def __init__(self, text: str, variables: tuple[str, ...] | None, declared: frozenset[str]) -> None:
         self.text, self.declared = text, declared
-        self.expression, self.left, self.doubts = parse(text, declared)
+        self.expression, self.left, self.remarks = parse(text, declared)
         names = sorted(symbol.name for symbol in self.expression.free_symbols)
         if self.left in names:
             raise ValueError(f"{self.left!r} stands on both sides of the '='. Solve the equation for it.")
@@ -117,8 +117,8 @@ def derivative(node: sympy.Expr, parameter: sympy.Symbol) -> sympy.Expr:
     dummies = [sympy.Dummy(real=not node.is_Pow) if a.has(parameter) else a for a in node.args]
     outer, inner = node.func(*dummies), {d: a for d, a in zip(dummies, node.args, strict=True) if d is not a}
     # Left to itself sympy writes the slope of u**v as v * u**v / u, which is 0/0 at u = 0.
-    slopes = [
+    derivatives = [
         (sympy.powsimp(outer.diff(d), combine="exp"), derivative(a, parameter)) for d, a in inner.items()
     ]
     with sympy.evaluate(False):
-        return sympy.Add(*(outside.xreplace(inner) * inside for outside, inside in slopes))
+        return sympy.Add(*(outside.xreplace(inner) * inside for outside, inside in derivatives))

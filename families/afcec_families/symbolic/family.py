@@ -129,9 +129,12 @@ class Symbolic(NonlinearFamily):
         return self.gradients(X, coefficients[None])[0].T  # type: ignore[no-any-return]
 
     def gradients(self, X: Array, coefficients: Array) -> Array:
-        values, slopes = [*self._coordinates(X), *coefficients.T[:, :, None]], self._formula.compiled_gradient
-        table = np.empty((len(coefficients), len(slopes), len(X)))
-        for i, slope in enumerate(slopes):
+        values, derivatives = (
+            [*self._coordinates(X), *coefficients.T[:, :, None]],
+            self._formula.compiled_gradient,
+        )
+        table = np.empty((len(coefficients), len(derivatives), len(X)))
+        for i, slope in enumerate(derivatives):
             table[:, i] = slope(values)
         return table
 
@@ -153,7 +156,7 @@ class Symbolic(NonlinearFamily):
         low, high = np.reshape(pairs, (-1, 2)).T
         return (low, high) if np.isfinite(pairs).any() else None
 
-    def _how_to_shift(self, origin: Array) -> str:
+    def _origin_advice(self, origin: Array) -> str:
         left, equals, right = self.expr.partition("=") if self._formula.left else ("", "", self.expr)
         for variable, value in zip(self._formula.variables, origin.tolist(), strict=True):
             shifted = f"({variable} {'+' if value < 0 else '-'} {abs(value):.15g})"

@@ -19,11 +19,11 @@ from afcec_families.symbolic.numeric import compile_together
 from afcec_families.symbolic.parser import parse_equations, tokenise
 
 
-class _System:
+class _CompiledEquations:
     """Equations as F = 0, compiled. Its functions take the variables' values and then the parameters'."""
 
     def __init__(self, text: str, variables: tuple[str, ...] | None, declared: frozenset[str]) -> None:
-        self.expressions, self.doubts = parse_equations(text, declared)
+        self.expressions, self.remarks = parse_equations(text, declared)
         self.names = sorted({symbol.name for each in self.expressions for symbol in each.free_symbols})
         self.variables = variables or _default_variables(self.names)
         self.parameters = [name for name in self.names if name not in self.variables]
@@ -46,7 +46,7 @@ class _System:
         return compile_together(rows, self._symbols)
 
 
-_system = lru_cache(maxsize=64)(_System)
+_system = lru_cache(maxsize=64)(_CompiledEquations)
 
 
 def _default_variables(names: Collection[str]) -> tuple[str, ...]:
@@ -102,8 +102,8 @@ class Implicit(DistanceFamily):
         options.check_limits(self, system.parameters)
         if self.variables:
             self._require_shape()
-        for doubt in system.doubts:
-            Note("formula", doubt).report()
+        for remark in system.remarks:
+            Note("formula", remark).report()
 
     def __repr__(self) -> str:
         return f"Implicit({', '.join(options.shown(self))})"
@@ -150,7 +150,7 @@ class Implicit(DistanceFamily):
             raise ValueError(f"{self.expr!r} has no parameter, so there is nothing to fit.")
 
     @cached_property
-    def _equations(self) -> _System:
+    def _equations(self) -> _CompiledEquations:
         declared = {*(self.variables or ()), *dict(self.initial), *dict(self.bounds)}
         return _system(self.expr, self.variables, frozenset(declared))
 

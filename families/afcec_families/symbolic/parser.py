@@ -95,7 +95,7 @@ class Parsed(NamedTuple):
 
     expression: sympy.Expr
     left: str | None  # the name on the left of "=", if there is one
-    doubts: list[str]  # remarks on what could have been meant in two ways
+    remarks: list[str]  # remarks on what could have been meant in two ways
 
 
 def parse(text: str, declared: Collection[str] = ()) -> Parsed:
@@ -105,16 +105,16 @@ def parse(text: str, declared: Collection[str] = ()) -> Parsed:
     if left and left[2] and left[1] in FUNCTION_NAMES:
         problem = f"the left side must be a column. Solve for it, or give {left[1]}{left[2]} as the column."
         parser.fail(Token("name", left[1], left.start(1)), problem)
-    return Parsed(parser.whole(), left[1].strip("`") if left else None, parser.doubts)
+    return Parsed(parser.whole(), left[1].strip("`") if left else None, parser.remarks)
 
 
 def parse_equations(text: str, declared: Collection[str] = ()) -> tuple[list[sympy.Expr], list[str]]:
-    """Read equations as what must be zero, with any doubts about them."""
+    """Read equations as what must be zero, with any remarks about them."""
     parser = _Parser(text.rstrip().removesuffix(";"), 0, declared)
     differences = parser.listed(parser.equation, ";")
     if parser.tokens[-1].kind != "end":
         parser.unexpected("an operator or ';'")
-    return differences, parser.doubts
+    return differences, parser.remarks
 
 
 class _Parser:
@@ -128,7 +128,7 @@ class _Parser:
         found = [*tokenise(text, start, declared), Token("end", "", len(text))]
         self.has_lone_e = any(token.text == "e" and after.text != "**" for token, after in pairwise(found))
         self.tokens = found[::-1]
-        self.doubts: list[str] = []
+        self.remarks: list[str] = []
 
     def fail(self, token: Token, problem: str) -> NoReturn:
         shown = "".join(character if character.isprintable() else " " for character in self.text)
@@ -201,8 +201,8 @@ class _Parser:
         """Whether the e of e^exponent is Euler's number. In ``(1 - e^2)/(1 + e*cos(x))`` it is not."""
         if "e" in self.declared or (self.has_lone_e and exponent.is_number):
             return False
-        if self.has_lone_e and not self.doubts:
-            self.doubts.append(
+        if self.has_lone_e and not self.remarks:
+            self.remarks.append(
                 "e is Euler's number as the base of a power, and a parameter elsewhere. Rename it."
             )
         return True

@@ -24,17 +24,17 @@ def supplies_constant(formula: Formula) -> bool:
     """Whether some change of the parameters raises the whole curve alike."""
     if any(part.is_number and part != 0 for part in formula.parts[1:]):
         return True
-    verdicts = [
+    findings = [
         np.linalg.norm(_unexplained(table[:, :-1], table[:, -1])) < _ROUNDING for table in _tables(formula)
     ]
-    return bool(verdicts) and all(verdicts)
+    return bool(findings) and all(findings)
 
 
 @lru_cache(maxsize=256)
 def interchangeable(formula: Formula) -> list[sympy.Symbol]:
     """The parameters whose every effect some others can undo, as a and b in ``a*b*x``."""
     parameters = [*formula.shape, *formula.linear]
-    verdicts = [
+    findings = [
         [
             table[:, i].any()
             and np.linalg.norm(_unexplained(np.delete(table, [i, -1], 1), table[:, i])) < _ROUNDING
@@ -43,7 +43,7 @@ def interchangeable(formula: Formula) -> list[sympy.Symbol]:
         for table in _tables(formula)
     ]
     return sorted(
-        (p for p, *always in zip(parameters, *verdicts, strict=True) if always and all(always)), key=str
+        (p for p, *always in zip(parameters, *findings, strict=True) if always and all(always)), key=str
     )
 
 

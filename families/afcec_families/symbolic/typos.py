@@ -27,7 +27,7 @@ def misspellings(formula: Formula) -> list[str]:
 
 def warnings_for(formula: Formula) -> list[str]:
     """Everything that is suspect in a formula."""
-    remarks = [*formula.doubts, *misspellings(formula)]
+    remarks = [*formula.remarks, *misspellings(formula)]
     if not remarks and (twins := [p.name for p in interchangeable(formula)]):
         remarks.append(
             f"no data can tell {' and '.join(twins)} apart, so their values will be arbitrary. "

@@ -11,9 +11,9 @@ import numpy as np
 from afcec._arrays import Array, Mask
 from afcec.family.base import implements
 from afcec.family.contract import FittedFunction
-from afcec.family.multistart import plainest_shape
+from afcec.family.multistart import canonical_shape
 from afcec.family.nonlinear import NonlinearFamily
-from afcec.family.projection import Projection, parts_table
+from afcec.family.projection import VariableProjection, parts_table
 from afcec.family.solver import finite_differences
 
 _PINNING_TRIALS = 16
@@ -31,7 +31,7 @@ def with_numbers(function: FittedFunction, numbers: Array) -> FittedFunction:
     return attrs.evolve(function, coefficients=numbers)
 
 
-def in_plainest_form(function: FittedFunction, X: Array) -> FittedFunction:
+def in_canonical_form(function: FittedFunction, X: Array) -> FittedFunction:
     """The same function. A sigmoid's top and bottom, for one, trade places if its slope is negative."""
     family = function.family
     if family.is_linear or not isinstance(family, NonlinearFamily):
@@ -39,10 +39,10 @@ def in_plainest_form(function: FittedFunction, X: Array) -> FittedFunction:
     values = function(X)
     if not np.isfinite(values).all():
         return function
-    problem = Projection(family, X, values, np.ones(len(X)))
+    problem = VariableProjection(family, X, values, np.ones(len(X)))
     shape = function.coefficients[: len(family.shape_names)]
-    plainest = plainest_shape(problem, shape)
-    return function if np.array_equal(plainest, shape) else problem.function(plainest)
+    canonical = canonical_shape(problem, shape)
+    return function if np.array_equal(canonical, shape) else problem.function(canonical)
 
 
 def bounds_of(function: FittedFunction) -> tuple[Array, Array]:
@@ -57,7 +57,7 @@ def bounds_of(function: FittedFunction) -> tuple[Array, Array]:
     return low, high
 
 
-def has_exact_slopes(function: FittedFunction) -> bool:
+def has_exact_jacobian(function: FittedFunction) -> bool:
     """Whether `jacobian` is right to rounding, and does not rest on differences."""
     family = function.family
     return family.is_linear or (
