@@ -8,7 +8,7 @@ AGAINST ?= dcaff34
 
 export MPLBACKEND = Agg
 
-.PHONY: install test lint demo docs scorecard bench paper pictures
+.PHONY: install test test-slow lint demo docs scorecard bench paper pictures
 
 install: $(READY)
 
@@ -27,8 +27,13 @@ $(READY): pyproject.toml | $(BIN)/pip
 	touch $@
 
 # The matrices are small, so BLAS threads would only spin.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadgroup
+
 test: $(READY)
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadgroup
+	$(PYTEST) -m "not slow"
+
+test-slow: $(READY)
+	$(PYTEST) -m slow
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,7 +1,5 @@
 """Users' tables as numbers: any library's data frame, its columns by name, and its dates in fixed units."""
 
-from __future__ import annotations
-
 import datetime
 import re
 from typing import Any
@@ -146,6 +144,6 @@ def as_rows(X: Any, names: tuple[str, ...]) -> Array:
 
 
 def read_inequality(cell: Any) -> tuple[int, Any]:
-    """Of a cell such as "<0.5", -1 or 1 and the text of its limit. Of any other, 0 and the cell."""
+    """The side, -1 or 1, and the limit of a cell such as "<0.5". Any other cell has the side 0."""
     found = _INEQUALITY.fullmatch(cell.strip()) if isinstance(cell, str) else None
     return (0, cell) if found is None else (-1 if found["below"] else 1, found["limit"])

@@ -1,7 +1,5 @@
 """Comparing models over a range of cluster counts, as the paper does."""
 
-from __future__ import annotations
-
 import math
 import time
 import warnings

@@ -1,7 +1,5 @@
 """Seeded generators for points along curves and surfaces."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from os import PathLike
 from typing import Any

@@ -1,7 +1,5 @@
 """Families and error distributions by name: from installed distributions, or registered by hand."""
 
-from __future__ import annotations
-
 import difflib
 import inspect
 from collections.abc import Callable
@@ -26,15 +24,13 @@ class Kind(NamedTuple):
     noun: str
     plural: str
     classes: str
-
-    @property
-    def by_hand(self) -> str:
-        """The function that registers one, which also stands in for its distribution."""
-        return f"register_{self.noun}"
+    by_hand: str  # the function that registers one, which also stands in for its package
 
 
-FAMILIES = Kind(Family, "afcec.families", "family", "families", "FunctionFamily or ManifoldFamily")
-LAWS = Kind(ErrorLaw, "afcec.errors", "error distribution", "error distributions", "ErrorLaw")
+FAMILIES = Kind(
+    Family, "afcec.families", "family", "families", "FunctionFamily or ManifoldFamily", "register_family"
+)
+LAWS = Kind(ErrorLaw, "afcec.errors", "law", "laws", "ErrorLaw", "register_law")
 
 
 @attrs.frozen
@@ -156,13 +152,7 @@ def register_law(name: str, law: ErrorLaw | Factory, *, replace: bool = False) -
 
 
 def list_families() -> list[str]:
-    """List the names that `get_family` knows, without importing any family.
-
-    Returns
-    -------
-    list of str
-        In alphabetical order.
-    """
+    """List the names that `get_family` knows, in alphabetical order, without importing any family."""
     return names(FAMILIES)
 
 
@@ -196,7 +186,7 @@ def get_family(name: str, /, **options: Any) -> Any:
 
 
 def every_law() -> list[ErrorLaw]:
-    """Those that load, and need no options. One that is broken must not stop the others."""
+    """The laws that load, and need no options. One that is broken must not stop the others."""
     laws = []
     for entry in [*_installed(LAWS), *(entry for entry in _registered.values() if entry.kind == LAWS)]:
         with suppress(ImportError, ValueError):

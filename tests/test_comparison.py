@@ -8,6 +8,7 @@ from support import Wave
 X = afcec.datasets.make_circle(300, random_state=0)
 
 
+@pytest.mark.slow
 def test_the_table_holds_each_models_own_figures(capsys):
     table = afcec.compare(
         X, ["cubic", Wave(), "cec", "acagmm", GaussianMixture()], [1, 2], n_starts=2, random_state=0

@@ -31,6 +31,7 @@ def check_readme(models):
     assert adjusted_rand_score(np.arange(600) % 2, waves.labels_) > 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda page: page.name

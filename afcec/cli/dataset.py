@@ -1,7 +1,5 @@
 """The input of a command: its points, and its rows again for the labels file."""
 
-from __future__ import annotations
-
 import csv
 import dataclasses
 import io

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from afcec._optional import require
+from afcec.cli import outputs
 from afcec.cli.families import is_equation
 from afcec.cli.options import (
     File,
@@ -20,18 +21,7 @@ from afcec.cli.options import (
     Seed,
     option,
 )
-from afcec.cli.outputs import (
-    LABELS,
-    PICTURES,
-    check_outputs,
-    compiling_notice,
-    notice,
-    print_model,
-    projection,
-    require_projection,
-    write_animation,
-    write_picture,
-)
+from afcec.cli.outputs import LABELS, PICTURES, check_outputs, notice, print_model
 from afcec.cli.settings import FitSettings
 
 SchedulerOption = Annotated[str | None, option("Fit on a dask.distributed cluster.", "ADDRESS")]
@@ -116,26 +106,26 @@ def fit(
     estimator = settings.build(data.names, data.has_names, as_seed(seed), not quiet)
     if project and not labels:
         raise ValueError("--project adds columns to the labels file, so it needs --labels.")
-    require_projection(estimator, project)
+    outputs.require_projection(estimator, project)
     if animation and (data.weights is not None or "callback" not in estimator.get_params(deep=False)):
         raise ValueError("--animation cannot be combined with --weights, --join or --estimator acagmm.")
     if settings.expr and not any(is_equation(formula, data.names) for formula in settings.expr):
         notice("For one cluster to each curve, and its parameters with their errors, see `afcec regress`.")
-    with compiling_notice(), on_scheduler(scheduler, data) as (X, weights):
+    with outputs.compiling_notice(), on_scheduler(scheduler, data) as (X, weights):
         estimator.fit(X, sample_weight=weights)
         facts = _likelihood(estimator, X, weights) if as_json else {}
         # Files come first, so that a closed pipe cannot lose them.
         if model:
             afcec.save(estimator, model, include_data=include_data)
         if labels:
-            measures = projection(estimator, data.X) if project else {}
+            measures = outputs.projection(estimator, data.X) if project else {}
             data.write(
                 labels, **measures, label=estimator.predict(data.X) if scheduler else estimator.labels_
             )
     if plot:
-        write_picture(plot, afcec.plot(estimator, data.to_draw))
+        outputs.write_picture(plot, afcec.plot(estimator, data.to_draw))
     if animation:
-        write_animation(animation, afcec.plotting.animate(estimator, data.X))
+        outputs.write_animation(animation, afcec.plotting.animate(estimator, data.X))
     print_model(estimator, as_json, **facts, n_samples=len(data.X))
 
 

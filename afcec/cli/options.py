@@ -92,7 +92,7 @@ class Known:
 
     @property
     def columns(self) -> dict[str, str]:
-        """Those that were given, by their roles."""
+        """The columns that were given, by their roles."""
         return {role: column for role, column in vars(self).items() if column is not None}
 
 

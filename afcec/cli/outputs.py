@@ -1,7 +1,5 @@
 """What a command gives: notices, and results that are checked first, and written whole or not at all."""
 
-from __future__ import annotations
-
 import json
 import math
 import os
@@ -30,13 +28,11 @@ class Unbreakable:
         return getattr(self._stream, name)
 
     def write(self, text: str) -> int:
-        """Write, if anyone is still listening."""
         with suppress(BrokenPipeError):
             self._stream.write(text)
         return len(text)
 
     def flush(self) -> None:
-        """The same."""
         with suppress(BrokenPipeError):
             self._stream.flush()
 

@@ -14,7 +14,7 @@ _Y_EQUALS = re.compile(r"^\s*y\s*(\([^()]*\))?\s*=\s*")
 
 @dataclasses.dataclass(frozen=True)
 class SharedSettings:
-    """Each is None unless it was given, so that the estimator's own default holds."""
+    """The options of both commands. One that was not given is None, so the estimator's default holds."""
 
     n_clusters: Annotated[
         str | None, option("The most clusters.  [default: auto]", "N", "-k", "--n-clusters")
@@ -30,7 +30,7 @@ class SharedSettings:
     n_jobs: Annotated[int | None, option("Threads.  [default: every core]", "N")] = None
 
     def arguments(self, formulas: list[str] | None = None, columns: Sequence[str] = ()) -> dict[str, Any]:
-        """Those of the estimator."""
+        """The estimator's arguments."""
         given = {name: as_number(value) for name, value in vars(self).items() if value is not None}
         if self.family or self.option_ or formulas:
             given["family"] = build_families(self.family, formulas, self.option_, columns)
@@ -39,7 +39,7 @@ class SharedSettings:
 
 @dataclasses.dataclass(frozen=True)
 class RegressSettings(SharedSettings):
-    """Those of ``afcec regress``."""
+    """The options of ``afcec regress``."""
 
     errors: Annotated[
         str | None, option("A distribution: gaussian, student, poisson and so on.  [default: auto]", "NAME")
@@ -76,7 +76,7 @@ class RegressSettings(SharedSettings):
 
 @dataclasses.dataclass(frozen=True)
 class FitSettings(SharedSettings):
-    """Those of ``afcec fit``."""
+    """The options of ``afcec fit``."""
 
     expr: ExprOption = None
     manifold_dim: Annotated[str | None, option("1 for curves, 2 for surfaces, or auto.", "N")] = None

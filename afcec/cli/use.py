@@ -8,17 +8,9 @@ from typing import Annotated, Any
 
 import typer
 
+from afcec.cli import outputs
 from afcec.cli.options import File, Groups, Json, Known, ModelFile, Project, Quiet, Reading, Seed, option
-from afcec.cli.outputs import (
-    LABELS,
-    PICTURES,
-    TABLES,
-    check_outputs,
-    print_model,
-    projection,
-    require_projection,
-    write_picture,
-)
+from afcec.cli.outputs import LABELS, PICTURES, TABLES, check_outputs, print_model
 
 ModelArgument = Annotated[Path, typer.Argument(metavar="MODEL", help="A saved model.")]
 _WHERE = "Where to write.  [default: standard output]"
@@ -56,8 +48,8 @@ def predict(
     """
     check_outputs([file, model], output=(output, LABELS))
     estimator, data, X, response = _model_and_points(model, file, reading, quiet, groups, known)
-    require_projection(estimator, project)
-    measures = projection(estimator, X(data.X)) if project else {}
+    outputs.require_projection(estimator, project)
+    measures = outputs.projection(estimator, X(data.X)) if project else {}
     added = measures | estimator._predictions(X(data.X), data.groups, **data.known(response))
     if output:
         data.write(output, **added)
@@ -139,7 +131,7 @@ def plot(
             density=kind is PlotKind.DENSITY,
             **drawn,
         )
-    write_picture(output, axes)
+    outputs.write_picture(output, axes)
 
 
 def show(path: ModelArgument, *, as_json: Json = False) -> None:

@@ -1,7 +1,5 @@
 """What a mixture asks of each of its clusters."""
 
-from __future__ import annotations
-
 import dataclasses
 from abc import ABC, abstractmethod
 from typing import Any, Self
@@ -55,25 +53,11 @@ class Density(ABC):
         return {"equation": self.equation}
 
     def sample(self, n_samples: int, rng: np.random.Generator) -> Array:
-        """Draw random points. Optional: without it, the fitted model cannot be sampled.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, d)
-        """
+        """Draw random points (n_samples, d). Optional: without it, the fitted model cannot be sampled."""
         raise ValueError(f"{type(self).__name__} cannot be sampled. Give it a method sample(n_samples, rng).")
 
     def residuals(self, X: Array) -> Array:
-        """The signed offsets of points from the manifold. Optional: they guide the search, and are drawn.
-
-        Parameters
-        ----------
-        X : ndarray of shape (n, d)
-
-        Returns
-        -------
-        ndarray of shape (n, r)
-        """
+        """The signed offsets (n, r) of points from the manifold. Optional: for the search and pictures."""
         raise ValueError(f"{type(self).__name__} has no residuals. Give it a method residuals(X).")
 
     def mesh(self) -> Array | None:

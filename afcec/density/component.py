@@ -1,7 +1,5 @@
 """The f-adapted Gaussian, the density of one cluster, and the frame that it may stand in."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import attrs
@@ -34,7 +32,7 @@ class Frame:
         return (X - self.pivot) @ self.rotation + self.pivot
 
     def describe(self) -> str:
-        """For a table: in the plane, the angle of the frame's first axis."""
+        """The pivot and, in the plane, the angle of the first axis, for a table."""
         pivot = f"({', '.join(f'{value:.8g}' for value in self.pivot)})"
         if len(self.pivot) != 2:
             return f"turned about {pivot}"
@@ -136,17 +134,7 @@ class Component(AlongFunction, MappedNormal):
         return np.hstack([self._explanatory.to_standard(u), self._residual.to_standard(residuals)])
 
     def residuals(self, X: ArrayLike) -> Array:
-        """The dependent coordinates of each point, less the function's values.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, d)
-            A DataFrame's columns go by their names.
-
-        Returns
-        -------
-        ndarray of shape (n, r)
-        """
+        """The dependent coordinates (n, r) less the function's values. A DataFrame's columns go by name."""
         return self._straightened(X)[1]
 
     def _straightened(self, X: ArrayLike) -> tuple[Array, Array]:

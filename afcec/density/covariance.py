@@ -1,7 +1,5 @@
 """Gaussian clusters whose covariance or mean is constrained: the models of plain CEC."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
@@ -87,12 +85,7 @@ class Spherical(CovarianceModel):
 
 @attrs.frozen
 class FixedCovariance(CovarianceModel):
-    """Gaussians with a given covariance.
-
-    Parameters
-    ----------
-    covariance : array-like of shape (d, d)
-    """
+    """Gaussians with a given covariance, of shape (d, d)."""
 
     covariance: Array = attrs.field(converter=frozen_array, eq=by_value)
     name = "fixed_covariance"
@@ -172,12 +165,7 @@ class FixedEigenvalues(CovarianceModel):
 
 @attrs.frozen
 class FixedMean(CovarianceModel):
-    """Gaussians with a given mean, and any covariance.
-
-    Parameters
-    ----------
-    mean : array-like of shape (d,)
-    """
+    """Gaussians with a given mean, of shape (d,), and any covariance."""
 
     mean: Array = attrs.field(converter=frozen_array, eq=by_value)
     name = "fixed_mean"

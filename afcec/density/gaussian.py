@@ -1,9 +1,8 @@
 """A Gaussian whose variances have a floor."""
 
-from __future__ import annotations
-
 import math
 from functools import cached_property
+from typing import Self
 
 import attrs
 import numpy as np
@@ -34,7 +33,7 @@ class FlooredGaussian:
     deviations: Array = attrs.field(converter=frozen_array, eq=by_value)
 
     @classmethod
-    def clamped(cls, mean: Array, root: Array, floor: Array) -> FlooredGaussian:
+    def clamped(cls, mean: Array, root: Array, floor: Array) -> Self:
         """The best Gaussian for the covariance ``root.T @ root``, held at or above diag(`floor`).
 
         Clamping the eigenvalues, in units of the floor, gives the exact optimum under that constraint.

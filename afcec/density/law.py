@@ -65,10 +65,7 @@ class ErrorLaw(Plugin):
         mean : ndarray
             The curve's values. The law says what they are of the responses, such as their mean or median.
         **parameters : ndarray
-
-        Returns
-        -------
-        ndarray of their broadcast shape
+            They broadcast with both.
         """
 
     @property
@@ -100,15 +97,7 @@ class ErrorLaw(Plugin):
     def deviation(self, mean: Array, *args: Any, **parameters: Any) -> Array:
         """The typical size of an error. A law with neither scales nor shares must write it.
 
-        Parameters
-        ----------
-        mean, **parameters
-            As for `log_density`.
-
-        Returns
-        -------
-        ndarray
-            By default the scales, and the shares of the curve, added in quadrature.
+        By default it is the scales, and the shares of the curve, added in quadrature.
         """
         sizes = [parameters[name] for name in self.scales] + [parameters[name] * mean for name in self.shares]
         if not sizes:
@@ -116,17 +105,7 @@ class ErrorLaw(Plugin):
         return np.sqrt(sum(size**2 for size in sizes))  # type: ignore[no-any-return]
 
     def log_tails(self, y: Array, mean: Array, *args: Any, **parameters: Any) -> tuple[Array, Array]:
-        """The log-probability of a response below y, and of one above it. Optional: censoring needs it.
-
-        Parameters
-        ----------
-        y, mean, **parameters
-            As for `log_density`.
-
-        Returns
-        -------
-        below, above : ndarray
-        """
+        """The log-probability of a response below y, and of one above it. Optional: censoring needs it."""
         raise NotImplementedError
 
     def log_radial(self, squares: Array, n_responses: int, *args: Any, **shapes: Any) -> Array:
@@ -150,11 +129,6 @@ class ErrorLaw(Plugin):
 
     def scoring(self, y: Array, mean: Array, *args: Any, **parameters: Any) -> tuple[Array, Array]:
         """The terms of a step of Fisher scoring. By default, by differences.
-
-        Parameters
-        ----------
-        y, mean, **parameters
-            As for `log_density`.
 
         Returns
         -------
@@ -184,14 +158,7 @@ class ErrorLaw(Plugin):
         return None
 
     def quantile(self, probability: Array, mean: Array, *args: Any, **parameters: Any) -> Array:
-        """The response below which a given share lies, for intervals and draws. By default, by integration.
-
-        Parameters
-        ----------
-        probability : ndarray
-        mean, **parameters
-            As for `log_density`.
-        """
+        """The response below which a given share lies, for intervals and draws. By default, integrated."""
 
         def of_one(probability: float, mean: Any, *values: float) -> float:
             responses, masses = masses_of(self, mean, dict(zip(parameters, values, strict=True)))

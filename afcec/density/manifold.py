@@ -1,11 +1,9 @@
 """The contract between a family of manifolds and the engine."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -80,60 +78,25 @@ class ManifoldFamily(Family):
         """
 
     def rough_fit(self, X: Array, sample_weight: Array) -> Any:
-        """Fit a cluster that may soon be discarded. Override it, and `final_fit`, if `fit` is slow.
-
-        Parameters
-        ----------
-        X, sample_weight
-            As for `fit`.
-
-        Returns
-        -------
-        An instance of `density`
-        """
+        """Fit a cluster that may soon be discarded. Override it, and `final_fit`, if `fit` is slow."""
         return self.fit(X, sample_weight)
 
     def refit(self, previous: Any, X: Array, sample_weight: Array) -> Any:
-        """Fit again after a cluster's points have changed. Override it to warm-start.
-
-        Parameters
-        ----------
-        previous : an instance of `density`
-            What this family gave for the cluster's earlier points.
-        X, sample_weight
-            As for `fit`.
-
-        Returns
-        -------
-        An instance of `density`
-        """
+        """Fit again after a cluster's points change. Override it to start from the `previous` density."""
         return self.rough_fit(X, sample_weight)
 
     def final_fit(self, previous: Any, X: Array, sample_weight: Array) -> Any:
-        """Fit one of the clusters that the search has ended with. The result is kept, even if it is worse.
-
-        Parameters
-        ----------
-        previous, X, sample_weight
-            As for `refit`.
-
-        Returns
-        -------
-        An instance of `density`
-        """
+        """Fit one of the clusters that the search has ended with. The result is kept, even if it is worse."""
         return previous
 
     def minimal_sample_size(self, n_columns: int) -> int | None:
-        """The fewest points that fix a manifold. The search tries many samples, and small ones are purer.
+        """The fewest points that fix a manifold, or None for as many as the density has parameters.
 
-        Returns
-        -------
-        int or None
-            With None, a sample has as many points as the density has parameters.
+        The search tries many samples, and small ones are purer.
         """
         return None
 
-    def for_columns(self, n_columns: int, names: Sequence[str] | None) -> ManifoldFamily:
+    def for_columns(self, n_columns: int, names: Sequence[str] | None) -> Self:
         """The family to use with some columns. Override it if your variables have names.
 
         Parameters
@@ -150,34 +113,16 @@ class ManifoldFamily(Family):
         return self
 
     def floored(self, density: Any, floor: Array) -> Any:
-        """Widen a density that is thinner than the data's resolution. Without this, `reg_covar` is refused.
+        """Widen a fitted density to the `floor` (d,), the least variance in each column.
 
-        Parameters
-        ----------
-        density : an instance of `density`
-            From `fit` or `refit`.
-        floor : ndarray of shape (d,)
-            The least variance in each column.
-
-        Returns
-        -------
-        An instance of `density`
+        Without this method, `reg_covar` is refused.
         """
         return density
 
     def notes(self, density: Any, X: Array) -> Sequence[str]:
-        """What the user should know about one of the final clusters, such as a parameter that is arbitrary.
+        """Sentences for `notes_` about a final cluster, such as a parameter that is arbitrary.
 
-        Parameters
-        ----------
-        density : an instance of `density`
-        X : ndarray of shape (n, d)
-            The cluster's points, or a sample of them.
-
-        Returns
-        -------
-        sequence of str
-            Sentences for the estimator's `notes_`.
+        `X` (n, d) holds the cluster's points, or a sample of them.
         """
         return ()
 

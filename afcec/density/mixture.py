@@ -29,7 +29,6 @@ class Mixture:
 
     @property
     def log_weights(self) -> Array:
-        """The logarithm of each share."""
         with np.errstate(divide="ignore"):  # A background may have no points.
             return np.log(self.weights)
 
@@ -48,7 +47,6 @@ class Mixture:
         return np.fmax(joint, -np.inf, out=joint)  # fmax turns NaN into minus infinity
 
     def log_density(self, X: Array) -> Array:
-        """The log-density of each row."""
         return log_sum(self.log_joint(X))
 
     def mended(self, joint: Array) -> Array:
@@ -86,7 +84,7 @@ class Mixture:
     def responsibilities(
         self, X: Array, weights: Array, groups: Indices | None, known: Indices | None
     ) -> Array:
-        """Those (k, n) of the E-step, which a lone component need not take."""
+        """The responsibilities (k, n). A lone component needs no E-step."""
         if len(self.weights) == 1:
             return np.ones((1, len(X)))
         return self.expectation(X, weights, groups, known).responsibilities
@@ -122,7 +120,7 @@ class Expectation(NamedTuple):
     loss: float  # minus the log-likelihood
 
     def in_rows(self, rows: Indices) -> Expectation:
-        """The same with the components in these ascending rows, and zeros in any between them."""
+        """The expectation with its components in these ascending rows, and zeros in any between them."""
         if rows[-1] < len(rows):
             return self
         responsibilities = np.zeros((rows[-1] + 1, self.responsibilities.shape[1]))
@@ -130,12 +128,12 @@ class Expectation(NamedTuple):
         return self._replace(responsibilities=responsibilities)
 
     def plus(self, other: Expectation) -> Expectation:
-        """That of two sets of points, if sums over the points stand in place of their responsibilities."""
+        """The expectation of two sets of points, if each holds sums in place of its responsibilities."""
         return Expectation._make(map(operator.add, self, other))
 
 
 def restricted(log_densities: Array, positions: Indices, known: Indices | None) -> Array:
-    """Those (k, n) of some components, if a row can only be at its `known` position, unless that is -1."""
+    """Log-densities (k, n), with minus infinity off each row's `known` position, unless that is -1."""
     if known is None:
         return log_densities
     return np.where((known < 0) | (known == positions[:, None]), log_densities, -np.inf)
@@ -162,7 +160,7 @@ def e_step(log_joint: Array, weights: Array | None = None) -> Expectation:
 
 
 def e_step_by_group(log_densities: Array, log_shares: Array, weights: Array, groups: Indices) -> Expectation:
-    """The same if the rows of a group all come from one component. The shares are of shape (k, 1)."""
+    """The E-step if all the rows of a group come from one component. The shares have the shape (k, 1)."""
     counted = np.where(weights > 0, log_densities, 0) * weights
     expectation = e_step(sum_by_group(counted, groups) + log_shares)
     return expectation._replace(responsibilities=expectation.responsibilities[:, groups])

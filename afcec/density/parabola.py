@@ -1,7 +1,5 @@
 """AcaGMM's cluster: a Gaussian in the arc length along a parabola and the distance from it."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Background noise."""
 
-from __future__ import annotations
-
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike

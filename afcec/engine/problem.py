@@ -1,9 +1,8 @@
 """What is to be minimised: the data, the ways to model a cluster, and the limits."""
 
-from __future__ import annotations
-
 import math
 from functools import cached_property
+from typing import Self
 
 import attrs
 import numpy as np
@@ -88,7 +87,7 @@ class Problem:
 
     @cached_property
     def policy(self) -> SearchPolicy:
-        """The one that all the clusters' candidates hand over or, if they differ, the default."""
+        """The policy that all the clusters' candidates hand over or, if they differ, the default."""
         first, *others = (candidate.policy for candidate in self.candidates[self.n_background :])
         return first if all(policy is first for policy in others) else Candidate.policy
 
@@ -174,7 +173,6 @@ class Problem:
 
     @cached_property
     def units(self) -> Array:
-        """See `units_of`."""
         return units_of(self.X)
 
     @cached_property
@@ -182,7 +180,7 @@ class Problem:
         """Where the points lie, in those units and stored by column."""
         return self.policy.places(self)
 
-    def sample(self, size: int, rng: np.random.Generator) -> tuple[Problem, Indices]:
+    def sample(self, size: int, rng: np.random.Generator) -> tuple[Self, Indices]:
         """The same problem on about `size` random rows, and those rows."""
         if self.groups is not None:
             return self._sample_groups(self.groups, size, rng)
@@ -195,7 +193,7 @@ class Problem:
         least = self.requested_min_size * size / self.total_weight
         return attrs.evolve(self, X=self.X[rows], weights=counts, requested_min_size=least), rows
 
-    def _sample_groups(self, groups: Indices, size: int, rng: np.random.Generator) -> tuple[Problem, Indices]:
+    def _sample_groups(self, groups: Indices, size: int, rng: np.random.Generator) -> tuple[Self, Indices]:
         """Whole groups. If they are long, enough of them are thinned instead."""
         count = max(size * (groups.max() + 1) // len(groups), _SAMPLE_GROUPS)
         rows = np.flatnonzero(rng.permutation(groups.max() + 1)[groups] < count)

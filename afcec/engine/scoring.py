@@ -1,7 +1,5 @@
 """Scoring many points with the kernels, for a mixture whose functions have fixed bases."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
@@ -26,7 +24,7 @@ _PROBES_PER_COEFFICIENT = 3
 
 @attrs.frozen
 class CompiledMixture(Mixture):
-    """The same mixture. Labels that the kernels cannot be sure of are left to the components."""
+    """A mixture that the kernels score. Labels that they cannot be sure of are left to the components."""
 
     _columns: Columns
     _origin: Array  # that points are measured from, so that whitening them cancels nothing

@@ -40,12 +40,12 @@ class Survey(NamedTuple):
 
     @classmethod
     def of(cls, X: Array, weights: Array) -> Survey:
-        """Of some rows of positive weight."""
+        """The survey of some rows of positive weight."""
         columns, is_whole = np.ascontiguousarray(X.T), bool((weights == weights.round()).all())
         return cls(columns.min(axis=1), columns.max(axis=1), float(weights.sum()), len(X), is_whole)
 
     def plus(self, other: Survey) -> Survey:
-        """Of two sets of rows."""
+        """The survey of two sets of rows."""
         return Survey(
             np.minimum(self.low, other.low),
             np.maximum(self.high, other.high),

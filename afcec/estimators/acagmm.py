@@ -1,7 +1,5 @@
 """The AcaGMM estimator."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from dataclasses import KW_ONLY, dataclass
@@ -95,15 +93,7 @@ class AcaGMM(MixtureEstimator):
 
     @keeps_notes
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit the mixture.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-        y : ignored
-        sample_weight : array-like of shape (n_samples,), optional
-            As for `AfCEC`.
-        """
+        """Fit the mixture. The arguments are as for `AfCEC.fit`."""
         points = check_points(self, X, reset=True)
         data = Training.in_memory(points, check_weights(sample_weight, len(points)), lambda _: 0)
         problem = Problem(
@@ -170,17 +160,9 @@ class AcaGMM(MixtureEstimator):
         return _Run(best, history, False)
 
     def score_samples(self, X: ArrayLike, *, corrected: bool = True) -> Array:
-        """Compute the log-density of the mixture at each point.
+        """Compute the log-density of the mixture at each row of X.
 
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-        corrected : bool, default=True
-            False gives AcaGMM's original score, which lacks the Jacobian and so is not a density.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
+        With ``corrected=False`` it is AcaGMM's original score, which lacks the Jacobian and is no density.
         """
         return super().score_samples(X) if corrected else self._by_blocks(_original_score, self._table(X))
 

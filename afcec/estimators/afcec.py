@@ -1,7 +1,5 @@
 """The AfCEC estimator, and the candidates that its options stand for."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

@@ -1,11 +1,9 @@
 """What every fitted mixture can do, however it was fitted."""
 
-from __future__ import annotations
-
 import html
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -63,7 +61,7 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
         return Mixture([self.noise_weight_, *self.weights_], (self.noise_, *self.components_))
 
     @property
-    def _runner(self) -> FittedMixture:
+    def _runner(self) -> Self:
         """The estimator whose `n_jobs`, `verbose` and `random_state` apply."""
         return self
 
@@ -73,7 +71,7 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
         return feature_names(self)
 
     def _table(self, X: Any) -> Any:
-        """Those columns of an input, checked: as an array in memory, on disk or in Dask."""
+        """The components' columns of an input, checked: as an array in memory, on disk or in Dask."""
         raise NotImplementedError
 
     def _owners(self, X: ArrayLike) -> Indices:
@@ -104,6 +102,11 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
             for _ in workers.map(lambda rows: result.__setitem__(rows, function(points[rows])), rest):
                 bar.tick()
         return result
+
+    def _generator(self, random_state: Any) -> np.random.Generator:
+        """The generator for a method's `random_state`, which is by default the estimator's own."""
+        given = self._runner.random_state if random_state is None else random_state
+        return np.random.default_rng(parameters.seed(given))
 
     def _scorer(self, has_many_rows: bool) -> Mixture:
         """Only many rows repay the kernels' tables."""
@@ -140,13 +143,7 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
         return float(totals[0]), float(totals[1])
 
     def summary(self) -> Summary:
-        """Describe each cluster: its share, its thickness and its equation.
-
-        Returns
-        -------
-        str
-            A table. Its method ``to_frame()`` gives the same as a DataFrame.
-        """
+        """Describe each cluster's share, thickness and equation. Its ``to_frame()`` is a DataFrame."""
         check_is_fitted(self, "n_clusters_")
         rows, k = self._rows(), self.n_clusters_
         figures = f"{self.n_parameters_:g} parameters, cost {self.cost_:.6f} nats a point"

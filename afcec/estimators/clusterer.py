@@ -37,24 +37,11 @@ class MixtureEstimator(ClusterMixin, FittedMixture):  # type: ignore[misc]
         return (large.as_array if large.is_large(X) else check_points)(self, X, reset=False)
 
     def predict(self, X: ArrayLike) -> Indices:
-        """Give each point to its likeliest cluster.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-        """
+        """Give each row of X, of shape (n_samples, n_features), to its likeliest cluster."""
         return self._by_blocks(self._label_rule, self._table(X))  # type: ignore[no-any-return]
 
     def predict_proba(self, X: ArrayLike) -> Array:
         """Compute the probability of each cluster for each point.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
 
         Returns
         -------
@@ -65,49 +52,21 @@ class MixtureEstimator(ClusterMixin, FittedMixture):  # type: ignore[misc]
         return self._by_blocks(self._probability_rule, self._table(X))  # type: ignore[no-any-return]
 
     def score_samples(self, X: ArrayLike) -> Array:
-        """Compute the log-density of the mixture at each point.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-        """
+        """Compute the log-density of the mixture at each row of X."""
         return self._by_blocks(log_density, self._table(X))  # type: ignore[no-any-return]
 
     def score(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> float:
-        """Compute the mean log-likelihood. Higher is better.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-        y : ignored
-        sample_weight : array-like of shape (n_samples,), optional
-        """
+        """Compute the mean log-likelihood. Higher is better, and `y` is ignored."""
         log_likelihood, n = self._log_likelihood(self._table(X), sample_weight)
         return log_likelihood / n
 
     def bic(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Compute the Bayesian information criterion, as `GaussianMixture` does. Lower is better.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-        sample_weight : array-like of shape (n_samples,), optional
-        """
+        """Compute the Bayesian information criterion, as `GaussianMixture` does. Lower is better."""
         log_likelihood, n = self._log_likelihood(self._table(X), sample_weight)
         return -2 * log_likelihood + self.n_parameters_ * math.log(n)
 
     def aic(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Compute Akaike's information criterion. Lower is better.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-        sample_weight : array-like of shape (n_samples,), optional
-        """
+        """Compute Akaike's information criterion. Lower is better."""
         return -2 * self._log_likelihood(self._table(X), sample_weight)[0] + 2 * self.n_parameters_
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> tuple[Array, Indices]:
@@ -125,8 +84,7 @@ class MixtureEstimator(ClusterMixin, FittedMixture):  # type: ignore[misc]
         labels : ndarray of shape (n_samples,)
             The cluster that each point came from.
         """
-        seed = parameters.seed(self._runner.random_state if random_state is None else random_state)
-        mixture, rng = self._mixture, np.random.default_rng(seed)
+        mixture, rng = self._mixture, self._generator(random_state)
         X, positions = mixture.sample(parameters.whole("n_samples", n_samples, 1), self.n_features_in_, rng)
         return X, self._component_labels[noise.as_labels(mixture, positions)]
 
@@ -188,18 +146,12 @@ class MeasuringEstimator(MixtureEstimator):
 
     def _advice(self, cluster: int) -> str:
         """A wire in space is fitted as a sheet, unless the dimension is given or chosen."""
-        is_sheet = (
-            getattr(self.components_[cluster], "manifold_dim", 1) > 1
-            and getattr(self, "manifold_dim", 1) is None
-        )
-        return " For wires in space, fit with manifold_dim=1." if is_sheet else ""
+        is_sheet = getattr(self.components_[cluster], "manifold_dim", 1) > 1
+        is_default = getattr(self, "manifold_dim", 1) is None
+        return " For wires in space, fit with manifold_dim=1." if is_sheet and is_default else ""
 
     def project(self, X: ArrayLike) -> pd.DataFrame:
         """Find the nearest point of each point's own cluster.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
 
         Returns
         -------

@@ -1,7 +1,5 @@
 """Fitting by the engine, which AfCEC and CEC share."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass

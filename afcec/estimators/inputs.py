@@ -1,7 +1,5 @@
 """Checking the data that users hand to an estimator."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -28,22 +26,30 @@ def check_points(estimator: Any, X: ArrayLike, *, reset: bool) -> Array:
         learn_times(estimator, given)
     largest = max(points.max(), -points.min())
     if not np.isfinite(largest):
-        row, column = np.argwhere(~np.isfinite(points))[0]
-        what = "NaN" if np.isnan(points[row, column]) else "infinity"
+        raise not_finite_error("X", points, feature_names(estimator))
+    if reset and largest:
+        check_magnitude("in X", largest)
+    if reset and points.shape[1] > max(20, 3 * len(points)):
+        text = f"X has the shape {points.shape}, and each row is one point. Is it transposed?"
+        Note("input", text).report()
+    return points
+
+
+def not_finite_error(name: str, table: Array, columns: tuple[str, ...] = ()) -> ValueError:
+    """The error that names the first cell which is NaN or infinite."""
+    row, column = np.argwhere(~np.isfinite(table))[0]
+    what = "NaN" if np.isnan(table[row, column]) else "infinity"
+    place = f"row {row} of column {columns[column]!r}" if columns else f"row {row}"
+    return ValueError(f"{name} contains {what}, first at {place}. Drop those rows, or fill the values in.")
+
+
+def check_magnitude(where: str, largest: float) -> None:
+    """Refuse values whose squares are beyond floating point."""
+    if not SMALLEST < largest < LARGEST:
         raise ValueError(
-            f"X contains {what}, first at row {row} of column {feature_names(estimator)[column]!r}. "
-            "Drop those rows, or fill the values in."
-        )
-    if reset and largest and not SMALLEST < largest < LARGEST:
-        raise ValueError(
-            f"The largest value in X is {largest:.3g}, and it must lie between {SMALLEST:g} and "
+            f"The largest value {where} is {largest:.3g}, and it must lie between {SMALLEST:g} and "
             f"{LARGEST:g} for variances to be computed. Rescale the data."
         )
-    if reset and points.shape[1] > max(20, 3 * len(points)):
-        Note(
-            "input", f"X has the shape {points.shape}, and each row is one point. Is it transposed?"
-        ).report()
-    return points
 
 
 def learn_times(estimator: Any, X: Any) -> None:

@@ -1,7 +1,5 @@
 """Inputs that are never loaded whole: memory-mapped arrays and Dask collections."""
 
-from __future__ import annotations
-
 import math
 import os
 import tempfile

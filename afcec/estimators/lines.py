@@ -27,7 +27,6 @@ class Projection(NamedTuple):
     squares: Array  # of the distances across; infinite for a point that is out of reach
 
     def of(self, rows: Indices) -> Projection:
-        """That of some of the points."""
         return Projection(self.positions[rows], self.squares[rows])
 
 
@@ -46,11 +45,10 @@ class Line:
             return cls(np.asarray(mesh, np.float64)) if is_one_line else None
         if density.manifold_dim != 1:
             return None
-        ends = (
-            density._explanatory.to_standard(density._extent)[:, 0] if density._extent is not None else None
-        )
+        low, high = -_ASSUMED_REACH, _ASSUMED_REACH
+        if density._extent is not None:
+            low, high = density._explanatory.to_standard(density._extent)[:, 0]
         standard = np.zeros((VERTICES, len(density.feature_names)))
-        low, high = (-_ASSUMED_REACH, _ASSUMED_REACH) if ends is None else ends
         standard[:, 0] = np.linspace(low, high, VERTICES)
         vertices = density.from_standard(standard)
         vertices = vertices[(np.abs(vertices) < 1e150).all(axis=1)]
@@ -63,7 +61,6 @@ class Line:
 
     @property
     def length(self) -> float:
-        """The arc length of the whole."""
         return float(self.positions[-1])
 
     def at(self, positions: Array) -> Array:
@@ -72,7 +69,6 @@ class Line:
 
     @cached_property
     def is_closed(self) -> bool:
-        """Whether it ends where it began."""
         return bool((self.vertices[0] == self.vertices[-1]).all())
 
     def tangents_at(self, positions: Array) -> Array:
@@ -137,10 +133,12 @@ def _project(vertices: Array, positions: Array, X: Array, reach: float, found: A
             segment, beyond = segment + 1, last + 1
             while segment < beyond and positions[segment + 1] < skip_to:
                 middle = (segment + beyond + 1) // 2
-                segment, beyond = (
-                    (middle, beyond) if positions[middle] < skip_to else (segment + 1, middle - 1)
-                )
-        found[0, i], found[1, i], found[2, i] = place, best * best if best < reach else math.inf, overshoot
+                if positions[middle] < skip_to:
+                    segment = middle
+                else:
+                    segment, beyond = segment + 1, middle - 1
+        found[0, i], found[2, i] = place, overshoot
+        found[1, i] = best * best if best < reach else math.inf
 
 
 def nearest_among(lines: Sequence[Line], X: Array, units: Array) -> tuple[Indices, Array, Array]:
@@ -161,17 +159,16 @@ def feet_on(density: Density, X: Array, units: Array, n_steps: int = 12) -> Arra
 
     # Each point has a step of its own, so that a far one does not coarsen those of the rest.
     misses = np.abs(residuals(X) / units.max()).mean(axis=1, keepdims=True)
-    steps = 1e-4 * (misses + (np.median(misses) or 1.0)) + 1e-11 * np.abs(X / units).max(
-        axis=1, keepdims=True
-    )
+    rounding = 1e-11 * np.abs(X / units).max(axis=1, keepdims=True)
+    steps = 1e-4 * (misses + (np.median(misses) or 1.0)) + rounding
     feet = X
     for number in range(n_steps):
         here = residuals(feet)
-        derivatives = np.stack(
-            [(residuals(feet + steps * unit) - here) / steps for unit in np.diag(units)], axis=2
-        )
+        differences = [residuals(feet + steps * unit) - here for unit in np.diag(units)]
+        derivatives = np.stack(differences, axis=2) / steps[..., None]
         # The least move from the point itself that reaches the surface, as it is near the present foot.
         missing = here + np.einsum("nrd,nd->nr", derivatives, (X - feet) / units)
         target = X - np.einsum("ndr,nr->nd", np.linalg.pinv(np.nan_to_num(derivatives)), missing) * units
-        feet = target if not number or number > n_steps - 3 else (feet + target) / 2
+        is_damped = 0 < number < n_steps - 2
+        feet = (feet + target) / 2 if is_damped else target
     return feet

@@ -1,7 +1,5 @@
 """The options of every estimator that the engine fits, and how they become a problem and a strategy."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass

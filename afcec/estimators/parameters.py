@@ -1,7 +1,5 @@
 """Checking the parameters of an estimator, with errors that say what to give instead."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Sequence
 from functools import cache
@@ -134,17 +132,25 @@ def seed(random_state: Any) -> int:
 
 def families(value: Any) -> list[Family]:
     """`family` as a list of families."""
-    listed = value if isinstance(value, list | tuple) and value else [value]
-    return [_family(item) for item in listed]
+    return [_family(item) for item in _listed("family", value, Family)]
+
+
+def laws(value: Any) -> list[ErrorLaw]:
+    """`errors` as a list of laws."""
+    return [_law(item) for item in _listed("errors", value, ErrorLaw)]
+
+
+def _listed(name: str, value: Any, base: type) -> Sequence[Any]:
+    items = value if isinstance(value, list | tuple) and value else [value]
+    for item in items:
+        if isinstance(item, type) and issubclass(item, base):
+            raise ValueError(f"{name} must be an instance, not a class: write {item.__name__}().")
+    return items
 
 
 def _family(value: Any) -> Family:
-    if isinstance(value, str):
-        return get_family(value)  # type: ignore[no-any-return]
-    if isinstance(value, Family):
-        return value
-    if isinstance(value, type) and issubclass(value, Family):
-        raise ValueError(f"family must be an instance, not a class: write {value.__name__}().")
+    if isinstance(value, str | Family):
+        return get_family(value) if isinstance(value, str) else value
     if callable(value):
         return FunctionFamily.from_function(value)
     raise ValueError(
@@ -153,22 +159,12 @@ def _family(value: Any) -> Family:
     )
 
 
-def laws(value: Any) -> list[ErrorLaw]:
-    """`errors` as a list of laws."""
-    listed = value if isinstance(value, list | tuple) and value else [value]
-    return [_law(item) for item in listed]
-
-
 def _law(value: Any) -> ErrorLaw:
     choices = "errors must be 'auto', the name of a distribution, an ErrorLaw, or a list of them"
-    if isinstance(value, ErrorLaw):
-        return value
-    if isinstance(value, type) and issubclass(value, ErrorLaw):
-        raise ValueError(f"errors must be an instance, not a class: write {value.__name__}().")
-    if not isinstance(value, str):
+    if not isinstance(value, str | ErrorLaw):
         raise ValueError(f"{choices}; got {value!r}.")
     try:
-        return find(value, LAWS).build()  # type: ignore[no-any-return]
+        return find(value, LAWS).build() if isinstance(value, str) else value
     except ValueError as error:
         raise ValueError(f"{choices}. {error}") from None
 

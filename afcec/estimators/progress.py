@@ -1,7 +1,5 @@
 """Showing a fit's progress: a bar on standard error, and the user's callback."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Callable
 from functools import cached_property
@@ -48,7 +46,7 @@ class Progress:
         self._names = partition.problem.feature_names
 
     @classmethod
-    def _after_batch(cls, number: int, mixture: Mixture, cost: float, names: tuple[str, ...]) -> Progress:
+    def _after_batch(cls, number: int, mixture: Mixture, cost: float, names: tuple[str, ...]) -> Self:
         progress = cls.__new__(cls)
         progress.stage, progress.iteration, progress.cost = "batch", number, cost
         progress.n_clusters = len(noise.clusters(mixture)[1])

@@ -1,10 +1,8 @@
 """The rows that a fit works on: all or a sample of an input, less any that are too far out for a cluster."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -70,7 +68,7 @@ class Training:
     box: Box | None = None  # beyond which the outliers lie
 
     @classmethod
-    def in_memory(cls, X: Array, weights: Array, min_size: MinSize) -> Training:
+    def in_memory(cls, X: Array, weights: Array, min_size: MinSize) -> Self:
         """All the rows that count."""
         counts = weights > 0
         n_weighted, box = int(np.count_nonzero(counts)), None
@@ -83,7 +81,7 @@ class Training:
         return cls(own, weights[rows], rows, len(X), n_weighted - len(own), own, box=box)
 
     @classmethod
-    def drawn(cls, source: Source, min_size: MinSize, seed: int) -> Training:
+    def drawn(cls, source: Source, min_size: MinSize, seed: int) -> Self:
         """Rows from all over a source, since real files are sorted by place."""
         source, survey = weighted(source)
         n_rows, n_weighted = source.n_rows, survey.n_weighted
@@ -105,7 +103,7 @@ class Training:
         n_outliers, rest = n_weighted - survey.n_weighted, None if is_whole else source
         return cls(X[counts], weights[counts], rows[counts], n_rows, n_outliers, pilot, survey, rest, box)
 
-    def passing(self, test: RowTest) -> Training:
+    def passing(self, test: RowTest) -> Self:
         """Without the rows that fail a test."""
         passes = test(self.X)
         rows = np.arange(self.n_rows)[self.rows] if self.survey is None else self.rows
@@ -129,7 +127,7 @@ class Training:
 
     @cached_property
     def total_weight(self) -> float:
-        """Of the whole input."""
+        """The weight of the whole input."""
         return self.survey.weight if self.survey else float(self.weights.sum())
 
     @property

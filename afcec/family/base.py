@@ -1,7 +1,5 @@
 """What families of functions, families of manifolds and error distributions have in common."""
 
-from __future__ import annotations
-
 import inspect
 import sys
 from abc import ABC

@@ -147,27 +147,14 @@ class FunctionFamily(Family):
         return None
 
     def coefficient_bounds(self) -> tuple[Array, Array] | None:
-        """The lowest and the highest value of each linear coefficient.
-
-        Returns
-        -------
-        two ndarrays of shape (m,), or None
-        """
+        """The lowest and the highest value of each linear coefficient, both of shape (m,), or None."""
         return None
 
     def roughness(self, n_axes: int) -> Array | None:
-        """A matrix D that smooths the fit: ``|D @ coefficients|²`` is added to the squared error.
+        """A matrix D (any, m) that smooths the fit, for so many explanatory coordinates, or None.
 
-        The fitted function then counts its effective degrees of freedom as its parameters.
-
-        Parameters
-        ----------
-        n_axes : int
-            The number of explanatory coordinates.
-
-        Returns
-        -------
-        ndarray of shape (any, m) or None
+        ``|D @ coefficients|²`` is added to the squared error, and the fitted function then counts its
+        effective degrees of freedom as its parameters.
         """
         return None
 
@@ -263,81 +250,42 @@ class FunctionFamily(Family):
         """Fit a cluster that may soon be discarded. Override it if `fit` is slow.
 
         The engine calls this during its search, and `fit` on the clusters that it ends with.
-
-        Parameters
-        ----------
-        X, y, sample_weight
-            As for `fit`.
         """
         return self.fit(X, y, sample_weight)
 
     def refit(
         self, previous: FittedFunction, X: Array, y: Array, sample_weight: Array | None = None
     ) -> FittedFunction:
-        """Fit again after a cluster's points have changed. Override it to warm-start.
-
-        Parameters
-        ----------
-        previous : FittedFunction
-            What this family gave for the cluster's earlier points.
-        X, y, sample_weight
-            As for `fit`.
-        """
+        """Fit again after a cluster's points change. Override it to start from the `previous` function."""
         return self.rough_fit(X, y, sample_weight)
 
     # What users read.
 
     def named_parameters(self, coefficients: Array, intercept: float) -> dict[str, float]:
-        """Give names to the numbers of a fitted function.
-
-        Parameters
-        ----------
-        coefficients : ndarray of shape (m,)
-        intercept : float
-        """
+        """Give names to the coefficients (m,) and the intercept of a fitted function."""
         named = {f"b{i}": float(b) for i, b in enumerate(coefficients, 1)}
         return {"intercept": intercept} | named if self.has_intercept else named
 
     def table_parameters(
         self, variables: Sequence[str], coefficients: Array, intercept: float
     ) -> dict[str, float]:
-        """The parameters that a table shows. Override it if `adapt` has changed the coefficients' meaning.
+        """The parameters that a table shows, given the name of each explanatory coordinate.
 
-        Parameters
-        ----------
-        variables : sequence of str
-            The name of each explanatory coordinate.
-        coefficients, intercept
-            As for `named_parameters`, whose result is the default.
+        By default `named_parameters`. Override it if `adapt` has changed the coefficients' meaning.
         """
         return self.named_parameters(coefficients, intercept)
 
     def terms(self, variables: Sequence[Symbol]) -> Sequence[Expr] | None:
-        """The basis columns as sympy expressions, or None if they have no formula.
+        """The m basis columns as sympy expressions in the q variables, or None if they have no formula.
 
-        By default `basis` is run on symbols, which works for arithmetic and numpy's elementary
-        functions.
-
-        Parameters
-        ----------
-        variables : sequence of q sympy symbols
-
-        Returns
-        -------
-        sequence of m sympy expressions, or None
+        By default `basis` is run on symbols, which works for arithmetic and numpy's elementary functions.
         """
         from afcec.family.formulas import trace
 
         return trace(self.basis, variables)
 
     def expression(self, variables: Sequence[Symbol], coefficients: Array) -> Expr | None:
-        """What `evaluate` computes, as a sympy expression, or None if it has no formula.
-
-        Parameters
-        ----------
-        variables : sequence of q sympy symbols
-        coefficients : ndarray of shape (m,)
-        """
+        """What `evaluate` computes, in sympy and the q variables, or None if it has no formula."""
         from afcec.family.formulas import trace, weighted_sum
 
         if implements(self, "evaluate"):
@@ -376,14 +324,7 @@ class FunctionFamily(Family):
     # Saved models.
 
     def upgrade_function(self, function: FittedFunction, revision: int) -> FittedFunction:
-        """Translate the numbers in a model that an earlier `saved_revision` wrote.
-
-        Parameters
-        ----------
-        function : FittedFunction
-            With one output, and the numbers as they were saved.
-        revision : int
-        """
+        """Translate a function of one output, with its numbers as an earlier `saved_revision` wrote them."""
         return function
 
     @property
@@ -474,17 +415,9 @@ class FittedFunction:
         return {name: np.array([values.get(name, 0.0) for values in named]) for name in named[0]}
 
     def expression(self, variables: Sequence[str] = ("x",)) -> Expr | None:
-        """The function as a sympy expression, at full precision.
+        """The function as a sympy expression at full precision, given a name for each coordinate.
 
-        Parameters
-        ----------
-        variables : sequence of str, default=("x",)
-            A name for each explanatory coordinate.
-
-        Returns
-        -------
-        sympy expression, or None
-            None if the family has no formula. A function with several outputs gives a column matrix.
+        It is None if the family has no formula. A function with several outputs gives a column matrix.
         """
         import sympy
 

@@ -1,7 +1,5 @@
 """A fitted function as a vector of numbers, and how its values change with each of them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 
@@ -32,7 +30,7 @@ def with_numbers(function: FittedFunction, numbers: Array) -> FittedFunction:
 
 
 def in_canonical_form(function: FittedFunction, X: Array) -> FittedFunction:
-    """The same function. A sigmoid's top and bottom, for one, trade places if its slope is negative."""
+    """The function as users expect it: a sigmoid's top and bottom trade places if its slope is negative."""
     family = function.family
     if family.is_linear or not isinstance(family, NonlinearFamily):
         return function

@@ -104,7 +104,7 @@ def solve_rows(
     roughness: Array | None = None,
     **options: Any,
 ) -> LinearFit | None:
-    """The same for the design and the targets that `system` gives for any rows.
+    """Least squares on the design and the targets that `system` gives for any rows.
 
     Rows that are not finite are left out. If there are no others, the result is None.
     """
@@ -131,7 +131,7 @@ def solve_moments(
     has_intercept: bool = True,
     bounds: Bounds | None = None,
 ) -> LinearFit:
-    """The same from the mean of the columns, targets last, and an R for which their covariance is RᵀR."""
+    """Least squares from the mean of the columns, targets last, and a root R of their covariance RᵀR."""
     width = len(mean) - n_targets
     if roughness is not None:
         root = np.vstack([root, np.pad(roughness, [(0, 0), (0, n_targets)])])

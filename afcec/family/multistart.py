@@ -1,7 +1,5 @@
 """Finding a nonlinear family's best shape, with nothing to start from but its guesses."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from itertools import islice
 
@@ -134,7 +132,7 @@ def _finished(problem: VariableProjection, start: ShapeTrials, steps: int, tol: 
 
 
 def canonical_shape(problem: VariableProjection, shape: Array) -> Array:
-    """Of the shapes that give the same function as this one, that which users expect."""
+    """The shape that users expect, among those that give the same function as this one."""
     sample = _sample(problem, _QUICK_ROWS)
     shapes = np.vstack([problem.family.equivalent_shapes(shape), shape])
     options = sample.at(shapes)

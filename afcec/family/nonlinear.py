@@ -1,7 +1,5 @@
 """Families with parameters that do not enter linearly, fitted by variable projection."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar
@@ -87,14 +85,7 @@ class NonlinearFamily(FunctionFamily):
     # The search.
 
     def shape_bounds(self) -> Mapping[str, Any] | Sequence[Any]:
-        """The limits of the shape. By default, none.
-
-        Returns
-        -------
-        dict or list
-            A dict from a name to ``(low, high)``, or a list with such a pair for each parameter; None
-            leaves a side open.
-        """
+        """A ``(low, high)`` for each parameter of the shape, by name or in order. None leaves a side open."""
         return {}
 
     def _shape_limits(self) -> tuple[Array, Array]:
@@ -105,7 +96,7 @@ class NonlinearFamily(FunctionFamily):
         return self._differences(X, coefficients[None])[0].T  # type: ignore[no-any-return]
 
     def gradients(self, X: Array, coefficients: Array) -> Array:
-        """The same for g functions at once. Override it if that is quicker than `gradient` for each.
+        """The gradients of g functions at once. Override it if that is quicker than `gradient` for each.
 
         Parameters
         ----------
@@ -151,12 +142,7 @@ class NonlinearFamily(FunctionFamily):
         return shape
 
     def _origin_advice(self, origin: Array) -> str:
-        """Tell the user how to measure the coordinates from another origin, for an error's message.
-
-        Parameters
-        ----------
-        origin : ndarray of shape (q,)
-        """
+        """Tell the user how to measure the coordinates from another origin (q,), for an error's message."""
         return f"Subtract {', '.join(f'{value:.15g}' for value in origin)} from the explanatory column(s)."
 
     # The members of `FunctionFamily` that follow from those.

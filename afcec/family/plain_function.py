@@ -1,10 +1,8 @@
 """A plain ``f(x, a, k)``, as `scipy.optimize.curve_fit` takes it, as a family."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -34,7 +32,7 @@ class FromFunction(NonlinearFamily):
     is_elementwise = True
 
     @classmethod
-    def of(cls, function: Callable[..., Any], initial: Any, bounds: Any, name: str) -> FromFunction:
+    def of(cls, function: Callable[..., Any], initial: Any, bounds: Any, name: str) -> Self:
         """Read the signature, whose defaults are starting values."""
         arguments = signature(function).parameters.values()
         positional = [a for a in arguments if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)][1:]
@@ -90,7 +88,7 @@ class FromFunction(NonlinearFamily):
         return self._by_shape(X, shapes)
 
     def _by_shape(self, X: Array, shapes: Array) -> Array:
-        """The same, with a call for each different shape."""
+        """The values for a shape (t, n) at each point, by a call for each different shape."""
         distinct, which = np.unique(shapes, axis=1, return_inverse=True)
         values = np.empty(len(X))
         for shape, rows in zip(distinct.T, rows_by_group(which.ravel()), strict=True):  # 2-D in numpy 2.0.0

@@ -4,8 +4,6 @@ On calendar years, ``a*exp(0.6*x)`` needs an `a` of 1e-525. The fit stops at the
 float can hold, and nothing in its result says so. The same fit from a nearby origin shows it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -162,7 +162,7 @@ def _orthogonalise(table: Array) -> Array:
 
 
 def _orthogonalise_within(table: Array, low: Array, high: Array) -> Array:
-    """The same within bounds, by an active set: a coefficient that is held at a bound has no direction."""
+    """`_orthogonalise` within bounds, by an active set: a coefficient at a bound has no direction."""
     target, columns = table[0].copy(), table[1:].copy()
     is_held, coefficients = np.zeros(low.shape, bool), np.zeros(low.shape)
     for _ in range(2 * len(low) + 1):

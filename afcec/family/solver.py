@@ -3,8 +3,6 @@
 Arrays run over g problems, t parameters and n residuals.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -80,7 +78,7 @@ def finite_differences(function: Callable[[Array], Array], at: Array, steps: Arr
     g, t = at.shape
     if steps is None:
         steps = _STEP * np.where(at != 0, np.abs(at), 1)
-    perturbed = at[:, None] + np.eye(t + 1, t) * steps[:, None]  # The last of each is not nudged.
+    perturbed = at[:, None] + np.eye(t + 1, t) * steps[:, None]  # The last of each is not moved.
     values = function(perturbed.reshape(g * (t + 1), t)).reshape(g, t + 1, -1)
     return (values[:, :-1] - values[:, -1:]) / steps[:, :, None]
 
@@ -95,14 +93,13 @@ class Trials:
     errors: Array  # (g,): the sum of squares
 
     def take(self, rows: Any) -> Self:
-        """Some of the trials."""
         return type(self)(*[table[rows] for table in vars(self).values()])
 
     def ranking(self) -> Indices:
         """The best first: a trial must not win by being undefined at some points."""
         return np.lexsort([self.errors, self.missed])
 
-    def beat(self, others: Trials, share: float = 0.0, rows: Any = slice(None)) -> Mask:
+    def beat(self, others: Self, share: float = 0.0, rows: Any = slice(None)) -> Mask:
         """Which are better than their rivals, some `rows` of the others, by over a share of the error."""
         missed, is_lower = others.missed[rows], self.errors < others.errors[rows] * (1 - share)
         return (self.missed < missed) | ((self.missed == missed) & is_lower)  # type: ignore[no-any-return]

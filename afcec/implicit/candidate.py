@@ -1,7 +1,5 @@
 """A cluster about a shape of a `DistanceFamily`, whose hypotheses are solved and scored in one batch."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any

@@ -1,16 +1,15 @@
 """A cluster about the zero set of some equations."""
 
-from __future__ import annotations
-
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from afcec._arrays import BLOCK, Array, by_value, frozen_array
+from afcec._arrays import BLOCK, Array, by_value, default_names, frozen_array
+from afcec._columns import as_rows
 from afcec.density.base import Density
 from afcec.implicit import drawing, reporting
 from afcec.implicit.density import log_profile, mean_profile, normal_probes
@@ -75,7 +74,7 @@ class ImplicitComponent(Density):
 
     @property
     def standard_errors(self) -> dict[str, float]:
-        """Those of `parameters`, given the cluster's points. Infinite for one that is not determined."""
+        """The standard errors of `parameters`, given the cluster's points. Infinite if undetermined."""
         return dict(zip(self.family.parameter_names, self._report.errors.tolist(), strict=True))
 
     @property
@@ -121,8 +120,8 @@ class ImplicitComponent(Density):
         with np.errstate(all="ignore"):
             return drawing.mesh(self._structure, self._shape, self.support.T)
 
-    def _normalised(self) -> ImplicitComponent:
-        """The same, with the constant that makes it a density. That is NaN if the shape misses the window."""
+    def _normalised(self) -> Self:
+        """The component with its normalising constant, which is NaN if the shape misses the window."""
         rough = _ROUGH_PROBES * min(self._structure.n_equations, 2) ** 2
         probes = normal_probes(len(self._mean), _FINAL_PROBES if self._is_final else rough)
         residuals = self._sampson(self._in_window(probes)).residuals[:, 0]
@@ -153,12 +152,8 @@ class ImplicitComponent(Density):
             return reporting.report(self._structure, self._shape, self._information, self.support.T)
 
     def _columns(self, X: ArrayLike) -> Array:
-        points = self.as_array(X)
-        if points.shape[1:] != self._mean.shape:
-            raise ValueError(
-                f"X must have shape (n, {len(self._mean)}), one row for each point; got {points.shape}."
-            )
-        return np.ascontiguousarray(points.T)
+        names = self.feature_names or tuple(default_names(len(self._mean)))
+        return np.ascontiguousarray(as_rows(X, names).T)
 
     def _in_window(self, standard: Array) -> Array:
         return self._mean[:, None] + self._root @ standard

@@ -1,7 +1,5 @@
 """The density about a shape: Student's t across it, as real surfaces have heavy tails, and its integral."""
 
-from __future__ import annotations
-
 import math
 from functools import cache
 

@@ -1,7 +1,5 @@
 """What casts doubt on a fitted shape."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from itertools import combinations, compress

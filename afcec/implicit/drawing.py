@@ -1,7 +1,5 @@
 """The part of a curve or surface that holds a cluster's points, as a mesh."""
 
-from __future__ import annotations
-
 from itertools import permutations, product
 from typing import NamedTuple
 

@@ -3,11 +3,9 @@
 Arrays run over r equations, d columns, t parameters, g shapes and n points.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import attrs
 import numpy as np
@@ -48,7 +46,7 @@ class Equations:
     origin: Array  # (d, 1, 1): points are given about this
 
     @classmethod
-    def of(cls, source: DistanceSource, points: Array, parameters: Array) -> Equations:
+    def of(cls, source: DistanceSource, points: Array, parameters: Array) -> Self:
         """Find out, on some points (d, 1, n) and two shapes, how a family can be called."""
         has_gradients = source.point_gradients(points, parameters.T[..., None]) is not None
         origin = np.asarray(source.origin(len(points)), np.float64).reshape(-1, 1, 1)
@@ -115,7 +113,7 @@ class Sampson(NamedTuple):
     factor: list[list[Array]]  # the rows of L
 
     @classmethod
-    def of(cls, values: Array, gradients: Array, metric: Array) -> Sampson:
+    def of(cls, values: Array, gradients: Array, metric: Array) -> Self:
         """By Gram-Schmidt orthogonalisation of the gradients."""
         normals, factor = gradients * metric, []
         for k, normal in enumerate(normals):

@@ -1,7 +1,5 @@
 """The component that suits one cluster's points."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The base class for a family that is given by signed distances."""
 
-from __future__ import annotations
-
 import inspect
 import math
 from abc import abstractmethod
@@ -91,12 +89,7 @@ class DistanceFamily(ManifoldFamily):
         return max(math.ceil(structure.rank / structure.n_equations), 1)
 
     def origin(self, n_columns: int) -> ArrayLike:
-        """The point about which the distances are written, if that is not zero, as in ``exp(k*(x - 2000))``.
-
-        Returns
-        -------
-        array-like of shape (n_columns,)
-        """
+        """The point (d,) about which the distances are written, if not zero, as in ``exp(k*(x - 2000))``."""
         return np.zeros(n_columns)
 
     def point_gradients(self, coordinates: Array, parameters: Array) -> Sequence[Sequence[Any]] | None:

@@ -207,7 +207,7 @@ def _damped_steps(
     weights: Array,
     dampings: Array,
 ) -> Array:
-    """For each shape and each damping, (g, any, t)."""
+    """The step (g, any, t) for each shape and each damping."""
     normal, weighted = normal_matrix(derivatives, weights)
     residuals = np.where(np.abs(residuals) < 1e50, residuals, 0).swapaxes(0, 1)
     gradient = -(weighted @ residuals.reshape(len(normal), -1, 1))[..., 0]

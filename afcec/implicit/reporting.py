@@ -1,7 +1,5 @@
 """A shape's parameters as users read them: in their coordinates, in canonical form, with errors."""
 
-from __future__ import annotations
-
 import math
 from itertools import combinations, product
 from typing import NamedTuple
@@ -28,7 +26,7 @@ _MOST_SIGNS = 10
 
 
 class Report(NamedTuple):
-    """Each has an entry for each parameter."""
+    """What users read of a shape. Each field has an entry for each parameter."""
 
     values: Array
     errors: Array
@@ -38,7 +36,7 @@ class Report(NamedTuple):
 
 
 def report(structure: Structure, shape: Shapes, information: Array, support: Array) -> Report:
-    """That of one shape, from the information about its own parameters and some places (d, n) near it."""
+    """The report on one shape, from the information about its parameters and some places (d, n) near it."""
     try:
         return _report(structure, shape, information, support)
     except (FitError, np.linalg.LinAlgError):  # The shape is degenerate, and its cluster gets a note.

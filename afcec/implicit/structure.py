@@ -3,9 +3,8 @@
 All of it is linear algebra on the derivatives at random points, so no shape is recognised.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
+from typing import Self
 
 import attrs
 import numpy as np
@@ -129,7 +128,7 @@ class _Derivatives:
     sizes: Array  # (r, n): of each equation's largest derivative, and infinite where any is undefined
 
     @classmethod
-    def at(cls, equations: Equations, points: Array, parameters: Array) -> _Derivatives:
+    def at(cls, equations: Equations, points: Array, parameters: Array) -> Self:
         values, by_points = equations.in_points(points, parameters[None], np.ones((1, len(points))))
         by_parameters = equations.in_parameters(points, parameters[None], np.ones((1, len(parameters))))
         table = np.concatenate([values[:, None], by_points, by_parameters], axis=1)[:, :, 0]
@@ -142,7 +141,10 @@ class _Derivatives:
     def quality(self) -> int:
         """The quarters of the points that can be used. Zero if a parameter has no effect near the origin."""
         effects = np.abs(self.by_parameters / self.sizes[:, None])[..., :_POINTS].max(axis=(0, 2))
-        return int(4.5 * np.isfinite(self.sizes).mean() + 0.4) if effects.min() > 1e-12 else 0
+        if not effects.min() > 1e-12:
+            return 0
+        defined_share = np.isfinite(self.sizes).mean()
+        return int(4.5 * defined_share + 0.4)  # Coarse, so that nearly equal trials keep their order.
 
     def columns(self) -> tuple[Array, Array, Array]:
         """As vectors: how F changes with each column, with each parameter, and by mixing the equations."""
@@ -171,22 +173,26 @@ def _dimensions(trials: list[_Derivatives], tolerance: float) -> tuple[Array, Ar
     def solutions(has_constant: bool) -> Array:
         blocks = []
         for trial in trials:
-            own = [np.eye(r)[..., None] * trial.values, np.eye(r)[..., None] + 0 * trial.values]
+            multiples = np.eye(r)[..., None] * trial.values
+            constants = [np.eye(r)[..., None] + 0 * trial.values] if has_constant else []
             scaled = trial.by_points * trial.points, trial.by_parameters * trial.parameters[:, None]
-            blocks.append(trial.flat(np.concatenate([*scaled, *own[: 1 + has_constant]], axis=1)))
+            blocks.append(trial.flat(np.concatenate([*scaled, multiples, *constants], axis=1)))
         return _null_space(np.hstack(blocks), tolerance)
 
     exact = solutions(has_constant=False)
     # A given length, such as the 25 of (x - a)² + y² = 25, leaves a a length too.
     changes = exact if _rank(exact[:, :d]) else solutions(has_constant=True)
-    inverse = np.linalg.pinv(changes[:, :d].T, 1e-4) if _rank(changes[:, :d]) else np.zeros((len(changes), d))
-    ties = np.abs(changes[:, :d].T @ inverse) + 1e-9 * np.eye(d)
+    of_columns, of_parameters = changes[:, :d].T, changes[:, d : d + t].T
+    inverse = np.linalg.pinv(of_columns, 1e-4) if _rank(of_columns) else np.zeros((len(changes), d))
+    ties = np.abs(of_columns @ inverse) + 1e-9 * np.eye(d)
     ties = np.where(ties > 1e-3, ties, 0) + 1e-9 * np.eye(d)
 
-    factors = exact[:, d : d + t] - (exact[:, :d] @ np.linalg.pinv(exact[:, :d], 1e-4)) @ exact[:, d : d + t]
+    # Parameters that can be rescaled while the columns keep their units count only by their ratios.
+    projector = exact[:, :d] @ np.linalg.pinv(exact[:, :d], 1e-4)
+    factors = exact[:, d : d + t] - projector @ exact[:, d : d + t]
     groups = np.unique(np.abs(factors.T @ factors) > 1e-3, axis=0).reshape(-1, t)
     is_common = np.array([g.any() and _rank(np.vstack([factors, g])) == _rank(factors) for g in groups])
-    return ties / ties.sum(axis=1, keepdims=True), changes[:, d : d + t].T @ inverse, groups[is_common]
+    return ties / ties.sum(axis=1, keepdims=True), of_parameters @ inverse, groups[is_common]
 
 
 def _null_space(vectors: Array, tolerance: float) -> Array:

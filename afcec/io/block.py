@@ -1,10 +1,8 @@
 """Some rows of a file, whatever its format."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -52,7 +50,7 @@ class Block:
         read = numbers.literal_value if is_literal else numbers.value_of
         return np.array([read(cell, decimal) for cell in self.values(name)], np.float64)
 
-    def uncensored(self, names: Iterable[str]) -> tuple[Block, dict[str, Array]]:
+    def uncensored(self, names: Iterable[str]) -> tuple[Self, dict[str, Array]]:
         """With each cell such as <0.5 as its limit, and the sides of those of these columns that have any."""
         cells, sides = self.cells.copy(deep=False), {}
         for name in (n for n in names if cells[n].dtype.kind not in "iufbmM" and self.plain(n) is None):

@@ -1,7 +1,5 @@
 """Readers for point clouds and meshes. Their coordinates are x, y and z, and other fields can be named."""
 
-from __future__ import annotations
-
 import codecs
 import io
 import math
@@ -70,7 +68,7 @@ def _end_of_header(content: bytes) -> int:
 
 
 def read_ply(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]:
-    """Its vertices."""
+    """The vertices of a PLY file."""
     if "vertex" not in (ply := load_ply(stream)):
         raise ValueError("it has no vertices.")
     frame = frame_of({unquote(name): ply["vertex"][name] for name in ply["vertex"].data.dtype.names})

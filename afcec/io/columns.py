@@ -1,7 +1,5 @@
 """Which of a file's columns are the coordinates, and which says what group a row is in."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Sequence
 from itertools import pairwise
@@ -55,7 +53,7 @@ def is_index(name: str, values: Array, is_first: bool) -> bool:
 
 
 def numeric_columns(block: Block, taken: Collection[str | None], selectors: Collection[str]) -> list[str]:
-    """Those that are coordinates by default. The others are named in a notice, unless they are `taken`."""
+    """The columns that are coordinates by default. A notice names the others, unless they are `taken`."""
     names, aside, every = list[str](), list[str](), list(block.cells)
     for name in (name for name in every if name not in taken):
         if block.preferred is not None and name not in block.preferred:

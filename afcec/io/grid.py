@@ -1,7 +1,5 @@
 """From rows of cells, as a CSV file or a worksheet holds them, to a table. Every row is accounted for."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator

@@ -1,7 +1,5 @@
 """Where a table of text starts, how wide it is, and what its columns are called."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Sequence

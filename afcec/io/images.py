@@ -1,7 +1,5 @@
 """The ink of an image, as points."""
 
-from __future__ import annotations
-
 import io
 import warnings
 from collections.abc import Iterator

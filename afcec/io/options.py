@@ -1,7 +1,5 @@
 """The choices that settle how a file is read, and the notices that reading gives."""
 
-from __future__ import annotations
-
 import codecs
 import warnings
 from collections.abc import Callable, Mapping, Sequence

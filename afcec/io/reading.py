@@ -1,7 +1,5 @@
 """Points from a file: which columns count, and what to do about bad cells."""
 
-from __future__ import annotations
-
 import os
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence

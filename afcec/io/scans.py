@@ -1,7 +1,5 @@
 """Writing a point cloud again with more fields, so that it goes straight back into its viewer."""
 
-from __future__ import annotations
-
 import codecs
 import copy
 import re

@@ -1,7 +1,5 @@
 """Opening a source, which is a file or a stream, packed or not, or a folder, and telling what it holds."""
 
-from __future__ import annotations
-
 import bz2
 import gzip
 import io

@@ -1,7 +1,5 @@
 """Readers for tables that are not plain text."""
 
-from __future__ import annotations
-
 import csv
 import io
 import re
@@ -40,7 +38,7 @@ def _of_array(array: Any) -> Iterator[Block]:
 
 
 def read_npz(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]:
-    """Its one table, or else its arrays as columns."""
+    """An archive's one table, or else its arrays as columns."""
     with np.load(stream) as archive:
         if options.sheet is not None:
             return _of_array(archive[_sheet(options.sheet, archive.files, "array")])
@@ -61,7 +59,7 @@ def read_npz(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]
 
 
 def read_parquet(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]:
-    """Its columns keep their own types, so that an integer beside a null is not rounded."""
+    """A Parquet file. Its columns keep their types, so that an integer beside a null is not rounded."""
     file = require("pyarrow.parquet", "formats", "Reading Parquet").ParquetFile(stream, pre_buffer=False)
     pa = require("pyarrow", "formats", "Reading Parquet")
     if spatial := [c.name for c in file.schema if str(c.logical_type).startswith(("Geometry", "Geography"))]:

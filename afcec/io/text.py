@@ -1,7 +1,5 @@
 """Delimited text: its encoding, its delimiter and its rows. The body of the data decides, never a title."""
 
-from __future__ import annotations
-
 import csv
 import io
 import re
@@ -9,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import chain, islice
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from charset_normalizer import from_bytes
 
@@ -119,7 +117,7 @@ class _SplitLines(NamedTuple):
     body: slice  # from the first to the last row that has its numbers in the usual places
 
     @classmethod
-    def of(cls, lines: list[str], delimiter: str) -> _SplitLines:
+    def of(cls, lines: list[str], delimiter: str) -> Self:
         rows = [_split(line, delimiter) for line in lines]
         by_width, by_pattern, patterns = Counter[int](), Counter[tuple[bool, ...]](), []
         for row in rows:

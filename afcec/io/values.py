@@ -1,13 +1,11 @@
 """Turning the cells of the columns in use into numbers, and selecting rows by conditions, never evaluated."""
 
-from __future__ import annotations
-
 import operator
 import re
 from collections import Counter
 from collections.abc import Sequence
 from datetime import date, time, timedelta
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -30,7 +28,7 @@ _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator
 
 
 class Converter:
-    """It learns the decimal mark and the form of dates from the first cells that show them."""
+    """Reads cells as numbers, with the decimal mark and the form of dates of the first that show them."""
 
     def __init__(self, options: ReadOptions) -> None:
         self.decimal, self._given_format = options.decimal, options.date_format
@@ -144,7 +142,7 @@ class RowCondition(NamedTuple):
     value: str
 
     @classmethod
-    def parse(cls, text: str, names: Sequence[str]) -> RowCondition:
+    def parse(cls, text: str, names: Sequence[str]) -> Self:
         """From what the user wrote, and the file's columns."""
         if not isinstance(text, str) or not (found := _FORM.fullmatch(text.strip())):
             raise ValueError(f"--where must look like classification=14 or 'z>20'; got {text!r}.")
@@ -156,7 +154,7 @@ class RowCondition(NamedTuple):
         return self.sign in _ORDERS
 
     def holds(self, block: Block, converter: Converter) -> Mask:
-        """For each row."""
+        """Which rows meet the condition."""
         if self.is_order:
             values = converter.table(block, [self.column])[:, 0]
             if (is_bad := np.isinf(values)).any():

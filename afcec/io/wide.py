@@ -1,7 +1,5 @@
 """A wide table, with a column for each group's responses, as a long one with a row for each response."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection
 

@@ -18,7 +18,6 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
 from afcec._optional import require
-from afcec.io.numbers import is_number
 from afcec.io.options import notify
 
 if TYPE_CHECKING:
@@ -93,10 +92,11 @@ def _as_text(cell: Any) -> Any:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
     if isinstance(cell, bytes):
         return cell.hex()
-    is_formula = (
-        isinstance(cell, str) and _FORMULA.match(cell) and not is_number(cell.strip(" ")) and cell != "-"
-    )
-    return f"'{cell}" if is_formula else cell
+    if not (isinstance(cell, str) and _FORMULA.match(cell)) or cell == "-":
+        return cell
+    from afcec.io.numbers import is_number  # It needs numpy, which `afcec --help` must not wait for.
+
+    return cell if is_number(cell.strip(" ")) else f"'{cell}"
 
 
 def _cells(column: pd.Series) -> Iterable[Any]:

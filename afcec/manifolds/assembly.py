@@ -1,7 +1,5 @@
 """From a model's pieces to whole manifolds."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
@@ -34,7 +32,7 @@ class Manifolds(NamedTuple):
 
 
 def as_they_are(X: Array, weights: Array, labels: Indices, count: int | None) -> Manifolds:
-    """For pieces that are whole manifolds already. To reach a count, the nearest are joined."""
+    """Each piece as a whole manifold. To reach a count, the nearest are joined."""
     owners = np.unique(labels, return_inverse=True)[1]
     if not len(X):
         return Manifolds(owners, owners, np.zeros((0, 2), np.intp), np.zeros(0))

@@ -1,9 +1,7 @@
 """Blobs and filled shapes: the basins of the density, and how deep the valleys between them are."""
 
-from __future__ import annotations
-
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
@@ -40,7 +38,7 @@ class Valley(NamedTuple):
     allowance: float
 
     @classmethod
-    def between(cls, ours: Array, theirs: Array, place: Array) -> Valley:
+    def between(cls, ours: Array, theirs: Array, place: Array) -> Self:
         """Measure it near a place. From afar a bend looks like a valley, so a curve is seen from close."""
         sides = [own[np.linalg.norm(own - place, axis=1).argsort()[: _NEAREST[0]]] for own in (ours, theirs)]
         views = [[own[:count] for own in sides] for count in _NEAREST]

@@ -1,7 +1,5 @@
 """Where two pieces touch, and whether a surface has a ridge there."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -29,7 +27,7 @@ class Contact(NamedTuple):
 
 
 def contacts(pieces: Sequence[Piece], neighbours: Indices, n_arcs: int, n_thin: int) -> Iterator[Contact]:
-    """Those of the thin pieces, but for arc with arc. `neighbours` lists the nearest points to each point."""
+    """The contacts of thin pieces, except arc with arc. `neighbours` lists each point's nearest points."""
     sizes = [len(piece.points) for piece in pieces]
     owners, starts = np.repeat(np.arange(len(pieces)), sizes), np.cumsum([0, *sizes])
     first, second = np.repeat(np.arange(len(neighbours)), neighbours.shape[1]), neighbours.ravel()

@@ -1,10 +1,8 @@
 """Smooth curves, as the tubes that give the shortest description of the points."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from itertools import islice, pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -37,7 +35,7 @@ class Curve(NamedTuple):
     rows: Indices
 
     @classmethod
-    def of(cls, tube: Tube, X: Array, rows: Indices) -> Curve:
+    def of(cls, tube: Tube, X: Array, rows: Indices) -> Self:
         """Put some rows in order."""
         return cls(tube, rows[tube.line.project(X[rows]).positions.argsort()])
 

@@ -1,7 +1,5 @@
 """The ManifoldClustering estimator."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property, partial
@@ -134,15 +132,7 @@ class ManifoldClustering(MeasuringEstimator):
 
     @keeps_notes
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit the pieces, and join them.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-        y : ignored
-        sample_weight : array-like of shape (n_samples,), optional
-            As for `AfCEC`. Contact is judged by the rows of positive weight.
-        """
+        """Fit the pieces as `AfCEC.fit` does, and join them. Rows of no weight make no contact."""
         X = as_pandas(X)
         points = check_points(self, X, reset=True)
         weights = check_weights(sample_weight, len(points))
@@ -260,13 +250,7 @@ class ManifoldClustering(MeasuringEstimator):
         return partial(_probabilities, self._nearby, membership)
 
     def summary(self) -> Summary:
-        """Describe each piece, and name its manifold.
-
-        Returns
-        -------
-        str
-            A table. Its method ``to_frame()`` gives the same as a DataFrame.
-        """
+        """Describe each piece, and name its manifold. The table's ``to_frame()`` is a DataFrame."""
         labels, rows = self._component_labels, self.pieces_._rows()
         rows = [{"cluster": int(labels[piece := row.pop("cluster")]), "piece": piece, **row} for row in rows]
         title = f"{self.n_clusters_} manifold(s), from {self.pieces_.n_clusters_} piece(s)"

@@ -1,7 +1,5 @@
 """Whether one function explains several pieces: by their residuals, or within a tolerance."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -113,7 +111,7 @@ def _log_spread(offsets: Array, least: Array) -> float:
 
 
 def _squared_distances(like: Component, function: FittedFunction, u: Array, y: Array, units: Array) -> Array:
-    """Those from the function's tangent planes, in the given units."""
+    """Squared distances from the function's tangent planes, in the given units."""
     along, across = units[list(like.explanatory_axes)], units[list(like.dependent_axes)]
     values, steps = function(u).reshape(y.shape), np.diag(1e-4 * u.std(axis=0))
     derivatives = np.stack(

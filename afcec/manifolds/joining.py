@@ -1,7 +1,5 @@
 """The steps from a fitted AfCEC's pieces to whole manifolds, with the refits that they need."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Where the end of one smooth curve meets another, in a corner or a T."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from itertools import combinations
 from typing import NamedTuple
@@ -43,10 +41,9 @@ def junctions(tubes: Sequence[Tube]) -> Iterator[Junction]:
     peaks = [_log_peak(tube) for tube in tubes]
     own_peaks = np.array([peaks[a] for a, _ in ends])
     for b, tube in enumerate(tubes):
-        vertices = tube.line.vertices
-        line = (
-            Line(np.vstack([probes[b][0, -1], vertices, probes[b][1, -1]])) if len(probes[b]) else tube.line
-        )
+        line = tube.line
+        if not line.is_closed:
+            line = Line(np.vstack([probes[b][0, -1], line.vertices, probes[b][1, -1]]))
         distances = line.distances(points.reshape(-1, points.shape[2])).reshape(len(ends), -1).min(axis=1)
         # A step in the density counts as the distance over which a normal density falls by as much.
         squares = distances**2 / (thickness**2 + tube.thickness**2) + 2 * np.abs(own_peaks - peaks[b])
@@ -75,7 +72,8 @@ def _probes(tube: Tube, count: int = 40) -> Array:
     spacings = np.diff(tube.stations)  # Each holds two gaps between points, of which one is a typical one.
     reaches = [own.max() - np.median(own) / 2 for own in (spacings[:_STATIONS], spacings[-_STATIONS:])]
     steps = np.linspace(0, reaches, count, axis=1)
-    return (ends[:, None] + steps[:, :, None] * headings[:, None])[: 0 if tube.line.is_closed else 2]
+    probes: Array = ends[:, None] + steps[:, :, None] * headings[:, None]
+    return probes[:0] if tube.line.is_closed else probes
 
 
 def cross(a: Tube, b: Tube) -> bool:
@@ -105,7 +103,8 @@ def centre_lines(tubes: Sequence[Tube], spans_gaps: bool) -> list[Line]:
     ends = np.vstack([tube.tips[0] for tube in tubes])
     free = [end for end in range(len(ends)) if not tubes[end // 2].line.is_closed]
     pairs, groups = list[tuple[int, int]](), DisjointSet(range(len(tubes)))
-    for gap, p, q in sorted((np.linalg.norm(ends[p] - ends[q]), p, q) for p, q in combinations(free, 2)):
+    gaps = [(np.linalg.norm(ends[p] - ends[q]), p, q) for p, q in combinations(free, 2)]
+    for gap, p, q in sorted(gaps):
         a, b = p // 2, q // 2
         is_corner = {(p, b), (q, a)} & meetings and gap < tubes[a].reach + tubes[b].reach
         is_bridge = spans_gaps and not groups.connected(a, b)
@@ -116,5 +115,5 @@ def centre_lines(tubes: Sequence[Tube], spans_gaps: bool) -> list[Line]:
     splines = [tube.spline for tube in tubes]
     lines = [spline.line for spline in (chained(splines, pairs) if groups.n_subsets == 1 else splines)]
     # Each runs from left to right, whichever way the search came upon it.
-    lines = [Line(own.vertices[:: -1 if own.vertices[-1, 0] < own.vertices[0, 0] else 1]) for own in lines]
+    lines = [Line(own.vertices[::-1]) if own.vertices[-1, 0] < own.vertices[0, 0] else own for own in lines]
     return sorted(lines, key=lambda line: -line.length)

@@ -1,7 +1,5 @@
 """Which pieces a point may go to. A function runs on for ever, but its piece ends."""
 
-from __future__ import annotations
-
 import attrs
 import numpy as np
 from scipy.spatial import KDTree

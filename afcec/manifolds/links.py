@@ -1,7 +1,5 @@
 """Every way to join two segments, ranked in one hierarchy, and the cut of that into groups."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from itertools import combinations

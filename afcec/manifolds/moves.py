@@ -4,8 +4,6 @@ Where thick curves cross, a hard partition gives the crossing to one fat piece, 
 move then gains, since several would have to be made at once.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import combinations_with_replacement, islice

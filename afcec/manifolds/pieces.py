@@ -1,12 +1,10 @@
 """The local geometry of a piece's points: whether they lie along a curve, on a surface or in a blob."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
 from itertools import combinations_with_replacement
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -44,13 +42,13 @@ class Piece:
     spacing: Array  # (n,) the side of the patch of manifold that holds one point
 
     @classmethod
-    def of(cls, component: MappedNormal, X: Array, units: Array) -> Piece:
+    def of(cls, component: MappedNormal, X: Array, units: Array) -> Self:
         """Measure the points of a component, with each column divided by its unit."""
         X = X / units
         return cls._measured(X, *_best_shape(component, X, units)[:3])
 
     @classmethod
-    def along_tube(cls, tube: Tube, X: Array) -> Piece:
+    def along_tube(cls, tube: Tube, X: Array) -> Self:
         """Measure the points of a smooth curve."""
         positions = tube.line.project(X).positions
         return cls._measured(
@@ -58,7 +56,7 @@ class Piece:
         )
 
     @classmethod
-    def _measured(cls, X: Array, along: Array, feet: Array, tangents: Array) -> Piece:
+    def _measured(cls, X: Array, along: Array, feet: Array, tangents: Array) -> Self:
         squares = ((X - feet) ** 2).sum(axis=1) / max(X.shape[1] - along.shape[1], 1)
         k = min(3 * _NEIGHBOURS, len(X) - 1)
         distances, near = KDTree(feet).query(feet, np.arange(1, k + 2))

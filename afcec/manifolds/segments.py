@@ -1,7 +1,5 @@
 """Recutting a model's pieces into the segments that are joined, none across a break or a valley."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from itertools import compress, pairwise
 from typing import NamedTuple
@@ -152,7 +150,7 @@ def _arcs(X: Array, curves: Sequence[Curve]) -> tuple[Indices, list[Link]]:
 
 
 def tubes_through(pieces: Sequence[Piece]) -> list[Tube]:
-    """Those of some pieces, or none if they are a surface, a blob or a filled shape."""
+    """The tubes through some pieces, or none if they are a surface, a blob or a filled shape."""
     X: Array = np.vstack([piece.points for piece in pieces])
     members = rows_by_group(np.repeat(np.arange(len(pieces)), [len(piece.points) for piece in pieces]))
     seeds = [(rows, piece) for rows, piece in zip(members, pieces, strict=True) if piece.dim == 1]

@@ -1,7 +1,5 @@
 """Which tubes are curves, when the points may also form surfaces, blobs and filled shapes."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 

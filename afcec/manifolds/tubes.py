@@ -74,7 +74,6 @@ class Tube:
 
     @property
     def line(self) -> Line:
-        """Its centre line."""
         return self.spline.line
 
     @cached_property
@@ -210,7 +209,7 @@ class TubeMixture:
         return Projection(positions, squares + (self.X.shape[1] - 1) * self.floors[rows])
 
     def intensity(self, tube: Tube, projection: Projection | None = None) -> Array:
-        """That of a tube at every point."""
+        """A tube's intensity at every point."""
         projection = projection or self.project(tube.spline, tube.reach)
         rows, intensity = np.flatnonzero(projection.squares < np.inf), np.zeros(len(self.X))
         intensity[rows] = _exp(tube.log_intensity(projection.of(rows)))

@@ -1,7 +1,5 @@
 """A fit as a film."""
 
-from __future__ import annotations
-
 from itertools import groupby
 from typing import Any
 

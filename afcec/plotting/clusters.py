@@ -1,7 +1,5 @@
 """A fitted model over its points, in any dimension."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import Any

@@ -1,7 +1,5 @@
 """A mixture of regressions over its points."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

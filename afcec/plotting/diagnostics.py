@@ -1,7 +1,5 @@
 """Charts of how well models fit."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -69,13 +67,7 @@ def _standardised(component: Density, X: Array) -> Array:
 
 
 def plot_history(model: Any, *, ax: Any = None) -> Any:
-    """Draw the cost at each step of a fit.
-
-    Parameters
-    ----------
-    model : fitted estimator
-    ax : matplotlib Axes, optional
-    """
+    """Draw the cost at each step of a fitted model's fit, on `ax` or on a new figure."""
     history = model.cost_history_
     ax = new_axes(size=(6, 3.6)) if ax is None else ax
     ax.plot(history, marker="o", markersize=3, color=colour(0))

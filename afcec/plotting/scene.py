@@ -1,9 +1,7 @@
 """What a model makes of some points, with each cluster's curve, surface or contour, ready to be drawn."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -42,7 +40,7 @@ class Scene:
     @classmethod
     def of(
         cls, model: Any, X: Any, y: Any = None, groups: Any = None, labels: Any = None, **known: Any
-    ) -> Scene:
+    ) -> Self:
         """What a model makes of some points. A model of joined pieces is drawn as its pieces.
 
         `known` is a regression's sigma, trials and limits.
@@ -91,11 +89,8 @@ def manifold(component: Density, own: Array) -> Array | None:
     """A grid of shape (m, d) on a cluster's curve or (m, n, d) on its surface, or None if it has neither."""
     if not isinstance(component, MappedNormal):
         return component.mesh()
-    return (
-        _on_manifold(component, own, _STEPS[component.manifold_dim])
-        if component.manifold_dim in _STEPS
-        else None
-    )
+    steps = _STEPS.get(component.manifold_dim)
+    return _on_manifold(component, own, steps) if steps else None
 
 
 def _along(component: MappedNormal, own: Array) -> Array:
@@ -108,9 +103,8 @@ def _on_manifold(component: MappedNormal, own: Array, steps: int) -> Array:
     along, q, d = _along(component, own), component.manifold_dim, own.shape[1]
     if len(along) < 2:
         return np.full((*[steps] * q, d), np.nan)
-    grid = np.stack(
-        np.meshgrid(*np.linspace(along.min(axis=0), along.max(axis=0), steps).T), axis=-1
-    ).reshape(-1, q)
+    ticks = np.linspace(along.min(axis=0), along.max(axis=0), steps).T
+    grid = np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, q)
     points = component.from_standard(np.pad(grid, [(0, 0), (0, d - q)]))
     # Standard coordinates have unit spread, so one reach suits every cluster. It widens for sparse ones.
     reach = max(0.2 * q, 4 / len(along) ** (1 / q))
@@ -126,11 +120,8 @@ def contours(component: Density, own: Array, level: float) -> list[Array]:
     """The closed lines in the plane that hold this share of a cluster's probability, or of its points."""
     if isinstance(component, MappedNormal):
         angle = np.linspace(0, 2 * np.pi, 1200)
-        return [
-            component.from_standard(
-                np.sqrt(-2 * np.log1p(-level)) * np.column_stack([np.cos(angle), np.sin(angle)])
-            )
-        ]
+        radius = np.sqrt(-2 * np.log1p(-level))
+        return [component.from_standard(radius * np.column_stack([np.cos(angle), np.sin(angle)]))]
     if len(own) < 2 or not np.ptp(own, axis=0).all():
         return []
     from contourpy import contour_generator

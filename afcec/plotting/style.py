@@ -1,7 +1,5 @@
 """What every picture shares: axes, colours and literal labels."""
 
-from __future__ import annotations
-
 import colorsys
 from typing import Any
 

@@ -49,9 +49,8 @@ class _RegressionPolicy(SearchPolicy):
         return problem.X / (problem.X.std(axis=0) + 1e-300)  # type: ignore[no-any-return]
 
     def rounding(self, problem: Problem) -> Array:
-        return np.zeros_like(
-            problem.floor
-        )  # The errors are those of least squares, even if they are rounding.
+        """The errors are those of least squares, even if they are rounding."""
+        return np.zeros_like(problem.floor)
 
     def label_cost(self, partition: Partition) -> float:
         """BIC alone would cut a regression in two where its errors stray from the law."""
@@ -128,7 +127,7 @@ class Regression(Candidate):
         return fit.component.as_component()  # type: ignore[no-any-return]
 
     def _fitter(self, members: Members) -> Fitter:
-        """Its basis is costly, so it is kept for as long as the rows and the floor are the same."""
+        """The fitter of these rows. Its basis is costly, so it is kept while the rows and the floor last."""
         if not any(last.X is members.X and last.floor is members.floor for last in self._last_fitter):
             floor = members.floor[: len(self.feature_names)][-self.n_responses :]
             errors = attrs.evolve(self.errors, least=least_deviation(floor))
@@ -215,7 +214,7 @@ class Fitter:
         self.batch, self.y = Batch.of(self.family, U), self.observed.y
 
     def log_densities(self, scatter: Array, values: Array, observed: Observations) -> Array:
-        """Of shape (k, n), and minus infinity where a curve is undefined."""
+        """The log-densities (k, n), with minus infinity where a curve is undefined."""
         log_densities = np.fmax(self.errors.log_density(scatter, observed, values), -np.inf)
         if observed.sides is not None:
             log_densities[:, observed.censored] -= self.log_length
@@ -232,9 +231,7 @@ class Fitter:
     def adopt(self, curve: WorkingCurve, weights: Array) -> WorkingCurve:
         """An earlier curve, on these points with these weights."""
         if curve.fitter is self:
-            return WorkingCurve(
-                self, curve.functions, curve.scatter, curve.values, curve.log_densities, weights
-            )
+            return attrs.evolve(curve, weights=weights)
         if curve.fitter.errors == self.errors and type(curve) is WorkingCurve:
             return self._curve(curve.functions, curve.scatter, weights)
         # Its scatter was shaped by another model, or by another floor.
@@ -266,9 +263,8 @@ class Fitter:
         for step_length in (1.0, 0.25) if self.errors.is_reweighted else (1.0,):
             if not pending:
                 break
-            trials = dict(
-                zip(pending, self._step([best[i] for i in pending], step_length, steps), strict=True)
-            )
+            stepped = self._step([best[i] for i in pending], step_length, steps)
+            trials = dict(zip(pending, stepped, strict=True))
             pending = [i for i in pending if trials[i].likelihood < best[i].likelihood - _OVERSHOOT]
             for i, trial in trials.items():
                 best[i] = trial if trial.likelihood >= best[i].likelihood else best[i]

@@ -1,7 +1,5 @@
 """A regression: the density of the responses, given the other columns."""
 
-from __future__ import annotations
-
 import math
 from statistics import NormalDist
 from typing import Any
@@ -15,7 +13,7 @@ from afcec._columns import by_name
 from afcec.density.along import AlongFunction
 from afcec.density.uniform import Uniform
 from afcec.family import FittedFunction, FunctionFamily
-from afcec.family.derivatives import bounds_of, is_pinned, jacobian
+from afcec.family.derivatives import is_pinned, jacobian
 from afcec.regression.effects import Effects, GroupedCurve, Groups, by_group, named_by_group
 from afcec.regression.errors import Errors
 from afcec.regression.observations import ObservationModel, Observations
@@ -120,16 +118,7 @@ class RegressionComponent(AlongFunction):
         return np.fmax(log_density, -np.inf)
 
     def residuals(self, X: ArrayLike) -> Array:
-        """The responses of each row, less the curve's values.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, q + r)
-
-        Returns
-        -------
-        ndarray of shape (n, r)
-        """
+        """The responses (n, r) of each row, less the curve's values."""
         U, observed = self._split(X)
         return (observed.y - self._values(U)[0]).T  # type: ignore[no-any-return]
 
@@ -148,7 +137,7 @@ class RegressionComponent(AlongFunction):
         """
         U = self._explanatory(X, level)
         values = self.function(U)
-        reach = self._multiplier(level) * self._errors_of_values(U).T.reshape(values.shape)
+        reach = self._known.multiplier(level) * self._errors_of_values(U).T.reshape(values.shape)
         return values - reach, values + reach
 
     def prediction_interval(
@@ -181,9 +170,8 @@ class RegressionComponent(AlongFunction):
         planned = law.recording.planned(values, sigma=sigma, trials=trials)
         with np.errstate(all="ignore"):
             if self._effects:
-                edges = np.array(
-                    [self._of_new_group(U[i], planned.take([i]), level) for i in range(len(U))]
-                ).T
+                pairs = [self._of_new_group(u, planned.take([i]), level) for i, u in enumerate(U)]
+                edges = np.array(pairs).T
             else:
                 edges = np.array([self._edge(U, planned, level, side).T for side in (-1, 1)])
         low, high = edges.clip(*law.recording.limits).reshape(2, *self.function(U).shape)
@@ -194,9 +182,10 @@ class RegressionComponent(AlongFunction):
         values, normal = planned.y, NormalDist().inv_cdf((1 + level) / 2)
         quantile = self._law.quantile((1 + side * level) / 2, self._scatter, planned, values)
         # As in least squares: Student's t, and a scale that was fitted to residuals which the curve shrank.
-        inflation = math.sqrt(1 + self.function.outputs[0].n_parameters / self._residual_dof)
+        inflation = math.sqrt(1 + self.function.outputs[0].n_parameters / self._known.spare_points)
         reach = np.hypot(inflation * (quantile - values) / normal, self._errors_of_values(U))
-        return self._law.nearest_possible(values + side * reach * self._multiplier(level), quantile, planned)
+        edge = values + side * reach * self._known.multiplier(level)
+        return self._law.nearest_possible(edge, quantile, planned)
 
     def _of_new_group(self, u: Array, planned: Observations, level: float) -> Array:
         """Both quantiles at one place, from quasi-random draws of the curve, its effects and an error."""
@@ -204,24 +193,20 @@ class RegressionComponent(AlongFunction):
         from scipy.stats import qmc
 
         assert self._effects is not None
-        assert self._uncertainty is not None
-        root = np.hstack([self._effects.directions @ self._effects.root, self._uncertainty.roots[0]])
+        root = np.hstack([self._effects.directions @ self._effects.root, self._known.roots[0]])
         if not np.isfinite(root).all():
             return np.array([-np.inf, np.inf])
         uniform = qmc.Sobol(1 + root.shape[1], seed=0).random(_DRAWS)
         changes, places = ndtri(uniform[:, 1:]) @ root.T, np.tile(u, (_DRAWS, 1))
-        values = by_group(self.function, changes, places, np.arange(_DRAWS), bounds_of(self.function))[0]
+        values = by_group(self.function, changes, places, np.arange(_DRAWS))[0]
         draws = self._law.quantile(uniform[:, 0], self._scatter, planned, values[None])
         return np.nanquantile(draws, [(1 - level) / 2, (1 + level) / 2], method="inverted_cdf")
 
     @property
-    def _residual_dof(self) -> float:
+    def _known(self) -> Uncertainty:
+        """The uncertainty, which every finished fit has."""
         assert self._uncertainty is not None
-        return self._uncertainty.spare_points
-
-    def _multiplier(self, level: float) -> float:
-        assert self._uncertainty is not None
-        return self._uncertainty.multiplier(level)
+        return self._uncertainty
 
     def _explanatory(self, X: ArrayLike, level: float) -> Array:
         """The places (n, q) of an interval, once they and its level have been checked."""
@@ -232,8 +217,7 @@ class RegressionComponent(AlongFunction):
 
     def _errors_of_values(self, U: Array) -> Array:
         """The standard errors (r, n) of the curve."""
-        assert self._uncertainty is not None
-        outputs = zip(self.function.outputs, self._uncertainty.roots, strict=True)
+        outputs = zip(self.function.outputs, self._known.roots, strict=True)
         with np.errstate(all="ignore"):
             return np.array([np.linalg.norm(jacobian(output, U) @ root, axis=1) for output, root in outputs])
 
@@ -246,9 +230,8 @@ class RegressionComponent(AlongFunction):
 
     def _grouped(self, U: Array, observed: Observations) -> GroupedCurve:
         assert self._effects is not None
-        return GroupedCurve(
-            self.function, self._law, self._scatter, self._effects, U, observed, Groups.of(observed)
-        )
+        groups = Groups.of(observed)
+        return GroupedCurve(self.function, self._law, self._scatter, self._effects, U, observed, groups)
 
     def _unpinned(self, U: Array, observed: Observations, values: Array) -> Indices | slice:
         """The rows that say something. One that every curve passes through is certain."""
@@ -258,7 +241,7 @@ class RegressionComponent(AlongFunction):
         return np.delete(np.arange(len(U)), pinned) if len(pinned) else slice(None)
 
     def _own_effects(self, U: Array, observed: Observations) -> Array:
-        """Those (g, v) of the groups among some rows, in the order of their numbers."""
+        """The effects (g, v) of the groups among some rows, in the order of their numbers."""
         groups, rows = Groups.of(observed), self._unpinned(U, observed, self._values(U))
         effects = np.zeros((len(groups.sizes), len(self.spreads)))
         if len(seen := np.unique(groups.numbers[rows])):
@@ -271,7 +254,7 @@ class RegressionComponent(AlongFunction):
         assert self._effects is not None
         changes = effects @ self._effects.directions.T
         with np.errstate(all="ignore"):
-            return by_group(self.function, changes, U, groups, bounds_of(self.function))[0]
+            return by_group(self.function, changes, U, groups)[0]
 
     def _own_values(self, U: Array, observed: Observations) -> Array:
         """`_values`, but on each group's own curve."""
@@ -280,7 +263,7 @@ class RegressionComponent(AlongFunction):
         return self._values_with(self._own_effects(U, observed), U, Groups.of(observed).numbers)[None, None]
 
     def _own_parameters(self, X: Array) -> dict[str, Array]:
-        """Of each group among some rows. An effect that is no parameter, such as a level, is an offset."""
+        """The parameters of each group among some rows. An effect such as a level is given as an offset."""
         assert self._effects is not None
         effects, variables = self._own_effects(*self._split(X)), self._names(self.explanatory_axes)
         named = named_by_group(self.function, effects @ self._effects.directions.T, variables)
@@ -307,7 +290,7 @@ class RegressionComponent(AlongFunction):
             return self._law.sample(self._scatter, planned, values, rng).T
 
     def _typical_deviations(self) -> Array:
-        """At some places along the curve, (r, any)."""
+        """The deviations (r, any) at some places along the curve."""
         values = self._values(np.linspace(self._extent[0], self._extent[1], _PROBES))
         observed = attrs.evolve(self._law.recording, is_constant=True).planned(values[0])
         with np.errstate(all="ignore"):

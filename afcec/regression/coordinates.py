@@ -1,9 +1,7 @@
 """Well-conditioned coordinates about a fitted regression, and constraints that hold parameters equal."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -22,7 +20,7 @@ from afcec.family.derivatives import (
 )
 from afcec.regression.component import SCATTER, RegressionComponent
 
-# A direction is unseen if it moves the curve by less than this share of what its numbers do singly.
+# A direction is unidentifiable if it moves the curve by less than this share of what its numbers do singly.
 _UNIDENTIFIABLE, _UNIDENTIFIABLE_BY_DIFFERENCES = 1e-11, 1e-6
 # A point with less responsibility says nothing about which directions are identifiable.
 _FAINT = 0.01
@@ -40,8 +38,8 @@ class Directions:
     precisions: Array  # (n,): the weight of each point's squared change
 
     @classmethod
-    def of(cls, function: FittedFunction, U: Array, precisions: Array, size: float) -> Directions:
-        """For a function at some points, whose total weight is `size`."""
+    def of(cls, function: FittedFunction, U: Array, precisions: Array, size: float) -> Self:
+        """The directions of a function at some points, whose total weight is `size`."""
         numbers, (low, high) = numbers_of(function), bounds_of(function)
         roughness = function.family.roughness(U.shape[1])
         smoothing = np.zeros((0 if roughness is None else len(roughness), len(numbers)))
@@ -55,9 +53,8 @@ class Directions:
         _, sizes, turns = np.linalg.svd(triangular_factor((derivatives * units)[:, ~is_at_bound]))
         axes = np.zeros((len(numbers), len(sizes)))
         axes[~is_at_bound] = turns.T
-        is_identifiable = sizes > (
-            _UNIDENTIFIABLE if has_exact_jacobian(function) else _UNIDENTIFIABLE_BY_DIFFERENCES
-        )
+        least = _UNIDENTIFIABLE if has_exact_jacobian(function) else _UNIDENTIFIABLE_BY_DIFFERENCES
+        is_identifiable = sizes > least
         identifiable = units[:, None] * axes[:, is_identifiable] / sizes[is_identifiable]
         return cls(identifiable, axes[:, ~is_identifiable], units, is_at_bound, smoothing, precisions)
 
@@ -70,8 +67,8 @@ class CurveParameters:
     free_scatter: Indices
 
     @classmethod
-    def of(cls, component: RegressionComponent, X: Array, shares: Array, weights: Array) -> CurveParameters:
-        """For points of these weights, of which the component has these shares."""
+    def of(cls, component: RegressionComponent, X: Array, shares: Array, weights: Array) -> Self:
+        """The coordinates that suit points of these weights, of which the component has these shares."""
         law, scatter = component._law, component._scatter
         U, observed = component._split(X)
         values = component._values(U)
@@ -100,10 +97,8 @@ class CurveParameters:
         gradients = named_gradients(component.function, variables, directions.units)
         for name, gradient in zip(component.parameters, gradients, strict=True):
             scaled = gradient * directions.units
-            if (
-                name in names
-                and not (np.abs(scaled @ directions.unidentifiable) > _FAINT * np.abs(scaled).max()).any()
-            ):
+            is_undetermined = np.abs(scaled @ directions.unidentifiable) > _FAINT * np.abs(scaled).max()
+            if name in names and not is_undetermined.any():
                 found[name] = np.append(gradient @ directions.identifiable, np.zeros(len(self.free_scatter)))
         for place, number in enumerate(self.free_scatter if SCATTER in names else (), n_identifiable):
             found[f"{SCATTER} {number}"] = np.eye(sum(self.widths))[place]

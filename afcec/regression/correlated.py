@@ -1,7 +1,5 @@
 """The errors of several responses under a law's elliptical form, so that they may be correlated."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import Any
 
@@ -79,7 +77,7 @@ class CorrelatedErrors(Errors):
         return values + errors * self.deviations(scatter, observed, values)
 
     def _weights(self, scatter: Array, observed: Observations, values: Array) -> Array:
-        """Those of EM for a scale mixture of normals, (k, n): far points count for less."""
+        """EM's weights (k, n) for a scale mixture of normals: far points count for less."""
         squares = np.sum(self.standardised(scatter, observed, values) ** 2, axis=-2)
         step = 1e-6 * (1 + squares)
         return 2 * (self._log_radial(scatter, squares) - self._log_radial(scatter, squares + step)) / step  # type: ignore[no-any-return]
@@ -108,6 +106,6 @@ class CorrelatedErrors(Errors):
 
 
 def errors_for(law: ErrorLaw, least: Array, *rest: Any) -> Errors:
-    """Those of as many responses as there are least deviations. They are correlated if the law allows it."""
+    """The errors of one response for each least deviation. They are correlated if the law allows it."""
     is_correlated = len(least) > 1 and implements(law, "log_radial")
     return (CorrelatedErrors if is_correlated else Errors)(law, least, *rest)

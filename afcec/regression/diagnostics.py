@@ -1,7 +1,5 @@
 """Signs in the residuals that a fitted mixture of regressions is not the whole story."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from itertools import combinations
@@ -189,7 +187,7 @@ def _is_solid(X: Array) -> bool:
 
 
 def _scores(curve: RegressionComponent, X: Array) -> Array:
-    """Of shape (n, r). Unlike residuals, they average zero all along the curve under any law."""
+    """The scores (n, r). Unlike residuals, they average zero all along the curve under any law."""
     (U, observed), law, scatter = curve._split(X), curve._law, curve._scatter[None]
     values = curve._own_values(U, observed)
     with np.errstate(all="ignore"):

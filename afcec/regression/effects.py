@@ -5,11 +5,9 @@ for the curvature, as in the method of Lindstrom and Bates. Arrays run over g gr
 the function and n rows. Callers silence numpy's warnings.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -52,9 +50,8 @@ def general_directions(function: FittedFunction, U: Array) -> dict[str, Array]:
     design, columns = jacobian(function, U), np.nan_to_num(np.column_stack([*targets.values()]))
     units = np.linalg.norm(design, axis=0) + 1e-300
     changes = np.linalg.lstsq(design / units, columns)[0] / units[:, None]
-    is_spanned = np.linalg.norm(design @ changes - columns, axis=0) < _SPANNED * np.linalg.norm(
-        columns, axis=0
-    )
+    misses = np.linalg.norm(design @ changes - columns, axis=0)
+    is_spanned = misses < _SPANNED * np.linalg.norm(columns, axis=0)
     return {name: change for name, change, holds in zip(targets, changes.T, is_spanned, strict=True) if holds}
 
 
@@ -81,15 +78,13 @@ def named_by_group(function: FittedFunction, changes: Array, variables: Sequence
     return dict(zip(named_values(function, variables), values.T, strict=True))
 
 
-def by_group(
-    function: FittedFunction, changes: Array, U: Array, groups: Indices, bounds: tuple[Array, Array]
-) -> tuple[Array, Array]:
+def by_group(function: FittedFunction, changes: Array, U: Array, groups: Indices) -> tuple[Array, Array]:
     """The values (n,) and Jacobian (p, n), with each group's parameters moved by `changes` (g, p)."""
     family = function.family
     if family.is_linear or not changes.any():
         derivatives = jacobian(function, U).T
         return function(U) + np.einsum("pn,np->n", derivatives, changes[groups]), derivatives
-    numbers = (numbers_of(function) + changes).clip(*bounds)
+    numbers = (numbers_of(function) + changes).clip(*bounds_of(function))
     if isinstance(family, NonlinearFamily) and family.is_elementwise:
         return _by_row(family, numbers.T.take(groups, axis=1), U)
     values, derivatives = np.empty(len(U)), np.empty((numbers.shape[1], len(U)))
@@ -102,7 +97,7 @@ def _by_row(family: NonlinearFamily, numbers: Array, U: Array) -> tuple[Array, A
     t = len(family.shape_names)
     shape, linear = numbers[:t], numbers[t:]
     steps = _RELATIVE_STEP * np.where(shape != 0, np.abs(shape), 1)
-    perturbed = shape[:, None] + np.eye(t, t + 1)[..., None] * steps[:, None]  # The last is not nudged.
+    perturbed = shape[:, None] + np.eye(t, t + 1)[..., None] * steps[:, None]  # The last is not moved.
     table = parts_table(family, U, perturbed, with_ones=family.has_intercept)
     values = table[0] + np.einsum("mn,mgn->gn", linear, table[1:])
     derivatives = np.vstack([(values[:-1] - values[-1]) / steps, table[1:, -1]])
@@ -116,7 +111,7 @@ class Groups:
     numbers: Indices  # from 0, without gaps
 
     @classmethod
-    def of(cls, observed: Observations) -> Groups:
+    def of(cls, observed: Observations) -> Self:
         """Rows that were given no groups are each a group."""
         if observed.groups is None:
             return cls(np.arange(observed.y.shape[1]))
@@ -124,7 +119,7 @@ class Groups:
 
     @cached_property
     def sizes(self) -> Indices:
-        """The rows of each."""
+        """The number of rows in each group."""
         return np.bincount(self.numbers)
 
     @cached_property
@@ -164,7 +159,6 @@ class Effects:
 
     @property
     def n_parameters(self) -> int:
-        """Those of the covariance."""
         return count_effect_parameters(len(self.names), self.is_correlated)
 
     @property
@@ -181,7 +175,7 @@ class Effects:
 
 
 def count_effect_parameters(n_effects: int, is_correlated: bool) -> int:
-    """Their variances, and any correlations."""
+    """The number of variances and correlations of some random effects."""
     return n_effects * (n_effects + 1) // 2 if is_correlated else n_effects
 
 
@@ -208,10 +202,6 @@ class GroupedCurve:
     U: Array
     observed: Observations
     groups: Groups
-
-    @cached_property
-    def _bounds(self) -> tuple[Array, Array]:
-        return bounds_of(self.function)
 
     def linearised(
         self, start: Array | None = None, steps: int = _MOST_STEPS, tol: float = _TOL
@@ -268,9 +258,7 @@ class GroupedCurve:
 
     def _at(self, standard: Array, loadings: Array) -> tuple[Array, Array, Array]:
         """The log-density of each group's rows and effects together, and the values and derivatives."""
-        values, derivatives = by_group(
-            self.function, standard @ loadings.T, self.U, self.groups.numbers, self._bounds
-        )
+        values, derivatives = by_group(self.function, standard @ loadings.T, self.U, self.groups.numbers)
         logs = self.errors.log_density(self.scatter[None], self.observed, values[None, None])[0]
         log_joint = np.bincount(self.groups.numbers, logs) - np.sum(standard**2, axis=1) / 2
         return np.fmax(log_joint, -np.inf), values, derivatives
@@ -284,15 +272,14 @@ class GroupedCurve:
         return np.where(is_near, residuals, 0), np.where(is_near, precisions, 0)
 
     def degrees_of_freedom(self) -> float:
-        """Those that the groups' own curves take up."""
+        """The degrees of freedom that the groups' own curves take up."""
         about = self.linearised()
         return float(about.precisions @ self.variances_of_values(about))
 
     def variances_of_values(self, about: Linearisation) -> Array:
         """The doubt (n,) that remains in the groups' own curves."""
-        return _variances(
-            self.effects.directions.T @ about.derivatives, self.groups.by_row(about.covariances)
-        )
+        by_effect = self.effects.directions.T @ about.derivatives
+        return _variances(by_effect, self.groups.by_row(about.covariances))
 
     def normal_equations(self, about: Linearisation, basis: Array) -> tuple[Array, Array]:
         """Each group's information (g, m, m) and score (g, m) along m changes (p, m) of the curve's numbers.
@@ -304,9 +291,8 @@ class GroupedCurve:
         columns = np.vstack([by_effect, basis.T @ about.derivatives, from_curve])
         sums = self.groups.sum((columns * about.precisions)[:, None] * columns)
         cross = sums[:, :v, v:]
-        marginal = np.nan_to_num(
-            sums[:, v:, v:] - cross.swapaxes(1, 2) @ about.covariances @ cross, posinf=0, neginf=0
-        )
+        explained = cross.swapaxes(1, 2) @ about.covariances @ cross
+        marginal = np.nan_to_num(sums[:, v:, v:] - explained, posinf=0, neginf=0)
         return marginal[:, :-1, :-1], marginal[:, :-1, -1]
 
     def volume_gradients(self, about: Linearisation) -> Array:
@@ -329,9 +315,7 @@ class GroupedCurve:
         m, n = len(perturbations), len(self.U)
         copies = (self.groups.numbers + len(changes) * np.arange(m)[:, None]).ravel()
         perturbed = np.concatenate(changes + perturbations[:, None])
-        values, derivatives = by_group(
-            self.function, perturbed, np.tile(self.U, (m, 1)), copies, self._bounds
-        )
+        values, derivatives = by_group(self.function, perturbed, np.tile(self.U, (m, 1)), copies)
         return values.reshape(m, n), derivatives.reshape(-1, m, n).swapaxes(0, 1)
 
 
@@ -341,13 +325,13 @@ def _variances(derivatives: Array, covariances: Array) -> Array:
 
 
 def _log_determinants(curvatures: Array) -> Array:
-    """Of matrices I + M. Rounding can make them singular, but no determinant is below 1 + trace(M)."""
+    """The log-determinants of matrices I + M. Whatever rounding does, none is below ln(1 + trace M)."""
     least = np.trace(curvatures, axis1=1, axis2=2) - curvatures.shape[1] + 1
     return np.fmax(np.linalg.slogdet(curvatures)[1], np.log(least))  # type: ignore[no-any-return]
 
 
 def _inverses(curvatures: Array) -> Array:
-    """Of matrices that are at least the identity, even if rounding has lost that."""
+    """The inverses of matrices that are at least the identity, even if rounding has lost that."""
     sound = np.nan_to_num(curvatures, posinf=1e200, neginf=-1e200)
     identity = np.eye(curvatures.shape[1])
     return np.linalg.inv(sound * (1 + 1e-12 * identity) + 1e-200 * identity)  # type: ignore[return-value]

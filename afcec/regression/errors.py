@@ -5,8 +5,6 @@ Arrays run over k curves, r responses and n points. A scatter may have further l
 numpy's warnings.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from functools import cached_property
@@ -45,7 +43,7 @@ def least_deviation(floor: Array) -> Array:
 
 @attrs.frozen
 class Errors:
-    """Each response follows the law by itself. `least` is each one's least deviation.
+    """Errors that are independent between responses. `least` is each response's least deviation.
 
     If rows have a known sigma, the law's scales are multiples of it. If that `is_absolute`, they equal it,
     or if it `is_standard_deviation`, they are such that the law has that standard deviation.
@@ -154,7 +152,7 @@ class Errors:
         return len(self.least) == 1 and implements(self.law, "log_tails")
 
     def log_density(self, scatter: Array, observed: Observations, values: Array) -> Array:
-        """Of each row, (..., k, n). For a censored row, the logarithm of a probability."""
+        """The log-density of each row, (..., k, n). For a censored row, the logarithm of a probability."""
         logs = self.law.log_density(observed.y, values, **self._arguments(scatter, observed))
         if not (self.law.scales or self.law.is_discrete):  # No scale has a floor, so the density has a cap.
             logs = np.minimum(logs, -np.log(math.sqrt(2 * math.pi) * self.least)[:, None])
@@ -195,7 +193,7 @@ class Errors:
         return bool((is_least @ weights).max() > weights.sum() / 2)
 
     def quantile(self, probability: Any, scatter: Array, observed: Observations, values: Array) -> Array:
-        """Of each response of one curve, (r, n)."""
+        """The quantile (r, n) of each response of one curve."""
         return self.law.quantile(probability, values, **self._arguments(scatter, observed))
 
     def sample(
@@ -236,7 +234,7 @@ class Errors:
         return np.log(_FIRST_SHARE * (level if name in self.law.scales else 1))
 
     def first_deviations(self, observed: Observations) -> Array:
-        """Their sizes (r, n) before there is a curve, whose values will be near the responses."""
+        """The deviations (r, n) before there is a curve, whose values will be near the responses."""
         return self.deviations(self.start(observed)[None], observed, observed.y[None])[0]  # type: ignore[no-any-return]
 
     def working(self, scatter: Array, observed: Observations, values: Array) -> tuple[Array, Array]:
@@ -253,7 +251,7 @@ class Errors:
         return residuals, precisions
 
     def scoring(self, scatter: Array, observed: Observations, values: Array) -> tuple[Array, Array]:
-        """As the law's, with censored rows too."""
+        """The scores and the precisions of Fisher scoring, with censored rows too."""
         scores, precisions = self.law.scoring(observed.y, values, **self._arguments(scatter, observed))
         precisions = precisions + np.zeros(values.shape)
         if observed.sides is not None:

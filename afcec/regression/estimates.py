@@ -4,8 +4,6 @@ EM slows to a crawl at its end, and has seen only a sample of a large input. New
 the information that the standard errors need in any case.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -30,7 +28,7 @@ _TOL = 1e-7
 _NEAR_PEAK = 0.1
 # A step that fails is tried shorter, down to this share of its length.
 _SHORTEST_STEP = 0.05
-UNSEEN = "not determined: other values give the same curve at these points"
+UNIDENTIFIABLE = "not determined: other values give the same curve at these points"
 FLAT = "not determined: much larger or smaller values fit almost as well"
 NO_PEAK = "not determined: the likelihood has no peak here"
 AT_BOUND = "at its bound; the other errors take it as fixed"
@@ -114,9 +112,8 @@ def with_uncertainty(parameters: MixtureParameters, information: Information, X:
         # The scale was fitted to residuals that the curve had already shrunk.
         parts = of_curve.split(root[place] * np.sqrt(max(size / residual_dof, 1)))
         if curve._effects:  # A mean of groups has only so many degrees of freedom.
-            n_groups = parameters.mixture.weights[first + len(curves)] * len(
-                Groups.of(curve._split(X)[1]).sizes
-            )
+            share = parameters.mixture.weights[first + len(curves)]
+            n_groups = share * len(Groups.of(curve._split(X)[1]).sizes)
             residual_dof = max(min(residual_dof, n_groups - 1), 1.0)
         roots = [each.identifiable @ part for each, part in zip(of_curve.directions, parts, strict=False)]
         found: list[tuple[float, str]] = []
@@ -158,7 +155,7 @@ def _errors(
         scaled /= np.abs(scaled).max() or 1
         reasons = {
             AT_BOUND: scaled[directions.is_at_bound],
-            UNSEEN: scaled @ directions.unidentifiable,
+            UNIDENTIFIABLE: scaled @ directions.unidentifiable,
             FLAT: scaled[is_flat],
             NO_PEAK: in_coordinates @ ridges / (np.abs(in_coordinates).max(initial=0) or 1) / 100,
         }
@@ -176,9 +173,8 @@ def _are_flat(function: FittedFunction, U: Array, directions: Directions, root: 
     is_flat = ~np.isfinite(errors)
     for i in np.flatnonzero(2 * errors > np.abs(numbers)).tolist() if not function.family.is_linear else ():
         way = 2 * root @ (root[i] / errors[i])
-        is_flat[i] |= any(
-            _least_change(function, U, directions, numbers + side * way, i) < 1 for side in (1, -1)
-        )
+        changes = (_least_change(function, U, directions, numbers + side * way, i) for side in (1, -1))
+        is_flat[i] |= any(change < 1 for change in changes)
     return is_flat  # type: ignore[no-any-return]
 
 

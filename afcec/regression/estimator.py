@@ -1,7 +1,5 @@
 """The RegressionMixture estimator."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self, cast
@@ -27,22 +25,13 @@ from afcec.estimators.inputs import check_weights
 from afcec.estimators.options import EngineEstimator
 from afcec.estimators.training import Training
 from afcec.family import Family
-from afcec.regression import ties
+from afcec.regression import families, ties
 from afcec.regression.candidate import Regression, errors_of
 from afcec.regression.component import UniformResponse
 from afcec.regression.diagnostics import diagnose, on_sigma, on_weights
 from afcec.regression.errors import least_deviation
 from afcec.regression.estimates import can_finish, finish
-from afcec.regression.families import (
-    Pilot,
-    check_domain,
-    check_responses,
-    check_size,
-    columns_in,
-    family_of,
-    piloted,
-    response_of,
-)
+from afcec.regression.families import Pilot
 from afcec.regression.fitted import FittedRegressions
 from afcec.regression.labels import count_of, drawn_labels, from_labels, on_unlabelled, order_of, with_labels
 from afcec.regression.models import Model, Models, Pooling, competing_errors
@@ -206,19 +195,15 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         names, q = self.column_names_, self.n_features_in_
         with self._running() as (workers, reporter):
             if rows.is_plain and (large.is_large(rows.table) or len(rows.table) > large.MOST_ROWS_LOADED):
-                data = Training.drawn(
-                    large.as_source(rows.table, sample_weight, workers, reporter.tick), None, seed
-                )
+                source = large.as_source(rows.table, sample_weight, workers, reporter.tick)
+                data = Training.drawn(source, None, seed)
             else:
                 rows = rows.in_memory()
                 data = Training.in_memory(rows.table, check_weights(sample_weight, len(rows.table)), None)
             self.n_samples_seen_, pilots = data.total_weight, self._pilots(data)
             tied = ties.Ties.among(data, pilots, names, q, rows.recording)
-            tied = (
-                tied.with_point_masses(is_acted_on=parameters.is_auto(self.errors))
-                if limits is None
-                else tied
-            )
+            if limits is None:
+                tied = tied.with_point_masses(is_acted_on=parameters.is_auto(self.errors))
             data, fitted = tied.data, rows if rows.is_plain else rows.take(tied.data.rows)
             pooling = Pooling.of(self.varying, self.shared, pilots, data, names, q, fitted.groups)
             models = self._models(tied, pilots, pooling, fitted, workers)
@@ -254,13 +239,13 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         if self.formula is not None and not isinstance(self.formula, str):
             raise ValueError(f"formula must be text such as 'V*x/(K + x)', or None; got {self.formula!r}.")
         X = as_columns(X)
-        used = columns_in(self.formula or "", list(getattr(X, "columns", ())))
+        used = families.columns_in(self.formula or "", list(getattr(X, "columns", ())))
         return explanatory(self, X[used] if used else X, reset=True)
 
     def _learn_responses(self, y: Any, count: int) -> None:
         q, self.y_ndim_ = self.n_features_in_, min(getattr(y, "ndim", None) or np.asarray(y).ndim, 2)
         given = getattr(self, "feature_names_in_", ["x"] if q == 1 else [f"x{i}" for i in range(1, q + 1)])
-        self.column_names_ = (*given, *response_names(y, count, response_of(self.formula or "")))
+        self.column_names_ = (*given, *response_names(y, count, families.response_of(self.formula or "")))
         is_series = self.y_ndim_ == 1 and hasattr(y, "loc")
         if units := units_in(y.to_frame(self.column_names_[-1]) if is_series else y):
             self.time_units_ = self._time_units | units
@@ -271,26 +256,26 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         if not (isinstance(self.family, str) and self.family == "linear"):
             raise ValueError("Give either a formula or a family, not both.")
         names = list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
-        return [family_of(self.formula, names, self.n_features_in_)]
+        return [families.family_of(self.formula, names, self.n_features_in_)]
 
     def _pilots(self, data: Training) -> list[Pilot]:
         """Each family, once it is known to suit the data."""
-        names, q, families = self.column_names_, self.n_features_in_, self._families()
+        names, q, given = self.column_names_, self.n_features_in_, self._families()
         if len(data.X) < 3:
             raise ValueError(
                 f"There are too few points to fit a curve to: {len(data.X)} sample(s). Give more."
             )
-        check_responses(data.extent[:, q : len(names)], names[q:])
+        families.check_responses(data.extent[:, q : len(names)], names[q:])
         is_named = hasattr(self, "feature_names_in_")
-        pilots = piloted(families, data.X[:, : len(names)], names if is_named else None, len(names) - q)
+        pilots = families.piloted(given, data.X[:, : len(names)], names if is_named else None, len(names) - q)
         if not self.noise:
-            check_domain(pilots, data.X[:, :q], data.X[:, q], names)
+            families.check_domain(pilots, data.X[:, :q], data.X[:, q], names)
         return pilots
 
     def _models(
         self, tied: ties.Ties, pilots: Sequence[Pilot], pooling: Pooling, rows: Rows, workers: Workers
     ) -> Models:
-        """Those that compete."""
+        """The candidate models."""
         data, names, q = tied.data, self.column_names_, self.n_features_in_
         y, floor, responses = data.X[:, q : len(names)], variance_floor(data.X), slice(q, len(names))
         is_whole = bool((y == y.round()).all()) or "trials" in tied.recording.known
@@ -309,7 +294,7 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
 
         models = Models(build, *competing.numbered(), pooling.varying, pooling.is_optional)
         is_exact = tied.recording.split(data.X, names, len(least))[1].is_exact
-        check_size(models.null_model, is_exact, count or 1, rows.class_names)
+        families.check_size(models.null_model, is_exact, count or 1, rows.class_names)
         return models
 
     def _background(self, data: Training, floor: Array, beside: Candidate) -> Candidate:
@@ -326,13 +311,12 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         null_model = models.null_model
         strategy = self._strategy(data.own(self.init), null_model, observer, "em", "auto", 1)
         if isinstance(self.init, str) and self.init == "auto":
-            strategy = attrs.evolve(
-                strategy, starts=(1,)
-            )  # Places along a curve say nothing about its cluster.
+            # Places along a curve say nothing about its cluster.
+            strategy = attrs.evolve(strategy, starts=(1,))
         if null_model.known is not None:
             strategy = from_labels(strategy, null_model)
-        families = [c.family for c in null_model.candidates if isinstance(c, Regression)]
-        is_smooth = not models.varying and all(can_finish(f, self.n_features_in_) for f in families)
+        fitted = [c.family for c in null_model.candidates if isinstance(c, Regression)]
+        is_smooth = not models.varying and all(can_finish(f, self.n_features_in_) for f in fitted)
         if is_smooth and sample_size(null_model, strategy):
             strategy = strategy.rough()  # Newton's method needs far fewer passes than EM.
         solution, scores = optimise_among(models, strategy, seed)

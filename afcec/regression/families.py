@@ -1,7 +1,5 @@
 """What a curve may be: its families or its formula, and whether the data suit them."""
 
-from __future__ import annotations
-
 import difflib
 import math
 import re
@@ -16,7 +14,7 @@ from afcec._arrays import Array, Mask, spread_evenly
 from afcec._notes import report
 from afcec.engine.candidates.bent import pilot_fit
 from afcec.engine.problem import Problem
-from afcec.estimators.inputs import LARGEST, SMALLEST
+from afcec.estimators.inputs import check_magnitude
 from afcec.family import Family, FitError, FittedFunction, FunctionFamily
 from afcec.registry import grammar
 from afcec.regression.candidate import Regression
@@ -33,12 +31,11 @@ class Pilot(NamedTuple):
 
     @property
     def n_coefficients(self) -> int:
-        """Of a function for data like this."""
         return math.ceil(self.function.n_parameters)
 
 
 def piloted(families: Sequence[Family], table: Array, names: Sequence[str] | None, r: int) -> list[Pilot]:
-    """The simplest first."""
+    """A pilot fit of each family, the simplest first."""
     pilots = []
     for family in families:
         if not isinstance(family, FunctionFamily):
@@ -55,9 +52,8 @@ def piloted(families: Sequence[Family], table: Array, names: Sequence[str] | Non
 
 def check_domain(pilots: Sequence[Pilot], U: Array, y: Array, names: Sequence[str]) -> None:
     """Refuse points at which no family has a curve."""
-    rows = np.union1d(
-        spread_evenly(len(U), _PILOT), [U.argmin(axis=0), np.abs(U).argmin(axis=0), U.argmax(axis=0)]
-    )
+    extremes = [U.argmin(axis=0), np.abs(U).argmin(axis=0), U.argmax(axis=0)]
+    rows = np.union1d(spread_evenly(len(U), _PILOT), extremes)
     with np.errstate(all="ignore"):
         is_undefined = ~np.isfinite([function(U[rows]) for _, function in pilots]).any(axis=0)
     for fit in [family.rough_fit for family, _ in pilots] + [family.fit for family, _ in pilots]:
@@ -66,12 +62,15 @@ def check_domain(pilots: Sequence[Pilot], U: Array, y: Array, names: Sequence[st
                 is_undefined &= ~np.isfinite(fit(U[rows], y[rows])(U[rows]))
     if not is_undefined.any():
         return
-    place = ", ".join(
-        f"{name} = {value:g}" for name, value in zip(names, U[rows[is_undefined][0]], strict=False)
-    )
+    place = place_in_words(names, U[rows[is_undefined][0]])
     raise ValueError(
         f"The curves are undefined at {place}. Drop such rows, shift the data, or change the formula."
     )
+
+
+def place_in_words(names: Sequence[str], values: Any) -> str:
+    """Such as "x = 0", for the first columns."""
+    return ", ".join(f"{name} = {value:g}" for name, value in zip(names, values, strict=False))
 
 
 def check_size(problem: Problem, is_exact: Mask, count: int, class_names: Sequence[Any]) -> None:
@@ -123,9 +122,8 @@ def respelled(formula: str, columns: Sequence[object]) -> str:
     sure = {name for name in matches if name == left or len(name) > _SHORT}
     lacks_variable = not right & {*named, *sure, "x", "x1"} and len(matches.keys() - sure) == 1
     for name in matches if lacks_variable else sure:
-        formula = re.sub(
-            rf"(?<![\w.]){re.escape(name)}(?![\w.])", matches[name].replace("\\", "\\\\"), formula
-        )
+        whole_word = rf"(?<![\w.]){re.escape(name)}(?![\w.])"
+        formula = re.sub(whole_word, matches[name].replace("\\", "\\\\"), formula)
     return formula
 
 
@@ -174,9 +172,8 @@ def family_of(formula: str, columns: Sequence[str] | None, count: int) -> Functi
             f"The formula predicts {response_of(formula)!r}, which is also one of its own columns. "
             "Solve the equation for it, and pass it as y."
         )
-    variables = (
-        columns if columns is not None and columns_in(formula, columns) else _positional_names(formula, count)
-    )
+    is_by_name = columns is not None and columns_in(formula, columns)
+    variables = columns if is_by_name else _positional_names(formula, count)
     if variables is None:
         raise no_column_error(formula, columns, count)
     return grammar().function_of(formula, variables)  # type: ignore[no-any-return]
@@ -190,8 +187,4 @@ def check_responses(y: Array, names: tuple[str, ...]) -> None:
                 f"The response {name!r} is constant: it is {column[0]:g} in every row, so there is no "
                 "curve to find. Check that it is the right column."
             )
-        if not SMALLEST < (largest := np.abs(column).max()) < LARGEST:
-            raise ValueError(
-                f"The largest value of {name!r} is {largest:.3g}, and it must lie between {SMALLEST:g} and "
-                f"{LARGEST:g} for variances to be computed. Rescale it."
-            )
+        check_magnitude(f"of {name!r}", np.abs(column).max())

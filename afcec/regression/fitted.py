@@ -1,7 +1,5 @@
 """What a fitted mixture of regressions can do."""
 
-from __future__ import annotations
-
 import math
 from functools import partial
 from typing import Any, TypedDict, Unpack
@@ -16,7 +14,7 @@ from afcec._arrays import Array, Indices
 from afcec._columns import as_pandas
 from afcec.density import Mixture
 from afcec.engine.sources import RowTest
-from afcec.estimators import noise, parameters
+from afcec.estimators import noise
 from afcec.estimators.base import log_density
 from afcec.regression import ties
 from afcec.regression.results import RegressionResults
@@ -54,7 +52,7 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         return self._read(X).table
 
     def _read(self, X: Any, y: Any = None, **known: Any) -> Rows:
-        """With any labels numbered as the curves. Without y, X holds the responses too: by name, or last."""
+        """The rows, with any labels numbered as the curves. Without y, X has it: by name, or last."""
         check_is_fitted(self, "components_")
         X, y = as_pandas(X), as_pandas(y)
         names = list(self.column_names_[self.n_features_in_ :])
@@ -81,48 +79,18 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         return responses[..., 0] if self.y_ndim_ == 1 else responses
 
     def predict(self, X: ArrayLike) -> Array:
-        """Compute the mixture's mean response, which may lie between the curves.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features) or (n_samples,)
-
-        Returns
-        -------
-        ndarray of shape (n_samples,) or (n_samples, n_responses)
-            Background noise takes no part in it.
-        """
+        """Compute the mixture's mean response, which may lie between the curves. Noise takes no part."""
         return self._shaped(self._by_blocks(_mean, self._explanatory(X)))  # type: ignore[no-any-return]
 
     def predict_curves(self, X: ArrayLike) -> Array:
-        """Compute each cluster's curve.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features) or (n_samples,)
-
-        Returns
-        -------
-        ndarray of shape (n_samples, n_clusters_) or (n_samples, n_clusters_, n_responses)
-        """
+        """Compute each curve, as (n_samples, n_clusters_), with a last axis for several responses."""
         flat = self._by_blocks(_curves, self._explanatory(X))
         return flat if self.y_ndim_ == 1 else flat.reshape(flat.shape[0], self.n_clusters_, -1)  # type: ignore[no-any-return]
 
     def predict_cluster(
         self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None, **known: Unpack[Recorded]
     ) -> Indices:
-        """Give each point to its likeliest curve.
-
-        Parameters
-        ----------
-        X, y, groups, sigma, trials, limits
-            As for `fit`.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-            Background noise is -1.
-        """
+        """Give each point to its likeliest curve, or to -1 for noise. The arguments are as for `fit`."""
         return self._labels(self._read(X, y, groups=groups, **known))
 
     def _labels(self, rows: Rows) -> Indices:
@@ -136,15 +104,7 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
     ) -> Array:
         """Compute the value of each point's likeliest curve, with its group's own parameters.
 
-        Parameters
-        ----------
-        X, y, groups, sigma, trials, limits
-            As for `fit`. The groups may be new ones.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,) or (n_samples, n_responses)
-            NaN for background noise.
+        The arguments are as for `fit`, and the groups may be new ones. Noise gets NaN.
         """
         rows = self._read(X, y, groups=groups, **known)
         return self._shaped(self._fitted_values(rows, self._labels(rows)))  # type: ignore[no-any-return]
@@ -160,17 +120,9 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
     def responsibilities(
         self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None, **known: Unpack[Recorded]
     ) -> Array:
-        """Compute the probability of each curve for each point.
+        """Compute the probability of each curve for each point, of shape (n_samples, n_clusters_).
 
-        Parameters
-        ----------
-        X, y, groups, sigma, trials, limits
-            As for `fit`.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, n_clusters_)
-            With background noise there is one more column, the last.
+        The arguments are as for `fit`. With background noise there is one more column, the last.
         """
         rows = self._read(X, y, groups=groups, **known)
         if groups is None:
@@ -178,17 +130,7 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         return np.roll(self._responsibilities(rows).T, -self._mixture.n_background, axis=1)
 
     def score_samples(self, X: ArrayLike, y: ArrayLike, **known: Unpack[Recorded]) -> Array:
-        """Compute the log-density of each response, given its row of X.
-
-        Parameters
-        ----------
-        X, y, sigma, trials, limits
-            As for `fit`.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-        """
+        """Compute the log-density of each response, given its row of X. The arguments are as for `fit`."""
         return self._by_blocks(log_density, self._read(X, y, **known).table)  # type: ignore[no-any-return]
 
     def score(
@@ -205,22 +147,11 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
     ) -> float:
         """Compute the mean log-likelihood, not R², which would reward one curve down the middle.
 
-        Parameters
-        ----------
-        X, y, sample_weight, groups, labels, sigma, trials, limits
-            As for `fit`.
-
-        Returns
-        -------
-        float
-            Higher is better.
+        Higher is better. The arguments are as for `fit`.
         """
-        known = Recorded(
-            sigma=sigma, trials=trials, limits=limits
-        )  # Named above, for scikit-learn's routing.
-        log_likelihood, n = self._likelihood(
-            self._read(X, y, groups=groups, labels=labels, **known), sample_weight
-        )
+        # They are named in the signature for scikit-learn's routing.
+        known = Recorded(sigma=sigma, trials=trials, limits=limits)
+        log_likelihood, n = self._likelihood(X, y, sample_weight, groups=groups, labels=labels, **known)
         return log_likelihood / n
 
     def bic(
@@ -233,16 +164,8 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         labels: ArrayLike | None = None,
         **known: Unpack[Recorded],
     ) -> float:
-        """Compute the Bayesian information criterion. Lower is better.
-
-        Parameters
-        ----------
-        X, y, sample_weight, groups, labels, sigma, trials, limits
-            As for `fit`.
-        """
-        log_likelihood, n = self._likelihood(
-            self._read(X, y, groups=groups, labels=labels, **known), sample_weight
-        )
+        """Compute the Bayesian information criterion, from the arguments of `fit`. Lower is better."""
+        log_likelihood, n = self._likelihood(X, y, sample_weight, groups=groups, labels=labels, **known)
         return -2 * log_likelihood + self.n_parameters_ * math.log(n)
 
     def aic(
@@ -255,16 +178,8 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         labels: ArrayLike | None = None,
         **known: Unpack[Recorded],
     ) -> float:
-        """Compute Akaike's information criterion. Lower is better.
-
-        Parameters
-        ----------
-        X, y, sample_weight, groups, labels, sigma, trials, limits
-            As for `fit`.
-        """
-        log_likelihood, _ = self._likelihood(
-            self._read(X, y, groups=groups, labels=labels, **known), sample_weight
-        )
+        """Compute Akaike's information criterion, from the arguments of `fit`. Lower is better."""
+        log_likelihood, _ = self._likelihood(X, y, sample_weight, groups=groups, labels=labels, **known)
         return -2 * log_likelihood + 2 * self.n_parameters_
 
     @property
@@ -272,9 +187,9 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         functions, q = [f for curve in self.components_ for f in curve.function.outputs], self.n_features_in_
         return partial(ties.were_fitted, functions=functions, q=q, r=len(self._columns) - q, ties=self.ties_)
 
-    def _likelihood(self, rows: Rows, sample_weight: Any) -> tuple[float, float]:
+    def _likelihood(self, X: Any, y: Any, sample_weight: Any, **known: Any) -> tuple[float, float]:
         """The log-likelihood as the fit measured it, and the weight of the rows that count."""
-        if rows.is_plain:
+        if (rows := self._read(X, y, **known)).is_plain:
             return self._log_likelihood(rows.table, sample_weight)
         rows, mixture = rows.in_memory(), self._mixture
         weights = self._counted(rows.table, sample_weight)
@@ -285,11 +200,10 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         return -expectation.loss, weights.sum()
 
     def _responsibilities(self, rows: Rows) -> Array:
-        """Of shape (k, n), for rows that have groups or labels."""
+        """The responsibilities (k, n) for rows that have groups or labels."""
         table, mixture = loaded(rows.table), self._mixture
-        return mixture.responsibilities(
-            table, np.ones(len(table)), rows.groups, rows.slots(mixture.n_background)
-        )
+        known = rows.slots(mixture.n_background)
+        return mixture.responsibilities(table, np.ones(len(table)), rows.groups, known)
 
     def sample(
         self,
@@ -320,9 +234,7 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
                 "A regression does not model where its points lie. Call sample(X) with rows of X."
             )
         U, mixture = np.asarray(self._explanatory(X), np.float64), self._mixture
-        rng = np.random.default_rng(
-            parameters.seed(self.random_state if random_state is None else random_state)
-        )
+        rng = self._generator(random_state)
         labels = noise.as_labels(mixture, rng.choice(len(mixture.weights), len(U), p=mixture.weights))
         y = np.empty((len(U), len(self.column_names_) - U.shape[1]))
         planned = self._recording.planned(y.T, sigma, trials)

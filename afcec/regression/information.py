@@ -28,8 +28,8 @@ from afcec.regression.observations import Observations
 
 # The step of the differences, in deviations for a curve's value.
 _STEP = 1e-3
-# The step that reaches across a kink, and the share by which the two curvatures differ if there is one.
-_WIDE_STEP = 0.25
+# The steps that reach across a kink, and the share by which the two curvatures differ if there is one.
+_WIDENING = 250.0
 _KINK = 0.25
 
 
@@ -100,9 +100,8 @@ class MixtureParameters:
     @property
     def places(self) -> list[slice]:
         """Where each curve's coordinates lie, and last the odds."""
-        ends = np.cumsum(
-            [0, *(sum(of_curve.widths) for of_curve in self.of_curves), self.has_odds.sum()]
-        ).tolist()
+        widths = [sum(of_curve.widths) for of_curve in self.of_curves]
+        ends = np.cumsum([0, *widths, self.has_odds.sum()]).tolist()
         return [slice(*pair) for pair in pairwise(ends)]
 
     def moved(self, step: Array) -> MixtureParameters:
@@ -150,14 +149,8 @@ class MixtureParameters:
             mean_scores[columns] += scores * own
             missing[np.ix_(columns, columns)] += (scores * (own * counts)) @ scores.T
         missing -= (mean_scores * counts) @ mean_scores.T
-        return Information(
-            -loss,
-            mean_scores @ counts,
-            complete - missing,
-            complete.diagonal(),
-            shares @ weights,
-            self._free_steps(),
-        )
+        slope, observed = mean_scores @ counts, complete - missing
+        return Information(-loss, slope, observed, complete.diagonal(), shares @ weights, self._free_steps())
 
     def _free_steps(self) -> Array | None:
         if not self.shared:
@@ -167,23 +160,20 @@ class MixtureParameters:
         for curve, of_curve, place in zip(self.curves, self.of_curves, places, strict=True):
             for name, own in of_curve.gradients(curve, self.shared).items():
                 gradients[name].append(np.pad(own, (place.start, odds.stop - place.stop)))
-        constraints = np.vstack(
-            [np.zeros((0, odds.stop)), *(np.diff(own, axis=0) for own in gradients.values())]
-        )
+        gaps = [np.diff(own, axis=0) for own in gradients.values()]
+        constraints = np.vstack([np.zeros((0, odds.stop)), *gaps])
         return solve_constraints(constraints, np.zeros(len(constraints)))[1]
 
     def smoothed(self, information: Information) -> Information:
         """Add what the families' smoothing penalties tell."""
         observed = information.observed.copy()
         for of_curve, place in zip(self.of_curves, self.places, strict=False):
-            for each, rows in zip(
-                of_curve.directions, of_curve.split(np.arange(place.start, place.stop)), strict=False
-            ):
+            parts = of_curve.split(np.arange(place.start, place.stop))
+            for each, rows in zip(of_curve.directions, parts, strict=False):
                 root = each.smoothing @ each.identifiable
                 observed[np.ix_(rows, rows)] += root.T @ root
-        return information._replace(
-            observed=observed, complete=information.complete + (observed - information.observed).diagonal()
-        )
+        added = (observed - information.observed).diagonal()
+        return information._replace(observed=observed, complete=information.complete + added)
 
 
 def _curves(mixture: Mixture) -> tuple[RegressionComponent, ...]:
@@ -201,7 +191,7 @@ def _derivatives(
     steps = _steps(law, component._scatter[None], observed, values)
 
     def log_density(perturbations: Array) -> Array:
-        """After nudging each response's value, and each free number of the scatter, by so many steps."""
+        """After moving each response's value, and each free number of the scatter, by so many steps."""
         scatter, shift = component._scatter.copy(), perturbations[:r, None] * steps
         scatter[of_curve.free_scatter] += _STEP * perturbations[r:]
         return law.log_density(scatter[None], observed, values + shift)[0]  # type: ignore[no-any-return]
@@ -210,46 +200,37 @@ def _derivatives(
     outputs = zip(component.function.outputs, of_curve.directions, steps[0], strict=True)
     rates = [(jacobian(function, U) @ each.identifiable).T / step for function, each, step in outputs]
     rates += [np.full((1, len(rows)), 1 / _STEP)] * len(of_curve.free_scatter)
-    perturbations, centre = np.eye(len(rates)), log_density(np.zeros(len(rates)))
-    up, down = (
-        np.array([log_density(sign * perturbation) for perturbation in perturbations]) for sign in (1, -1)
-    )
-    second_differences = {(a, a): up[a] + down[a] - 2 * centre for a in range(len(rates))}
+    axes, centre = np.eye(len(rates)), log_density(np.zeros(len(rates)))
+    up, down = (np.array([log_density(sign * axis) for axis in axes]) for sign in (1, -1))
+    hessian = {(a, a): up[a] + down[a] - 2 * centre for a in range(len(rates))}
     for a, b in combinations(range(len(rates)), 2):
-        both = (
-            log_density(perturbations[a] + perturbations[b])
-            + log_density(-perturbations[a] - perturbations[b])
-            - 2 * centre
-        )
-        second_differences[a, b] = second_differences[b, a] = (
-            both - second_differences[a, a] - second_differences[b, b]
-        ) / 2
-    first_differences = (up - down) / 2
+        both = _second_difference(log_density, axes[a] + axes[b], centre)
+        hessian[a, b] = hessian[b, a] = (both - hessian[a, a] - hessian[b, b]) / 2
+    gradient = (up - down) / 2
     if law.law.is_discrete:  # Fisher's information, as in glm, since a count of 0 gives no curvature.
         scores, precisions = law.scoring(component._scatter[None], observed, values)
-        first_differences[:r] = (scores * steps)[0]
+        gradient[:r] = (scores * steps)[0]
         for a, b in product(range(r), range(len(rates))):
-            second_differences[a, b] = second_differences[b, a] = -(a == b) * (precisions * steps**2)[0, a]
+            hessian[a, b] = hessian[b, a] = -(a == b) * (precisions * steps**2)[0, a]
     else:
         for a in range(r):
-            second_differences[a, a] = _across_kinks(
-                log_density, perturbations[a], second_differences[a, a], weights[rows]
-            )
+            # A law such as Laplace's has all its curvature at one point, which only a wide step sees.
+            wide = _second_difference(log_density, _WIDENING * axes[a], centre) / _WIDENING**2
+            if abs(weights[rows] @ (hessian[a, a] - wide)) > _KINK * abs(weights[rows] @ wide):
+                hessian[a, a] = wide
     curvature = [
-        [(ours * (weights[rows] * second_differences[a, b])) @ theirs.T for b, theirs in enumerate(rates)]
+        [(ours * (weights[rows] * hessian[a, b])) @ theirs.T for b, theirs in enumerate(rates)]
         for a, ours in enumerate(rates)
     ]
     derivatives = np.zeros((sum(of_curve.widths), len(X)))
-    derivatives[:, rows] = np.vstack(
-        [rate * slope for rate, slope in zip(rates, first_differences, strict=True)]
-    )
+    derivatives[:, rows] = np.vstack([rate * slope for rate, slope in zip(rates, gradient, strict=True)])
     return derivatives, -np.block(curvature)
 
 
 def _derivatives_by_group(
     component: RegressionComponent, of_curve: CurveParameters, X: Array, weights: Array
 ) -> tuple[Array, Array]:
-    """The same if groups differ. As in nlme, the spreads and the scatter are taken as known."""
+    """`_derivatives` under random effects. As in nlme, the spreads and the scatter are taken as known."""
     model = component._grouped(*component._split(X))
     informations, scores = model.normal_equations(model.linearised(), of_curve.directions[0].identifiable)
     shares = model.groups.mean(weights)
@@ -263,14 +244,5 @@ def _steps(law: Errors, scatter: Array, observed: Observations, values: Array) -
     return (values + steps) - values  # type: ignore[no-any-return]
 
 
-def _across_kinks(
-    log_density: Callable[[Array], Array], perturbation: Array, narrow: Array, weights: Array
-) -> Array:
-    """Second differences that also serve a law such as Laplace's, whose curvature is all at one point."""
-    ratio = _WIDE_STEP / _STEP
-    wide = (
-        log_density(ratio * perturbation)
-        + log_density(-ratio * perturbation)
-        - 2 * log_density(0 * perturbation)
-    ) / ratio**2
-    return wide if abs(weights @ (narrow - wide)) > _KINK * abs(weights @ wide) else narrow
+def _second_difference(function: Callable[[Array], Array], step: Array, centre: Array) -> Array:
+    return function(step) + function(-step) - 2 * centre

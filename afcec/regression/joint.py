@@ -3,11 +3,9 @@
 Both need a step in all of a function's numbers at once, by generalised least squares.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -54,7 +52,7 @@ _MODE_TOL = 1e-4
 
 @attrs.frozen(eq=False)
 class JointRegression(Regression):
-    """Of one response. With `varying`, every row must have the same weight."""
+    """A regression of one response, with random effects or shared parameters. Effects need equal weights."""
 
     varying: tuple[str, ...] = ()
     is_correlated: bool = False
@@ -70,11 +68,8 @@ class JointRegression(Regression):
 
     @property
     def n_parameters(self) -> int:
-        return (
-            super().n_parameters
-            + count_effect_parameters(len(self.varying), self.is_correlated)
-            - self.n_shared
-        )
+        n_of_effects = count_effect_parameters(len(self.varying), self.is_correlated)
+        return super().n_parameters + n_of_effects - self.n_shared
 
     def fit(self, members: Members, earlier: WorkingCurve | None) -> Fit | None:
         return None if self.shared else super().fit(members, earlier)  # One curve must not move alone.
@@ -88,7 +83,7 @@ class JointRegression(Regression):
 
 @attrs.define(eq=False)
 class _JointCurve(WorkingCurve):
-    """Its values are those of each group's own curve."""
+    """A curve whose values are those of each group's own."""
 
     model: GroupedCurve
     about: Linearisation
@@ -98,8 +93,8 @@ class _JointCurve(WorkingCurve):
     def n_parameters(self) -> float:
         return super().n_parameters + self.model.effects.n_parameters - self.fitter.candidate.n_shared
 
-    def with_weights(self, weights: Array) -> _JointCurve:
-        """The same curve, which has yet to be fitted to them."""
+    def with_weights(self, weights: Array) -> Self:
+        """The curve under other weights, to which it has yet to be fitted."""
         return attrs.evolve(self, weights=weights, last_gain=np.inf)
 
     def log_density(self, X: Array) -> Array:
@@ -201,9 +196,8 @@ class _JointFitter(Fitter):
             options = [model.with_weights(own)]
             if curve:
                 function = curve.functions[0]
-                change = np.linalg.pinv(self._shared_gradients(function)) @ (
-                    target - self._shared_values(function)
-                )
+                gaps = target - self._shared_values(function)
+                change = np.linalg.pinv(self._shared_gradients(function)) @ gaps
                 scatter = (model if self._shares_scatter else curve).scatter
                 moved = with_numbers(function, numbers_of(function) + change)
                 options.append(self._joint(moved, scatter, curve.model.effects.covariance, own))
@@ -249,19 +243,13 @@ class _JointFitter(Fitter):
             for curve, own, change, scatter in zip(curves, equations, changes, scatters, strict=True):
                 function, effects = curve.functions[0], curve.model.effects
                 numbers = (numbers_of(function) + step_length * change).clip(*bounds_of(function))
-                covariance = effects.covariance + step_length * (
-                    self._covariance(curve, own, change) - effects.covariance
-                )
+                target = self._covariance(curve, own, change)
+                covariance = effects.covariance + step_length * (target - effects.covariance)
                 # The groups' own curves stay where they were, as far as their effects allow.
-                start = (
-                    curve.about.effects
-                    - np.linalg.lstsq(
-                        effects.directions / own.units[:, None], step_length * change / own.units
-                    )[0]
-                )
-                trials.append(
-                    self._joint(with_numbers(function, numbers), scatter, covariance, curve.weights, start)
-                )
+                scaled = effects.directions / own.units[:, None]
+                start = curve.about.effects - np.linalg.lstsq(scaled, step_length * change / own.units)[0]
+                moved = with_numbers(function, numbers)
+                trials.append(self._joint(moved, scatter, covariance, curve.weights, start))
             gain = sum(trial.likelihood for trial in trials) - sum(curve.likelihood for curve in curves)
             if gain > (-_SLACK if step_length == 1 else 0):
                 return [attrs.evolve(trial, last_gain=gain) for trial in trials]
@@ -299,24 +287,21 @@ class _JointFitter(Fitter):
             ]
             gaps = np.diff([self._shared_values(function) for function in functions], axis=0).ravel()
             step, free = solve_constraints(differences(gradients), -gaps)
-        step += (
-            free
-            @ np.linalg.lstsq(free.T @ information @ free, free.T @ (score - information @ step), 1e-13)[0]
-        )
+        remaining = free.T @ (score - information @ step)
+        step += free @ np.linalg.lstsq(free.T @ information @ free, remaining, 1e-13)[0]
         parts = np.split(step, np.cumsum([len(e.units) for e in equations])[:-1])
         return [part * e.units for part, e in zip(parts, equations, strict=True)]
 
     def _shared_values(self, function: FittedFunction) -> Array:
-        return np.array(
-            [v for name, v in named_values(function, self._variables).items() if name in self._shared]
-        )
+        named = named_values(function, self._variables)
+        return np.array([value for name, value in named.items() if name in self._shared])
 
     def _shared_gradients(self, function: FittedFunction) -> Array:
         is_shared = [name in self._shared for name in named_values(function, self._variables)]
         return named_gradients(function, self._variables)[is_shared]
 
     def _covariance(self, curve: _JointCurve, equations: _NormalEquations, change: Array) -> Array:
-        """That of the effects after a step of Fisher scoring, which may reach zero where EM would crawl."""
+        """The effects' covariance after Fisher scoring, which may reach zero where EM would crawl."""
         from scipy.optimize import nnls
 
         effects, weights = curve.model.effects, self._groups.mean(curve.weights)
@@ -342,7 +327,7 @@ class _JointFitter(Fitter):
         return np.diag(nnls(root.T, np.linalg.solve(root, totals.diagonal()))[0]) * square_units  # type: ignore[no-any-return]
 
     def _scatters(self, curves: list[_JointCurve]) -> list[Array]:
-        """By EM. A row's value is uncertain, so it counts at one standard error on either side."""
+        """The scatters, by EM. A row's uncertain value counts at one standard error on either side."""
         scatters = []
         for team in [curves] if self._shares_scatter else [[curve] for curve in curves]:
             values = np.concatenate([own for curve in team for own in self._uncertain_values(curve)])

@@ -1,11 +1,9 @@
 """The candidate models of a regression: each is an error distribution, and what varies between groups."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, count
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -39,7 +37,7 @@ FEWEST_GROUPS = 5
 
 
 class Model(NamedTuple):
-    """A law goes by its number."""
+    """One candidate model: the number of its error distribution, and its random effects."""
 
     law: int
     varying: tuple[str, ...] = ()
@@ -48,7 +46,7 @@ class Model(NamedTuple):
 
 @attrs.frozen(eq=False)
 class Models:
-    """Each is made into a problem when it is first wanted. Law 0 is the simplest."""
+    """The candidate models, each made into a problem when it is first wanted. Law 0 is the simplest."""
 
     build: Callable[[Model], Problem]
     nests: Sequence[Sequence[int]]  # of laws; the last of each contains the others as special cases
@@ -63,7 +61,7 @@ class Models:
         return self._problems[model]
 
     def model_of(self, problem: Problem) -> Model:
-        """The inverse of indexing."""
+        """The model that a problem was made from."""
         return next(model for model, own in self._problems.items() if own is problem)
 
     @property
@@ -90,7 +88,7 @@ class Models:
                 yield widest
 
     def special_cases(self, problem: Problem) -> list[Problem]:
-        """Those with a narrower law of its nest, if its own is the widest, or with one effect fewer."""
+        """The models with one effect fewer or, if a problem's law is its nest's widest, a narrower law."""
         law, varying, is_correlated = model = self.model_of(problem)
         cases = [model._replace(law=own) for nest in self.nests if law == nest[-1] for own in nest[:-1]]
         if is_correlated:
@@ -100,7 +98,7 @@ class Models:
         return [self[case] for case in cases]
 
     def fewest_parameters(self, problem: Problem) -> int:
-        """Of a cluster in this model, or in any that has just one of its effects."""
+        """The parameters of a cluster in a problem's model, or in any that has just one of its effects."""
         n_optional = max(len(self.model_of(problem).varying) - 1, 0) * self.selects_varying
         return problem.simplest.n_parameters - n_optional
 
@@ -119,14 +117,14 @@ class Models:
 
 
 class CompetingErrors(NamedTuple):
-    """As for `Models`."""
+    """The error distributions that compete, in nests, and those that only check them."""
 
     nests: list[list[Errors]]
     checks: list[Errors]
 
     @property
     def laws(self) -> list[Errors]:
-        """All of them, the simplest first."""
+        """Every distribution, the simplest first."""
         return [*chain(*self.nests), *self.checks]
 
     def numbered(self) -> tuple[list[list[int]], list[int]]:
@@ -138,7 +136,7 @@ class CompetingErrors(NamedTuple):
 def competing_errors(
     errors: Any, y: Array, least: Array, recording: ObservationModel, censored: ObservationModel
 ) -> CompetingErrors:
-    """For a user's `errors`, and the responses (n, r) as they were recorded.
+    """The distributions that a user's `errors` stands for, given the responses (n, r) as they were recorded.
 
     `least` is their least deviation. `censored` is the observation model that takes point masses as censored.
     """
@@ -226,7 +224,7 @@ class Pooling:
         names: tuple[str, ...],
         q: int,
         groups: Indices | None,
-    ) -> Pooling:
+    ) -> Self:
         """The first q of the named columns are explanatory. `groups` are those of the training rows."""
         function = pilots[0].function
         named = tuple(named_values(function, names[:q]))

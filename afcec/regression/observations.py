@@ -30,11 +30,10 @@ class Observations(NamedTuple):
 
     @property
     def is_exact(self) -> Mask:
-        """Which rows give more."""
+        """Which rows are not censored."""
         return np.ones(self.y.shape[1], bool) if self.sides is None else self.sides == 0
 
     def take(self, rows: Any) -> Observations:
-        """Some of the rows."""
         return Observations._make(None if column is None else column[..., rows] for column in self)
 
 
@@ -65,9 +64,8 @@ class ObservationModel:
         New rows may end with their sides, even if the fitted ones had none.
         """
         following = list(dict.fromkeys([*self.known, "sides"]))
-        if not (
-            isinstance(X, np.ndarray) and X.ndim == 2 and 0 < X.shape[1] - len(names) <= len(self.known) + 1
-        ):
+        n_further = X.shape[1] - len(names) if isinstance(X, np.ndarray) and X.ndim == 2 else 0
+        if not 0 < n_further <= len(self.known) + 1:
             X = as_rows(X, names)
         q = len(names) - r
         columns = np.ascontiguousarray(X.T[q:], np.float64)

@@ -115,12 +115,9 @@ class RegressionResults(FittedMixture):
         return name_of(cluster, self.cluster_names_)
 
     def summary(self) -> Summary:
-        """Describe each curve: its share, its scatter, its equation, and its parameters with their errors.
+        """Describe each curve's share, dispersion and equation, and its parameters with their errors.
 
-        Returns
-        -------
-        str
-            Two tables. Its method ``to_frame()`` gives one row for each curve, with its parameters.
+        The result is text, whose ``to_frame()`` gives one row for each curve, with its parameters.
         """
         check_is_fitted(self, "components_")
         k, chosen = self.n_clusters_, " (chosen from the data)" * parameters.is_auto(self.errors)
@@ -140,8 +137,7 @@ def parameter_rows(
     """One row of `COLUMNS` for each parameter of each curve, and then any spread and any name."""
     has_spreads = any(curve.spreads.keys() & curve.parameters.keys() for curve in curves)
     for label, curve in enumerate(curves):
-        known = curve._uncertainty
-        assert known is not None
+        known = curve._known
         listed = zip(curve.parameters.items(), known.std_errors.tolist(), known.notes, strict=True)
         for (name, value), error, note in listed:
             reach = known.multiplier(_LEVEL) * error
@@ -178,7 +174,7 @@ def group_columns(
 
 
 def printed_rows(curves: Sequence[RegressionComponent]) -> list[dict[str, Any]]:
-    """The same, with the digits that each error allows."""
+    """The rows of the table of parameters, with the digits that each error allows."""
     rows = list(parameter_rows(curves))
     return [
         {

@@ -1,10 +1,8 @@
 """The rows of a regression as one record, checked once: X, y, and all else that is known of each."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -14,7 +12,7 @@ from afcec._arrays import Array, Indices
 from afcec._columns import DATE, as_numbers, as_pandas, is_category, read_inequality, time_unit
 from afcec.engine.sources import is_lazy, with_known_chunks
 from afcec.estimators import large
-from afcec.estimators.inputs import check_points
+from afcec.estimators.inputs import check_points, not_finite_error
 from afcec.regression.observations import ObservationModel, check_known
 
 _NO_LIMITS = -math.inf, math.inf
@@ -53,7 +51,7 @@ class Rows:
         sigma: Any = None,
         trials: Any = None,
         limits: Any = None,
-    ) -> Rows:
+    ) -> Self:
         """From the result of `explanatory`, and a user's arguments. `limits` hold for these rows alone.
 
         New rows come with the `recording` of the fit. A fit's own come with any limits that hold for good.
@@ -77,14 +75,11 @@ class Rows:
         if "trials" in known:
             y = _as_shares(loaded(y), known["trials"])
         if "groups" in recording.known and (known or numbers is not None or sides is not None):
-            known["groups"] = (
-                np.arange(n, dtype=np.float64) if numbers is None else numbers.astype(np.float64)
-            )
+            known["groups"] = (np.arange(n) if numbers is None else numbers).astype(np.float64)
         if further := [*known.values(), *([] if sides is None else [sides])]:
             y = np.column_stack([loaded(y), *further])
-        return cls(
-            _side_by_side(U, y), recording, r, sides is not None, numbers, group_names, classes, class_names
-        )
+        table = _side_by_side(U, y)
+        return cls(table, recording, r, sides is not None, numbers, group_names, classes, class_names)
 
     @property
     def is_plain(self) -> bool:
@@ -100,15 +95,13 @@ class Rows:
         """The classes as `Problem.known` has them."""
         return None if self.classes is None else np.where(self.classes < 0, -1, self.classes + n_background)
 
-    def in_memory(self) -> Rows:
-        """The same rows, with the table loaded."""
+    def in_memory(self) -> Self:
         return attrs.evolve(self, table=loaded(self.table))
 
-    def take(self, rows: Any) -> Rows:
+    def take(self, rows: Any) -> Self:
         """Some rows of a table in memory, with the groups numbered afresh."""
-        taken = attrs.evolve(
-            self, table=self.table[rows], classes=None if self.classes is None else self.classes[rows]
-        )
+        classes = None if self.classes is None else self.classes[rows]
+        taken = attrs.evolve(self, table=self.table[rows], classes=classes)
         if self.groups is None:
             return taken
         kept, numbers = np.unique(self.groups[rows], return_inverse=True)
@@ -175,9 +168,7 @@ def _responses(y: Any) -> Any:
         raise ValueError(f"y must have one row for each point; its shape is {table.shape}.")
     table = as_columns(table)
     if not np.isfinite(table).all():
-        row, column = np.argwhere(~np.isfinite(table))[0]
-        what = "NaN" if np.isnan(table[row, column]) else "infinity"
-        raise ValueError(f"y contains {what}, first at row {row}. Drop those rows, or fill the values in.")
+        raise not_finite_error("y", table)
     return table
 
 
@@ -233,13 +224,10 @@ def _recording(
         raise ValueError("Give either sigma or trials: the number of trials settles the error.")
     low, high = _NO_LIMITS if limits is None else _checked_limits(limits, None)
     values = next(iter(known.values()), np.ones(1))
-    typical, is_constant = (
-        float(np.quantile(values, 0.5, method="lower")),
-        bool(known and np.ptp(values) == 0),
-    )
-    recording = ObservationModel(
-        (*known, *last), typical, is_constant, (float(low), float(high)), is_dated=is_dated
-    )
+    typical = float(np.quantile(values, 0.5, method="lower"))
+    is_constant = bool(known and np.ptp(values) == 0)
+    limits = float(low), float(high)
+    recording = ObservationModel((*known, *last), typical, is_constant, limits, is_dated=is_dated)
     if r > 1 and (recording.known or recording.has_limits):
         raise ValueError("sigma, trials and limits apply to a single response. Fit each one by itself.")
     return recording

@@ -126,7 +126,7 @@ class ModelSelection:
 
     @property
     def scores(self) -> list[ModelScore]:
-        """Of the trials that could have won, and of the checks."""
+        """The scores of the trials that could have won, and of the checks."""
         return [
             ModelScore(
                 trial.problem, _count(trial), self._criterion(trial), self._models.is_check(trial.problem)
@@ -192,22 +192,18 @@ class ModelSelection:
             close = [trial for trial in self._eligible() if self._criterion(trial) <= to_beat]
             close = [trial for trial in close if not self._models.is_check(trial.problem)]
             leader = min([leader, *close], key=lambda trial: (_count(trial), self._criterion(trial)))
-        plainer = self._best_of.get(self._models.with_law(leader.problem, 0), leader)
-        return plainer if self._leads_by_chance(leader, plainer) else leader
+        null = self._best_of.get(self._models.with_law(leader.problem, 0), leader)
+        return null if self._leads_by_chance(leader, null) else leader
 
-    def _leads_by_chance(self, leader: PointPartition, plainer: PointPartition) -> bool:
+    def _leads_by_chance(self, leader: PointPartition, null: PointPartition) -> bool:
         """Vuong's test: if both models are wrong, chance can set them apart by far more than BIC's price."""
-        problem = leader.problem
-        if (
-            leader is plainer
-            or _count(leader) != _count(plainer)
-            or not self._models.is_in_first_nest(problem)
-        ):
+        problem, is_rival = leader.problem, leader is not null and _count(leader) == _count(null)
+        if not (is_rival and self._models.is_in_first_nest(problem)):
             return False
-        gains = leader.mixture().log_density(problem.X) - plainer.mixture().log_density(problem.X)
+        gains = leader.mixture().log_density(problem.X) - null.mixture().log_density(problem.X)
         # Only the losses measure chance, since a large gain at one outlier is real.
         deviation = math.sqrt(2 * problem.weights @ np.fmin(gains, 0) ** 2)
-        return self._criterion(plainer) - self._criterion(leader) < _SURE * deviation
+        return self._criterion(null) - self._criterion(leader) < _SURE * deviation
 
     def _has_other_effects(self, ours: PointPartition, theirs: PointPartition) -> bool:
         return self._models.with_law(ours.problem, 0) is not self._models.with_law(theirs.problem, 0)
@@ -276,7 +272,7 @@ class Ranking(NamedTuple):
 
     @classmethod
     def of(cls, scores: Sequence[ModelScore]) -> Ranking:
-        """Each in order, the best first."""
+        """Sort some scores, the best first."""
         ranked = sorted(scores, key=lambda score: score.criterion)
         return cls([s for s in ranked if not s.is_check], [s for s in ranked if s.is_check])
 

@@ -1,12 +1,10 @@
 """Responses that tie exactly, and so would pass for a curve with no scatter at all."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -18,7 +16,7 @@ from afcec.estimators.training import Training
 from afcec.family import FittedFunction
 from afcec.family.derivatives import is_pinned
 from afcec.regression.errors import Errors
-from afcec.regression.families import Pilot
+from afcec.regression.families import Pilot, place_in_words
 from afcec.regression.observations import ObservationModel
 
 # A point mass is set against so many of the next values, and has over this many times their rows on average.
@@ -60,7 +58,7 @@ class Ties:
         names: tuple[str, ...],
         q: int,
         recording: ObservationModel,
-    ) -> Ties:
+    ) -> Self:
         """Leave out the rows that lie on every curve, whatever its parameters, as blanks at (0, 0) may."""
         functions = [pilot.function for pilot in pilots]
         test = partial(were_fitted, functions=functions, q=q, r=len(names) - q)
@@ -73,8 +71,8 @@ class Ties:
         kept = data.passing(test)
         return cls(kept, names, q, recording, recording, data.total_weight - kept.total_weight)
 
-    def with_point_masses(self, *, is_acted_on: bool) -> Ties:
-        """The ties with their point masses. If acted on, one at a single place is left out, others censored."""
+    def with_point_masses(self, *, is_acted_on: bool) -> Self:
+        """Find point masses. If they are acted on, one at a single place is dropped, and others censored."""
         data, q, recording = self.data, self.q, self.recording
         if len(self.names) > q + 1 or "trials" in recording.known:
             return self
@@ -103,9 +101,7 @@ class Ties:
             text = f"{self.n_pinned:g} row(s) lie on every curve, whatever its parameters, and were left out."
             yield Note("uninformative", text, warns=False)
         for mass in self.dropped:
-            place = ", ".join(
-                f"{n} = {value:g}" for n, value in zip(self.names, mass.place or (), strict=False)
-            )
+            place = place_in_words(self.names, mass.place)
             seen = f"{mass.size} rows at {place} have {name} = {mass.value:g} exactly, as if it had been set"
             advice = "To keep them, pass limits=(None, None)."
             yield Note("ties", f"{seen} and not measured, so they were left out. {advice}")
@@ -138,7 +134,7 @@ def were_fitted(
 
 
 def _point_masses(U: Array, y: Array, may_be_counts: bool) -> Iterator[PointMass]:
-    """Those that are too large for rounding to explain."""
+    """The ties at an extreme that are too many for rounding to explain."""
     values, counts = np.unique(y, return_counts=True)
     for side in (-1, 1) if len(values) > _NEIGHBOURS else ():
         value, (size, *others) = values[::-side][0], counts[::-side][: _NEIGHBOURS + 1]

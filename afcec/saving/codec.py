@@ -1,7 +1,5 @@
 """Values to and from JSON. Only the types listed here can come out of a file."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -12,10 +10,10 @@ import numpy as np
 
 from afcec import registry
 from afcec._notes import Note
-from afcec.density import Component, Density, FlooredGaussian, GaussianComponent, ParabolicComponent
+from afcec.density import Component, Density, FlooredGaussian, ParabolicComponent
 from afcec.density.base import fields_of
 from afcec.density.component import Frame
-from afcec.density.covariance import FIXED_MODELS, FREE_MODELS
+from afcec.density.covariance import FIXED_MODELS, FREE_MODELS, GaussianComponent
 from afcec.density.law import ErrorLaw
 from afcec.density.uniform import Uniform
 from afcec.engine.fits.stream import Reservoir, Stream
@@ -59,6 +57,7 @@ _RECORDS: dict[str, Any] = {
     **FIXED_MODELS,
 }
 _TAGS = {kind: tag for tag, kind in _RECORDS.items()}
+_NUMBERS = "coefficients", "intercept", "n_parameters"
 _DTYPES = {"f": "float64", "i": "int64", "u": "int64", "b": "bool", "O": "object", "U": "object"}
 
 
@@ -129,10 +128,7 @@ def _decode_density(family: Family, fields: dict[str, Any]) -> Any:
 
 def _encode_function(function: FittedFunction, family: FunctionFamily) -> dict[str, Any]:
     state = None if function.family == family else families.state_of(function.family, encode)
-    numbers = {
-        name: encode(getattr(function, name)) for name in ("coefficients", "intercept", "n_parameters")
-    }
-    return {"state": state, **numbers}
+    return {"state": state} | {name: encode(getattr(function, name)) for name in _NUMBERS}
 
 
 def decode(data: Any) -> Any:
@@ -153,18 +149,15 @@ def decode(data: Any) -> Any:
         case "law":
             return families.rebuild(data, decode, registry.LAWS)
         case "gaussian_errors" | "student_errors" | "relative_errors" as tag:  # Those of version 2.
-            return errors_for(
-                registry.find(f"afcec:{tag.partition('_')[0]}", registry.LAWS).build(), decode(data["least"])
-            )
+            law = registry.find(f"afcec:{tag.partition('_')[0]}", registry.LAWS).build()
+            return errors_for(law, decode(data["least"]))
         case "density":
-            return _decode_density(
-                decode(data["family"]), {name: decode(v) for name, v in data["fields"].items()}
-            )
+            fields = {name: decode(value) for name, value in data["fields"].items()}
+            return _decode_density(decode(data["family"]), fields)
         case "array":
             dtype = {name: name for name in _DTYPES.values()}[data["dtype"]]
-            return np.array(data["values"] if dtype == "int64" else decode(data["values"]), dtype).reshape(
-                data["shape"]
-            )
+            values = data["values"] if dtype == "int64" else decode(data["values"])
+            return np.array(values, dtype).reshape(data["shape"])
         case tag:
             fields = {name: decode(value) for name, value in data.items() if name not in ("type", "function")}
             if "function" in data:
@@ -178,7 +171,7 @@ def decode(data: Any) -> Any:
 def _decode_function(data: dict[str, Any], family: FunctionFamily, n_axes: int) -> FittedFunction:
     if data["state"] is not None:
         family = families.with_state(family, n_axes, data["state"], decode)
-    numbers = {name: decode(data[name]) for name in ("coefficients", "intercept", "n_parameters")}
+    numbers = {name: decode(data[name]) for name in _NUMBERS}
     return FittedFunction(family, **numbers, n_axes=n_axes)
 
 

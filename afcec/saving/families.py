@@ -1,7 +1,5 @@
 """Families and laws in a model file: a registered name and its options, and any state taken from the data."""
 
-from __future__ import annotations
-
 import inspect
 import sys
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """Saving and loading fitted models, as JSON. The format is described in docs/saved-models.md."""
 
-from __future__ import annotations
-
 import json
 import os
 import re

@@ -1,7 +1,5 @@
 """What a fitted model holds of the user's rows and groups, and what a file gets in its place."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import attrs

@@ -1,7 +1,5 @@
 """Checks for authors of families and of laws."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -70,7 +68,7 @@ def check_law(law: ErrorLaw | str, mean: float | None = None) -> None:
 
 
 def _run(subject: str, checks: Sequence[Callable[[Any], None]], cases: Iterable[tuple[Any, str]]) -> None:
-    """Each case comes with the words that describe it."""
+    """Run each check on each case, which comes with the words that describe it."""
     faults: dict[str, str] = {}
     for case, description in cases:
         for check in checks:

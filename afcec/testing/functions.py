@@ -1,7 +1,5 @@
 """The checks of a family of functions."""
 
-from __future__ import annotations
-
 import pickle
 from collections.abc import Callable
 

@@ -1,7 +1,5 @@
 """The checks of an error distribution."""
 
-from __future__ import annotations
-
 import pickle
 import warnings
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """The checks of a family of manifolds."""
 
-from __future__ import annotations
-
 import pickle
 from contextlib import suppress
 from functools import cached_property

@@ -1,7 +1,5 @@
 """The error distributions that ship with afcec."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Mapping
 from typing import Any, ClassVar
@@ -214,13 +212,13 @@ class Skewed(_Continuous):
 
 
 def _mean_size(df: Array) -> Array:
-    """Of an error under Student's t."""
+    """The mean size of an error under Student's t."""
     df = np.maximum(df, _FREEDOM_OF_A_MEAN)
     return 2 * df / (df - 1) * np.exp(_log_t(np.zeros(()), df))
 
 
 def _widths(skew: Array) -> Pair:
-    """Of the lower and the upper half. They average one."""
+    """The widths of the lower and the upper half, which average one."""
     return 2 / (1 + skew), 2 * skew / (1 + skew)
 
 

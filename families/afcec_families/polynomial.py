@@ -172,13 +172,7 @@ class Cubic(_Monomials):
 
 @attrs.frozen
 class Polynomial(_Monomials):
-    """Every polynomial up to a total degree, cross terms included.
-
-    Parameters
-    ----------
-    degree : int, default=2
-        From 1 to 20.
-    """
+    """Every polynomial up to a total `degree`, from 1 to 20, cross terms included."""
 
     degree: int = attrs.field(default=2, validator=whole_number(1, 20))
     _cross_terms = True

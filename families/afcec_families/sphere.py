@@ -1,7 +1,5 @@
 """Circles and spheres, whole or in part."""
 
-from __future__ import annotations
-
 import math
 from functools import cached_property
 from typing import Any

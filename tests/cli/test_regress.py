@@ -105,6 +105,7 @@ def test_a_name_is_not_carried_into_another_file_or_over_a_null(table):
         assert f"{place}, column 'well' has no value" in message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flag", ["sigma", "trials"])
 def test_known_columns_reach_every_command(table, flag):
     table = table.assign(

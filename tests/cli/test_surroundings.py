@@ -44,6 +44,7 @@ def test_columns_go_to_a_model_by_name_in_any_case(files, tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="it needs /dev/stdout")
 @pytest.mark.parametrize("flags", [["-o", "/dev/stdout"], []])
 def test_standard_output_is_appended_to_and_is_utf_8(files, flags, tmp_path):
@@ -61,6 +62,7 @@ def test_standard_output_is_appended_to_and_is_utf_8(files, flags, tmp_path):
     assert "Łódź" in lines[2]
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_and_a_disabled_compiler_lose_nothing(files, tmp_path):
     reading, writing = os.pipe()
     os.close(reading)

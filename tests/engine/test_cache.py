@@ -11,7 +11,7 @@ from afcec.engine.kernels.jit import KernelCache
 
 KERNEL = """
 import numba
-from kernels.cache import KernelCache
+from kernels.jit import KernelCache
 from kernels.numbers import STEP
 
 @numba.njit
@@ -30,7 +30,7 @@ def test_the_cache_is_used_unless_it_is_stale_or_damaged(tmp_path):
         return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).strip()
 
     (folder := tmp_path / "kernels").mkdir()
-    shutil.copy(Path(kernels.__file__).with_name("cache.py"), folder)
+    shutil.copy(Path(kernels.__file__).with_name("jit.py"), folder)
     (folder / "__init__.py").touch()
     (folder / "step.py").write_text(KERNEL)
     (folder / "numbers.py").write_text("STEP = 1")

@@ -81,6 +81,7 @@ def test_both_paths_agree_and_the_cost_is_that_of_the_labels(seed, d, noise):
     assert fast.cost_ == pytest.approx(-np.average(best, weights=weights))
 
 
+@pytest.mark.slow
 @needs_public_data
 @pytest.mark.parametrize("name", ["dog", "fire"])
 def test_the_search_beats_the_papers_likelihood(name):

@@ -169,6 +169,7 @@ def proposed_labels(proposer, move, count):
     return [trial.labels for trial in trials if trial]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("second", [{"slope": -0.2}, {"slope": 0.2, "noise": 0.5}], ids=["crossing", "core"])
 def test_a_split_proposes_a_crossing_and_a_sharp_core(second, monkeypatch):
     rng = np.random.default_rng(0)
@@ -315,6 +316,7 @@ SHORTCUTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SHORTCUTS)
 def test_a_shortcut_saves_work_and_keeps_the_optimum(name, monkeypatch):
     (target, switched_off), counted, make = SHORTCUTS[name]
@@ -330,17 +332,18 @@ def test_clusters_that_are_allowed_but_unused_prolong_the_search(monkeypatch):
     model = CEC(3, min_cluster_size=0.3, random_state=0)
     proposals = calls(Proposer, "propose", model, X)
     assert model.n_clusters_ < 3
-    monkeypatch.setattr("afcec.engine.search.loop._UNUSED_CLUSTER_CREDIT", 0)
+    monkeypatch.setattr("afcec.engine.search.loop._UNUSED_CLUSTER_BUDGET", 0)
     assert proposals > 1.3 * calls(Proposer, "propose", model, X)
 
 
-def test_a_cluster_has_more_credit_while_the_clusters_are_being_counted(monkeypatch):
+def test_a_cluster_has_more_budget_while_the_clusters_are_being_counted(monkeypatch):
     model, X = parabolas()
     proposals = calls(Proposer, "propose", model.set_params(n_clusters="auto"), X)
-    monkeypatch.setattr("afcec.engine.search.loop._COUNTING_CREDIT", 0)
+    monkeypatch.setattr("afcec.engine.search.loop._COUNTING_BUDGET", 0)
     assert proposals > calls(Proposer, "propose", model, X)
 
 
+@pytest.mark.slow
 def test_regrouping_is_tried_most_with_moments_and_never_after_surrogates():
     model, X = parabolas(n_moves=200)
     assert calls(Proposer, "regroup", model, X) > 2 * calls(Proposer, "resplit", model, X)
@@ -360,7 +363,7 @@ def test_the_general_path_first_merges_two_pieces_of_one_curve(monkeypatch):
     assert set(first_proposer(model, X, monkeypatch).partition.merge_order()[0]) == {5, 6}
 
 
-def test_a_cluster_that_changes_its_slot_keeps_its_credit(monkeypatch):
+def test_a_cluster_that_changes_its_slot_keeps_its_budget(monkeypatch):
     X, truth = scene(*blobs(np.random.default_rng(0), (0, 0), (20, 0)))
     proposer = first_proposer(CEC(2, init=truth), X, monkeypatch)
     before, after = proposer.partition, proposer.partition.copy()
@@ -373,9 +376,9 @@ def test_a_cluster_that_changes_its_slot_keeps_its_credit(monkeypatch):
     assert budget.remaining == remaining
 
 
-def test_the_credit_for_an_unused_cluster_goes_mostly_to_the_large_ones(monkeypatch):
+def test_the_budget_for_an_unused_cluster_goes_mostly_to_the_large_ones(monkeypatch):
     rng = np.random.default_rng(0)
     X, truth = scene(*blobs(rng, (0, 0)), *blobs(rng, (20, 0), n=180))
     partition = first_proposer(CEC(3, init=truth), X, monkeypatch).partition
-    credit = loop._Budget(partition, rng, Strategy((3,), None, 3, "auto", None, 300, 0), False)._budgets
-    assert credit[1] > 2 * credit[0]
+    budget = loop._Budget(partition, rng, Strategy((3,), None, 3, "auto", None, 300, 0), False)._budgets
+    assert budget[1] > 2 * budget[0]

@@ -96,6 +96,7 @@ def test_integer_weights_equal_repeated_rows(seed, d, family):
     assert weighted.bic(X, counts) == pytest.approx(repeated.bic(X.repeat(counts, axis=0)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["quadratic", Slowly(Wave())])
 def test_a_seed_gives_the_same_result_for_any_number_of_threads(family):
     X, _ = bent_blobs(0, 3, n=36_000)

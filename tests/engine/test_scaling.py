@@ -59,6 +59,7 @@ def unknown_chunks():
     return padded[~da.isnan(padded[:, 0])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "lazy",
     [da.from_array(X, chunks=((0, 7, 139_993, 0, 10_000), (1, 2))), unknown_chunks()],
@@ -115,6 +116,7 @@ def test_bad_rows_are_found_in_any_block():
         assert AfCEC(random_state=0).fit(da.from_array(spoiled, chunks=(50_000, 3))).n_clusters_ == 4
 
 
+@pytest.mark.slow
 def test_what_a_task_returns_does_not_grow_with_its_rows(monkeypatch):
     def largest_result(rows):
         sizes, original = [], sources._run
@@ -135,6 +137,7 @@ def test_what_a_task_returns_does_not_grow_with_its_rows(monkeypatch):
     assert largest_result(150_000) <= largest_result(15_000) + 8 < 5000
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("dask")
 def test_killing_a_worker_does_not_change_the_result(client, in_memory):
     victim = next(iter(client.run(os.getpid).values()))
@@ -157,6 +160,7 @@ def test_a_plugin_that_a_worker_lacks_is_explained(client, tmp_path, monkeypatch
     del sys.modules["only_here"]
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("dask")
 def test_the_command_runs_on_a_scheduler(client, tmp_path):
     np.save(tmp_path / "points.npy", X[::5])
@@ -167,6 +171,7 @@ def test_the_command_runs_on_a_scheduler(client, tmp_path):
     assert adjusted_rand_score(remote, local) > 0.99
 
 
+@pytest.mark.slow
 def test_a_mapped_array_is_never_loaded_whole(tmp_path, monkeypatch):
     monkeypatch.setattr(sources, "ROWS", 16_384)
     monkeypatch.setattr("afcec.estimators.training.SAMPLE_ROWS", 20_000)

@@ -25,6 +25,7 @@ from support import (
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(seeds, st.integers(1, 3))
 def test_no_single_move_improves_on_hartigan(seed, d):
@@ -129,6 +130,7 @@ def test_twin_wires_are_parted():
     assert adjusted_rand_score(np.repeat(range(8), 150), labels) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["linear", "sphere", Rings()], ids=["linear", "sphere", "plugin"])
 def test_thin_shapes_are_found_in_as_much_clutter(family):
     rng = np.random.default_rng(0)

@@ -41,6 +41,7 @@ def test_the_running_moments_are_exact():
     np.testing.assert_allclose(model.score_samples(X), AfCEC(1).fit(X).score_samples(X), atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("factor", "heights"), [(1.0, [0, 3, 6]), (0.5, [3, 6])])
 def test_a_new_curve_gets_a_cluster_and_a_forgotten_one_loses_it(factor, heights):
     rng, model = np.random.default_rng(0), AfCEC(forgetting_factor=factor, random_state=0)

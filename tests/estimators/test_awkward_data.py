@@ -104,6 +104,7 @@ def test_zero_weights_and_a_mapped_array(name, tmp_path):
     assert model.cost_ == pytest.approx(fit(name, X).cost_)
 
 
+@pytest.mark.slow
 @settings(max_examples=80)
 @given(seeds)
 def test_random_degeneracies_give_a_valid_model(seed):

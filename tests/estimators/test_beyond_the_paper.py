@@ -77,6 +77,7 @@ def test_each_model_is_a_true_density_that_can_be_sampled(d, options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["quadratic", Symbolic("a*cosh(k*(x - m))")], ids=str)
 def test_with_rotation_the_cost_does_not_depend_on_the_angle(family):
     rng = np.random.default_rng(0)

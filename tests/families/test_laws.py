@@ -10,6 +10,10 @@ from afcec.testing import check_law
 Y = np.array([1.0, 4, 7, 12])
 
 
+def built(name):
+    return registry.find(name, registry.LAWS).build()
+
+
 class Laplace(ErrorLaw):
     scales = ("scale",)
 
@@ -39,13 +43,13 @@ def test_each_law_keeps_the_contract(law):
 )
 def test_each_density_is_scipys(name, parameters, expected):
     trials = parameters.get("trials", 1)
-    logs = registry.built_in_law(name).log_density(Y / trials, np.full(4, 5 / trials), **parameters)
+    logs = built(name).log_density(Y / trials, np.full(4, 5 / trials), **parameters)
     np.testing.assert_allclose(logs, expected)
 
 
 def test_the_curve_of_a_skewed_law_is_the_mean():
     y = np.linspace(-300, 300, 600_001)
-    masses = np.exp(registry.built_in_law("skewed").log_density(y, 5.0, scale=1.0, df=5.0, skew=4.0)) / 1000
+    masses = np.exp(built("skewed").log_density(y, 5.0, scale=1.0, df=5.0, skew=4.0)) / 1000
     assert masses @ y == pytest.approx(5, abs=1e-3)
 
 
@@ -84,6 +88,7 @@ class Logistic(ErrorLaw):
         return stats.logistic.logpdf(y, mean, scale * self.stretch)
 
 
+@pytest.mark.slow
 def test_a_law_of_ones_own_gets_the_count_the_errors_and_a_file(tmp_path, monkeypatch):
     monkeypatch.setattr(registry, "_registered", {})
     rng = np.random.default_rng(0)
@@ -112,3 +117,17 @@ def test_a_law_with_a_kink_has_the_errors_of_its_information():
     x = rng.uniform(0, 10, 3000)
     model = RegressionMixture(1, errors=Laplace()).fit(x, rng.laplace(x, 2))
     assert model.parameters_.std_error[1] == pytest.approx(2 / np.sqrt(3000 * x.var()), rel=0.15)
+
+
+@pytest.mark.parametrize(("rank", "expected"), [(None, "student"), (20, "even_laplace")])
+def test_a_plugins_law_competes_if_it_asks_to(monkeypatch, rank, expected):
+    @attrs.frozen
+    class EvenLaplace(Laplace):
+        def auto_rank(self, y, known):
+            return rank
+
+    monkeypatch.setattr(registry, "_registered", {})
+    afcec.register_law("even_laplace", EvenLaplace)
+    x = np.linspace(-1, 1, 2000)
+    y = x + np.random.default_rng(0).laplace(0, 0.1, len(x))
+    assert RegressionMixture(1, random_state=0).fit(x, y).errors_ == expected

@@ -88,6 +88,7 @@ def test_a_term_without_a_parameter_keeps_the_fast_path():
     assert model.components_[0].residual_variance == pytest.approx(0.01, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("expr", "curves", "rates"),
     [

@@ -16,6 +16,7 @@ from afcec import AfCEC
 from afcec.engine.search.moves import Proposer
 from afcec.engine.storage.points import PointPartition
 from afcec_families import Implicit
+from afcec_families.symbolic import grammar
 from support import ROOT, arc, public, run, scene
 
 SCENES = runpy.run_path(str(ROOT / "benchmarks" / "implicit_scenes.py"))
@@ -33,6 +34,7 @@ def centres(model):
     return np.round(found, 1).tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*very same shape")
 @pytest.mark.parametrize(
     ("kind", "seed"),
@@ -49,6 +51,7 @@ def test_three_shapes_among_clutter(kind, seed):
         assert all(abs(shape.parameters[p] - v) < 4 * shape.standard_errors[p] for p, v in truth.items())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["H_bonython", "H_elderhallb"])
 def test_planes_between_two_photographs(name):
     X, truth = public(f"adelaide/{name}"), public(f"adelaide/{name}.labels")
@@ -58,6 +61,7 @@ def test_planes_between_two_photographs(name):
     assert max(scores) > 0.93  # Two of the hall's planes are nearly one, and some seeds leave them so.
 
 
+@pytest.mark.slow
 def test_a_shape_with_gaps_and_crowds_is_one_cluster():
     rng = np.random.default_rng(0)
     angles = np.r_[rng.uniform(0, 1.5, 1500), rng.uniform(2.5, 3.3, 800), rng.uniform(4, 5.5, 100)]
@@ -69,6 +73,7 @@ def test_a_shape_with_gaps_and_crowds_is_one_cluster():
     assert AfCEC(family=Implicit(CIRCLE), init=arcs, n_moves=1).fit(X).n_clusters_ == 2
 
 
+@pytest.mark.slow
 def test_a_list_of_families_is_saved_drawn_and_carried_on(tmp_path):
     X = np.vstack([RINGS, LINE])
     model = AfCEC(family=[Implicit("a*x + b*y + c"), Implicit(CIRCLE)], random_state=0).fit(X)
@@ -86,6 +91,7 @@ def test_a_list_of_families_is_saved_drawn_and_carried_on(tmp_path):
     assert loaded.partial_fit(arc(rng, [9, 0], 1)).n_clusters_ == 4
 
 
+@pytest.mark.slow
 def test_a_line_is_left_to_the_linear_family():
     model = AfCEC(family=["linear", Implicit(CIRCLE)], random_state=0).fit(np.vstack([RINGS[:100], LINE]))
     assert sorted(model.summary().to_frame()["family"]) == ["implicit", "linear"]
@@ -164,7 +170,7 @@ def test_shapes_that_touch_are_said_to_need_em():
 
 
 @pytest.mark.parametrize(
-    ("formula", "is_needed"),
+    ("formula", "is_equation"),
     [
         ("a*x + b", False),
         ("y = where(x >= m, a, b)", False),
@@ -177,8 +183,8 @@ def test_shapes_that_touch_are_said_to_need_em():
         ("x = a; y = b", True),
     ],
 )
-def test_an_equation_is_told_from_a_function(formula, is_needed):
-    assert Implicit.is_needed(formula, ["x", "y"]) == is_needed
+def test_an_equation_is_told_from_a_function(formula, is_equation):
+    assert grammar.is_equation(formula, ["x", "y"]) == is_equation
 
 
 def test_the_command_takes_an_equation(tmp_path, monkeypatch):
@@ -217,6 +223,7 @@ def test_a_family_of_counts_sees_only_the_users_rows():
     assert AfCEC(family=Poissons(), random_state=0).fit(X).n_clusters_ == 2
 
 
+@pytest.mark.slow
 def test_circles_that_cover_an_ellipse_are_said_to_be_its_pieces():
     X = arc(np.random.default_rng(0), [0, 0], 1, n=300, noise=0.01) * [2, 1]
     with pytest.warns(UserWarning, match="without a corner"):

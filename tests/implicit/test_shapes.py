@@ -165,6 +165,7 @@ def test_a_row_has_its_density_whatever_comes_with_it():
     np.testing.assert_allclose(together, [shape.log_density([row])[0] for row in X])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("equation", "X"), [(CONIC, ring(angle=3)), (TORUS, torus())], ids=["conic", "torus"]
 )
@@ -215,6 +216,7 @@ def test_an_equation_with_its_own_origin_keeps_its_digits():
     assert_near(shape, {"b": 0, "c": 1, "d": -0.02, "f": 0.04, "g": -4e-4})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("equation", [HELIX, "u*(a*x + b*y + c) + v*(d*x + f) = 1"])
 def test_the_contract_is_checked_on_a_shape_of_the_familys_own(equation):
     check_family(Implicit(equation, "x y z" if "z" in equation else "x y u v"))

@@ -85,6 +85,7 @@ def random_table(rng):
     return pick(["\n", "\r\n"]).join([*titles, *[written(names)] * has_header, *lines, *footers, ""]), points
 
 
+@pytest.mark.slow
 def test_a_random_table_gives_its_exact_points_or_an_error():
     n_read, count = 0, 400
     for seed in range(count):

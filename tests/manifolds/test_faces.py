@@ -105,12 +105,14 @@ def twin_wires(seed, n=18_700):
     return scene(*wires)
 
 
+@pytest.mark.slow
 def test_twin_wires_over_two_spans_are_each_a_cluster():
     X, truth = twin_wires(0)
     assert is_on_sheet(X[::3]).mean() < 0.3
     assert adjusted_rand_score(truth, ManifoldClustering(manifold_dim=1, random_state=0).fit_predict(X)) > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_kink", [False, True])
 def test_a_gap_ends_a_curve_only_where_it_kinks(has_kink):
     rng = np.random.default_rng(0)

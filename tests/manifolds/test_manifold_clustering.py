@@ -105,6 +105,7 @@ def test_the_users_estimator_is_used_and_left_unfitted():
     assert adjusted_rand_score(RINGS[1], model.labels_[:1000]) > 0.85
 
 
+@pytest.mark.slow
 @needs_public_data
 @pytest.mark.parametrize(
     ("name", "target"),
@@ -119,6 +120,7 @@ def test_published_labels_are_matched(name, target):
     )
 
 
+@pytest.mark.slow
 def test_each_ring_of_a_chain_is_followed_through_its_crossings():
     own = np.random.default_rng(0)
     X, truth = scene(*(arc(own, [1.1 * i, -(i % 2)], 1, n=250, noise=0.04) for i in range(5)))

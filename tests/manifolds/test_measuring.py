@@ -16,6 +16,7 @@ def parabola(n=400, noise=0.05):
     return np.column_stack([x, rng.normal(x**2, noise)])
 
 
+@pytest.mark.slow
 def test_a_conical_spiral_is_measured_along_its_whole_length():
     rng = np.random.default_rng(0)
     t = rng.uniform(0, 6 * np.pi, 2000)

@@ -55,6 +55,7 @@ def fitted(name, **options):
     return ManifoldClustering(random_state=0, **options).fit(SCENES[name][0][0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCENES)
 def test_each_smooth_curve_is_a_cluster_and_a_shape_is_those_that_meet(name):
     (X, truth), n_shapes = SCENES[name]
@@ -96,6 +97,7 @@ def test_a_curve_is_joined_to_a_blob_only_if_it_runs_into_it(start, n_shapes, se
     assert ManifoldClustering(random_state=0).fit(X).n_clusters_ == n_shapes
 
 
+@pytest.mark.slow
 @needs_public_data
 @pytest.mark.parametrize(("name", "seed", "least"), [("olympic", 1, 0.7), ("suite/stripes", 1, 0.95)])
 def test_thick_shapes_keep_their_points(name, seed, least):
@@ -103,6 +105,7 @@ def test_thick_shapes_keep_their_points(name, seed, least):
     assert adjusted_rand_score(truth, ManifoldClustering(random_state=seed).fit_predict(X)) > least
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_thick_rings_are_grown_through_a_tangle_of_crossings():
     own = np.random.default_rng(0)
@@ -238,6 +241,7 @@ def test_the_command_finds_curves_and_numbers_the_branches(tmp_path):
     assert "--curves needs" in run("fit", data, "--curves", "--estimator", "cec", fails=True).stderr
 
 
+@pytest.mark.slow
 @needs_public_data
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(("name", "target"), [("two_bumps", 0.97), ("dashes", 0.97), ("aircraft", 0.93)])

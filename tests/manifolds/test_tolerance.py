@@ -61,6 +61,7 @@ def test_far_stretches_of_one_line_are_one_manifold(join):
     assert model.set_params(tolerance=0.4).fit_predict(X).tolist() == [0] * 300 + [1] * 150
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family", ["sphere", Implicit("(x - a)^2 + (y - b)^2 = r^2")], ids=["sphere", "equation"]
 )
@@ -97,6 +98,7 @@ def test_the_command_takes_a_tolerance(tmp_path):
     assert adjusted_rand_score(truth, pd.read_csv(out)["label"]) > 0.98
 
 
+@pytest.mark.slow
 @needs_public_data
 def test_the_faces_of_a_real_room():
     scan = public("geometry/room")

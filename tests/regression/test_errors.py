@@ -44,6 +44,7 @@ def by_scipy(minus_log_likelihood, start):
     return np.column_stack([best.x, np.sqrt(np.linalg.inv(hessian).diagonal())]), -best.fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("y", "formula", "law"),
     [
@@ -171,6 +172,7 @@ def test_sigma_matches_curve_fit():
     )
 
 
+@pytest.mark.slow
 def test_too_small_a_sigma_makes_a_warning_and_no_curve():
     with pytest.warns(UserWarning, match=r"are [34]\.\d+ times as large as sigma says"):
         model = fit(X, DECAYING, formula=DECAY, known={"sigma": SIGMA / 4})
@@ -199,6 +201,7 @@ def tobit(y, low, high):
     return by_scipy(minus_log_likelihood, [8, -1, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["estimator", "fit", "by row", "text", "found", "dask"])
 def test_limits_match_a_tobit_fit(way):
     expected, log_likelihood = tobit(LATENT, 1, 7)
@@ -230,6 +233,7 @@ def test_a_pile_of_rounded_values_holds_those_that_were_rounded_to_it():
     np.testing.assert_allclose(table(model)[:, 0], tobit(y, 3.05, np.inf)[0][:2, 0], 1e-4)
 
 
+@pytest.mark.slow
 def test_blanks_on_every_curve_say_nothing():
     x = np.tile(np.append(0, np.geomspace(0.05, 50, 8)), 6)
     y = np.where(x > 0, rng().normal(100 * x / (1 + x), 4), 0)
@@ -248,6 +252,7 @@ def test_controls_that_were_set_to_a_value_are_left_out():
     assert table(model)[1, 1] == pytest.approx(stats.linregress(x[6:], y[6:]).stderr, rel=1e-3)
 
 
+@pytest.mark.slow
 @needs_public_data
 def test_theoph_has_no_thin_curve_through_its_zeros():
     data = pd.read_csv(shared_file("data/subjects/Theoph.csv"))
@@ -274,7 +279,7 @@ def test_clutter_beside_censored_rows_is_still_noise():
         (X.round(), {}, {"trials": 5}, "counts the successes"),
         (X.round(), {}, {"trials": 10, "sigma": 1}, "either sigma or trials"),
         (X, {"errors": "poison"}, {}, "Did you mean 'poisson'"),
-        (X, {"errors": ["gaussian", "student"]}, {"sigma": 1}, "one law"),
+        (X, {"errors": ["gaussian", "student"]}, {"sigma": 1}, "one distribution"),
         (X, {}, {"sigma": -SIGMA}, "positive and finite, but row 0"),
         (X, {}, {"sigma": SIGMA[:5]}, r"shape \(240,\)"),
         (X, {"limits": 3}, {}, r"must be \(low, high\)"),
@@ -337,6 +342,7 @@ def test_the_halves_of_an_even_band_get_a_warning():
         fit(x, x + errors, errors="gaussian", init=(errors > 0).astype(int), max_iter=0)
 
 
+@pytest.mark.slow
 def test_curves_that_tile_one_spike_of_errors_get_a_warning():
     with pytest.warns(UserWarning, match="nowhere stand apart"):
         assert fit(X, X + rng().laplace(size=240) ** 3, family="linear").n_clusters_ > 1

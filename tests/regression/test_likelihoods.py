@@ -90,6 +90,7 @@ def test_a_student_fit_with_sigma_is_the_likeliest():
     assert model.log_likelihood_ == pytest.approx(-best.fun, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_outliers", [0, 30])
 def test_noise_among_successes_takes_only_the_outliers(n_outliers):
     x, trials = rng().uniform(-2, 2, 300), rng().integers(30, 60, 300)

@@ -12,6 +12,7 @@ from sklearn.utils.estimator_checks import check_estimator
 from afcec import AfCEC, RegressionMixture
 from afcec.estimators import large
 from afcec_families import Symbolic
+from afcec_families.symbolic import grammar
 from support import needs_public_data, public, reference, shared_scenes
 
 ENZYME = "V*x/(K + x)"
@@ -32,6 +33,7 @@ def column(model, name):
     return model.parameters_[name].to_numpy()
 
 
+@pytest.mark.slow
 @needs_public_data
 @pytest.mark.parametrize("name", shared_scenes())
 def test_each_public_scene_gives_its_curves(name):
@@ -102,6 +104,7 @@ def test_the_errors_are_those_of_the_whole_likelihood(errors):
     np.testing.assert_allclose(column(model, "std_error"), expected.ravel(), rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", ["gaussian", "student", "relative"])
 def test_the_law_of_the_errors_is_found(errors):
     rng = np.random.default_rng(0)
@@ -215,6 +218,7 @@ def test_rounded_responses_do_not_become_level_lines():
     assert fit(x, rng.normal(x / 3, 0.4).round()).n_clusters_ == 1
 
 
+@pytest.mark.slow
 def test_a_formula_that_misses_the_points_is_reported():
     x = np.linspace(0, 6, 300)
     with pytest.warns(UserWarning, match="pattern along x|take turns along x"):
@@ -222,6 +226,7 @@ def test_a_formula_that_misses_the_points_is_reported():
     assert model.notes_[0] in model.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["dask", "disk"])
 def test_a_large_input_gives_the_fit_of_all_its_rows(kind, tmp_path, monkeypatch):
     x, y, _ = lines(n=12_000)
@@ -308,6 +313,7 @@ def test_a_column_is_not_mistaken_for_a_function_or_a_number(formula):
 
 
 def test_a_column_may_be_called_e():
-    assert Symbolic.names_in("y = a*e^2 + b*x", ["e", "x"]) == ("y", {"a", "b", "e", "x"})
-    with pytest.warns(UserWarning, match="Euler's number, and not the column"):
-        assert Symbolic.names_in("a*e^(k*x)", ["e", "x"]) == (None, {"a", "k", "x"})
+    assert grammar.read_names("y = a*e^2 + b*x", ["e", "x"]) == ("y", {"a", "b", "e", "x"}, [])
+    left, right, (remark,) = grammar.read_names("a*e^(k*x)", ["e", "x"])
+    assert (left, right) == (None, {"a", "k", "x"})
+    assert "Euler's number, and not the column" in remark

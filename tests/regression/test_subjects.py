@@ -92,6 +92,7 @@ def test_a_linear_model_has_the_likelihood_and_the_group_estimates_of_its_closed
     np.testing.assert_allclose(model.fitted_values(x, y, groups), a + b * x)
 
 
+@pytest.mark.slow
 def test_cultures_that_differ_are_one_curve_unless_they_are_said_to_be_alike():
     x, y, groups, _, V = cultures()
     model = fit(x, y, groups, formula=ENZYME)
@@ -108,6 +109,7 @@ def test_groups_that_are_alike_get_no_effects():
     assert fit(*cultures(spread=0)[:3], 1, formula=ENZYME).varying_ == ()
 
 
+@pytest.mark.slow
 def test_two_strains_with_their_cultures_save_and_load(tmp_path):
     x, y, groups, strains, V = cultures([(60, 4), (120, 0.8)], spread=6)
     names = np.array([f"c{group}" for group in groups])
@@ -236,6 +238,7 @@ def test_a_global_fit_matches_curve_fit():
     )
 
 
+@pytest.mark.slow
 def test_curves_that_share_are_counted():
     x, y, *_ = cultures([(120, 2), (90, 2), (50, 2)], spread=0)
     found = estimates(fit(x, y, formula=ENZYME, shared="K"))

@@ -148,6 +148,7 @@ def test_a_damaged_file_gives_a_valid_model_or_our_own_error(tmp_path_factory, n
     assert model.summary()
 
 
+@pytest.mark.slow
 def test_a_kill_in_the_middle_of_a_write_leaves_the_earlier_file_whole(tmp_path):
     np.savetxt(tmp_path / "in.csv", np.random.default_rng(0).normal(size=(5000, 2)), delimiter=",")
     (tmp_path / "out.csv").write_text("earlier")

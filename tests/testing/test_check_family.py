@@ -49,6 +49,7 @@ class Learned(afcec.FunctionFamily):
         return self.regressor.predict(X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ridge", "process"])
 def test_a_fit_need_not_be_exact(kind):
     check_family(Learned(kind))

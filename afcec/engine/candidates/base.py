@@ -47,7 +47,7 @@ class Spread(NamedTuple):
 
     @classmethod
     def of(cls, mean: Array, root: Array, floor: Array, extent: Array | None = None) -> Spread:
-        """From their mean and a root of their covariance."""
+        """The spread for a mean and a root of a covariance."""
         gaussian = FlooredGaussian.clamped(mean, root, floor)
         return cls(gaussian, gaussian.cross_entropy(mean, root), extent)
 
@@ -66,22 +66,22 @@ class Members:
 
     @cached_property
     def size(self) -> float:
-        """Their total weight."""
+        """The points' total weight."""
         return float(self.weights.sum())
 
     def columns(self, *parts: tuple[int, ...]) -> list[Array]:
-        """Several lists of their columns."""
+        """The points in each of several lists of columns."""
         return [self.X[:, a[0] : a[0] + 1] if len(a) == 1 else self.X[:, a] for a in parts]
 
     def thinned(self, most: int) -> Members:
-        """At most so many of them."""
+        """At most `most` of the points."""
         if len(self.X) <= most:
             return self
         rows = spread_evenly(len(self.X), most)
         return attrs.evolve(self, X=self.X[rows], weights=self.weights[rows])
 
     def spread(self, axes: tuple[int, ...]) -> Spread:
-        """That of some of their columns, which every function of those shares."""
+        """The spread of some columns, which every function of those columns shares."""
         if axes not in self._spreads:
             (u,) = self.columns(axes)
             offsets, mean = centred(u, self.weights)
@@ -128,7 +128,6 @@ class Fit:
 
     @property
     def objective(self) -> float:
-        """Its part of the cost, and its penalty."""
         return self.length + self.penalty
 
     def beats(self, other: Fit | None, margin: float = 0.0) -> bool:
@@ -162,7 +161,7 @@ class Layout(NamedTuple):
     constrain: Callable[[Array, Array, Array], FlooredGaussian] | None = None
 
     def moments(self, X: Array, weights: Array, shares: Array) -> Moments | None:
-        """Those of a cluster's shares of some points, in the columns of an adapted layout."""
+        """The moments of a cluster's shares of some points, in the columns of an adapted layout."""
         rows = np.flatnonzero(shares > NEGLIGIBLE)
         own = X.take(rows, axis=0)
         u, y = own[:, self.explanatory_axes], own[:, self.dependent_axes]
@@ -277,7 +276,7 @@ class Candidate(ABC):
 
     @property
     def n_hypotheses(self) -> int:
-        """Those of one move."""
+        """The number of hypotheses that one move makes."""
         return _HYPOTHESES if self.layout else _NONLINEAR_HYPOTHESES
 
     def start_from(self, shapes: Sequence[Any]) -> Any:

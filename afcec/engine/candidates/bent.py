@@ -1,11 +1,9 @@
 """The paper's cluster: some axes are a function of the others."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -41,7 +39,7 @@ class Bent(Candidate):
     @classmethod
     def on(
         cls, X: Array, family: FunctionFamily, dependent: Sequence[int], names: Sequence[str] | None
-    ) -> Bent:
+    ) -> Self:
         """The candidate for these dependent axes. Raises FitError if the family cannot serve them."""
         explanatory = tuple(axis for axis in range(X.shape[1]) if axis not in dependent)
         family = family if explanatory else Constant()
@@ -79,7 +77,7 @@ class Bent(Candidate):
         rise = np.ptp(places, axis=0) / 2 if len(places) else np.inf  # over one deviation along the shape
         return bool((rise**2 < component.residual_covariance.diagonal()).any())
 
-    def surrogates(self, table: SurrogateTable) -> Sequence[Bent]:
+    def surrogates(self, table: SurrogateTable) -> Sequence[Self]:
         if self.layout:
             return [self]
         u, y = table.X[table.pilot][:, self.explanatory_axes], table.X[table.pilot, self.dependent_axes[-1]]
@@ -227,7 +225,7 @@ def function_hypotheses(
 
 
 def count_coefficients(family: FunctionFamily, u: Array, y: Array) -> int:
-    """Those of a function for data like this. Only a fit can count them, since a basis may be redundant."""
+    """A function's coefficients, for data like this. Only a fit can count them: a basis may be redundant."""
     return math.ceil(pilot_fit(family, u, y).n_parameters)
 
 

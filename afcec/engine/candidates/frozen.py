@@ -1,7 +1,5 @@
 """Families with one fixed basis that resemble a family without one, so that moments can search for it."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import attrs

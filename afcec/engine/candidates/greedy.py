@@ -1,7 +1,5 @@
 """Choosing a cluster's explanatory axes one at a time, where there are too many subsets to try."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import attrs

@@ -1,11 +1,9 @@
 """A cluster that is anyone's density, fitted by its `ManifoldFamily`."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -37,7 +35,7 @@ class Manifold(Candidate):
     policy = SearchPolicy(has_partial_surrogates=True, needs_distinct_rows=True)
 
     @classmethod
-    def on(cls, X: Array, family: ManifoldFamily) -> Manifold:
+    def on(cls, X: Array, family: ManifoldFamily) -> Self:
         """The candidate for data like this. Raises FitError if the family cannot serve it."""
         pilot = X[spread_evenly(len(X), _PILOT)]
         nearest = (

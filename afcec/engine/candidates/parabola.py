@@ -1,7 +1,5 @@
 """AcaGMM's cluster: a Gaussian along the arc of a parabola, in its principal axes."""
 
-from __future__ import annotations
-
 import attrs
 import numpy as np
 

@@ -1,7 +1,5 @@
 """A bent cluster in a frame of its own, which is optimised on the cost itself."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce

@@ -1,7 +1,5 @@
 """A whole fit over blocks: search on a sample, then finish with exact passes."""
 
-from __future__ import annotations
-
 import math
 from contextlib import suppress
 from functools import partial

@@ -1,7 +1,5 @@
 """A whole fit in memory: choose a path, start, search, and check the winner with a stable solver."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from typing import Any

@@ -28,7 +28,7 @@ IS_ENABLED = not numba.config.DISABLE_JIT
 
 @cache
 def _source_digest() -> bytes:
-    """Of every file in this folder. Kernels take no code and no number from outside it."""
+    """A hash of every file in this folder. Kernels take no code and no number from outside it."""
     sources = sorted((file for file in files(__package__).iterdir() if file.is_file()), key=str)
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).digest()
 
@@ -109,17 +109,17 @@ def inner(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """The same for a small function in a hot loop, which is copied into its callers."""
+    """Compile a small helper of a hot loop, which is copied into its callers."""
     return _helper(function, forceinline=True)
 
 
 def reordered(function: Function) -> Function:
-    """The same, but its sums may be added in any order, which lets them be vectorised."""
+    """Compile an inline helper whose sums may be added in any order, which lets them be vectorised."""
     return _helper(function, forceinline=True, fastmath={"contract", "reassoc"})
 
 
 def pasted(function: Function) -> Function:
-    """The same for a function with one caller. Compiling it apart would compile its callees once more."""
+    """Compile a helper into its one caller. Compiling it apart would compile its callees once more."""
     return _helper(function, inline="always")
 
 

@@ -1,7 +1,5 @@
 """RANSAC: many shapes through a few points each, judged by the likelihood that their inliers would gain."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Escaping local optima: propose a move, descend from it, and keep it if the criterion fell."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from typing import Any
 
@@ -216,7 +214,7 @@ class _Budget:
         ]
 
     def _first_moves(self, partition: LabelledPartition) -> list[Move]:
-        """Those that are tried once on every cluster that is new, or has changed much."""
+        """The moves that are tried once on every cluster that is new, or has changed much."""
         problem, is_full = partition.problem, len(partition.clusters()) >= self._strategy.max_clusters
         if is_full and problem.policy.first_move and problem.n_background:
             return [getattr(Proposer, problem.policy.first_move)]
@@ -225,7 +223,7 @@ class _Budget:
         return [Proposer.split_modes]
 
     def _full_budgets(self, partition: LabelledPartition) -> dict[int, float]:
-        """That of each cluster."""
+        """The proposals that each cluster starts with."""
         clusters = partition.clusters()
         if self._is_final_pass:
             shared, own = _FINAL_PASS_BUDGET, 0

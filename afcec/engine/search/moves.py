@@ -1,7 +1,5 @@
 """Changes to a partition that are too large for single points to make."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cached_property
 from itertools import islice

@@ -1,7 +1,5 @@
 """A surrogate problem: one that moments can search, and that resembles one which they cannot."""
 
-from __future__ import annotations
-
 import attrs
 import numpy as np
 

@@ -65,7 +65,7 @@ class Strategy:
         return self.initial_budget < 1
 
     def capped(self, max_clusters: int) -> Strategy:
-        """The same, with at most so many clusters."""
+        """The strategy with at most so many clusters."""
         return attrs.evolve(self, max_clusters=min(self.max_clusters, max_clusters))
 
     def iterations(self, partition: Partition, spent: int = 0) -> Iterator[bool]:
@@ -74,7 +74,7 @@ class Strategy:
         return islice(method(partition, self.tol), max(self.max_iter - spent, 0))
 
     def rough(self) -> Strategy:
-        """The same, but a descent stops where it starts to crawl."""
+        """The strategy in which a descent stops where it starts to crawl."""
         return attrs.evolve(self, tol=max(self.tol, _ROUGH_TOL))
 
     def _wants_hartigan(self, partition: Partition) -> bool:

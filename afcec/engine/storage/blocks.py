@@ -1,7 +1,5 @@
 """The moments path over blocks. It holds no labels, only the rule that gives them."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import attrs

@@ -39,7 +39,6 @@ class Cluster:
         return self._scored[1]
 
     def with_fit(self, fit: Fit, candidate: int) -> Cluster:
-        """The same cluster, with a better fit."""
         return Cluster(fit, candidate, {**self.components, candidate: fit.component})
 
 

@@ -1,9 +1,7 @@
 """Lifting points into the columns that all candidates need between them, as tables for the kernels."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -44,7 +42,7 @@ class Columns:
     count: int
 
     @classmethod
-    def plan(cls, layouts: Sequence[Layout], pilot: Array) -> Columns | None:
+    def plan(cls, layouts: Sequence[Layout], pilot: Array) -> Self | None:
         """Compare the columns on some points. None if any is undefined there, or they are too many."""
         count, placed = pilot.shape[1], []
         seen = {signature: axis for axis, signature in enumerate(_signatures(pilot.T))}
@@ -117,7 +115,7 @@ class Lift:
     is_constrained: bool
 
     @classmethod
-    def plan(cls, problem: Problem) -> Lift | None:
+    def plan(cls, problem: Problem) -> Self | None:
         """Work out the columns, or return None if the families do not allow the moments path."""
         if not jit.IS_ENABLED:
             return None

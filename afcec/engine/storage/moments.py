@@ -1,7 +1,5 @@
 """The moments path: a cluster is a small matrix of sums, which compiled kernels update and fit."""
 
-from __future__ import annotations
-
 import copy
 import math
 from collections.abc import Callable
@@ -47,7 +45,7 @@ class LiftedProblem:
     chunks: list[slice]  # of tiles, for the threads
 
     @classmethod
-    def of(cls, problem: Problem, lift: Lift | None) -> LiftedProblem | None:
+    def of(cls, problem: Problem, lift: Lift | None) -> Self | None:
         """Lift the points, or return None if they must take the general path."""
         if lift is None or (points := lift.points(problem.X, problem.weights, problem.workers)) is None:
             return None
@@ -174,7 +172,7 @@ class LiftedPartition(SummedPartition, LabelledPartition):
         twin._take(self._lifted, self._points)
         return twin
 
-    def extended_to(self, lifted: LiftedProblem) -> LiftedPartition:
+    def extended_to(self, lifted: LiftedProblem) -> Self:
         """The partition that these clusters make of other points, lifted in the same way."""
         wider = self.copy()
         wider._take(lifted, lifted.points)

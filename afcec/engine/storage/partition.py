@@ -1,7 +1,5 @@
 """What a descent and a search ask of a partition, however its clusters are held."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping

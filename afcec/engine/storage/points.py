@@ -1,7 +1,5 @@
 """The general path: it serves every candidate, and is the reference for the moments path."""
 
-from __future__ import annotations
-
 import copy
 import math
 from collections.abc import Iterable, Mapping
@@ -62,7 +60,7 @@ class PointPartition(LabelledPartition):
         twin._changed = set(self._changed)
         return twin
 
-    def extended_to(self, problem: Problem) -> PointPartition:
+    def extended_to(self, problem: Problem) -> Self:
         """The partition that these clusters make of other points."""
         wider = self.copy()
         wider.problem, wider.labels = problem, np.full(len(problem.X), min(self._clusters), np.int32)
@@ -182,7 +180,7 @@ class PointPartition(LabelledPartition):
         return np.array([fit.entropy for fit in self._fits()])
 
     def _shares(self) -> Array:
-        """Of the points, or of the groups."""
+        """Each cluster's share of the points, or of the groups."""
         if self.problem.groups is None:
             sizes = np.array([fit.size for fit in self._fits()])
         else:
@@ -210,7 +208,7 @@ class PointPartition(LabelledPartition):
     # Scoring and assigning.
 
     def _log_densities(self) -> Array:
-        """Of shape (k, n). A cluster is scored only when it changes."""
+        """The log-densities (k, n). A cluster is scored only when it changes."""
         log_densities = np.array(
             [each.log_density(self.problem.X_by_column) for each in self._clusters.values()]
         )

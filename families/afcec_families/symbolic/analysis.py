@@ -1,7 +1,5 @@
 """What an expression is made of: its variables, and which parameters enter linearly."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Iterable, Sequence
 from functools import cache, cached_property, lru_cache

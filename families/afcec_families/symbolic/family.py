@@ -1,11 +1,9 @@
 """The family of one formula."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -99,7 +97,7 @@ class Symbolic(NonlinearFamily):
     def dependent_column(self) -> str | None:
         return self._formula.left
 
-    def for_columns(self, explanatory: Sequence[str], dependent: Sequence[str]) -> Symbolic:
+    def for_columns(self, explanatory: Sequence[str], dependent: Sequence[str]) -> Self:
         if self.variables is None or not set(self.variables) <= {*explanatory, *dependent}:
             return self
         if set(self.variables) != set(explanatory):

@@ -10,13 +10,12 @@ Each of these is met by solving for a parameter that is still unset, innermost f
 from the data. So the guesses follow the units of x and y.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
 from itertools import count
 from typing import Any
 
+import attrs
 import numpy as np
 import sympy
 
@@ -25,9 +24,9 @@ from afcec_families.symbolic.analysis import Formula
 from afcec_families.symbolic.numeric import AtMost, Below, Condition, Exp, Larger, Smaller, Where
 
 PERIODIC = sympy.sin, sympy.cos, sympy.tan, sympy.cot
-_RIVALS = Larger, Smaller, Below, AtMost
+_COMPARISONS = Larger, Smaller, Below, AtMost
 # These pass on the size of their argument, or ignore it, so it need not be near one.
-_SCALE_FREE = sympy.log, sympy.Abs, sympy.sign, Where, Condition, *_RIVALS
+_SCALE_FREE = sympy.log, sympy.Abs, sympy.sign, Where, Condition, *_COMPARISONS
 
 # A batch has this many guesses for each parameter squared, and more if a frequency must be hit.
 _GUESSES, _PERIODIC_GUESSES, _MOST_GUESSES = 48, 400, 1536
@@ -55,12 +54,12 @@ def batches(
     repeated = [p for p in unknown if formula.expression.count(p) > 1]
     resolvable = max(_resolvable_periods(column, len(formula.parameters)) for column in X.T)
     for number in count():
-        drawn = []
-        for preset in [[], [p for p in repeated if not number or rng.random() < 0.6]][: 1 + bool(repeated)]:
-            guesses = _Guesses(formula, X, y, bounds, size * (1 + bool(number)) // (1 + bool(repeated)), rng)
-            guesses.most_periods = min(_FIRST_PERIODS * 2.5 ** (number % 3), resolvable)
-            drawn.append(guesses.draw(given, preset))
-        yield np.vstack(drawn)
+        is_first = number == 0
+        chosen = [p for p in repeated if is_first or rng.random() < 0.6]
+        presets = [[], chosen] if repeated else [[]]
+        each = (size if is_first else 2 * size) // len(presets)
+        periods = min(_FIRST_PERIODS * 2.5 ** (number % 3), resolvable)
+        yield np.vstack([_Guesses(formula, X, y, bounds, each, periods, rng).draw(given, p) for p in presets])
 
 
 def _resolvable_periods(values: Array, n_parameters: int) -> float:
@@ -84,23 +83,18 @@ def _exponent(node: sympy.Expr) -> sympy.Expr | None:
     return node.exp * sympy.log(abs(node.base)) if node.is_Pow and node.base.is_number else None
 
 
+@attrs.define(eq=False)
 class _Guesses:
     """Many guesses in the making. Every value is an array with an entry for each guess."""
 
+    formula: Formula
+    X: Array
+    y: Array
+    bounds: Mapping[str, tuple[float, float]]
+    size: int
     most_periods: float
-
-    def __init__(
-        self,
-        formula: Formula,
-        X: Array,
-        y: Array,
-        bounds: Mapping[str, tuple[float, float]],
-        size: int,
-        rng: np.random.Generator,
-    ) -> None:
-        self.formula, self.X, self.y, self.bounds, self.size, self.rng = formula, X, y, bounds, size, rng
-        self.values: dict[sympy.Symbol, Array] = {}
-        self.unset = set(formula.shape)
+    rng: np.random.Generator
+    values: dict[sympy.Symbol, Array] = attrs.Factory(dict)  # of the parameters that have been set
 
     def draw(self, given: Mapping[str, float], preset: Sequence[sympy.Symbol]) -> Array:
         """The guesses, one to a row."""
@@ -113,21 +107,22 @@ class _Guesses:
             self.settle(term)
         rows = self.rows()
         # Where another term can raise the curve, only the changes of y say how large this one is.
-        heights = self.y[rows] - self.y[self.rows()] * (self.uniform() < 0.3)
+        baselines = self.y[self.rows()] * (self.uniform() < 0.3)
+        heights = self.y[rows] - baselines
         self.aim(self.formula.expression, self.X[rows], heights)
         return np.column_stack([self.values.get(p, self.near_one()) for p in self.formula.shape])
 
     # From the inside out: the parameters that their place in the formula decides.
 
     def settle(self, node: sympy.Expr) -> None:
-        if not self.loose(node):
+        if not self.unset(node):
             return
         if (exponent := _exponent(node)) is not None:
             self.settle_argument(exponent, is_exponent=True)
         elif node.is_Pow and self.varies(node.exp):
             self.settle_argument(node.exp * sympy.log(node.base), is_exponent=True)
         elif node.is_Pow:
-            for parameter in self.loose(node.exp):
+            for parameter in self.unset(node.exp):
                 self.assign(parameter, self.signs(0.8) * self.between(0.3, 4))
             self.settle(node.base)
         elif node.is_Function and not isinstance(node, _SCALE_FREE):
@@ -135,17 +130,17 @@ class _Guesses:
         else:
             for argument in self.varying_first(node.args):
                 self.settle(argument)
-            if self.varies(node) and (node.is_Add or isinstance(node, _RIVALS)):
+            if self.varies(node) and (node.is_Add or isinstance(node, _COMPARISONS)):
                 self.balance(node)
 
     def settle_argument(
         self, argument: sympy.Expr, is_exponent: bool = False, is_periodic: bool = False
     ) -> None:
         terms = self.varying_first(sympy.Add.make_args(argument))
-        has_shift = any(self.loose(term) and not self.varies(term) for term in terms)
+        has_shift = any(self.unset(term) and not self.varies(term) for term in terms)
         for term in filter(self.varies, terms):
             self.settle(term)
-            if self.loose(term):
+            if self.unset(term):
                 at = self.X[self.rows()]
                 value = self.frequency(term, at) if is_periodic else self.rate(term, at)
                 if is_exponent and not has_shift:
@@ -167,20 +162,22 @@ class _Guesses:
         """A value at a point for which a term goes through some periods over the data."""
         extremes = self.X[[*self.X.argmin(axis=0), *self.X.argmax(axis=0), *self.rows()[:6]]]
         span = np.ptp(self.value(term, extremes[:, None]), axis=0)
-        return 2 * np.pi * self.most_periods * self.uniform() ** 1.5 * self.value(term, at) / span  # type: ignore[no-any-return]
+        radians = 2 * np.pi * self.most_periods * self.uniform() ** 1.5
+        return radians * self.value(term, at) / span  # type: ignore[no-any-return]
 
     def balance(self, node: sympy.Expr) -> None:
         """Make each term that has an unset parameter match those that have none, at some point."""
-        known = [term for term in node.args if not self.loose(term) and term != 0]
+        known = [term for term in node.args if not self.unset(term) and term != 0]
         if not known or self.has_linear(node):
             return
         for term in self.varying_first(node.args):
-            if self.loose(term):
+            if self.unset(term):
                 at = self.positions()
                 target = sum(self.value(other, at) for other in known)
                 if node.is_Add:
                     # In x - m the terms are meant to cancel somewhere. In K + x they are meant to be alike.
-                    cancels = self.uniform() < np.where(target * self.value(term, at) < 0, 0.9, 0.3)
+                    is_opposed = target * self.value(term, at) < 0
+                    cancels = self.uniform() < np.where(is_opposed, 0.9, 0.3)
                     target = np.where(cancels, -target, target * 10 ** (0.6 * self.normal()))
                 self.aim(term, at, target)
 
@@ -188,7 +185,7 @@ class _Guesses:
 
     def aim(self, node: sympy.Expr, at: Array, target: Any = None) -> None:
         """Set a node's unset parameters so that it has the target's value at these points, or a plain one."""
-        if not self.loose(node):
+        if not self.unset(node):
             return
         if node.is_Symbol:
             self.assign(node, self.near_one() if target is None else target)
@@ -210,7 +207,7 @@ class _Guesses:
                 self.aim(argument, at, target if isinstance(node, _SCALE_FREE) else None)
 
     def aim_product(self, node: sympy.Expr, at: Array, target: Any) -> None:
-        *others, last = (factor for factor in self.varying_first(node.args) if self.loose(factor))
+        *others, last = (factor for factor in self.varying_first(node.args) if self.unset(factor))
         for factor in others:
             self.aim(factor, at)
         if target is not None:
@@ -218,7 +215,7 @@ class _Guesses:
         self.aim(last, at, target)
 
     def aim_sum(self, node: sympy.Expr, at: Array, target: Any) -> None:
-        terms = [term for term in self.varying_first(node.args) if self.loose(term)]
+        terms = [term for term in self.varying_first(node.args) if self.unset(term)]
         if self.has_linear(node):
             for term in terms:
                 self.aim(term, at, target)
@@ -238,7 +235,6 @@ class _Guesses:
         else:
             inside = low + np.abs(values) if np.isfinite(low) else high - np.abs(values)
         self.values[parameter] = np.where((low <= values) & (values <= high), values, inside)
-        self.unset.discard(parameter)
 
     # Questions about a node.
 
@@ -247,8 +243,8 @@ class _Guesses:
         parameters = (self.values.get(p, np.float64(1)) for p in self.formula.symbols[at.shape[-1] :])
         return self.formula.compile(node)([*np.moveaxis(at, -1, 0), *parameters]) * np.ones(self.size)  # type: ignore[no-any-return]
 
-    def loose(self, node: sympy.Expr) -> list[sympy.Symbol]:
-        return [p for p in self.formula.shape if p in self.unset and p in _symbols(node)]
+    def unset(self, node: sympy.Expr) -> list[sympy.Symbol]:
+        return [p for p in self.formula.shape if p not in self.values and p in _symbols(node)]
 
     def varies(self, node: sympy.Expr) -> bool:
         return not _symbols(node).isdisjoint(self.formula.variables)
@@ -287,7 +283,8 @@ class _Guesses:
         near = self.X[np.where(standing[a] > standing[b], a, b)]
         inside = near + (self.X[c] - near) * (self.between(1e-5, 1) * self.uniform())[:, None]
         low, high = self.X.min(axis=0), self.X.max(axis=0)
-        gap, kind = (high - low) * self.between(0.003, 10)[:, None], self.uniform()[:, None]
+        gap = (high - low) * self.between(0.003, 10)[:, None]
+        kind = self.uniform()[:, None]
         return np.select([kind < 0.125, kind < 0.25], [low - gap, high + gap], inside)  # type: ignore[no-any-return]
 
     def data_scale(self) -> Array:

@@ -1,12 +1,10 @@
 """The family of shapes that some equations describe."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import sympy
@@ -108,7 +106,7 @@ class Implicit(DistanceFamily):
     def __repr__(self) -> str:
         return f"Implicit({', '.join(options.shown(self))})"
 
-    def for_columns(self, n_columns: int, names: Sequence[str] | None) -> Implicit:
+    def for_columns(self, n_columns: int, names: Sequence[str] | None) -> Self:
         system, columns = self._equations, [] if names is None else list(names)
         written = {*system.names, *(name for name in columns if not name.isascii() and name in self.expr)}
         named = [name for name in columns if name in (self.variables or written)]

@@ -1,7 +1,5 @@
 """Turn a sympy expression into a numpy function, with nodes for what sympy would rewrite."""
 
-from __future__ import annotations
-
 import math
 import operator
 from collections.abc import Callable, Mapping, Sequence

@@ -1,7 +1,5 @@
 """The options that the families of typed formulas share."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Sequence

@@ -11,8 +11,6 @@ atom       = number | name | "`" any name "`" | function "(" either {"," either}
 A whole formula is a sum. Equations are sum ["=" sum] {";" sum ["=" sum]}.
 """
 
-from __future__ import annotations
-
 import difflib
 import math
 import re

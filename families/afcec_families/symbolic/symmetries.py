@@ -1,7 +1,5 @@
 """Shapes that may give the same curve, so that a fit can report the one that people expect."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from functools import lru_cache
 from itertools import combinations, product

@@ -3,8 +3,6 @@
 Algebra would miss that ``a*log(b*x)`` holds a constant, and can take exponential time.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import lru_cache
 

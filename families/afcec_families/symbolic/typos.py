@@ -1,7 +1,5 @@
 """Spotting formulas that can be read, but probably not as their author meant."""
 
-from __future__ import annotations
-
 import re
 
 import sympy

@@ -4,8 +4,6 @@ It read ``e`` and names with superscripts as parameters, ignored the left side, 
 parameter as part of the shape, and gave every formula an intercept.
 """
 
-from __future__ import annotations
-
 import re
 from typing import Any
 
