@@ -7,6 +7,7 @@ import runpy
 import sys
 from contextlib import redirect_stderr, redirect_stdout
 from functools import cache
+from itertools import islice
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -88,6 +89,12 @@ def stroke(rng, path, n, noise=0.1):
 def scene(*parts):
     """The points of several parts, and the part that each is from."""
     return np.vstack(parts), np.repeat(range(len(parts)), list(map(len, parts)))
+
+
+def holds_for_seeds(check, least=3, of=5):
+    """Whether a check of a search passes under enough seeds. One seed alone may be lucky, or unlucky."""
+    passes = (seed for seed in range(of) if check(seed))
+    return len(list(islice(passes, least))) == least
 
 
 def brute_force_cost(X, labels, degree=2):

@@ -48,7 +48,7 @@ class ManifoldClustering(MeasuringEstimator):
 
     The curves are those that describe the points most briefly, as tubes about smooth splines. So they are
     followed through crossings and dashes, and end at corners. Surfaces are joined if they go on smoothly,
-    and thick pieces unless the density dips between them.
+    and thick pieces unless the density has a valley between them.
 
     Parameters
     ----------

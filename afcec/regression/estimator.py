@@ -63,17 +63,17 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         written. It names the columns of X that it uses, or else calls them ``x``, or ``x1, x2, ...``.
     errors : str, ErrorLaw or a list of them, default="auto"
         How points scatter about a curve: "gaussian", "student", "relative", "combined", "lognormal",
-        "skewed", "flexible", "poisson", "negative_binomial", "binomial", "beta_binomial", or a plugin's law.
-        The laws of a list compete, and with "auto" all that could have given the responses do.
+        "skewed", "flexible", "poisson", "negative_binomial", "binomial", "beta_binomial", or a plugin's.
+        Those of a list compete, and with "auto" all that could have given the responses do.
     limits : (low, high), optional
         A response at or beyond one is censored, as by a detection limit. Either may be None. By default
-        ``errors="auto"`` takes a pile of ties at an extreme for a limit, and warns.
+        ``errors="auto"`` takes a point mass of ties at an extreme for a limit, and warns.
     varying : "auto" or list of str, default="auto"
         The parameters of which each group has its own value, normal about its curve's: random effects.
         "auto" lets the data decide if there are five groups or more, and [] makes a curve's groups alike.
         A family such as "linear" or "spline" takes "level", "slope" and "scale".
     shared : list of str, optional
-        The parameters that have one value in all the curves. "scatter" stands for those of the law.
+        The parameters that have one value in all the curves. "scatter" stands for those of the errors.
     noise : bool, default=False
         Whether to add a uniform component over the range of y. Its points get the label -1.
     init : {"auto", "k-means++", "random"} or array-like, default="auto"
@@ -101,11 +101,11 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
     group_parameters_ : DataFrame
         Each group's cluster, the probability of that, and its own estimates.
     errors_ : str
-        The law that was given or chosen.
+        The error distribution that was given or chosen.
     limits_ : (low, high)
         The limits that were given or found, with None for none.
     ties_ : tuple of tuple
-        The x and y of any pile of ties that was left out, as `score`, `bic` and `aic` then do too.
+        The x and y of any point mass that was left out, as `score`, `bic` and `aic` then do too.
     margin_ : float or None
         The nats of the criterion by which the curves beat the best explanation with fewer. None if there is
         one curve, or the count was given. On over 5,000 rows it is measured on a sample.

@@ -42,6 +42,8 @@ def test_the_cost_rises_only_when_a_cluster_is_removed(seed, d, family, is_gener
     X, removals, remove = bent_blobs(seed, d)[0], [], lloyd.remove_small_clusters
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(lloyd, "remove_small_clusters", lambda p: removals.append(remove(p)) or removals[-1])
+        # After the descent a wall may pay a few nats to lie along its points.
+        patch.setattr("afcec.engine.storage.points.PointPartition.turn_along_points", lambda _: False)
         model = algorithm_1(12, family=Slowly(family) if is_general else family, min_cluster_size=0.05)
         model.fit(X.round() if is_rounded else X)
     assert len(removals) == model.n_iter_

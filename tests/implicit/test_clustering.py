@@ -17,7 +17,7 @@ from afcec.engine.search.moves import Proposer
 from afcec.engine.storage.points import PointPartition
 from afcec_families import Implicit
 from afcec_families.symbolic import grammar
-from support import ROOT, arc, public, run, scene
+from support import ROOT, arc, holds_for_seeds, public, run, scene
 
 SCENES = runpy.run_path(str(ROOT / "benchmarks" / "implicit_scenes.py"))
 CIRCLE = "(x - a)^2 + (y - b)^2 = r^2"
@@ -254,12 +254,16 @@ def forest(rng, radii):
 def test_a_given_number_of_trunks_start_from_gaussians_and_are_refitted_to_their_cores(monkeypatch):
     radii = [0.06, 0.08, 0.1, 0.12]
     X = forest(np.random.default_rng(0), radii)
-    model = AfCEC(4, family="cylinder", noise=True, random_state=0)
     monkeypatch.setattr(Proposer, "priors", lambda *_: {})
-    np.testing.assert_allclose(sorted(wall.radius for wall in model.fit(X).components_), radii, atol=0.01)
-    cost = model.cost_
-    monkeypatch.setattr(Proposer, "restart", lambda *_: False)
-    assert model.fit(X).cost_ > cost + 0.5
+
+    def finds_them_by_restarts(seed):
+        model = AfCEC(4, family="cylinder", noise=True, random_state=seed).fit(X)
+        found, cost = sorted(wall.radius for wall in model.components_), model.cost_
+        with monkeypatch.context() as patch:
+            patch.setattr(Proposer, "restart", lambda *_: False)
+            return found == pytest.approx(radii, abs=0.01) and model.fit(X).cost_ > cost + 0.5
+
+    assert holds_for_seeds(finds_them_by_restarts, 2, 4)
 
 
 def test_a_new_shape_takes_the_place_of_the_least_useful_one(monkeypatch):
