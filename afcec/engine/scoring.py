@@ -11,11 +11,11 @@ from afcec._arrays import Array, Indices
 from afcec.density import Component, FlooredGaussian, Mixture
 from afcec.density.covariance import GaussianComponent
 from afcec.engine.candidates.base import Layout
-from afcec.engine.kernels import jit
-from afcec.engine.kernels.assign import fill_log_joint, summarise
-from afcec.engine.kernels.lanes import WIDTH
-from afcec.engine.kernels.tables import LEAST_SCORE, Candidates, Fits
 from afcec.engine.storage.lifting import Columns
+from afcec.kernels import jit
+from afcec.kernels.assign import fill_log_joint, summarise
+from afcec.kernels.lanes import WIDTH
+from afcec.kernels.tables import LEAST_SCORE, Candidates, Fits
 
 # The share of a log-density by which the kernels may miss the components' own, on points drawn from those.
 _ACCURACY = 1e-10

@@ -12,8 +12,8 @@ import numpy as np
 
 from afcec._arrays import Array, Indices
 from afcec.density import Component, Density
-from afcec.engine.kernels.jit import kernel
 from afcec.family.base import implements
+from afcec.kernels.jit import kernel
 
 VERTICES = 2000
 # Where a cluster's extent is unknown, its line runs for this many deviations about their mean.

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
-from afcec._arrays import BLOCK, Array, Indices, triangular_factor
+from afcec._arrays import BLOCK, Array, triangular_factor
 from afcec.family.base import FitError, implements
 from afcec.family.contract import FittedFunction, FunctionFamily, linear_system
 from afcec.family.multistart import promising_guesses
 from afcec.family.nonlinear import NonlinearFamily
-from afcec.family.projection import ShapeTrials, VariableProjection, is_defined, parts_table
+from afcec.family.projection import Functions, VariableProjection, is_defined
 
 # Steps that fail before a single step is given up, and the share of the error that is worth a step.
 _ATTEMPTS, _TOL = 4, 1e-7
@@ -68,21 +67,16 @@ class _Nonlinear(Batch):
     def starts(self, y: Array, count: int) -> Sequence[FittedFunction]:
         problem = VariableProjection(self.family, self.X, y, np.ones(len(y)))
         found = problem.at(promising_guesses(problem, _BASINS))
-        return _Functions.of(
-            self.family, found.take(np.arange(count) % len(found.parameters)), self.X.shape[1]
-        )
+        return problem.functions(found.take(np.arange(count) % len(found.errors)))
 
     def refit(
         self, functions: Sequence[FittedFunction], targets: Array, weights: Array, steps: int = 1
     ) -> tuple[Sequence[FittedFunction], Array]:
-        shapes = np.array([function.coefficients[: len(self.family.shape_names)] for function in functions])
+        numbers = functions.numbers if isinstance(functions, Functions) else [f.coefficients for f in functions]
         problem = VariableProjection(self.family, self.X, targets, weights)
-        found = problem.descend(shapes, max(steps, _ATTEMPTS), _TOL, stop_at_gain=steps == 1)
-        table = parts_table(
-            self.family, self.X, found.parameters.T[:, :, None], with_ones=self.family.has_intercept
-        )
-        values = table[0] + np.einsum("gm,mgn->gn", found.linear, table[1:])
-        return _Functions.of(self.family, found, self.X.shape[1]), values
+        shapes = np.array(numbers)[:, : problem.n_nonlinear]
+        found = problem.descend(shapes, max(steps, _ATTEMPTS), _TOL, gains=steps)
+        return problem.functions(found), problem.values(found.numbers)
 
 
 class _FixedBasis(Batch):
@@ -117,7 +111,7 @@ class _FixedBasis(Batch):
         gradient = (weights * targets) @ columns.T
         gram += np.eye(m) * (_RIDGE * gram.trace(axis1=1, axis2=2)[:, None, None] + 1e-300)
         linear = np.linalg.solve(gram, gradient[..., None])[..., 0] @ self._frame
-        functions = _Functions(self.family, linear, np.full(len(linear), m), self.X.shape[1])
+        functions = Functions(self.family, linear, np.full(len(linear), m), self.X.shape[1])
         return functions, self._table[0] + linear @ self._table[1:]
 
 
@@ -165,26 +159,3 @@ def _orthonormal_frame(columns: Array, weights: Array) -> Array:
     _, lengths, turns = np.linalg.svd(triangular_factor((weighted / sizes[:, None]).T))
     is_kept = lengths > 1e-13 * lengths.max(initial=0)
     return turns[is_kept] / lengths[is_kept, None] / sizes  # type: ignore[no-any-return]
-
-
-class _Functions(Sequence[FittedFunction]):
-    """Functions given by their numbers. Of hundreds, few may be wanted, so each is built when it is."""
-
-    def __init__(self, family: FunctionFamily, numbers: Array, counts: Indices, n_axes: int) -> None:
-        self._family, self._numbers, self._counts, self._n_axes = family, numbers, counts, n_axes
-
-    @classmethod
-    def of(cls, family: FunctionFamily, found: ShapeTrials, n_axes: int) -> _Functions:
-        # A redundant column has no direction, and is no parameter.
-        counts = found.parameters.shape[1] + found.directions.any(axis=2).sum(axis=1)
-        return cls(family, np.hstack([found.parameters, found.linear]), counts, n_axes)
-
-    def __len__(self) -> int:
-        return len(self._numbers)
-
-    def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, slice):
-            return [self[i] for i in range(len(self))[index]]
-        row = self._numbers[index]
-        coefficients, intercept = (row[:-1], row[-1]) if self._family.has_intercept else (row, 0.0)
-        return FittedFunction(self._family, coefficients, intercept, int(self._counts[index]), self._n_axes)

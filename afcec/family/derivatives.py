@@ -9,7 +9,7 @@ import numpy as np
 from afcec._arrays import Array, Mask
 from afcec.family.base import implements
 from afcec.family.contract import FittedFunction
-from afcec.family.multistart import canonical_shape
+from afcec.family.multistart import canonical_shapes
 from afcec.family.nonlinear import NonlinearFamily
 from afcec.family.projection import VariableProjection, parts_table
 from afcec.family.solver import finite_differences
@@ -39,7 +39,7 @@ def in_canonical_form(function: FittedFunction, X: Array) -> FittedFunction:
         return function
     problem = VariableProjection(family, X, values, np.ones(len(X)))
     shape = function.coefficients[: len(family.shape_names)]
-    canonical = canonical_shape(problem, shape)
+    canonical = canonical_shapes(problem, shape[None])[0]
     return function if np.array_equal(canonical, shape) else problem.function(canonical)
 
 
@@ -59,7 +59,7 @@ def has_exact_jacobian(function: FittedFunction) -> bool:
     """Whether `jacobian` is right to rounding, and does not rest on differences."""
     family = function.family
     return family.is_linear or (
-        isinstance(family, NonlinearFamily) and implements(family, "gradient", "gradients")
+        isinstance(family, NonlinearFamily) and (family.is_compilable or implements(family, "gradient", "gradients"))
     )
 
 

@@ -5,8 +5,9 @@ from itertools import islice
 
 import numpy as np
 
-from afcec._arrays import MANY_ROWS, Array, Indices, spread_evenly
-from afcec.family.projection import ShapeTrials, VariableProjection
+from afcec._arrays import MANY_ROWS, Array, spread_evenly
+from afcec.family.projection import VariableProjection
+from afcec.family.solver import Trials
 
 # The points that a quick search sees, a thorough one, and the last look for jumps.
 _QUICK_ROWS, _THOROUGH_ROWS, _PATTERN_ROWS = 128, 500, 50_000
@@ -24,18 +25,18 @@ _CONSENSUS = 0.4
 _SAME = 1e-5
 
 
-def quick_search(problem: VariableProjection) -> Array | None:
-    """A good shape, from one round on a few points. None if every guess is undefined everywhere."""
+def quick_search(problem: VariableProjection) -> Trials:
+    """A good shape, from one round on a few points."""
     sample = _sample(problem, _QUICK_ROWS)
     starts = promising_guesses(sample, _QUICK_STARTS)
     best = _best(sample.descend(starts, _QUICK_STEPS, 1e-4))
     return _finished(_sample(problem, MANY_ROWS), best, _STEPS, 1e-6)
 
 
-def warm_search(problem: VariableProjection, start: Array) -> Array | None:
+def warm_search(problem: VariableProjection, start: Array) -> Trials:
     """The shape that a few steps lead to, or a fresh one if that is undefined anywhere."""
     found = _sample(problem, MANY_ROWS).descend(start[None], _WARM_STEPS, _WARM_TOL)
-    return quick_search(problem) if found.missed[0] else found.parameters[0]
+    return quick_search(problem) if found.missed[0] else found
 
 
 def promising_guesses(problem: VariableProjection, count: int) -> Array:
@@ -44,8 +45,8 @@ def promising_guesses(problem: VariableProjection, count: int) -> Array:
     return _group_winners(sample, next(_guesses(sample)), count)
 
 
-def thorough_search(problem: VariableProjection) -> Array | None:
-    """The best shape that several rounds find. None if every guess is undefined everywhere."""
+def thorough_search(problem: VariableProjection) -> Trials:
+    """The best shape that several rounds find."""
     sample, rng = _sample(problem, _THOROUGH_ROWS), np.random.default_rng(0)
     batches = _guesses(sample)
     guesses = next(batches)
@@ -54,8 +55,8 @@ def thorough_search(problem: VariableProjection) -> Array | None:
         fresh = sample.descend(_group_winners(sample, guesses, _STARTS), _STEPS, _SAME / 100)
         leader = _best(fresh, best)
         if guesses.shape[1] > 1:
-            mixed = _group_winners(sample, _crossovers(leader.parameters, guesses, rng), _STARTS // 2)
-            leader = _best(sample.descend(np.vstack([leader.parameters, mixed]), _STEPS, _SAME / 100))
+            mixed = _group_winners(sample, _crossovers(sample.shapes(leader), guesses, rng), _STARTS // 2)
+            leader = _best(sample.descend(np.vstack([sample.shapes(leader), mixed]), _STEPS, _SAME / 100))
         idle = 0 if leader.beat(best, _SAME)[0] else idle + 1
         best = leader
         if idle == _IDLE_ROUNDS or np.mean(~best.beat(fresh, _SAME)) >= _CONSENSUS:
@@ -64,14 +65,14 @@ def thorough_search(problem: VariableProjection) -> Array | None:
     # Rivals that a sample cannot tell apart are left to all the points.
     wider = _sample(problem, _PATTERN_ROWS)
     if len(wider.y) > len(sample.y):
-        runners_up = fresh.parameters[fresh.ranking()[:_QUICK_STARTS]]
-        best = _best(wider.descend(np.vstack([best.parameters, runners_up]), _QUICK_STEPS, _SAME))
+        runners_up = wider.shapes(fresh)[fresh.ranking()[:_QUICK_STARTS]]
+        best = _best(wider.descend(np.vstack([wider.shapes(best), runners_up]), _QUICK_STEPS, _SAME))
     return _finished(problem, _pattern_search(wider, best, guesses), _FINAL_STEPS, 1e-13)
 
 
 def _sample(problem: VariableProjection, size: int) -> VariableProjection:
     """Some of the points, with the extremes, where a function is most often undefined."""
-    if len(problem.y) <= size:
+    if problem.y.ndim > 1 or len(problem.y) <= size:
         return problem
     extremes = [problem.X.argmin(axis=0), problem.X.argmax(axis=0)]
     return problem.on(np.union1d(spread_evenly(len(problem.y), size), extremes))
@@ -85,7 +86,7 @@ def _guesses(problem: VariableProjection) -> Iterator[Array]:
 
 def _group_winners(problem: VariableProjection, guesses: Array, count: int) -> Array:
     """The best of each of `count` interleaved groups. The best overall would often share one basin."""
-    order: Indices = _sample(problem, 2 * _QUICK_ROWS).ranking(guesses)
+    order = _sample(problem, 2 * _QUICK_ROWS).at(guesses).ranking()
     return guesses[order[np.unique(order % count, return_index=True)[1]]]
 
 
@@ -99,48 +100,50 @@ def _crossovers(best: Array, guesses: Array, rng: np.random.Generator) -> Array:
     return np.where(is_replaced, others, best)
 
 
-def _pattern_search(problem: VariableProjection, best: ShapeTrials, guesses: Array) -> ShapeTrials:
+def _pattern_search(problem: VariableProjection, best: Trials, guesses: Array) -> Trials:
     """Try long and short moves of each parameter. Where a function jumps, no slope leads the way."""
     spread = np.subtract(*np.nanquantile(guesses, [0.75, 0.25], axis=0))
     moves = np.vstack([np.diag(spread) * size for size in 0.5 ** np.arange(2, 16)])
-    best = problem.at(best.parameters)
+    best = problem.at(problem.shapes(best))
     for _ in range(_MOST_ROUNDS):
-        options = best.parameters + np.vstack([moves, -moves])
-        rival = problem.descend(options[problem.ranking(options)[:1]], _QUICK_STEPS, _SAME)
+        options = problem.shapes(best) + np.vstack([moves, -moves])
+        rival = problem.descend(options[problem.at(options).ranking()[:1]], _QUICK_STEPS, _SAME)
         if not rival.beat(best, _SAME)[0]:
             break
         best = rival
     return best
 
 
-def _best(*trials: ShapeTrials) -> ShapeTrials:
-    every = ShapeTrials(
-        *(np.concatenate([getattr(each, name) for each in trials]) for name in vars(trials[0]))
-    )
+def _best(*trials: Trials) -> Trials:
+    every = Trials.joined(*trials)
     return every.take(every.ranking()[:1])
 
 
-def _finished(problem: VariableProjection, start: ShapeTrials, steps: int, tol: float) -> Array | None:
+def _finished(problem: VariableProjection, start: Trials, steps: int, tol: float) -> Trials:
     """Converge on all the points."""
-    best = problem.descend(start.parameters, steps, tol)
-    if ((alias := problem.family.lowest_alias(problem.X, best.parameters[0])) != best.parameters).any():
+    best = problem.descend(problem.shapes(start), steps, tol)
+    if ((alias := problem.family.lowest_alias(problem.X, shape := problem.shapes(best)[0])) != shape).any():
         folded = problem.descend(alias[None], steps, tol)  # Its phase has yet to follow.
-        is_rounding = (np.abs(alias) < _SAME**2 * np.abs(best.parameters)).any()  # Such a wave is only noise.
+        is_rounding = (np.abs(alias) < _SAME**2 * np.abs(shape)).any()  # Such a wave is only noise.
         is_same = folded.errors[0] <= (1 + _SAME) * best.errors[0] + 1e8 * problem.least_error
         best = folded if is_same or is_rounding else best
-    return None if best.missed[0] == len(problem.y) else canonical_shape(problem, best.parameters[0])
+    return problem.at(canonical_shapes(problem, problem.shapes(best)))
 
 
-def canonical_shape(problem: VariableProjection, shape: Array) -> Array:
-    """The shape that users expect, among those that give the same function as this one."""
-    sample = _sample(problem, _QUICK_ROWS)
-    shapes = np.vstack([problem.family.equivalent_shapes(shape), shape])
-    options = sample.at(shapes)
-    gaps = ((options.residuals - options.residuals[-1]) ** 2).sum(axis=1)
-    is_same = gaps <= 1e-10 * options.errors[-1] + 1e8 * sample.least_error
-    is_same &= options.missed == options.missed[-1]
+def canonical_shapes(problem: VariableProjection, shapes: Array) -> Array:
+    """For each set of points, the shape that users expect among those that give the same function."""
+    sample, (k, t) = _sample(problem, _QUICK_ROWS), shapes.shape
+    others = [problem.family.equivalent_shapes(shape) for shape in shapes]
+    options = shapes[:, None].repeat(max(map(len, others)) + 1, axis=1)  # The last is the given one.
+    for own, equivalents in zip(options, others, strict=True):
+        own[: len(equivalents)] = equivalents
+    found = sample.at(options.reshape(-1, t))
+    numbers, missed, errors, _ = (table.reshape(k, -1, *table.shape[1:]) for table in found)
+    values = sample.values(found.numbers).reshape(k, len(options[0]), -1)
+    gaps = np.nansum((values - values[:, -1:]) ** 2 * sample.weights[..., None, :], axis=2)
+    is_same = gaps <= 1e-10 * errors[:, -1:] + 1e8 * sample.least_error[..., None]
+    is_same &= missed == missed[:, -1:]
     # Users expect the constant that they did not write to be small, and amplitudes to be positive.
-    own, added = np.split(options.linear, [options.linear.shape[1] - problem.family.has_intercept], axis=1)
-    added = (np.abs(added).sum(axis=1) / (sample.y.std() or 1)).round(3)
-    is_same[-1] = True
-    return options.parameters[np.lexsort([(own < 0).sum(axis=1), added, ~is_same])[0]]  # type: ignore[no-any-return]
+    linear, added = np.split(numbers[..., t:], [numbers.shape[2] - t - problem.family.has_intercept], axis=2)
+    added = (np.abs(added).sum(axis=2) / (sample.y.std(axis=-1, keepdims=True) + 1e-300)).round(3)
+    return numbers[np.arange(k), np.lexsort([(linear < 0).sum(axis=2), added, ~is_same])[:, 0], :t]

@@ -12,8 +12,8 @@ from afcec.family import precision
 from afcec.family.base import FitError, shape_limits
 from afcec.family.contract import FittedFunction, FunctionFamily, fit_arguments, stacked
 from afcec.family.multistart import quick_search, thorough_search, warm_search
-from afcec.family.projection import VariableProjection, parts_table
-from afcec.family.solver import finite_differences
+from afcec.family.projection import VariableProjection, compiled, parts_table
+from afcec.family.solver import Trials, finite_differences
 
 
 class NonlinearFamily(FunctionFamily):
@@ -23,7 +23,7 @@ class NonlinearFamily(FunctionFamily):
     Levenberg-Marquardt method, and the linear coefficients are solved in closed form at each
     step. A fitted function's coefficients are the shape, followed by the linear ones. The rest is optional:
 
-    - The search: `shape_bounds`, `gradient` or `gradients`, and `is_elementwise`.
+    - The search: `shape_bounds`, `is_compilable`, `gradient` or `gradients`, and `is_elementwise`.
     - What users read: `equivalent_shapes`, `lowest_alias`.
     - Any other member of `FunctionFamily`.
 
@@ -46,6 +46,9 @@ class NonlinearFamily(FunctionFamily):
     #: Whether `parts` also takes arrays of shape (g, n), with a value for each point. Groups that differ in
     #: their parameters are then evaluated all at once.
     is_elementwise: ClassVar[bool] = False
+    #: Whether `parts` does only arithmetic and numpy's elementary functions, on ``X[:, i]`` and the shape. It is
+    #: then recorded once, differentiated exactly, and run in compiled code. The family must be hashable.
+    is_compilable: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -93,7 +96,7 @@ class NonlinearFamily(FunctionFamily):
 
     def gradient(self, X: Array, coefficients: Array) -> Array:
         """The derivatives of `evaluate` by the shape, of shape (n, t). By default, differences."""
-        return self._differences(X, coefficients[None])[0].T  # type: ignore[no-any-return]
+        return self._default_gradients(X, coefficients[None])[0].T  # type: ignore[no-any-return]
 
     def gradients(self, X: Array, coefficients: Array) -> Array:
         """The gradients of g functions at once. Override it if that is quicker than `gradient` for each.
@@ -108,11 +111,13 @@ class NonlinearFamily(FunctionFamily):
         ndarray of shape (g, t, n)
         """
         if type(self).gradient is NonlinearFamily.gradient:
-            return self._differences(X, coefficients)
+            return self._default_gradients(X, coefficients)
         return np.array([self.gradient(X, row).T for row in coefficients])
 
-    def _differences(self, X: Array, coefficients: Array) -> Array:
+    def _default_gradients(self, X: Array, coefficients: Array) -> Array:
         t = len(self.shape_names)
+        if self.is_compilable and t:  # No derivative reads the intercept.
+            return compiled(self, X.shape[1]).by_shape(X.T[None], coefficients)
         linear = coefficients[:, t:].repeat(t + 1, axis=0)
 
         def values(shapes: Array) -> Array:
@@ -199,7 +204,7 @@ class NonlinearFamily(FunctionFamily):
         return self._search(*fit_arguments(X, y, sample_weight), lambda own: warm_search(own, next(starts)))
 
     def _search(
-        self, X: Array, y: Array, weights: Array, search: Callable[[VariableProjection], Array | None]
+        self, X: Array, y: Array, weights: Array, search: Callable[[VariableProjection], Trials]
     ) -> FittedFunction:
         if self.is_linear:
             return super().fit(X, y, weights)
@@ -207,6 +212,8 @@ class NonlinearFamily(FunctionFamily):
             return stacked([self._search(X, column, weights, search) for column in y.T])
         with np.errstate(all="ignore"):
             problem = VariableProjection(self, X, y, weights)
-            if (shape := search(problem)) is None:
+            if (best := search(problem)).missed[0] == len(y):
                 raise FitError(f"The family {self.name!r} is undefined at every point. Shift the data.")
-            return problem.function(shape)
+            if search is thorough_search:
+                return problem.function(problem.shapes(best)[0])
+            return problem.rough_function(best)

@@ -7,109 +7,126 @@ built on this module. Callers silence numpy's warnings.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+import operator
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
-from afcec._arrays import Array, Indices, Mask, blocks
+from afcec._arrays import MANY_ROWS, Array, Indices, Mask, blocks
 from afcec.family import least_squares
 from afcec.family.base import FitError
 from afcec.family.contract import FittedFunction
 from afcec.family.solver import LeastSquares, Trials
+from afcec.family.tracing import Program, Tape, TracedPoints
 
-# Past these a value counts as undefined. A column may be the larger, as its coefficient scales it down.
+# Past these a value counts as undefined, as it does in the solver.
 _LARGEST_COLUMN, _LARGEST_VALUE = 1e280, 1e140
-# A column is redundant if the earlier ones leave less than this share of it.
-_LEAST_SHARE = 1e-9
-# A scan works on this many values at a time, which stay in cache.
+# A family that is written in Python is asked for this many values at a time, which stay in cache.
 _SCAN_BLOCK = 32_768
 
 
-@dataclass
-class ShapeTrials(Trials):
-    """Trials of the shape, each with its best linear coefficients. The residuals are weighted."""
+class Compiled:
+    """The programs of a family that `is_compilable`, in q columns.
 
-    linear: Array  # (g, m), followed by the intercept if there is one
-    directions: Array  # (g, m, n): an orthonormal basis for what the linear coefficients can absorb
-    roots: Array  # (g, n): the roots of the weights, and zero where the shape is undefined
+    Their parameters are a function's numbers. With ``kind="column"`` each point has its own, as further columns.
+    """
+
+    def __init__(self, family: Any, q: int, kind: str = "parameter") -> None:
+        self._family, self._tape = family, (tape := Tape())
+        X, shape = TracedPoints(tape.inputs("column", q)), tape.inputs(kind, len(family.shape_names))
+        self._parts = offset, *columns = family.parts(X, shape)
+        *linear, self._intercept = tape.inputs(kind, len(columns) + 1)
+        self._value = offset + sum(map(operator.mul, linear, columns))
+        self._by_shape = [tape.derivatives([self._value], parameter)[0] for parameter in shape]
+        self.by_shape = self._program(*self._by_shape or [0])
+
+    def _program(self, *rows: Any) -> Program:
+        return self._tape.program([[row] for row in rows])
+
+    @cached_property
+    def rest(self) -> tuple[Program, Program, Program, Array]:
+        """The parts, the values, the values with every derivative, and the bounds. These need the intercept."""
+        ones = [1.0] * self._family.has_intercept
+        value = self._value + self._intercept if ones else self._value
+        in_full = self._program(value, *self._by_shape, *self._parts[1:], *ones)
+        return self._program(*self._parts, *ones), self._program(value), in_full, _bounds(self._family)
 
 
-class VariableProjection(LeastSquares[ShapeTrials]):
+compiled = lru_cache(maxsize=256)(Compiled)
+
+
+def _bounds(family: Any) -> Array:
+    return np.hstack([family._shape_limits(), family.coefficient_bounds() or np.empty((2, 0))])
+
+
+class VariableProjection(LeastSquares):
     """The least-squares problem of one family on some points.
 
-    `y` and `weights` are of shape (n,), or (g, n) if each shape has its own.
+    `X` is of shape (n, q), and `y` and `weights` of shape (n,). They may have a first axis for several sets.
     """
 
     def __init__(self, family: Any, X: Array, y: Array, weights: Array) -> None:
-        self.family, self.X, self.y, self.weights = family, np.asfortranarray(X), y, weights
-        self.low, self.high = family._shape_limits()
-        self._linear_bounds = family.coefficient_bounds()
-        # Errors below this are rounding, and no shape is better for lowering them.
-        self.least_error = 1e-28 * np.einsum("...n,...n,...n->...", weights, y, y)
+        self.family, self.X, self.y, self.weights = family, X, y, weights
+        (n, q), t = X.shape[-2:], len(family.shape_names)
+        observed = np.empty((y.size // n, 2, n))
+        observed[:, 0], observed[:, 1] = y, np.sqrt(weights)
+        points = np.ascontiguousarray(X.reshape(-1, n, q).swapaxes(1, 2))
+        if family.is_compilable:
+            parts, self._values, _, bounds = (own := compiled(family, q)).rest
+            super().__init__(points, observed, bounds, t, t, (parts, own.by_shape))
+        else:
+            super().__init__(points, observed, _bounds(family), t, t)
 
-    @cached_property
-    def _roots(self) -> Array:
-        return np.sqrt(self.weights)
+    @property
+    def least_error(self) -> Array:
+        """Errors below this are rounding, and no shape is better for lowering them."""
+        return 1e-28 * np.einsum("...n,...n,...n->...", self.weights, self.y, self.y)  # type: ignore[no-any-return]
 
     def on(self, rows: Indices) -> VariableProjection:
         """The same problem on some of the points."""
-        return VariableProjection(self.family, self.X[rows], self.y[rows], self.weights[rows])
+        return VariableProjection(self.family, self.X[..., rows, :], self.y[..., rows], self.weights[..., rows])
 
-    def _rows(self, table: Array, problems: Any) -> Array:
-        return table[problems] if self.y.ndim > 1 else table
-
-    def _least_errors(self, problems: Any) -> Array:
-        return self._rows(self.least_error, problems)
-
-    def at(self, parameters: Array, problems: Any = slice(None)) -> ShapeTrials:
-        """Solve for the linear coefficients of each shape."""
-        shapes = np.minimum(np.maximum(parameters, self.low), self.high)
-        table = parts_table(self.family, self.X, shapes.T[:, :, None], with_ones=self.family.has_intercept)
-        roots, missed = np.empty(table.shape[1:]), np.zeros(len(shapes), int)
-        roots[:] = self._rows(self._roots, problems)
-        if not np.abs(table).max(initial=0) < _LARGEST_VALUE:
-            undefined = ~is_defined(table)
-            missed = np.count_nonzero(undefined * roots, axis=1)
-            table[:, undefined] = roots[undefined] = 0
-        table[0] = self._rows(self.y, problems) - table[0]
-        table *= roots
-        sizes = np.abs(table[1:]).max(axis=2)
-        sizes[sizes < least_squares.SMALLEST_COLUMN] = np.inf
-        table[1:] /= sizes[:, :, None]
-        if self._linear_bounds is None:
-            scaled = _orthogonalise(table)
-        else:
-            scaled = _orthogonalise_within(table, *self._scaled_bounds(sizes))
-        errors = np.fmin(np.einsum("gn,gn->g", table[0], table[0]), np.inf)  # fmin turns NaN into infinity
-        missed[~np.isfinite(shapes).all(axis=1)] = len(self.X)
-        errors = np.maximum(errors, self._least_errors(problems))
-        return ShapeTrials(
-            shapes, table[0], missed, errors, (scaled / sizes).T, table[1:].swapaxes(0, 1), roots
-        )
-
-    def _scaled_bounds(self, sizes: Array) -> tuple[Array, Array]:
-        assert self._linear_bounds is not None
-        low, high = np.full_like(sizes, -np.inf), np.full_like(sizes, np.inf)
-        own = slice(len(sizes) - self.family.has_intercept)
-        low[own], high[own] = (np.reshape(bound, (-1, 1)) * sizes[own] for bound in self._linear_bounds)
-        return np.where(sizes < np.inf, low, -np.inf), np.where(sizes < np.inf, high, np.inf)
-
-    def ranking(self, shapes: Array) -> Indices:
-        """The order of any number of shapes, the best first."""
+    def at(self, shapes: Array) -> Trials:
+        """Solve for the linear coefficients of any number of shapes."""
+        if self.programs or self.y.ndim > 1:
+            return self.descend(shapes, 0, 0)
         parts = blocks(len(shapes), _SCAN_BLOCK // len(self.y) + 1)
-        trials = (self.at(shapes[part]) for part in parts)
-        return np.lexsort(np.hstack([(each.errors, each.missed) for each in trials]))
+        return Trials.joined(*(self.descend(shapes[part], 0, 0) for part in parts))
 
-    def _derivatives(self, trials: ShapeTrials, problems: Indices) -> Array:
-        """Kaufman's Jacobian: the gradient, less what the linear coefficients can absorb."""
-        linear = trials.linear[:, :-1] if self.family.has_intercept else trials.linear
-        gradients = self.family.gradients(self.X, np.concatenate([trials.parameters, linear], axis=1))
-        derivatives: Array = gradients * trials.roots[:, None]
-        derivatives[~np.isfinite(derivatives)] = 0
-        derivatives -= derivatives @ trials.directions.swapaxes(1, 2) @ trials.directions
-        return derivatives
+    def shapes(self, trials: Trials) -> Array:
+        return trials.numbers[:, : self.n_nonlinear]
+
+    def values(self, numbers: Array) -> Array:
+        """The values (g, n) of g functions."""
+        if self.programs:
+            return self._values(self.points, numbers)[:, 0]
+        table = self.parts(numbers, np.arange(len(numbers)), len(numbers))
+        return table[:, 0] + np.einsum("gm,gmn->gn", numbers[:, self.n_nonlinear :], table[:, 1:])  # type: ignore[no-any-return]
+
+    def parts(self, numbers: Array, problems: Indices, g: int) -> Array:
+        def of_set(X: Array, own: Array) -> Array:
+            shapes = own.T[: self.n_nonlinear, :, None]
+            return parts_table(self.family, X, shapes, with_ones=self.family.has_intercept).swapaxes(0, 1)
+
+        return self._by_set(of_set, numbers, problems, g)
+
+    def jacobian(self, numbers: Array, problems: Indices, g: int) -> Array:
+        coefficients = numbers[:, : numbers.shape[1] - self.family.has_intercept]
+        return self._by_set(self.family.gradients, coefficients, problems, g)
+
+    def _by_set(self, function: Callable[..., Array], numbers: Array, problems: Indices, g: int) -> Array:
+        sets = problems * len(self.points) // g
+        return np.concatenate([function(self.points[i].T, numbers[sets == i]) for i in np.unique(sets)])
+
+    def functions(self, trials: Trials) -> Functions:
+        """The functions of some trials."""
+        return Functions(self.family, trials.numbers, self.n_nonlinear + trials.ranks, self.X.shape[-1])
+
+    def rough_function(self, best: Trials) -> FittedFunction:
+        """The function of one trial, which may have seen only a sample if the points are many."""
+        return self.functions(best)[0] if len(self.y) <= MANY_ROWS else self.function(self.shapes(best)[0])  # type: ignore[no-any-return]
 
     def function(self, shape: Array) -> FittedFunction:
         """The best function with this shape, solved by QR."""
@@ -118,7 +135,7 @@ class VariableProjection(LeastSquares[ShapeTrials]):
             table = parts_table(self.family, self.X[rows], shape)
             return table[1:].T, np.where(is_defined(table), self.y[rows] - table[0], np.nan)[:, None]
 
-        options = {"has_intercept": self.family.has_intercept, "bounds": self._linear_bounds}
+        options = {"has_intercept": self.family.has_intercept, "bounds": self.family.coefficient_bounds()}
         if (found := least_squares.solve_rows(system, self.weights, None, **options)) is None:
             raise FitError(f"The family {self.family.name!r} is undefined at every point. Shift the data.")
         linear, intercept, freedom = found
@@ -140,41 +157,18 @@ def is_defined(table: Array) -> Mask:
     return (np.abs(table[0]) < _LARGEST_VALUE) & (np.abs(table[1:]) < _LARGEST_COLUMN).all(axis=0)  # type: ignore[no-any-return]
 
 
-def _orthogonalise(table: Array) -> Array:
-    """Regress row 0 on the other rows by Gram-Schmidt, and return the coefficients (m, g).
+class Functions(Sequence[FittedFunction]):
+    """Functions given by their numbers. Of hundreds, few may be wanted, so each is built when it is."""
 
-    Row 0 is left holding the residuals, and the others an orthonormal basis. The last goes first,
-    so that an intercept centres the rest.
-    """
-    m = len(table) - 1
-    overlaps = np.zeros((m + 1, m + 1, table.shape[1]))
-    for i in range(m, 0, -1):
-        length = np.sqrt(np.einsum("gn,gn->g", table[i], table[i]))
-        length[~(length > _LEAST_SHARE)] = np.inf
-        table[i] /= length[:, None]
-        overlaps[i, :i], overlaps[i, i] = np.einsum("mgn,gn->mg", table[:i], table[i]), length
-        table[:i] -= overlaps[i, :i, :, None] * table[i]
-    coefficients = overlaps[:, 0]
-    for i in range(1, m + 1):
-        coefficients[i] /= overlaps[i, i]
-        coefficients[i + 1 :] -= overlaps[i + 1 :, i] * coefficients[i]
-    return coefficients[1:]
+    def __init__(self, family: Any, numbers: Array, counts: Indices, n_axes: int) -> None:
+        self.family, self.numbers, self._counts, self._n_axes = family, numbers, counts, n_axes
 
+    def __len__(self) -> int:
+        return len(self.numbers)
 
-def _orthogonalise_within(table: Array, low: Array, high: Array) -> Array:
-    """`_orthogonalise` within bounds, by an active set: a coefficient at a bound has no direction."""
-    target, columns = table[0].copy(), table[1:].copy()
-    is_held, coefficients = np.zeros(low.shape, bool), np.zeros(low.shape)
-    for _ in range(2 * len(low) + 1):
-        held = np.where(is_held, coefficients, 0)
-        table[0], table[1:] = target - np.einsum("mg,mgn->gn", held, columns), columns * ~is_held[:, :, None]
-        free = held + _orthogonalise(table)
-        coefficients, gradient = free.clip(low, high), np.einsum("mgn,gn->mg", columns, table[0])
-        is_pressed = np.where(gradient < 0, coefficients == low, coefficients == high)
-        to_hold = np.where(is_held, is_pressed, coefficients != free)
-        if (to_hold == is_held).all():
-            break
-        is_held = to_hold
-    # Should the set fail to settle, the residuals must still be those of coefficients within bounds.
-    table[0] += np.einsum("mg,mgn->gn", free - coefficients, columns)
-    return coefficients
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[i] for i in range(len(self))[index]]
+        row = self.numbers[index]
+        coefficients, intercept = (row[:-1], row[-1]) if self.family.has_intercept else (row, 0.0)
+        return FittedFunction(self.family, coefficients, intercept, int(self._counts[index]), self._n_axes)

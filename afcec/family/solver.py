@@ -1,24 +1,24 @@
-"""The Levenberg-Marquardt method, for many small problems at once.
+"""Many small least-squares problems at once, and how they are handed to the compiled solver.
 
-Arrays run over g problems, t parameters and n residuals.
+Arrays run over g problems, t nonlinear and m linear parameters, d columns, n points and r equations.
 """
+
+from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from afcec._arrays import Array, Indices, Mask
+from afcec.family.tracing import Program, plain
 
-# The dampings from which a step takes the least that keeps it within its trust region.
-_DAMPINGS = np.append(0, np.geomspace(1e-24, 1e8, 65))[:, None]
-# A parameter that would change by more than this share of itself is also tried on a logarithmic scale.
-_LARGE_CHANGE = 0.2
 # The step of a finite difference, as a share of the parameter.
 _STEP = 1e-7
+_UNBOUNDED = np.array([[-np.inf], [np.inf]])
 
 
 def solve_least_squares(
@@ -66,8 +66,8 @@ def solve_least_squares(
     if starts.ndim != 2:
         raise ValueError(f"starts must have shape (g, t), a row for each problem; got {starts.shape}.")
     with np.errstate(all="ignore"):
-        best = _Residuals(residuals, jacobian, *map(np.asarray, bounds)).descend(starts, max_steps, tol)
-    return best.parameters, np.where(best.missed > 0, np.inf, best.errors)
+        best = _Residuals(residuals, jacobian, starts, bounds).descend(starts, max_steps, tol)
+    return best.numbers, np.where(best.missed > 0, np.inf, best.errors)
 
 
 def finite_differences(function: Callable[[Array], Array], at: Array, steps: Array | None = None) -> Array:
@@ -83,155 +83,124 @@ def finite_differences(function: Callable[[Array], Array], at: Array, steps: Arr
     return (values[:, :-1] - values[:, -1:]) / steps[:, :, None]
 
 
-@dataclass
-class Trials:
+class Trials(NamedTuple):
     """Some values of the parameters, and how well they fit. Every array has a row for each."""
 
-    parameters: Array  # (g, t)
-    residuals: Array  # (g, n)
-    missed: Array  # (g,): the number of points where the model is undefined
-    errors: Array  # (g,): the sum of squares
+    numbers: Array  # (g, t + m)
+    missed: Indices  # the number of points where the model is undefined
+    errors: Array  # the sum of squares
+    ranks: Indices  # the number of linear parameters that are not redundant
 
-    def take(self, rows: Any) -> Self:
-        return type(self)(*[table[rows] for table in vars(self).values()])
+    def take(self, rows: Any) -> Trials:
+        return Trials._make(table[rows] for table in self)
+
+    @staticmethod
+    def joined(*parts: Trials) -> Trials:
+        return Trials._make(map(np.concatenate, zip(*parts, strict=True)))
 
     def ranking(self) -> Indices:
         """The best first: a trial must not win by being undefined at some points."""
         return np.lexsort([self.errors, self.missed])
 
-    def beat(self, others: Self, share: float = 0.0, rows: Any = slice(None)) -> Mask:
-        """Which are better than their rivals, some `rows` of the others, by over a share of the error."""
-        missed, is_lower = others.missed[rows], self.errors < others.errors[rows] * (1 - share)
-        return (self.missed < missed) | ((self.missed == missed) & is_lower)  # type: ignore[no-any-return]
-
-    def improve(self, rows: Indices, rivals: Self) -> Mask:
-        """Replace the trials in `rows` by their rivals wherever those are better, and say where."""
-        wins = rivals.beat(self, rows=rows)
-        if count := np.count_nonzero(wins):
-            if count < len(rows):
-                rows, rivals = rows[wins], rivals.take(wins)
-            for name, table in vars(self).items():
-                table[rows] = getattr(rivals, name)
-        return wins
-
-
-T = TypeVar("T", bound=Trials)
-
-
-class LeastSquares(ABC, Generic[T]):
-    """Problems of one form. Callers silence numpy's warnings, since a trial may well overflow."""
-
-    low: Array
-    high: Array
-
-    @abstractmethod
-    def at(self, parameters: Array, problems: Any = slice(None)) -> T:
-        """Evaluate some of the problems, with their parameters held within the bounds."""
-
-    @abstractmethod
-    def _derivatives(self, trials: T, problems: Indices) -> Array:
-        """How fast the residuals fall with each parameter, of shape (g, t, n)."""
-
-    def _least_errors(self, problems: Indices) -> Array | float:
-        """The errors that are rounding, and not worth a step."""
-        return 0.0
-
-    def descend(self, starts: Array, steps: int, tol: float, *, stop_at_gain: bool = False) -> T:
-        """Take steps from each start, until under `tol` of its error can be gained.
-
-        With `stop_at_gain`, a problem stops at its first step that succeeds.
-        """
-        best = self.at(starts, np.arange(len(starts)))
-        active = np.flatnonzero(best.errors < np.inf)
-        radii = np.full(len(starts), np.inf)
-        units = np.full(starts.shape, 1e-300)
-        for _ in range(steps if starts.size else 0):
-            if not len(active):
-                break
-            here = best if len(active) == len(starts) else best.take(active)
-            derivatives = self._free_jacobian(here, active)
-            # As in MINPACK, a parameter is measured by the largest effect that it has had.
-            units[active] = np.maximum(units[active], np.abs(derivatives).max(axis=2))
-            step, gains = _damped_steps(derivatives / units[active, :, None], here.residuals, radii[active])
-            is_worthwhile = gains > tol * here.errors + self._least_errors(active)
-            if not is_worthwhile.any():
-                break
-            active, step = active[is_worthwhile], step[is_worthwhile]
-            wins = self._try(best, active, step / units[active])
-            radii[active] = np.hypot.reduce(np.abs(step), axis=1) * np.where(wins, 3, 0.25)
-            if stop_at_gain:
-                active = active[~wins]
-        return best
-
-    def _free_jacobian(self, trials: T, problems: Indices) -> Array:
-        """The derivatives, with none for a parameter that is pressed against its bound."""
-        derivatives = self._derivatives(trials, problems)
-        gradient = np.einsum("gtn,gn->gt", derivatives, trials.residuals)
-        is_held = np.where(gradient < 0, trials.parameters <= self.low, trials.parameters >= self.high)
-        derivatives[is_held | ~np.isfinite(gradient)] = 0
-        return derivatives
-
-    def _try(self, best: T, problems: Indices, change: Array) -> Mask:
-        """Keep each change that is for the better, and say which were."""
-        start = best.parameters[problems]
-        wins = best.improve(problems, self.at(start + change, problems))
-        if wins.all():
-            return wins
-        # The A of A*exp(r*x) must change by decades as r moves, which no straight step follows.
-        is_large = (np.abs(change) > _LARGE_CHANGE * np.abs(start)) & (start != 0)
-        if (again := ~wins & is_large.any(axis=1)).any():
-            curved = np.where(is_large, start * np.exp(change / start), start + change)
-            wins[again] = best.improve(problems[again], self.at(curved[again], problems[again]))
-        return wins
+    def beat(self, others: Trials, share: float = 0.0) -> Mask:
+        """Which are better than their rivals, by over a share of the error."""
+        is_lower = self.errors < others.errors * (1 - share)
+        return (self.missed < others.missed) | ((self.missed == others.missed) & is_lower)  # type: ignore[no-any-return]
 
 
 @dataclass
-class _Residuals(LeastSquares[Trials]):
+class LeastSquares(ABC):
+    """Fitting ``parts[0] + linear @ parts[1:]`` to targets. Callers silence numpy's warnings.
+
+    Consecutive problems share each set of points, and each set of targets.
+    """
+
+    points: Array  # (any, d, n)
+    observed: Array  # (any, 2, n): the targets, and the roots of the weights
+    bounds: Array  # (2, t or more): the lowest and the highest of the first parameters
+    n_nonlinear: int
+    rank: int  # of the Jacobian, at most
+    programs: tuple[Program, Program] | None = None  # which take the place of the two methods below
+    n_equations: int = 1
+
+    @abstractmethod
+    def parts(self, numbers: Array, problems: Indices, g: int) -> Array:
+        """The parts (any, 1 + m, r·n) of some of g problems."""
+
+    @abstractmethod
+    def jacobian(self, numbers: Array, problems: Indices, g: int) -> Array:
+        """The derivatives (any, t, r·n) of their fitted values."""
+
+    def descend(self, starts: Array, steps: int, tol: float, gains: int | None = None) -> Trials:
+        """Take steps from each start, until under `tol` of its error can be gained, or so many have gained.
+
+        A start has t numbers or more. Any beyond t + m are constants of its problem.
+        """
+        from afcec.kernels import descent as kernel
+        from afcec.kernels.program import BLOCK, NO_PROGRAM
+
+        (g, given), t, r = starts.shape, self.n_nonlinear, self.n_equations
+        shapes = np.minimum(np.maximum(starts[:, :t], self.bounds[0, :t]), self.bounds[1, :t])
+        starts = np.concatenate([shapes, starts[:, t:]], axis=1)
+        first = None if self.programs else self.parts(starts, np.arange(g), g)
+        p = t - 1 + (self.programs[0].n_rows if self.programs else np.shape(first)[1])
+        bounds = _UNBOUNDED.repeat(p, axis=1)
+        bounds[:, : self.bounds.shape[1]] = self.bounds
+        numbers, states = np.zeros((2, g, max(p, given))), np.empty(g, kernel.STATE)
+        numbers[:, :, :given] = starts
+        states[:] = kernel.PARTS, steps if t else 0, gains or steps, 2**62, 0, 0, np.inf, np.inf, np.inf
+        code = tuple(program.code for program in self.programs) if self.programs else (NO_PROGRAM, NO_PROGRAM)
+        n, size, count = r * self.observed.shape[2], max(t, p - t) + 1, 1 if self.programs else g
+        systems, tables = np.zeros((g, t + 2, t + 1)), np.empty((count, size, n))
+        systems[:, -1] = 1e-300  # The units, which only grow.
+        scratch = (
+            np.empty((max(map(len, code)), BLOCK)),
+            np.empty(self.points.shape[1:]),
+            np.empty((2, n)),
+            np.empty((t + 1, 2 * t)),
+            np.empty((size + 2, size)),
+            np.empty(size, np.intp),
+        )
+        data = plain(self.points), plain(self.observed), bounds, (r, self.rank, float(tol))
+        work = states, numbers, systems, tables, np.empty((count, p - t + 3, n))
+        if first is not None:
+            tables[:, : p - t + 1] = first
+        kernel.descend(code, *data, *work, scratch)
+        while first is not None and self._answered(states["request"], numbers, tables):
+            kernel.descend(code, *data, *work, scratch)
+        return Trials(numbers[0, :, :p], states["missed"], states["error"], states["rank"])
+
+    def _answered(self, requests: Indices, numbers: Array, tables: Array) -> bool:
+        """Put in the tables what each problem has asked for. Returns whether any has."""
+        from afcec.kernels.descent import DONE, JACOBIAN, PARTS
+
+        for request, at, function in (PARTS, numbers[1], self.parts), (JACOBIAN, numbers[0], self.jacobian):
+            if len(problems := np.flatnonzero(requests == request)):
+                answers = function(at[problems], problems, len(requests))
+                tables[problems, : answers.shape[1]] = answers
+        return bool((requests != DONE).any())
+
+
+class _Residuals(LeastSquares):
     """Problems that are given by a function."""
 
-    function: Callable[[Array, Indices], Any]
-    jacobian: Callable[[Array, Indices], Any] | None
-    low: Array
-    high: Array
+    def __init__(self, function: Callable[..., Any], derivatives: Any, starts: Array, bounds: Any) -> None:
+        self._function, self._derivatives, t = function, derivatives, starts.shape[1]
+        limits = np.array([np.broadcast_to(side, t) for side in bounds], np.float64)
+        n = self.parts(starts.clip(*limits), np.arange(len(starts)), 0).shape[2]
+        super().__init__(np.empty((1, 0, n)), np.array([[np.zeros(n), np.ones(n)]]), limits, t, t)
 
-    def at(self, parameters: Array, problems: Any = slice(None)) -> Trials:
-        parameters = parameters.clip(self.low, self.high)
-        residuals = self._residuals(parameters, problems)
-        is_defined = np.isfinite(residuals)
-        residuals = np.where(is_defined, residuals, 0)
-        return Trials(parameters, residuals, np.sum(~is_defined, axis=1), np.sum(residuals**2, axis=1))
-
-    def _residuals(self, parameters: Array, problems: Indices) -> Array:
-        residuals = np.asarray(self.function(parameters, problems), np.float64)
-        if residuals.ndim != 2 or len(residuals) != len(parameters):
+    def parts(self, numbers: Array, problems: Indices, g: int) -> Array:
+        residuals = np.asarray(self._function(numbers, problems), np.float64)
+        if residuals.ndim != 2 or len(residuals) != len(numbers):
             raise ValueError(
-                f"residuals must return a row for each row of parameters; for {parameters.shape} it gave "
+                f"residuals must return a row for each row of parameters; for {numbers.shape} it gave "
                 f"the shape {residuals.shape}."
             )
-        return residuals
+        return residuals[:, None]
 
-    def _derivatives(self, trials: Trials, problems: Indices) -> Array:
-        if self.jacobian:
-            derivatives = np.asarray(self.jacobian(trials.parameters, problems), np.float64)
-        else:
-            repeated = problems.repeat(trials.parameters.shape[1] + 1)
-            derivatives = finite_differences(lambda rows: self._residuals(rows, repeated), trials.parameters)
-        return np.where(np.isfinite(derivatives), -derivatives, 0)
-
-
-def _damped_steps(derivatives: Array, residuals: Array, radii: Array) -> tuple[Array, Array]:
-    """The best linearised step within each radius, and what it should take off the error."""
-    if derivatives.shape[1] == 1:  # Along a line, the undamped step is just cut short.
-        gradient, curvature = (
-            np.einsum("gn,gn->g", derivatives[:, 0], other) for other in (residuals, derivatives[:, 0])
-        )
-        length = np.minimum(np.abs(gradient) / np.maximum(curvature, 1e-300), radii)
-        return np.copysign(length, gradient)[:, None], length * (2 * np.abs(gradient) - length * curvature)
-    left, singular, right = np.linalg.svd(derivatives.swapaxes(1, 2), full_matrices=False)
-    singular = np.where(singular > 1e-13 * singular[:, :1], singular, 0)[:, None]
-    reach = residuals[:, None] @ left
-    options = singular * reach / np.maximum(singular**2 + _DAMPINGS * singular[..., :1] ** 2, 1e-300)
-    too_long = (np.linalg.norm(options, axis=2) > radii[:, None]).sum(axis=1)
-    step = options[np.arange(len(radii)), np.minimum(too_long, len(_DAMPINGS) - 1), None]
-    taken = singular * step
-    return (step @ right)[:, 0], (taken * (2 * reach - taken)).sum(axis=(1, 2))
+    def jacobian(self, numbers: Array, problems: Indices, g: int) -> Array:
+        if self._derivatives:
+            return np.asarray(self._derivatives(numbers, problems), np.float64)
+        repeated = problems.repeat(numbers.shape[1] + 1)
+        return finite_differences(lambda rows: self.parts(rows, repeated, g), numbers)

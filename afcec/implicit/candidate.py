@@ -89,10 +89,9 @@ class ImplicitCandidate(Manifold):
             rng = np.random.default_rng(rows.ravel())
             shapes = fitting.started(structure, points, weights, metrics, self.family._minimal_fit, rng)
         r, plain = structure.n_equations, shapes._replace(metrics=metrics)
-        here = plain.sampson(structure, columns[:, None])
-        distances = extent * np.sqrt(here.squares)
+        distances = extent * np.sqrt(plain.sampson(structure, columns[:, None]).squares)
         distances *= fitting.crowding(structure, points, plain)[:, None] ** (1 / r)
-        distances[~fitting.is_reached(structure, columns[:, None], plain, here)] = np.inf
+        distances[~fitting.is_reached(structure, columns[:, None], plain)] = np.inf
         each = list(zip(*shapes, strict=True))
         return Hypotheses(each, distances.clip(max=1e30), r, places, self.d - r, math.log(units.prod()))
 

@@ -13,8 +13,8 @@ from afcec._columns import as_rows
 from afcec.density.base import Density
 from afcec.implicit import drawing, reporting
 from afcec.implicit.density import log_profile, mean_profile, normal_probes
-from afcec.implicit.equations import Sampson
 from afcec.implicit.fitting import Shapes
+from afcec.implicit.sampson import VAST, Sampson
 from afcec.implicit.structure import Structure
 
 # The probes of the window, for a cluster during the search and for one that users get.
@@ -89,7 +89,7 @@ class ImplicitComponent(Density):
         standard = self._whitener @ (points - self._mean[:, None])
         with np.errstate(all="ignore"):
             squares = self._sampson(points).squares[0]
-        across = np.where(squares < 1e100, log_profile(squares, self._structure.n_equations), -np.inf)
+        across = np.where(squares < VAST, log_profile(squares, self._structure.n_equations), -np.inf)
         return across - 0.5 * np.einsum("dn,dn->n", standard, standard) - self._log_normaliser  # type: ignore[no-any-return]
 
     def residuals(self, X: ArrayLike) -> Array:

@@ -1,11 +1,11 @@
-"""Equations F(x; θ) = 0 at many points for many shapes at once, and Sampson's distance from them.
+"""Equations F(x; θ) = 0 at many points for many shapes at once: as Python gives them, or in compiled code.
 
 Arrays run over r equations, d columns, t parameters, g shapes and n points.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
-from typing import Any, NamedTuple, Protocol, Self
+from functools import cache, lru_cache, partial
+from typing import Any, Protocol
 
 import attrs
 import numpy as np
@@ -14,6 +14,8 @@ from numpy.typing import ArrayLike
 from afcec._arrays import Array
 from afcec.family import FitError
 from afcec.family.solver import finite_differences
+from afcec.family.tracing import Program, Tape, TracedPoints
+from afcec.implicit.sampson import Sampson
 
 # The step of a finite difference, as a share of a typical size. Rounding needs that to be at least this
 # share of the value.
@@ -29,6 +31,8 @@ class DistanceSource(Protocol):
     def name(self) -> str: ...
     @property
     def distances(self) -> Callable[..., Any]: ...
+    @property
+    def is_compilable(self) -> bool: ...
     def origin(self, n_columns: int) -> ArrayLike: ...
     def point_gradients(self, coordinates: Array, parameters: Array) -> Sequence[Sequence[Any]] | None: ...
     def parameter_gradients(
@@ -36,7 +40,7 @@ class DistanceSource(Protocol):
     ) -> Sequence[Sequence[Any]] | None: ...
 
 
-@attrs.frozen(eq=False)
+@attrs.define(eq=False, slots=False)
 class Equations:
     """A family's equations in d columns. Callers silence numpy's warnings."""
 
@@ -46,8 +50,10 @@ class Equations:
     origin: Array  # (d, 1, 1): points are given about this
 
     @classmethod
-    def of(cls, source: DistanceSource, points: Array, parameters: Array) -> Self:
+    def of(cls, source: DistanceSource, points: Array, parameters: Array) -> "Equations":
         """Find out, on some points (d, 1, n) and two shapes, how a family can be called."""
+        if source.is_compilable:
+            return _compiled(source, len(points), parameters.shape[1])
         has_gradients = source.point_gradients(points, parameters.T[..., None]) is not None
         origin = np.asarray(source.origin(len(points)), np.float64).reshape(-1, 1, 1)
         one_by_one, together = (cls(source, flag, has_gradients, origin) for flag in (False, True))
@@ -93,6 +99,16 @@ class Equations:
         sizes = scales + LEAST_SIZE * np.abs(parameters)
         return _differences(partial(self.values, repeated), parameters, sizes, points.shape[2])
 
+    def sampson(self, points: Array, shapes: Any) -> Sampson:
+        """The distances of points (d, g or 1, n) from some `Shapes`."""
+        local, metric = shapes.local(points), shapes.metrics.T[..., None]
+        by_parameters = partial(self.in_parameters, parameters=shapes.parameters, scales=shapes.scales)
+        values, gradients = self.in_points(local, shapes.parameters, shapes.sizes)
+        return Sampson(values, gradients, metric, lambda offsets: by_parameters(local - metric * offsets))
+
+    def programs(self, *names: str) -> Any:
+        """For the solver, those of some residuals and of their Jacobian. None, since Python must answer."""
+
     def _call(self, points: Array, values: Array) -> Array:
         n, given = points.shape[1], self.source.distances(points.T, *values)
         table = np.asarray(given, np.float64)
@@ -105,56 +121,71 @@ class Equations:
         return table.reshape(-1, n)
 
 
-class Sampson(NamedTuple):
-    """The first-order distance L⁻¹F, where LLᵀ = ∇F ∇Fᵀ. It is free of the scale of the equations."""
+class _CompiledEquations(Equations):
+    """A program's parameters are a shape's, and then its origin and its metric."""
 
-    residuals: Array  # (r, g, n)
-    normals: Array  # (r, d, g, n), orthonormal in the metric
-    factor: list[list[Array]]  # the rows of L
+    def __init__(self, source: DistanceSource, d: int, t: int) -> None:
+        base, tape = np.asarray(source.origin(d), np.float64), Tape()
+        super().__init__(source, True, True, base.reshape(-1, 1, 1))
+        X, (parameters, origin, metric) = tape.inputs("column", d), (tape.inputs("parameter", k) for k in (t, d, d))
 
-    @classmethod
-    def of(cls, values: Array, gradients: Array, metric: Array) -> Self:
-        """By Gram-Schmidt orthogonalisation of the gradients."""
-        normals, factor = gradients * metric, []
-        for k, normal in enumerate(normals):
-            row = []
-            for earlier in normals[:k]:
-                row.append(np.einsum("d...,d...->...", normal, earlier))
-                normal -= row[-1] * earlier
-            length = np.sqrt(np.einsum("d...,d...->...", normal, normal))
-            row.append(np.where(length < np.inf, length, np.nan))  # An overflow must not pass for a fit.
-            normal /= row[-1]
-            factor.append(row)
-        return cls(_forward_substitution(factor, values), normals, factor)
+        def values(local: Sequence[Any], at: Sequence[Any]) -> list[Any]:
+            given = source.distances(TracedPoints(list(map(np.add, local, base))), *at)
+            return list(given) if isinstance(given, list | tuple) else [given]
 
-    def whiten(self, table: Array) -> Array:
-        """L⁻¹ times an array with a row for each equation."""
-        return _forward_substitution(self.factor, table)
+        def gradients(outputs: Sequence[Any], variables: Sequence[Any]) -> Any:
+            return np.array([tape.derivatives(outputs, variable) for variable in variables], object).T
 
-    @property
-    def squares(self) -> Array:
-        """The squared distances (g, n). Where the equations are undefined, they are vast."""
-        return np.fmin(np.einsum("r...,r...->...", self.residuals, self.residuals), 1e100)  # type: ignore[no-any-return]
+        def at_feet(offsets: Any) -> Any:
+            held = list(map(tape.copy, parameters))
+            return gradients(values([x - m * o for x, m, o in zip(local, metric, offsets, strict=True)], held), held)
 
-    @property
-    def volumes(self) -> Array:
-        """Det L, of shape (g, n)."""
-        return reduce(np.multiply, [row[-1] for row in self.factor])
+        local = list(map(np.subtract, X, origin))
+        F, G = values(X, parameters), values(local, parameters)
+        traced = Sampson(G, gradients(G, local), metric, at_feet)
+        tables = {"values": F, "by_points": gradients(F, X), "by_parameters": gradients(F, parameters)}
 
-    @property
-    def offsets(self) -> Array:
-        """From the shape to each point, (d, g, n), in the metric."""
-        return np.einsum("r...,rd...->d...", self.residuals, self.normals)  # type: ignore[no-any-return]
+        @cache
+        def program(name: str) -> tuple[Program, tuple[int, ...]]:
+            table = np.array(tables[name] if name in tables else getattr(traced, name), object)
+            return tape.program(table.reshape(len(table) if table.ndim else 1, -1).T), table.shape
+
+        self._program = program
+
+    def table(self, name: str, points: Array, parameters: Array) -> Array:
+        """One of the equations' tables, or of the members of `Sampson`, with g and n as its last axes."""
+        program, shape = self._program(name)
+        g, n = len(parameters), points.shape[2]
+        tables = program(points.swapaxes(0, 1), parameters).reshape(g, program.n_rows, program.n_equations, n)
+        return tables.transpose(2, 1, 0, 3).reshape(*shape, g, n)  # type: ignore[no-any-return]
+
+    def values(self, points: Array, parameters: Array) -> Array:
+        return self.table("values", points, parameters)
+
+    def in_points(self, points: Array, parameters: Array, sizes: Array) -> tuple[Array, Array]:
+        return self.values(points, parameters), self.table("by_points", points, parameters)
+
+    def in_parameters(self, points: Array, parameters: Array, scales: Array) -> Array:
+        return self.table("by_parameters", points, parameters)
+
+    def sampson(self, points: Array, shapes: Any) -> Any:
+        return _OnDemand(partial(self.table, points=points, parameters=shapes.numbers))
+
+    def programs(self, *names: str) -> Any:
+        return tuple(self._program(name)[0] for name in names)
 
 
-def _forward_substitution(factor: list[list[Array]], table: Array) -> Array:
-    result = np.empty_like(table)
-    for k, (*earlier, diagonal) in enumerate(factor):
-        rest = table[k]
-        for entry, solved in zip(earlier, result, strict=False):
-            rest = rest - entry * solved
-        np.divide(rest, diagonal, out=result[k])
-    return result
+_compiled = lru_cache(maxsize=64)(_CompiledEquations)
+
+
+class _OnDemand:
+    """An object whose members are computed from their names, when they are first read."""
+
+    def __init__(self, compute: Callable[[str], Array]) -> None:
+        self._compute = compute
+
+    def __getattr__(self, name: str) -> Array:
+        return vars(self).setdefault(name, self._compute(name))  # type: ignore[no-any-return]
 
 
 def _table(rows: Sequence[Sequence[Any]], shape: tuple[int, ...]) -> Array:

@@ -11,8 +11,8 @@ from afcec.family import FitError
 from afcec.implicit import fitting
 from afcec.implicit.component import ImplicitComponent
 from afcec.implicit.density import FREEDOM, log_profile, robust_weights
-from afcec.implicit.equations import Sampson
 from afcec.implicit.fitting import Shapes
+from afcec.implicit.sampson import VAST, Sampson
 from afcec.implicit.structure import Structure
 
 # A fit from nothing has this many starts, on this many rows. So many of the best are measured.
@@ -58,7 +58,7 @@ def searched(family: Any, X: Array, weights: Array) -> ImplicitComponent:
         )
 
     crowding = fitting.crowding(structure, points[:, 0, picks], shapes._replace(metrics=metrics))
-    crowding[~fitting.is_reached(structure, points, shapes, shapes.sampson(structure, points))] = np.inf
+    crowding[~fitting.is_reached(structure, points, shapes)] = np.inf
     order = ((shapes.metrics / metrics)[:, 0] ** structure.n_equations * crowding).argsort()
     finalists = [order[is_standardised[order] == kind][:_FINALISTS] for kind in (False, True)]
     found = [_fitted(family, shapes.take([i]), X[rows], own, False) for i in np.concatenate(finalists)]
@@ -138,7 +138,7 @@ def _fitted(family: Any, shape: Shapes, X: Array, weights: Array, is_final: bool
     thinnest = 1e-13 * (np.abs(mean) + np.sqrt(covariance.trace()))
     shape, here, plain = _converged(structure, points, weights, shape, thinnest, is_final)
     t, r, rows = len(structure.low), structure.n_equations, spread_evenly(len(X), _SUPPORT)
-    information = _information(structure, points, weights, shape, here) if is_final else np.zeros((t, t))
+    information = _information(structure, weights, here) if is_final else np.zeros((t, t))
     feet = points[:, 0, rows] - shape.metrics.T * here.offsets[:, 0, rows]
     if is_final:  # A foot is nearly a row. It slides at random, by a seed that only the rows can give.
         slides = np.random.default_rng(here.squares[0, rows].argsort()).normal(size=feet.shape)
@@ -170,22 +170,20 @@ def _converged(
 ) -> tuple[Shapes, Sampson, Sampson]:
     """Fit a shape and each column's scatter in turn. The distances come in those, and in the data's units."""
     steps, tol = (_FINAL_STEPS, _FINAL_TOL) if is_final else (_ROUGH_STEPS, _ROUGH_TOL)
-    dampings = fitting.FINE_DAMPINGS if is_final else fitting.DAMPINGS
-    here = shape.sampson(structure, points)
-    variances, robust = fitting.scatter(here, weights[None])
+    here, r = shape.sampson(structure, points), structure.n_equations
+    variances, robust = fitting.scatter(here.squares, r, weights[None])
     for _ in range(steps):
-        shape, before = fitting.improved(structure, points, robust, shape, here, dampings), variances
-        values, gradients = shape.gradients(structure, points)
-        here = Sampson.of(values, gradients, shape.metrics.T[..., None])
-        variances, robust = fitting.scatter(here, weights[None])
+        shape, before = fitting.Geometric(structure, points, robust, shape, here).stepped(), variances
+        here = shape.sampson(structure, points)
+        variances, robust = fitting.scatter(here.squares, r, weights[None])
         # Ratios that the points hardly show would drift over many steps, so a final fit holds them.
         ratios = np.ones(1) if is_final else fitting.column_ratios(here, robust, variances)
         change = max(abs(math.log(variances.item() / before.item())), ((ratios - 1) ** 2).max() / 4)
         shape = shape._replace(metrics=np.maximum(shape.metrics * np.sqrt(variances * ratios), thinnest))
-        here, variances = Sampson.of(values, gradients, shape.metrics.T[..., None]), np.ones((1, 1))
+        here, variances = shape.sampson(structure, points), np.ones((1, 1))
         if change < tol:
             break
-    return shape, here, Sampson.of(values, gradients, np.ones((1, 1, 1)))
+    return shape, here, shape._replace(metrics=np.ones_like(shape.metrics)).sampson(structure, points)
 
 
 def _scatter(
@@ -194,7 +192,7 @@ def _scatter(
     """One scatter for all the columns, unless their `own` pay for themselves by BIC."""
     r, n = structure.n_equations, weights.sum()
     start = float(np.sqrt(np.median(plain.squares) / r)) + thinnest
-    variance = fitting.scatter(plain._replace(residuals=plain.residuals / start), weights[None])[0].item()
+    variance = fitting.scatter(plain.squares / start**2, r, weights[None])[0].item()
     common = max(start * math.sqrt(variance), thinnest)
     apart = log_profile(here.squares, r) - np.log(here.volumes)
     together = log_profile(plain.squares / common**2, r) - np.log(plain.volumes * common**r)
@@ -202,11 +200,13 @@ def _scatter(
     return own if np.nan_to_num(apart - together)[0] @ weights > price else np.full(len(own), common)
 
 
-def _information(structure: Structure, points: Array, weights: Array, shape: Shapes, here: Sampson) -> Array:
+def _information(structure: Structure, weights: Array, here: Sampson) -> Array:
     """The inverse of an M-estimator's covariance, which holds whatever the errors' true law is."""
     squares, r, n = here.squares[0], structure.n_equations, weights.sum()
     robust = robust_weights(squares, r)
     slope = weights @ (robust * (1 - 2 * squares / r / (FREEDOM + squares))) / n
     variance = weights @ (robust**2 * squares) / max(r * n - structure.rank, 1)
-    normal = fitting.normal_matrix(fitting.jacobian(structure, points, shape, here), weights[None])[0][0]
+    derivatives = here.jacobian[:, :, 0]
+    derivatives = np.where(np.abs(derivatives) < VAST, derivatives, 0)
+    normal = np.sum(derivatives * weights @ derivatives.swapaxes(1, 2), axis=0)
     return normal * slope**2 / (variance + 1e-300)  # type: ignore[no-any-return]

@@ -27,7 +27,7 @@ class DistanceFamily(ManifoldFamily):
     in any units. The rest is optional:
 
     - A quicker start: `minimal_fit`, and `minimal_sample_size` if that takes more points than fix a shape.
-    - Exact derivatives: `point_gradients` and `parameter_gradients`.
+    - Speed and exact derivatives: `is_compilable`, or else `point_gradients` and `parameter_gradients`.
     - What users read: `name`, `equation`.
 
     Attributes
@@ -49,6 +49,9 @@ class DistanceFamily(ManifoldFamily):
     """
 
     density: ClassVar[type[ImplicitComponent]] = ImplicitComponent
+    #: Whether `distances` does only arithmetic and numpy's elementary functions, on ``X[:, i]`` and the parameters.
+    #: It is then recorded once, differentiated exactly, and run in compiled code. The family must be hashable.
+    is_compilable: ClassVar[bool] = False
     bounds: Any = ()
     initial: Any = ()
 

@@ -11,15 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from afcec._arrays import Array, Mask
+from afcec._arrays import Array, Indices, Mask
 from afcec.family import FitError
+from afcec.family.solver import LeastSquares
 from afcec.implicit.density import robust_weights
-from afcec.implicit.equations import LEAST_SIZE, Sampson, repeat_points
+from afcec.implicit.equations import LEAST_SIZE, repeat_points
+from afcec.implicit.sampson import Sampson
 from afcec.implicit.structure import Structure
 
-# A step tries all of these dampings in one call, since on few points a call costs more than its arithmetic.
-# A final fit has more, which a curved valley needs.
-DAMPINGS, FINE_DAMPINGS = np.array([1e-13, 1e-3, 0.05, 2]), np.append(1e-13, np.geomspace(1e-8, 2, 9))
+# The lengths that a step is tried at, and the share of the error that is worth one.
+_ATTEMPTS, _TOL = 8, 1e-13
 # A shape starts from the best of this many guesses, and takes this many steps.
 _GUESSES, _STEPS = 12, 5
 # The iterations for a scatter, and the points that hold its ratios between columns as they were.
@@ -41,17 +42,18 @@ class Shapes(NamedTuple):
         """Some of them."""
         return Shapes(*(table[rows] for table in self))
 
+    @property
+    def numbers(self) -> Array:
+        """What a compiled program takes."""
+        return np.concatenate([self.parameters, self.origins, self.metrics], axis=1)
+
     def local(self, points: Array) -> Array:
         """Points (d, g or 1, n), about the origins."""
         return points - self.origins.T[..., None]
 
     def sampson(self, structure: Structure, points: Array) -> Sampson:
         """The distances of points (d, g or 1, n)."""
-        return Sampson.of(*self.gradients(structure, points), self.metrics.T[..., None])
-
-    def gradients(self, structure: Structure, points: Array) -> tuple[Array, Array]:
-        """F and its gradient at points (d, g or 1, n)."""
-        return structure.equations.in_points(self.local(points), self.parameters, self.sizes)
+        return structure.equations.sampson(points, self)
 
     def feet(self, structure: Structure, points: Array, steps: int = 5) -> Array:
         """Points (d, n) moved onto a single shape by Newton's method, and NaN where that fails."""
@@ -88,13 +90,13 @@ def started(
                 row[:] = minimal_fit(X) if is_own.all() else np.nan
         return shapes._replace(parameters=found.clip(structure.low, structure.high))
     if structure.is_linear:
-        shapes = _solved(structure, points, weights, _guessed(structure, shapes, rng))
+        shapes = _Algebraic(structure, shapes.local(points), weights, _guessed(structure, shapes, rng)).stepped()
         if not np.isfinite([structure.low, structure.high]).any():
             return shapes
     else:
         shapes = _best_guesses(structure, points, weights, shapes, rng)
     for _ in range(_STEPS):
-        shapes = improved(structure, points, weights, shapes, shapes.sampson(structure, points))
+        shapes = Geometric(structure, points, weights, shapes).stepped()
     return shapes
 
 
@@ -102,15 +104,14 @@ def grown(structure: Structure, points: Array, weights: Array, shapes: Shapes, s
     """Steps on the likelihood of Student's t. The metrics keep their ratios, and become the scatter."""
     for _ in range(steps):
         here = shapes.sampson(structure, points)
-        variances, robust = scatter(here, weights)
-        shapes = improved(structure, points, robust, shapes, here)
+        variances, robust = scatter(here.squares, structure.n_equations, weights)
+        shapes = Geometric(structure, points, robust, shapes, here).stepped()
         shapes = shapes._replace(metrics=shapes.metrics * np.sqrt(variances))
     return shapes
 
 
-def scatter(here: Sampson, weights: Array) -> tuple[Array, Array]:
+def scatter(squares: Array, r: int, weights: Array) -> tuple[Array, Array]:
     """The squared scale of Student's t (g, 1), and the weights (g, n) that the points then have."""
-    squares, r = here.squares, len(here.residuals)
     variances = np.ones((len(squares), 1))
     for _ in range(_SCATTER_STEPS):
         robust = weights * robust_weights(squares / variances, r)
@@ -142,91 +143,65 @@ def crowding(structure: Structure, points: Array, shapes: Shapes) -> Array:
     return 1 / np.prod(ratios, axis=0)  # type: ignore[no-any-return]
 
 
-def is_reached(structure: Structure, points: Array, shapes: Shapes, here: Sampson) -> Mask:
-    """Whether Newton's method closes in on each shape, from the nearest of some points at known distances.
+def is_reached(structure: Structure, points: Array, shapes: Shapes) -> Mask:
+    """Whether Newton's method closes in on each shape, from the nearest of some points.
 
     It does not on a steep exponential, whose distance to first order is small everywhere.
     """
-    few = slice(4 * _CHECKED_ROWS)
-    here = here._replace(residuals=here.residuals[..., few], normals=here.normals[..., few])
-    feet, before = points[..., few] - shapes.metrics.T[..., None] * here.offsets, here.squares
+    here = shapes.sampson(structure, points := points[..., : 4 * _CHECKED_ROWS])
+    feet, before = points - shapes.metrics.T[..., None] * here.offsets, here.squares
     if before.shape[1] > _CHECKED_ROWS:
         rows = before.argsort(axis=1)[:, :_CHECKED_ROWS]
         feet, before = np.take_along_axis(feet, rows[None], axis=2), np.take_along_axis(before, rows, axis=1)
     return np.asarray(np.mean(shapes.sampson(structure, feet).squares < before / 2 + 1e-20, axis=1) >= 0.5)
 
 
-def improved(
-    structure: Structure,
-    points: Array,
-    weights: Array,
-    shapes: Shapes,
-    here: Sampson,
-    dampings: Array = DAMPINGS,
-) -> Shapes:
-    """One Levenberg-Marquardt step for each shape, if it gains. `here` has the present distances."""
-    derivatives = jacobian(structure, points, shapes, here)
-    steps = _damped_steps(structure, shapes.parameters, derivatives, here.residuals, weights, dampings)
-    g, count, t = steps.shape
-    options = (shapes.parameters[:, None] + steps).clip(structure.low, structure.high)
-    trials = shapes.take(np.arange(g).repeat(count))._replace(parameters=options.reshape(-1, t))
-    errors = _errors(structure, points, weights, trials)
-    best = np.arange(g), errors.argmin(axis=1)
-    has_gained = errors[best] < np.einsum("gn,gn->g", here.squares, weights)
-    return shapes._replace(parameters=np.where(has_gained[:, None], options[best], shapes.parameters))
+class Geometric(LeastSquares):
+    """Least squares on Sampson's distance, for shapes whose present distances may be known."""
+
+    tables = "residuals", "jacobian"
+
+    def __init__(
+        self, structure: Structure, points: Array, weights: Array, shapes: Shapes, here: Sampson | None = None
+    ) -> None:
+        observed = np.zeros((len(weights), 2, weights.shape[1]))
+        np.sqrt(weights, out=observed[:, 1])
+        bounds, programs = np.array([structure.low, structure.high]), structure.equations.programs(*self.tables)
+        sizes = len(structure.low), structure.rank
+        super().__init__(points.swapaxes(0, 1), observed, bounds, *sizes, programs, structure.n_equations)
+        self.structure, self.shapes, self._here = structure, shapes, here
+
+    def stepped(self) -> Shapes:
+        """The shapes after one Levenberg-Marquardt step, wherever that gains."""
+        return self.shapes._replace(parameters=self.descend(self.shapes.numbers, _ATTEMPTS, _TOL, 1).numbers)
+
+    def _at(self, numbers: Array, problems: Indices) -> tuple[Array, Shapes]:
+        points = self.points[problems] if len(self.points) > 1 else self.points
+        return points.swapaxes(0, 1), self.shapes.take(problems)._replace(parameters=numbers[:, : self.n_nonlinear])
+
+    def _tables(self, name: str, numbers: Array, problems: Indices) -> Array:
+        points, shapes = self._at(numbers, problems)
+        is_known = self._here and np.array_equal(shapes.parameters, self.shapes.parameters)
+        return getattr(self._here if is_known else shapes.sampson(self.structure, points), name)  # type: ignore[no-any-return]
+
+    def parts(self, numbers: Array, problems: Indices, g: int) -> Array:
+        return self._tables(self.tables[0], numbers, problems).swapaxes(0, 1).reshape(len(numbers), 1, -1)
+
+    def jacobian(self, numbers: Array, problems: Indices, g: int) -> Array:
+        table = self._tables(self.tables[1], numbers, problems)
+        return table.transpose(2, 1, 0, 3).reshape(len(numbers), self.n_nonlinear, -1)
 
 
-def jacobian(structure: Structure, points: Array, shapes: Shapes, here: Sampson) -> Array:
-    """The residuals' derivatives (r, t, g, n). Taken at the nearest points, they allow for L's change."""
-    feet = shapes.local(points) - shapes.metrics.T[..., None] * here.offsets
-    return here.whiten(structure.equations.in_parameters(feet, shapes.parameters, shapes.scales))
+class _Algebraic(Geometric):
+    """Least squares on F itself, at local points. One step ends it if F is linear in its parameters."""
 
+    tables = "values", "by_parameters"
 
-def normal_matrix(derivatives: Array, weights: Array) -> tuple[Array, Array]:
-    """JᵀWJ (g, t, t), and WJ with a row for each parameter (g, t, r·n). Undefined points are left out."""
-    r, t, g, n = derivatives.shape
-    rows = derivatives.transpose(2, 1, 0, 3).reshape(g, t, r * n)
-    rows = np.where(np.abs(rows) < 1e100, rows, 0)
-    weighted = rows * np.tile(weights, r)[:, None]
-    return weighted @ rows.swapaxes(1, 2), weighted
-
-
-def principal_axes(normal: Array, rank: int) -> tuple[Array, Array]:
-    """The eigenvalues (g, rank) and axes (g, t, rank) of JᵀWJ at a unit diagonal, less redundant ones."""
-    lengths = np.sqrt(np.einsum("gtt->gt", normal)) + 1e-150
-    values, axes = np.linalg.eigh(normal / lengths[:, None] / lengths[..., None])
-    kept = slice(normal.shape[1] - rank, None)
-    return np.maximum(values[:, kept], 0), (axes / lengths[..., None])[..., kept]
-
-
-def _damped_steps(
-    structure: Structure,
-    parameters: Array,
-    derivatives: Array,
-    residuals: Array,
-    weights: Array,
-    dampings: Array,
-) -> Array:
-    """The step (g, any, t) for each shape and each damping."""
-    normal, weighted = normal_matrix(derivatives, weights)
-    residuals = np.where(np.abs(residuals) < 1e50, residuals, 0).swapaxes(0, 1)
-    gradient = -(weighted @ residuals.reshape(len(normal), -1, 1))[..., 0]
-    is_held = np.where(gradient < 0, parameters <= structure.low, parameters >= structure.high)
-    if is_held.any():
-        is_free = ~is_held
-        normal *= (is_free[:, None] & is_free[..., None]) | np.eye(len(structure.low), dtype=bool)
-        gradient *= is_free
-    values, axes = principal_axes(normal, structure.rank)
-    return (gradient[:, None] @ axes) / (values[:, None] + dampings[:, None]) @ axes.swapaxes(1, 2)
-
-
-def _solved(structure: Structure, points: Array, weights: Array, guesses: Shapes) -> Shapes:
-    """Least squares on F itself, which one step reaches if F is linear in its parameters."""
-    local, parameters = guesses.local(points), guesses.parameters
-    values = structure.equations.values(local, parameters)
-    derivatives = structure.equations.in_parameters(local, parameters, guesses.scales)
-    step = _damped_steps(structure, parameters, derivatives, values, weights, DAMPINGS[:1])[:, 0]
-    return guesses._replace(parameters=(parameters + step).clip(structure.low, structure.high))
+    def _tables(self, name: str, numbers: Array, problems: Indices) -> Array:
+        (points, shapes), equations = self._at(numbers, problems), self.structure.equations
+        if name == "values":
+            return equations.values(points, shapes.parameters)
+        return equations.in_parameters(points, shapes.parameters, shapes.scales)
 
 
 def _best_guesses(
@@ -235,9 +210,8 @@ def _best_guesses(
     """For each set of points, the nearest of several guesses."""
     numbers, repeated = np.arange(len(weights)), repeat_points(points, _GUESSES)
     guesses = _guessed(structure, shapes.take(numbers.repeat(_GUESSES)), rng)
-    here = guesses.sampson(structure, repeated)
-    errors = np.sum(here.squares * weights.repeat(_GUESSES, axis=0), axis=1)
-    is_false = ~is_reached(structure, repeated, guesses, here)
+    errors = np.sum(guesses.sampson(structure, repeated).squares * weights.repeat(_GUESSES, axis=0), axis=1)
+    is_false = ~is_reached(structure, repeated, guesses)
     best = np.lexsort([errors.reshape(-1, _GUESSES), is_false.reshape(-1, _GUESSES)])[:, 0]
     return guesses.take(numbers * _GUESSES + best)
 
@@ -250,10 +224,3 @@ def _guessed(structure: Structure, shapes: Shapes, rng: np.random.Generator) -> 
     inside = np.where(np.isfinite(high - low), low + (high - low) * rng.random(size), inside)
     values = np.where((low <= values) & (values <= high), values, inside)
     return shapes._replace(parameters=np.where(np.isnan(structure.initial), values, structure.initial))
-
-
-def _errors(structure: Structure, points: Array, weights: Array, trials: Shapes) -> Array:
-    """The sums of squares (g, any) of several consecutive trials for each set of points."""
-    count = len(trials.parameters) // len(weights)
-    squares = trials.sampson(structure, repeat_points(points, count)).squares
-    return np.einsum("gkn,gn->gk", squares.reshape(len(weights), count, -1), weights)  # type: ignore[no-any-return]

@@ -52,8 +52,7 @@ def _report(structure: Structure, shape: Shapes, information: Array, support: Ar
         raise FitError("No point could be moved onto the shape.")
     shape = _unbiased(structure, shape, anchors)
     anchors = np.where(np.isnan(feet := shape.feet(structure, anchors)), anchors, feet)
-    variances, axes = fitting.principal_axes(information[None], structure.rank)
-    independent = (axes[0] / np.sqrt(variances[0] + 1e-16)).T  # errors, whose squares sum to the covariance
+    independent = _independent_errors(information, structure.rank)
     displacements = _displacements(structure, shape, independent, anchors)
     sizes = _sizes(displacements)
     moves = shape.metrics.T[..., None] * displacements / sizes[:, None]
@@ -69,6 +68,13 @@ def _report(structure: Structure, shape: Shapes, information: Array, support: Ar
     return Report(
         values, errors, system.texts(values), (nonlinearity > _NONLINEARITY) & is_precise, is_precise
     )
+
+
+def _independent_errors(information: Array, rank: int) -> Array:
+    """Changes (rank, t) whose squares sum to the covariance, less any that change no shape."""
+    lengths = np.sqrt(information.diagonal()) + 1e-150
+    values, axes = np.linalg.eigh(information / lengths[:, None] / lengths)
+    return (axes.T / lengths / np.sqrt(values.clip(0) + 1e-16)[:, None])[len(values) - rank :]  # type: ignore[no-any-return]
 
 
 def _at_fixed_length(structure: Structure, parameters: Array, changes: Array) -> Array:
@@ -98,7 +104,7 @@ def _unbiased(structure: Structure, shape: Shapes, anchors: Array) -> Shapes:
 def _displacements(structure: Structure, shape: Shapes, changes: Array, anchors: Array) -> Array:
     """To first order, how the anchors' offsets (d, k, n) follow k changes of the parameters, in scatters."""
     here = shape.sampson(structure, anchors[:, None])
-    derivatives = np.nan_to_num(fitting.jacobian(structure, anchors[:, None], shape, here)[:, :, 0])
+    derivatives = np.nan_to_num(here.jacobian[:, :, 0])
     return np.einsum("kt,rtn,rdn->dkn", changes, derivatives, here.normals[:, :, 0])  # type: ignore[no-any-return]
 
 

@@ -18,9 +18,9 @@ import numpy as np
 
 from afcec._arrays import BLOCK, Array, Indices, Mask, blocks, sum_by_group
 from afcec.density import Mixture
-from afcec.engine.kernels.sums import NEGLIGIBLE
 from afcec.engine.problem import Problem
 from afcec.family.derivatives import jacobian
+from afcec.kernels.sums import NEGLIGIBLE
 from afcec.regression.component import RegressionComponent
 from afcec.regression.coordinates import CurveParameters, solve_constraints
 from afcec.regression.errors import Errors

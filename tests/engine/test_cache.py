@@ -5,9 +5,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-from afcec.engine import kernels
-from afcec.engine.kernels.assign import assign
-from afcec.engine.kernels.jit import KernelCache
+from afcec import kernels
+from afcec.kernels.assign import assign
+from afcec.kernels.jit import KernelCache
 
 KERNEL = """
 import numba

@@ -86,6 +86,6 @@ def test_groups_too_far_apart_for_shared_moments_are_fitted_exactly(family, gap)
 def test_the_kernels_load_where_no_cache_can_be_written():
     program = (
         "from numba.core.caching import CacheImpl; CacheImpl._locator_classes = [];"  # nowhere to write
-        "from afcec.engine.kernels.assign import assign; assert assign.stats.cache_path is None"
+        "from afcec.kernels.assign import assign; assert assign.stats.cache_path is None"
     )
     subprocess.run([sys.executable, "-c", program], check=True)

@@ -15,12 +15,12 @@ from afcec._arrays import Array, Mask, centred, coarsened, covariance_root, spre
 from afcec.density import Density, FlooredGaussian
 from afcec.engine.candidates.frozen import SurrogateTable
 from afcec.engine.candidates.policy import SearchPolicy
-from afcec.engine.kernels.fit import TIE
-from afcec.engine.kernels.sums import NEGLIGIBLE
 from afcec.family import FunctionFamily
 from afcec.family.contract import linear_system
 from afcec.family.least_squares import Moments
 from afcec.family.precision import OriginError
+from afcec.kernels.fit import TIE
+from afcec.kernels.sums import NEGLIGIBLE
 
 # The hypotheses of one move, if they have a fixed basis and if not.
 _HYPOTHESES = 128

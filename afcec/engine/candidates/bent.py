@@ -13,11 +13,11 @@ from afcec.density import Component, FlooredGaussian
 from afcec.density.component import count_gaussian_parameters
 from afcec.engine.candidates.base import Candidate, Fit, Hypotheses, Layout, Members, Pricing, Spread, best_of
 from afcec.engine.candidates.frozen import SurrogateTable, frozen_forms
-from afcec.engine.kernels.fit import FLAT
 from afcec.family import Constant, FitError, FittedFunction, FunctionFamily, least_squares
 from afcec.family.batches import Batch
 from afcec.family.least_squares import Moments
 from afcec.family.precision import OriginError
+from afcec.kernels.fit import FLAT
 
 _PILOT = 1024
 # The steps that a nonlinear hypothesis takes towards its points.

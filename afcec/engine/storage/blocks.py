@@ -9,9 +9,6 @@ from afcec._arrays import Array, Labels
 from afcec.density import Mixture
 from afcec.density.mixture import Expectation, e_step
 from afcec.engine.candidates import Fit, Layout
-from afcec.engine.kernels.assign import EVERY_CLUSTER, assign
-from afcec.engine.kernels.sums import add_points, add_shares
-from afcec.engine.kernels.tables import Fits, Points, SumTable
 from afcec.engine.seeding import nearest_centre
 from afcec.engine.sources import Source
 from afcec.engine.storage.cluster import Task, along_its_points, fit_clusters
@@ -19,6 +16,9 @@ from afcec.engine.storage.lifting import Lift
 from afcec.engine.storage.moments import LiftedPartition, SummedPartition, log_joint
 from afcec.engine.workers import Workers
 from afcec.family.least_squares import Moments, pooled
+from afcec.kernels.assign import EVERY_CLUSTER, assign
+from afcec.kernels.sums import add_points, add_shares
+from afcec.kernels.tables import Fits, Points, SumTable
 
 
 class UnliftableError(Exception):

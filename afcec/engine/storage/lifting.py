@@ -8,13 +8,13 @@ import numpy as np
 
 from afcec._arrays import Array, blocks, spread_evenly
 from afcec.engine.candidates.base import Layout
-from afcec.engine.kernels import jit
-from afcec.engine.kernels.lanes import WIDTH
-from afcec.engine.kernels.tables import NOWHERE, PADDING, Candidates, Points
 from afcec.engine.problem import Problem
 from afcec.engine.workers import Workers
 from afcec.family.contract import linear_system
 from afcec.family.least_squares import spans_constant
+from afcec.kernels import jit
+from afcec.kernels.lanes import WIDTH
+from afcec.kernels.tables import NOWHERE, PADDING, Candidates, Points
 
 # Past this many columns a cluster's moments cost more than fitting it from its points.
 _MOST_COLUMNS = 600

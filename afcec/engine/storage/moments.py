@@ -11,12 +11,16 @@ import numpy as np
 
 from afcec._arrays import Array, Indices, Labels, blocks
 from afcec.density import Mixture
-from afcec.engine.kernels.assign import EVERY_CLUSTER, assign, fill_log_joint
-from afcec.engine.kernels.fit import refit, scratch_for
-from afcec.engine.kernels.hartigan import price_merges, sweep
-from afcec.engine.kernels.lanes import WIDTH
-from afcec.engine.kernels.sums import MOST_TURNOVER, add_points, add_shares, mend_drift, move_points
-from afcec.engine.kernels.tables import (
+from afcec.engine.problem import Problem
+from afcec.engine.storage.lifting import Lift
+from afcec.engine.storage.partition import LabelledPartition, Partition
+from afcec.engine.storage.points import PointPartition
+from afcec.kernels.assign import EVERY_CLUSTER, assign, fill_log_joint
+from afcec.kernels.fit import refit, scratch_for
+from afcec.kernels.hartigan import price_merges, sweep
+from afcec.kernels.lanes import WIDTH
+from afcec.kernels.sums import MOST_TURNOVER, add_points, add_shares, mend_drift, move_points
+from afcec.kernels.tables import (
     ENTROPY,
     ILL_CONDITIONED,
     LEAST_SCORE,
@@ -26,10 +30,6 @@ from afcec.engine.kernels.tables import (
     Points,
     SumTable,
 )
-from afcec.engine.problem import Problem
-from afcec.engine.storage.lifting import Lift
-from afcec.engine.storage.partition import LabelledPartition, Partition
-from afcec.engine.storage.points import PointPartition
 
 _LEAST_CHUNK_TILES = 512
 _MOST_CHUNKS = 32

@@ -12,8 +12,6 @@ from afcec.density import Mixture
 from afcec.density.base import across
 from afcec.density.mixture import Expectation, e_step_by_group, restricted
 from afcec.engine.candidates import Fit, Members
-from afcec.engine.kernels.fit import has_changed_little
-from afcec.engine.kernels.sums import NEGLIGIBLE
 from afcec.engine.problem import Problem, undefined_error
 from afcec.engine.storage.cluster import (
     Cluster,
@@ -24,6 +22,8 @@ from afcec.engine.storage.cluster import (
     fit_clusters,
 )
 from afcec.engine.storage.partition import LabelledPartition
+from afcec.kernels.fit import has_changed_little
+from afcec.kernels.sums import NEGLIGIBLE
 
 # Each thread holds a cluster's copy and its temporaries, so with more rows the clusters take turns.
 _MOST_PARALLEL_ROWS = 250_000

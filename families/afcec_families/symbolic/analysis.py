@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Collection, Iterable, Sequence
-from functools import cache, cached_property, lru_cache
+from functools import cache, lru_cache
 
 import sympy
 
-from afcec_families.symbolic.numeric import Below, Condition, Function, Larger, Smaller, Where, compile_tree
+from afcec_families.symbolic.numeric import Function, Where, compile_tree
 from afcec_families.symbolic.parser import parse
 
 MAX_PARAMETERS = 50
@@ -47,11 +47,6 @@ class Formula:
     def _compile(self, node: sympy.Expr) -> Function:
         """A numpy function for a piece of the expression."""
         return compile_tree(node, self.symbols)
-
-    @cached_property
-    def compiled_gradient(self) -> list[Function]:
-        """The derivative by each parameter of the shape."""
-        return [self.compile(derivative(self.expression, parameter)) for parameter in self.shape]
 
 
 analyse = lru_cache(maxsize=256)(Formula)
@@ -99,24 +94,3 @@ def _part(node: sympy.Expr, linear: Sequence[sympy.Symbol], factor: sympy.Symbol
     if isinstance(node, Where):
         return Where(node.args[0], *(_part(branch, linear, factor) for branch in node.args[1:]))
     return node.func(*(_part(a, linear, factor) if node.is_Add or a.has(*linear) else a for a in node.args))
-
-
-def derivative(node: sympy.Expr, parameter: sympy.Symbol) -> sympy.Expr:
-    """Apply the chain rule on the real line; sympy's own would take abs and sign as complex."""
-    if not node.has(parameter) or isinstance(node, Condition):
-        return sympy.S.Zero
-    if node.is_Symbol:
-        return sympy.S.One
-    if isinstance(node, Where):
-        return Where(node.args[0], *(derivative(branch, parameter) for branch in node.args[1:]))
-    if isinstance(node, Larger | Smaller):
-        branches = node.args[::-1] if isinstance(node, Larger) else node.args
-        return Where(Below(*node.args), *(derivative(branch, parameter) for branch in branches))
-    dummies = [sympy.Dummy(real=not node.is_Pow) if a.has(parameter) else a for a in node.args]
-    outer, inner = node.func(*dummies), {d: a for d, a in zip(dummies, node.args, strict=True) if d is not a}
-    # Left to itself sympy writes the slope of u**v as v * u**v / u, which is 0/0 at u = 0.
-    derivatives = [
-        (sympy.powsimp(outer.diff(d), combine="exp"), derivative(a, parameter)) for d, a in inner.items()
-    ]
-    with sympy.evaluate(False):
-        return sympy.Add(*(outside.xreplace(inner) * inside for outside, inside in derivatives))

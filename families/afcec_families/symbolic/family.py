@@ -63,6 +63,7 @@ class Symbolic(NonlinearFamily):
     )
     intercept: bool = attrs.field(default=True, converter=_as_flag)
     saved_revision = 2
+    is_elementwise = is_compilable = True
 
     def __attrs_post_init__(self) -> None:
         formula = self._formula
@@ -73,7 +74,7 @@ class Symbolic(NonlinearFamily):
             ]
             names = ", ".join(map(str, formula.variables))
             raise ValueError(f"The expression {self.expr!r} does not depend on {names}. {' '.join(advice)}")
-        for remark in warnings_for(formula):
+        for remark in warnings_for(formula, self):
             Note("formula", remark).report()
         options.check_limits(self, [parameter.name for parameter in formula.parameters])
 
@@ -89,9 +90,9 @@ class Symbolic(NonlinearFamily):
     def shape_names(self) -> list[str]:
         return [parameter.name for parameter in self._formula.shape]
 
-    @property
+    @cached_property
     def has_intercept(self) -> bool:
-        return self.intercept and not supplies_constant(self._formula)
+        return self.intercept and not supplies_constant(self._formula, self)
 
     @property
     def dependent_column(self) -> str | None:
@@ -117,24 +118,9 @@ class Symbolic(NonlinearFamily):
             )
         return list(X.T)
 
-    is_elementwise = True
-
     def parts(self, X: Array, shape: Any) -> list[Any]:
         values = [*self._coordinates(X), *shape]
         return [part(values) for part in self._formula.compiled_parts]
-
-    def gradient(self, X: Array, coefficients: Array) -> Array:
-        return self.gradients(X, coefficients[None])[0].T  # type: ignore[no-any-return]
-
-    def gradients(self, X: Array, coefficients: Array) -> Array:
-        values, derivatives = (
-            [*self._coordinates(X), *coefficients.T[:, :, None]],
-            self._formula.compiled_gradient,
-        )
-        table = np.empty((len(coefficients), len(derivatives), len(X)))
-        for i, slope in enumerate(derivatives):
-            table[:, i] = slope(values)
-        return table
 
     def guesses(self, X: Array, y: Array) -> Iterator[Array]:
         self._coordinates(X)

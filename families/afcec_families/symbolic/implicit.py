@@ -12,39 +12,24 @@ import sympy
 from afcec import DistanceFamily, FitError, Note
 from afcec_families._support import Array
 from afcec_families.symbolic import options
-from afcec_families.symbolic.analysis import MAX_PARAMETERS, derivative
-from afcec_families.symbolic.numeric import compile_together
+from afcec_families.symbolic.analysis import MAX_PARAMETERS
+from afcec_families.symbolic.numeric import compile_tree
 from afcec_families.symbolic.parser import parse_equations, tokenise
 
 
-class _CompiledEquations:
-    """Equations as F = 0, compiled. Its functions take the variables' values and then the parameters'."""
+class _ParsedEquations:
+    """Equations as F = 0. Its functions take the variables' values and then the parameters'."""
 
     def __init__(self, text: str, variables: tuple[str, ...] | None, declared: frozenset[str]) -> None:
         self.expressions, self.remarks = parse_equations(text, declared)
         self.names = sorted({symbol.name for each in self.expressions for symbol in each.free_symbols})
         self.variables = variables or _default_variables(self.names)
         self.parameters = [name for name in self.names if name not in self.variables]
-        self._symbols = [sympy.Symbol(name) for name in (*self.variables, *self.parameters)]
-
-    @cached_property
-    def values(self) -> Any:
-        return compile_together([self.expressions], self._symbols)
-
-    @cached_property
-    def by_points(self) -> Any:
-        variables = self._symbols[: len(self.variables)]
-        rows = [[each, *(derivative(each, v) for v in variables)] for each in self.expressions]
-        return compile_together(rows, self._symbols)
-
-    @cached_property
-    def by_parameters(self) -> Any:
-        parameters = self._symbols[len(self.variables) :]
-        rows = [[derivative(each, p) for p in parameters] for each in self.expressions]
-        return compile_together(rows, self._symbols)
+        symbols = [sympy.Symbol(name) for name in (*self.variables, *self.parameters)]
+        self.functions = [compile_tree(expression, symbols) for expression in self.expressions]
 
 
-_system = lru_cache(maxsize=64)(_CompiledEquations)
+_system = lru_cache(maxsize=64)(_ParsedEquations)
 
 
 def _default_variables(names: Collection[str]) -> tuple[str, ...]:
@@ -90,6 +75,7 @@ class Implicit(DistanceFamily):
         default=None, converter=options.as_bounds
     )
     initial: tuple[tuple[str, float], ...] = attrs.field(default=None, converter=options.as_initial)
+    is_compilable = True
 
     def __attrs_post_init__(self) -> None:
         system = self._equations
@@ -148,7 +134,7 @@ class Implicit(DistanceFamily):
             raise ValueError(f"{self.expr!r} has no parameter, so there is nothing to fit.")
 
     @cached_property
-    def _equations(self) -> _CompiledEquations:
+    def _equations(self) -> _ParsedEquations:
         declared = {*(self.variables or ()), *dict(self.initial), *dict(self.bounds)}
         return _system(self.expr, self.variables, frozenset(declared))
 
@@ -157,7 +143,7 @@ class Implicit(DistanceFamily):
         return self._equations.parameters
 
     def distances(self, X: Array, *parameters: Any) -> Any:
-        return self._equations.values([*X.T, *parameters])[0]
+        return [function([*X.T, *parameters]) for function in self._equations.functions]
 
     def origin(self, n_columns: int) -> list[float]:
         sums = set().union(*(expression.atoms(sympy.Add) for expression in self._equations.expressions))
@@ -167,12 +153,6 @@ class Implicit(DistanceFamily):
             for name in self._equations.variables
         ]
         return [own.pop() if len(own) == 1 else 0.0 for own in roots]
-
-    def point_gradients(self, coordinates: Array, parameters: Array) -> Any:
-        return self._equations.by_points([*coordinates, *parameters])
-
-    def parameter_gradients(self, coordinates: Array, parameters: Array) -> Any:
-        return self._equations.by_parameters([*coordinates, *parameters])
 
     def equation(self, values: Mapping[str, str]) -> str:
         words = [token.text for token in tokenise(self.expr, 0, self._equations.names)]

@@ -9,6 +9,7 @@ from functools import lru_cache
 import numpy as np
 import sympy
 
+from afcec import NonlinearFamily
 from afcec_families._support import Array
 from afcec_families.symbolic.analysis import Formula
 
@@ -18,18 +19,18 @@ _ROUNDING = 1e-11
 
 
 @lru_cache(maxsize=256)
-def supplies_constant(formula: Formula) -> bool:
+def supplies_constant(formula: Formula, family: NonlinearFamily) -> bool:
     """Whether some change of the parameters raises the whole curve alike."""
     if any(part.is_number and part != 0 for part in formula.parts[1:]):
         return True
     findings = [
-        np.linalg.norm(_unexplained(table[:, :-1], table[:, -1])) < _ROUNDING for table in _tables(formula)
+        np.linalg.norm(_unexplained(table[:, :-1], table[:, -1])) < _ROUNDING for table in _tables(formula, family)
     ]
     return bool(findings) and all(findings)
 
 
 @lru_cache(maxsize=256)
-def interchangeable(formula: Formula) -> list[sympy.Symbol]:
+def interchangeable(formula: Formula, family: NonlinearFamily) -> list[sympy.Symbol]:
     """The parameters whose every effect some others can undo, as a and b in ``a*b*x``."""
     parameters = [*formula.shape, *formula.linear]
     findings = [
@@ -38,7 +39,7 @@ def interchangeable(formula: Formula) -> list[sympy.Symbol]:
             and np.linalg.norm(_unexplained(np.delete(table, [i, -1], 1), table[:, i])) < _ROUNDING
             for i in range(len(parameters))
         ]
-        for table in _tables(formula)
+        for table in _tables(formula, family)
     ]
     return sorted(
         (p for p, *always in zip(parameters, *findings, strict=True) if always and all(always)), key=str
@@ -65,13 +66,13 @@ def _points(rng: np.random.Generator, n_axes: int) -> Array:
     return rng.choice([-1, 1], decades.shape) * 10**decades  # type: ignore[no-any-return]
 
 
-def _tables(formula: Formula) -> Iterator[Array]:
+def _tables(formula: Formula, family: NonlinearFamily) -> Iterator[Array]:
     """For a few random parameters: each one's derivative, then a column of ones, all scaled alike."""
     rng, count = np.random.default_rng(0), len(formula.parameters)
     for _ in range(_DRAWS):
-        values = [*_points(rng, len(formula.variables)), *rng.uniform(0.5, 2, count)]
+        X, numbers = _points(rng, len(formula.variables)).T, rng.uniform(0.5, 2, count)
         with np.errstate(all="ignore"):
-            columns = [slope(values) for slope in (*formula.compiled_gradient, *formula.compiled_parts[1:])]
+            columns = [*(family.gradient(X, numbers).T if formula.shape else ()), *family.parts(X, numbers[: len(formula.shape)])[1:]]
             table = np.column_stack([*(np.broadcast_to(c, _POINTS) for c in columns), np.ones(_POINTS)])
             table = table[np.isfinite(table).all(axis=1)]
             table /= np.abs(table).max(axis=1, keepdims=True)

@@ -4,6 +4,7 @@ import re
 
 import sympy
 
+from afcec import NonlinearFamily
 from afcec_families.symbolic.analysis import Formula
 from afcec_families.symbolic.parser import FUNCTION_NAMES
 from afcec_families.symbolic.tangents import interchangeable
@@ -23,10 +24,10 @@ def misspellings(formula: Formula) -> list[str]:
     ]
 
 
-def warnings_for(formula: Formula) -> list[str]:
+def warnings_for(formula: Formula, family: NonlinearFamily) -> list[str]:
     """Everything that is suspect in a formula."""
     remarks = [*formula.remarks, *misspellings(formula)]
-    if not remarks and (twins := [p.name for p in interchangeable(formula)]):
+    if not remarks and (twins := [p.name for p in interchangeable(formula, family)]):
         remarks.append(
             f"no data can tell {' and '.join(twins)} apart, so their values will be arbitrary. "
             "Replace one by a number."

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from afcec._arrays import Array
-from afcec.engine.kernels.jit import inline, inner, reordered
+from afcec.kernels.jit import inline, inner, reordered
 
 _JACOBI_SWEEPS = 30
 

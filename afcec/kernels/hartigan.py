@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from afcec._arrays import Array, Indices
-from afcec.engine.kernels.assign import squared_length
-from afcec.engine.kernels.fit import code_length, fit_candidate, fitting_kernel
-from afcec.engine.kernels.jit import inline, inner, pasted
-from afcec.engine.kernels.lanes import WIDTH, lane, load, lowest_lane, splat, split_exponent, where
-from afcec.engine.kernels.sums import move_point
-from afcec.engine.kernels.tables import (
+from afcec.kernels.assign import squared_length
+from afcec.kernels.fit import code_length, fit_candidate, fitting_kernel
+from afcec.kernels.jit import inline, inner, pasted
+from afcec.kernels.lanes import WIDTH, lane, load, lowest_lane, splat, split_exponent, where
+from afcec.kernels.sums import move_point
+from afcec.kernels.tables import (
     ENTROPY,
     FLOOR_SHARE,
     PENALTY,

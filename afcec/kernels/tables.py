@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from afcec._arrays import Array, Indices, Labels, Mask
-from afcec.engine.kernels.lanes import WIDTH
+from afcec.kernels.lanes import WIDTH
 
 # Labels that are not clusters.
 PADDING, NOWHERE = -1, -2

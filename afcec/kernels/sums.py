@@ -3,9 +3,9 @@
 import numpy as np
 
 from afcec._arrays import Array, Indices, Labels
-from afcec.engine.kernels.jit import inline, inner, kernel, pasted
-from afcec.engine.kernels.lanes import WIDTH, load, lowest_lane
-from afcec.engine.kernels.tables import TURNOVER, Fits, Points, SumTable
+from afcec.kernels.jit import inline, inner, kernel, pasted
+from afcec.kernels.lanes import WIDTH, load, lowest_lane
+from afcec.kernels.tables import TURNOVER, Fits, Points, SumTable
 
 # Moments are summed afresh once a column's turnover is this many times its scatter.
 MOST_TURNOVER = 200.0

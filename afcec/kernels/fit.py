@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from afcec._arrays import Array
-from afcec.engine.kernels.factor import clamp, regress, scale_row
-from afcec.engine.kernels.jit import inline, inner, linked, pasted
-from afcec.engine.kernels.tables import (
+from afcec.kernels.factor import clamp, regress, scale_row
+from afcec.kernels.jit import inline, inner, linked, pasted
+from afcec.kernels.tables import (
     ENTROPY,
     FLOOR_SHARE,
     ILL_CONDITIONED,

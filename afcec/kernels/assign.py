@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from afcec._arrays import Array, Indices
-from afcec.engine.kernels.jit import inline, kernel
-from afcec.engine.kernels.lanes import WIDTH, lane, load, lowest_lane, splat, store, where
-from afcec.engine.kernels.sums import move_point
-from afcec.engine.kernels.tables import LEAST_SCORE, PADDING, Candidates, Fits, Points, SumTable
+from afcec.kernels.jit import inline, kernel
+from afcec.kernels.lanes import WIDTH, lane, load, lowest_lane, splat, store, where
+from afcec.kernels.sums import move_point
+from afcec.kernels.tables import LEAST_SCORE, PADDING, Candidates, Fits, Points, SumTable
 
 EVERY_CLUSTER = -1
 _TIE = 1e-7
