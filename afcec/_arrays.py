@@ -29,6 +29,11 @@ def by_value(array: Array) -> tuple[tuple[int, ...], bytes]:
     return array.shape, array.tobytes()
 
 
+def finite(values: Array) -> Array:
+    """With zero in place of NaN and infinity. It is several times quicker than `nan_to_num`."""
+    return np.where(np.isfinite(values), values, 0)
+
+
 def default_names(count: int) -> list[str]:
     """What columns are called if they have no names."""
     return list("xyz"[:count]) if count <= 3 else [f"x{i}" for i in range(count)]
@@ -83,9 +88,9 @@ def log_sum(logs: Array) -> Array:
     return np.log(np.exp(np.maximum(shifted, -100, out=shifted), out=shifted).sum(axis=0)) + peak  # type: ignore[no-any-return]
 
 
-def rows_by_group(groups: Indices) -> list[Indices]:
-    """The ascending rows of each group, for groups that are numbered from 0."""
-    return np.split(groups.argsort(kind="stable"), np.bincount(groups).cumsum()[:-1])
+def rows_by_group(groups: Indices, count: int = 0) -> list[Indices]:
+    """The ascending rows of each group, for at least so many groups that are numbered from 0."""
+    return np.split(groups.argsort(kind="stable"), np.bincount(groups, minlength=count).cumsum()[:-1])
 
 
 def coarsened(extent: Array) -> Array:

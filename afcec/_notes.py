@@ -10,6 +10,9 @@ from typing import Any, ClassVar, Self, TypeVar, cast
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
+# The most clusters that a note's text lists.
+_LISTED = 30
+
 _COLLECTED = ContextVar[list["Note"] | None]("notes", default=None)
 
 
@@ -65,7 +68,10 @@ class Note(str):
     def __new__(cls, code: str, text: str, clusters: Iterable[int] = (), warns: bool = True) -> Self:
         """Fill in the clusters."""
         clusters = tuple(sorted(set(map(int, clusters))))
-        named = ("each of clusters " if len(clusters) > 1 else "cluster ") + ", ".join(map(str, clusters))
+        named = ("each of clusters " if len(clusters) > 1 else "cluster ") + ", ".join(
+            map(str, clusters[:_LISTED])
+        )
+        named += f" and {len(clusters) - _LISTED} more" * (len(clusters) > _LISTED)
         named = named.capitalize() if text.startswith("{clusters}") else named
         note = super().__new__(cls, text.replace("{clusters}", named) if clusters else text)
         note.code, note.text, note.clusters, note.warns = code, text, clusters, bool(warns)

@@ -160,7 +160,9 @@ def ode() -> None:
 
     def growth(t, rate, capacity, first):
         calls.append(t)
-        return solve_ivp(lambda _, n: rate * n * (1 - n / capacity), (0, 30), [first], t_eval=t, rtol=1e-8).y[0]
+        return solve_ivp(lambda _, n: rate * n * (1 - n / capacity), (0, 30), [first], t_eval=t, rtol=1e-8).y[
+            0
+        ]
 
     t, start = np.linspace(1, 28, 14), (0.3, 80, 1)
     y = np.random.default_rng(0).normal(growth(t, 0.4, 100, 2), 2)

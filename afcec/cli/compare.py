@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from afcec.cli.families import ExprOption, FamilyOption, OptionOption, build_families
 from afcec.cli.options import File, Quiet, Reading, Seed, option
-from afcec.cli.outputs import PICTURES, TABLES, check_outputs, compiling_notice, notice, write_picture
+from afcec.cli.outputs import PICTURES, TABLES, check_outputs, notice, write_picture
 
 
 def compare(
@@ -48,10 +48,9 @@ def compare(
     chosen: list[Any] = [name.strip() for name in models.split(",") if name.strip()]
     chosen += build_families(family, expr, option_) if family or expr or option_ else []
     counts, X = _counts(n_clusters), Dataset(file, reading, quiet).X
-    with compiling_notice():
-        table = afcec.compare(
-            X, chosen, counts, n_starts=n_starts, held_out=held_out, random_state=seed, verbose=not quiet
-        )
+    table = afcec.compare(
+        X, chosen, counts, n_starts=n_starts, held_out=held_out, random_state=seed, verbose=not quiet
+    )
     failed = table[table["error"] != ""]
     for name, error in failed[["model", "error"]].drop_duplicates().itertuples(index=False):
         notice(f"{name} failed: {error}")

@@ -111,7 +111,7 @@ def fit(
         raise ValueError("--animation cannot be combined with --weights, --join or --estimator acagmm.")
     if settings.expr and not any(is_equation(formula, data.names) for formula in settings.expr):
         notice("For one cluster to each curve, and its parameters with their errors, see `afcec regress`.")
-    with outputs.compiling_notice(), on_scheduler(scheduler, data) as (X, weights):
+    with on_scheduler(scheduler, data) as (X, weights):
         estimator.fit(X, sample_weight=weights)
         facts = _likelihood(estimator, X, weights) if as_json else {}
         # Files come first, so that a closed pipe cannot lose them.

@@ -33,8 +33,9 @@ class AlongFunction(Density):
         """The box (2, q) over which an equation must hold, and the noise in each dependent column."""
 
     def _with_names(self, names: tuple[str, ...]) -> Self:
-        function = attrs.evolve(self.function, variables=tuple(self._names(self.explanatory_axes)))
-        return attrs.evolve(self, function=function)  # type: ignore[misc]
+        if self.function.variables == (variables := tuple(self._names(self.explanatory_axes))):
+            return self
+        return attrs.evolve(self, function=attrs.evolve(self.function, variables=variables))  # type: ignore[misc]
 
     def _names(self, axes: tuple[int, ...]) -> list[str]:
         return [self.feature_names[axis] for axis in axes]

@@ -5,6 +5,7 @@ import sys
 from abc import ABC
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -23,7 +24,11 @@ def signature(function: Any) -> inspect.Signature:
 
 def implements(plugin: Any, *hooks: str) -> bool:
     """Whether a family, a law or a density, or its class, overrides any of some optional methods."""
-    kind = plugin if isinstance(plugin, type) else type(plugin)
+    return _overrides(plugin if isinstance(plugin, type) else type(plugin), hooks)
+
+
+@lru_cache(maxsize=1024)
+def _overrides(kind: type, hooks: tuple[str, ...]) -> bool:
     defaults = {name: member for base in kind.__mro__ for name in hooks if (member := vars(base).get(name))}
     return any(getattr(kind, name) is not defaults[name] for name in hooks)
 

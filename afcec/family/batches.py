@@ -72,7 +72,9 @@ class _Nonlinear(Batch):
     def refit(
         self, functions: Sequence[FittedFunction], targets: Array, weights: Array, steps: int = 1
     ) -> tuple[Sequence[FittedFunction], Array]:
-        numbers = functions.numbers if isinstance(functions, Functions) else [f.coefficients for f in functions]
+        numbers = (
+            functions.numbers if isinstance(functions, Functions) else [f.coefficients for f in functions]
+        )
         problem = VariableProjection(self.family, self.X, targets, weights)
         shapes = np.array(numbers)[:, : problem.n_nonlinear]
         found = problem.descend(shapes, max(steps, _ATTEMPTS), _TOL, gains=steps)

@@ -30,7 +30,7 @@ class FunctionFamily(Family):
 
     - The form of the functions: `has_intercept`, `offset`, `coefficient_bounds`, `roughness`.
     - What the family takes from the data: `adapt`, `for_columns`, `dependent_column`.
-    - A fit of its own: `fit` with `evaluate`, and `rough_fit`, `refit`.
+    - A fit of its own: `fit` with `evaluate`, and `rough_fit`, `refit`, `effort`.
     - What users read: `name`, `named_parameters`, `table_parameters`, `terms`, `expression`.
     - What the engine infers from the rest: `is_linear`, `has_fixed_span`, `is_exact`.
     - Saved models: `saved_revision`, `upgrade_options`, `upgrade_function`.
@@ -85,8 +85,8 @@ class FunctionFamily(Family):
             column `x` is increasing, of shape (n,), and with several it is (q, n). Each value that it
             returns must depend on that point alone.
         initial : dict or sequence, optional
-            Starting values, by name or in order. The signature's defaults are others. The rest are searched
-            for, which takes thousands of calls.
+            Starting values, by name or in order. The signature's defaults are others. If all are given,
+            other starts are tried only if they lead to a poor fit. A search takes thousands of calls.
         bounds : dict or list, optional
             A ``(low, high)`` for each parameter, by name or in order. None leaves a side open.
         name : str, optional
@@ -258,6 +258,11 @@ class FunctionFamily(Family):
     ) -> FittedFunction:
         """Fit again after a cluster's points change. Override it to start from the `previous` function."""
         return self.rough_fit(X, y, sample_weight)
+
+    @property
+    def effort(self) -> float:
+        """The share of its usual starts and moves that a search spends. Lower it if the functions are costly."""
+        return 1.0
 
     # What users read.
 

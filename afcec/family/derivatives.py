@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, Mask
+from afcec._arrays import Array, Mask, finite
 from afcec.family.base import implements
-from afcec.family.contract import FittedFunction
+from afcec.family.contract import FittedFunction, FunctionFamily, linear_system
 from afcec.family.multistart import canonical_shapes
 from afcec.family.nonlinear import NonlinearFamily
-from afcec.family.projection import VariableProjection, parts_table
+from afcec.family.projection import VariableProjection, known_bounds, parts_table
 from afcec.family.solver import finite_differences
 
 _PINNING_TRIALS = 16
@@ -19,7 +20,8 @@ _PINNING_TRIALS = 16
 
 def numbers_of(function: FittedFunction) -> Array:
     """The coefficients of a function of one output, and then the intercept if its family has one."""
-    return np.append(function.coefficients, [function.intercept] * function.family.has_intercept)
+    has_intercept = function.family.has_intercept
+    return np.append(function.coefficients, function.intercept) if has_intercept else function.coefficients
 
 
 def with_numbers(function: FittedFunction, numbers: Array) -> FittedFunction:
@@ -43,44 +45,73 @@ def in_canonical_form(function: FittedFunction, X: Array) -> FittedFunction:
     return function if np.array_equal(canonical, shape) else problem.function(canonical)
 
 
-def bounds_of(function: FittedFunction) -> tuple[Array, Array]:
-    """The lowest and the highest of each number."""
-    family, count = function.family, len(numbers_of(function))
-    low, high, t = np.full(count, -np.inf), np.full(count, np.inf), 0
-    if isinstance(family, NonlinearFamily):
-        t = len(family.shape_names)
-        low[:t], high[:t] = family._shape_limits()
-    if bounds := family.coefficient_bounds():
-        low[t : len(function.coefficients)], high[t : len(function.coefficients)] = bounds
-    return low, high
+@attrs.frozen(eq=False)
+class _InParts(NonlinearFamily):
+    """Any other family as one of these. The coefficients of one that is not linear are all its shape."""
+
+    family: FunctionFamily
+    n_coefficients: int
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.family.has_intercept
+
+    @property
+    def shape_names(self) -> list[str]:
+        return [] if self.family.is_linear else [""] * self.n_coefficients
+
+    def parts(self, X: Array, shape: Any) -> list[Any]:
+        if self.family.is_linear:
+            design, minus_offset = linear_system(self.family, X, np.zeros((len(X), 1)))
+            return [-minus_offset[:, 0], *design.T]
+        return [
+            np.array(
+                [self.family.evaluate(X, row) for row in np.reshape(shape, (len(shape), -1)).T]
+            ).squeeze()
+        ]
+
+    def guesses(self, X: Array, y: Array) -> Array:
+        raise NotImplementedError
+
+    def _shape_limits(self) -> Any:
+        return self.family.coefficient_bounds() or np.empty((2, 0))
+
+
+def in_parts(function: FittedFunction) -> NonlinearFamily:
+    """A function's family in the form that the solver takes, with the same numbers."""
+    family = function.family
+    return family if isinstance(family, NonlinearFamily) else _InParts(family, len(function.coefficients))
+
+
+def bounds_of(function: FittedFunction) -> Array:
+    """The lowest and the highest of each number, (2, p)."""
+    bounds, given = (
+        np.repeat([[-np.inf], [np.inf]], len(numbers_of(function)), 1),
+        known_bounds(in_parts(function)),
+    )
+    bounds[:, : given.shape[1]] = given
+    return bounds
 
 
 def has_exact_jacobian(function: FittedFunction) -> bool:
     """Whether `jacobian` is right to rounding, and does not rest on differences."""
     family = function.family
     return family.is_linear or (
-        isinstance(family, NonlinearFamily) and (family.is_compilable or implements(family, "gradient", "gradients"))
+        isinstance(family, NonlinearFamily)
+        and (family.is_compilable or implements(family, "gradient", "gradients"))
     )
 
 
 def jacobian(function: FittedFunction, X: Array) -> Array:
     """The derivatives (n, p) of the values by the numbers. Callers silence numpy's warnings."""
-    family, coefficients = function.family, function.coefficients
-    if family.is_linear:
-        columns = list(np.asarray(family.basis(X), np.float64).T)
-    elif isinstance(family, NonlinearFamily):
-        parts = parts_table(family, X, coefficients[: len(family.shape_names)])
-        columns = [*family.gradients(X, coefficients[None])[0], *parts[1:]]
-    else:
-
-        def values(rows: Array) -> Array:
-            return np.array([family.evaluate(X, row) for row in rows])
-
-        columns = list(finite_differences(values, coefficients[None])[0])
-    columns += [np.ones(len(X))] * family.has_intercept
-    table = np.reshape(columns, (len(columns), len(X)))
+    family, coefficients = in_parts(function), function.coefficients
+    table = parts_table(family, X, coefficients[: len(family.shape_names)], with_ones=family.has_intercept)[
+        1:
+    ]
+    if family.shape_names:
+        table = np.vstack([family.gradients(X, coefficients[None])[0], table])
     # At x = 0 the slope of x**n by n comes out as 0 * log(0), where the value does not move at all.
-    return np.where(np.isfinite(table), table, 0).T
+    return finite(table).T
 
 
 def named_values(function: FittedFunction, variables: Sequence[str]) -> dict[str, float]:
@@ -97,6 +128,9 @@ def named_gradients(function: FittedFunction, variables: Sequence[str], units: A
     """The derivatives of each of those by the numbers. `units` are changes in the numbers that matter."""
     named = partial(named_table, function, variables)
     numbers = numbers_of(function)[None]
+    is_same = numbers == named(numbers).T
+    if numbers.all() and (is_same.sum(axis=1) == 1).all():  # Most families only give their numbers names.
+        return 1.0 * is_same  # type: ignore[no-any-return]
     sizes = np.where(numbers != 0, np.abs(numbers), 1) if units is None else units
     return finite_differences(named, numbers, np.maximum(1e-7 * np.abs(numbers), 1e-4 * sizes))[0].T  # type: ignore[no-any-return]
 

@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from afcec._arrays import MANY_ROWS, Array, spread_evenly
+from afcec._arrays import MANY_ROWS, Array, Mask, spread_evenly
 from afcec.family.projection import VariableProjection
 from afcec.family.solver import Trials
 
@@ -23,6 +23,8 @@ _MOST_ROUNDS, _IDLE_ROUNDS = 12, 3
 _CONSENSUS = 0.4
 # Errors that differ by less than this share are those of one optimum.
 _SAME = 1e-5
+# For many sets at once: the guesses of each round, and its starts. A set is done once two have ended together.
+_ROUNDS_FOR_EACH = (48, 3), (2000, 8), (2000, 16)
 
 
 def quick_search(problem: VariableProjection) -> Trials:
@@ -54,12 +56,14 @@ def thorough_search(problem: VariableProjection) -> Trials:
     for _ in range(_MOST_ROUNDS):
         fresh = sample.descend(_group_winners(sample, guesses, _STARTS), _STEPS, _SAME / 100)
         leader = _best(fresh, best)
-        if guesses.shape[1] > 1:
+        if min(guesses.shape) > 1:
             mixed = _group_winners(sample, _crossovers(sample.shapes(leader), guesses, rng), _STARTS // 2)
             leader = _best(sample.descend(np.vstack([sample.shapes(leader), mixed]), _STEPS, _SAME / 100))
         idle = 0 if leader.beat(best, _SAME)[0] else idle + 1
         best = leader
-        if idle == _IDLE_ROUNDS or np.mean(~best.beat(fresh, _SAME)) >= _CONSENSUS:
+        # A lone guess is the user's own start, which is trusted unless it leads nowhere.
+        is_agreed = np.mean(~best.beat(fresh, _SAME)) >= _CONSENSUS
+        if idle == _IDLE_ROUNDS or (is_agreed and (len(guesses) > 1 or _explains(sample, best))):
             break
         guesses = next(batches, guesses)
     # Rivals that a sample cannot tell apart are left to all the points.
@@ -67,13 +71,58 @@ def thorough_search(problem: VariableProjection) -> Trials:
     if len(wider.y) > len(sample.y):
         runners_up = wider.shapes(fresh)[fresh.ranking()[:_QUICK_STARTS]]
         best = _best(wider.descend(np.vstack([wider.shapes(best), runners_up]), _QUICK_STEPS, _SAME))
-    return _finished(problem, _pattern_search(wider, best, guesses), _FINAL_STEPS, 1e-13)
+    return _finished(
+        problem, _pattern_search(wider, best, guesses) if len(guesses) > 1 else best, _FINAL_STEPS, 1e-13
+    )
+
+
+def _explains(problem: VariableProjection, best: Trials) -> Mask:
+    """Whether the fit to each set covers its points, and leaves under half of the error of a constant."""
+    level = np.average(problem.y, -1, problem.weights + 1e-300, keepdims=True)
+    return (2 * best.errors < np.sum(problem.weights * (problem.y - level) ** 2, axis=-1)) & (
+        best.missed == 0
+    )  # type: ignore[no-any-return]
+
+
+def search_each(problem: VariableProjection, known: Array) -> Trials:
+    """The best shape for each of several sets of like points, from common guesses and some `known` shapes.
+
+    A set on which the starts do not come to agree gets a thorough search of its own.
+    """
+    sample, is_pending = _sample(problem, _QUICK_ROWS), np.ones(len(problem.y), bool)
+    if not problem.n_nonlinear:
+        return problem.at(np.empty((len(problem.y), 0)))
+    best = sample.at(known[:1].repeat(len(problem.y), axis=0))
+    batches, guesses = _guesses(problem.on(problem.weights > 0)), known
+    for number, (n_guesses, n_starts) in enumerate(_ROUNDS_FOR_EACH):
+        if not len(sets := np.flatnonzero(is_pending)):
+            break
+        guesses, own = next(batches, guesses), sample.on(sets)
+        tried = np.vstack([known, guesses[spread_evenly(len(guesses), n_guesses)]])
+        tried = np.resize(tried, (-(-len(tried) // n_starts), n_starts, tried.shape[1]))
+        scores = own.at(np.concatenate([*tried] * len(sets)))
+        winners = np.lexsort([table.reshape(len(sets), -1, n_starts) for table in scores[2:0:-1]], axis=1)[
+            :, 0
+        ]
+        ends = own.descend(np.concatenate(tried[winners, np.arange(n_starts)]), _STEPS, _SAME / 100)
+        rivals = [ends.take(slice(i, None, n_starts)) for i in range(n_starts)]
+        for rival in rivals:
+            best.replace(sets[wins := rival.beat(best.take(sets))], rival.take(wins))
+        n_agreeing = sum(~best.take(sets).beat(rival, 100 * _SAME) for rival in rivals)
+        # Starts that miss a peak also agree, on a level line. That is believed only of all the guesses.
+        is_pending[sets] = (n_agreeing < 2) | (~_explains(own, best.take(sets)) & (number == 0))
+    for i in np.flatnonzero(is_pending):
+        found = thorough_search(alone := sample.on(i, sample.weights[i] > 0))
+        best.replace([i], _best(alone.at(alone.shapes(found)), best.take([i])))
+    return _finished(problem, best, _FINAL_STEPS, 1e-13)
 
 
 def _sample(problem: VariableProjection, size: int) -> VariableProjection:
     """Some of the points, with the extremes, where a function is most often undefined."""
-    if problem.y.ndim > 1 or len(problem.y) <= size:
+    if problem.y.shape[-1] <= size:
         return problem
+    if problem.y.ndim > 1:
+        return problem.on(slice(None), spread_evenly(problem.y.shape[1], size))
     extremes = [problem.X.argmin(axis=0), problem.X.argmax(axis=0)]
     return problem.on(np.union1d(spread_evenly(len(problem.y), size), extremes))
 
@@ -86,6 +135,9 @@ def _guesses(problem: VariableProjection) -> Iterator[Array]:
 
 def _group_winners(problem: VariableProjection, guesses: Array, count: int) -> Array:
     """The best of each of `count` interleaved groups. The best overall would often share one basin."""
+    if len(guesses) == 1:
+        return guesses
+    count = max(round(count * problem.family.effort), 2)
     order = _sample(problem, 2 * _QUICK_ROWS).at(guesses).ranking()
     return guesses[order[np.unique(order % count, return_index=True)[1]]]
 
@@ -122,18 +174,23 @@ def _best(*trials: Trials) -> Trials:
 def _finished(problem: VariableProjection, start: Trials, steps: int, tol: float) -> Trials:
     """Converge on all the points."""
     best = problem.descend(problem.shapes(start), steps, tol)
-    if ((alias := problem.family.lowest_alias(problem.X, shape := problem.shapes(best)[0])) != shape).any():
-        folded = problem.descend(alias[None], steps, tol)  # Its phase has yet to follow.
-        is_rounding = (np.abs(alias) < _SAME**2 * np.abs(shape)).any()  # Such a wave is only noise.
-        is_same = folded.errors[0] <= (1 + _SAME) * best.errors[0] + 1e8 * problem.least_error
-        best = folded if is_same or is_rounding else best
-    return problem.at(canonical_shapes(problem, problem.shapes(best)))
+    shapes, sets = problem.shapes(best), problem.points.swapaxes(1, 2)
+    aliases = np.array([problem.family.lowest_alias(X, shape) for X, shape in zip(sets, shapes, strict=True)])
+    if (aliases != shapes).any():
+        folded = problem.descend(aliases, steps, tol)  # Its phase has yet to follow.
+        is_rounding = (np.abs(aliases) < _SAME**2 * np.abs(shapes)).any(axis=1)  # Such a wave is only noise.
+        is_better = is_rounding | (folded.errors <= (1 + _SAME) * best.errors + 1e8 * problem.least_error)
+        best.replace(is_better, folded.take(is_better))
+    canonical = canonical_shapes(problem, problem.shapes(best))
+    return best if np.array_equal(canonical, problem.shapes(best)) else problem.at(canonical)
 
 
 def canonical_shapes(problem: VariableProjection, shapes: Array) -> Array:
     """For each set of points, the shape that users expect among those that give the same function."""
     sample, (k, t) = _sample(problem, _QUICK_ROWS), shapes.shape
     others = [problem.family.equivalent_shapes(shape) for shape in shapes]
+    if not any(map(len, others)):
+        return shapes
     options = shapes[:, None].repeat(max(map(len, others)) + 1, axis=1)  # The last is the given one.
     for own, equivalents in zip(options, others, strict=True):
         own[: len(equivalents)] = equivalents

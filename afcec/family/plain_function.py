@@ -1,7 +1,10 @@
 """A plain ``f(x, a, k)``, as `scipy.optimize.curve_fit` takes it, as a family."""
 
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from functools import partial
+from itertools import count
 from typing import Any, Self
 
 import attrs
@@ -17,6 +20,10 @@ _GUESSES, _PROBES = 200, 40
 # As a share of its range: how far a function's values may depend on the other points, as an ODE solver's do.
 _SOLVER_TOLERANCE = 0.02
 _CHECKED_POINTS = 3
+# A function that makes more calls of its own is costly, as a solver is, and a search spends this share on it.
+_MOST_INNER_CALLS, _EFFORT_IF_COSTLY = 50, 0.2
+# A trial that makes it so many times costlier, as by making an equation stiff, counts as undefined.
+_PATIENCE = 30
 
 
 @attrs.frozen
@@ -28,6 +35,7 @@ class FromFunction(NonlinearFamily):
     shape_names: tuple[str, ...] = attrs.field()
     initial: tuple[float | None, ...]
     bounds: tuple[tuple[float, float], ...]
+    _inner_calls: list[int] = attrs.field(factory=list, init=False, eq=False, repr=False)  # once it has run
     has_intercept = False
     is_elementwise = True
 
@@ -54,6 +62,10 @@ class FromFunction(NonlinearFamily):
         low, high = shape_limits(name, names, {} if bounds is None else bounds)
         return cls(function, name, names, values, tuple(zip(low.tolist(), high.tolist(), strict=True)))
 
+    @property
+    def effort(self) -> float:
+        return _EFFORT_IF_COSTLY if sum(self._inner_calls) > _MOST_INNER_CALLS else 1.0
+
     def shape_bounds(self) -> dict[str, tuple[float, float]]:
         return dict(zip(self.shape_names, self.bounds, strict=True))
 
@@ -65,9 +77,12 @@ class FromFunction(NonlinearFamily):
         x, positions = _argument(X)
         rows = np.reshape(shape, (len(self.shape_names), -1)).T
         values = np.full((len(rows), x.shape[-1]), np.nan)
+        most = _PATIENCE * (sum(self._inner_calls) + x.size)
         for own, parameters in zip(values, rows.tolist(), strict=True):
-            with suppress(ArithmeticError, RuntimeError, ValueError):  # A trial may lie outside its domain.
-                own[:] = self._call(x, parameters)
+            # A trial may lie outside its domain, or leave a solver with no result to index.
+            with suppress(ArithmeticError, IndexError, RuntimeError, ValueError):
+                call = partial(self._call, x, parameters)
+                own[:] = _counted(call, most)[0] if self.effort < 1 else call()
         return [values[:, positions] if np.ndim(shape) > 1 else values[0, positions]]
 
     def _call(self, x: Array, parameters: list[float]) -> Any:
@@ -101,10 +116,13 @@ class FromFunction(NonlinearFamily):
         first[0] = np.clip(
             [1 if value is None else value for value in self.initial], *np.transpose(self.bounds)
         )
-        self._check(X, first[:_PROBES])
-        yield first
+        if not self._inner_calls:
+            self._check(X, first[:_PROBES])
+        if None not in self.initial:
+            yield first[:1]
+        yield first[: round(_GUESSES * self.effort)]
         while True:
-            yield self._draw(X, y, rng)
+            yield self._draw(X, y, rng)[: round(_GUESSES * self.effort)]
 
     def _draw(self, X: Array, y: Array, rng: np.random.Generator) -> Array:
         """Values near the starting ones, or else of any size that a parameter's units could give it."""
@@ -141,9 +159,25 @@ class FromFunction(NonlinearFamily):
                     f"The value of {self.name!r} at one x must not depend on the others, since a cluster has "
                     "only some of them. Start an ODE at a fixed time, and not at x[0]."
                 )
+            self._inner_calls[:] = [_counted(partial(self._call, x[..., -2:], parameters))[1]]
             return
         if len(errors) == len(guesses):
             raise errors[0]
+
+
+def _counted(run: Callable[[], Any], most: float = np.inf) -> tuple[Any, int]:
+    """The result of some work, and the calls that it made. Unlike its time, that is the same on every run."""
+    calls, tracer = count(), sys.gettrace()
+
+    def on_call(*_: Any) -> None:
+        if next(calls) > most:
+            raise RuntimeError("These parameters make the function too slow.")
+
+    sys.settrace(on_call)
+    try:
+        return run(), next(calls)
+    finally:
+        sys.settrace(tracer)
 
 
 def _argument(X: Array) -> tuple[Array, Any]:

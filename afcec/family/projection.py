@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -46,19 +47,38 @@ class Compiled:
         return self._tape.program([[row] for row in rows])
 
     @cached_property
-    def rest(self) -> tuple[Program, Program, Program, Array]:
-        """The parts, the values, the values with every derivative, and the bounds. These need the intercept."""
-        ones = [1.0] * self._family.has_intercept
-        value = self._value + self._intercept if ones else self._value
-        in_full = self._program(value, *self._by_shape, *self._parts[1:], *ones)
-        return self._program(*self._parts, *ones), self._program(value), in_full, _bounds(self._family)
+    def parts(self) -> Program:
+        return self._program(*self._parts, *[1.0] * self._family.has_intercept)
+
+    @cached_property
+    def values(self) -> Program:
+        return self._program(self._total)
+
+    @cached_property
+    def linearised(self) -> Program:
+        """The values, and their derivative by each number."""
+        return self._program(
+            self._total, *self._by_shape, *self._parts[1:], *[1.0] * self._family.has_intercept
+        )
+
+    @property
+    def _total(self) -> Any:
+        return self._value + self._intercept if self._family.has_intercept else self._value
 
 
 compiled = lru_cache(maxsize=256)(Compiled)
 
 
+def known_bounds(family: Any) -> Array:
+    """The lowest and the highest (2, any) of a family's shape, and of its linear coefficients if it has such."""
+    return (_cached_bounds if family.is_compilable else _bounds)(family)
+
+
 def _bounds(family: Any) -> Array:
     return np.hstack([family._shape_limits(), family.coefficient_bounds() or np.empty((2, 0))])
+
+
+_cached_bounds = lru_cache(maxsize=256)(_bounds)
 
 
 class VariableProjection(LeastSquares):
@@ -67,26 +87,24 @@ class VariableProjection(LeastSquares):
     `X` is of shape (n, q), and `y` and `weights` of shape (n,). They may have a first axis for several sets.
     """
 
-    def __init__(self, family: Any, X: Array, y: Array, weights: Array) -> None:
+    def __init__(self, family: Any, X: Array, y: Array, weights: Array, bounds: Array | None = None) -> None:
         self.family, self.X, self.y, self.weights = family, X, y, weights
         (n, q), t = X.shape[-2:], len(family.shape_names)
         observed = np.empty((y.size // n, 2, n))
         observed[:, 0], observed[:, 1] = y, np.sqrt(weights)
         points = np.ascontiguousarray(X.reshape(-1, n, q).swapaxes(1, 2))
-        if family.is_compilable:
-            parts, self._values, _, bounds = (own := compiled(family, q)).rest
-            super().__init__(points, observed, bounds, t, t, (parts, own.by_shape))
-        else:
-            super().__init__(points, observed, _bounds(family), t, t)
+        self._compiled = own = compiled(family, q) if family.is_compilable else None
+        bounds = known_bounds(family) if bounds is None else bounds
+        super().__init__(points, observed, bounds, t, t, own and (own.parts, own.by_shape))
 
     @property
     def least_error(self) -> Array:
         """Errors below this are rounding, and no shape is better for lowering them."""
         return 1e-28 * np.einsum("...n,...n,...n->...", self.weights, self.y, self.y)  # type: ignore[no-any-return]
 
-    def on(self, rows: Indices) -> VariableProjection:
-        """The same problem on some of the points."""
-        return VariableProjection(self.family, self.X[..., rows, :], self.y[..., rows], self.weights[..., rows])
+    def on(self, *index: Any) -> VariableProjection:
+        """The same problem on some of the points, or on some of the sets: those that index `y`."""
+        return VariableProjection(self.family, self.X[index], self.y[index], self.weights[index], self.bounds)
 
     def at(self, shapes: Array) -> Trials:
         """Solve for the linear coefficients of any number of shapes."""
@@ -100,10 +118,17 @@ class VariableProjection(LeastSquares):
 
     def values(self, numbers: Array) -> Array:
         """The values (g, n) of g functions."""
-        if self.programs:
-            return self._values(self.points, numbers)[:, 0]
+        if self._compiled:
+            return self._compiled.values(self.points, numbers)[:, 0]
         table = self.parts(numbers, np.arange(len(numbers)), len(numbers))
         return table[:, 0] + np.einsum("gm,gmn->gn", numbers[:, self.n_nonlinear :], table[:, 1:])  # type: ignore[no-any-return]
+
+    def derivatives(self, numbers: Array) -> Array:
+        """The derivatives (g, p, n) of their values by every number."""
+        if self._compiled:
+            return self._compiled.linearised(self.points, numbers)[:, 1:]
+        every = numbers, np.arange(len(numbers)), len(numbers)
+        return np.hstack([*([self.jacobian(*every)] if self.n_nonlinear else []), self.parts(*every)[:, 1:]])
 
     def parts(self, numbers: Array, problems: Indices, g: int) -> Array:
         def of_set(X: Array, own: Array) -> Array:
@@ -157,11 +182,15 @@ def is_defined(table: Array) -> Mask:
     return (np.abs(table[0]) < _LARGEST_VALUE) & (np.abs(table[1:]) < _LARGEST_COLUMN).all(axis=0)  # type: ignore[no-any-return]
 
 
+@dataclass
 class Functions(Sequence[FittedFunction]):
     """Functions given by their numbers. Of hundreds, few may be wanted, so each is built when it is."""
 
-    def __init__(self, family: Any, numbers: Array, counts: Indices, n_axes: int) -> None:
-        self.family, self.numbers, self._counts, self._n_axes = family, numbers, counts, n_axes
+    family: Any
+    numbers: Array
+    counts: Indices  # of free parameters
+    n_axes: int
+    variables: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -171,4 +200,6 @@ class Functions(Sequence[FittedFunction]):
             return [self[i] for i in range(len(self))[index]]
         row = self.numbers[index]
         coefficients, intercept = (row[:-1], row[-1]) if self.family.has_intercept else (row, 0.0)
-        return FittedFunction(self.family, coefficients, intercept, int(self._counts[index]), self._n_axes)
+        return FittedFunction(
+            self.family, coefficients, intercept, int(self.counts[index]), self.n_axes, self.variables
+        )

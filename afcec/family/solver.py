@@ -94,6 +94,10 @@ class Trials(NamedTuple):
     def take(self, rows: Any) -> Trials:
         return Trials._make(table[rows] for table in self)
 
+    def replace(self, rows: Any, others: Trials) -> None:
+        for table, other in zip(self, others, strict=True):
+            table[rows] = other
+
     @staticmethod
     def joined(*parts: Trials) -> Trials:
         return Trials._make(map(np.concatenate, zip(*parts, strict=True)))
@@ -117,7 +121,7 @@ class LeastSquares(ABC):
 
     points: Array  # (any, d, n)
     observed: Array  # (any, 2, n): the targets, and the roots of the weights
-    bounds: Array  # (2, t or more): the lowest and the highest of the first parameters
+    bounds: Array  # (2, t or more): the least and the greatest first parameters; or one such for each problem
     n_nonlinear: int
     rank: int  # of the Jacobian, at most
     programs: tuple[Program, Program] | None = None  # which take the place of the two methods below
@@ -140,12 +144,14 @@ class LeastSquares(ABC):
         from afcec.kernels.program import BLOCK, NO_PROGRAM
 
         (g, given), t, r = starts.shape, self.n_nonlinear, self.n_equations
-        shapes = np.minimum(np.maximum(starts[:, :t], self.bounds[0, :t]), self.bounds[1, :t])
-        starts = np.concatenate([shapes, starts[:, t:]], axis=1)
+        starts = np.array(starts, np.float64)
+        starts[:, :t] = np.minimum(
+            np.maximum(starts[:, :t], self.bounds[..., 0, :t]), self.bounds[..., 1, :t]
+        )
         first = None if self.programs else self.parts(starts, np.arange(g), g)
         p = t - 1 + (self.programs[0].n_rows if self.programs else np.shape(first)[1])
-        bounds = _UNBOUNDED.repeat(p, axis=1)
-        bounds[:, : self.bounds.shape[1]] = self.bounds
+        bounds = np.empty((g if self.bounds.ndim > 2 else 1, 2, p))
+        bounds[:], bounds[..., : self.bounds.shape[-1]] = _UNBOUNDED, self.bounds
         numbers, states = np.zeros((2, g, max(p, given))), np.empty(g, kernel.STATE)
         numbers[:, :, :given] = starts
         states[:] = kernel.PARTS, steps if t else 0, gains or steps, 2**62, 0, 0, np.inf, np.inf, np.inf

@@ -158,7 +158,9 @@ class Tape:
             addresses = addresses if value.operands or value.operation == "constant" else [number]
             code.append((Operation[value.operation], *[*addresses, 0, 0, 0][:3], number, value.varies))
         for i, row in enumerate(rows):
-            code += [(Operation.store, registers[self._traced(v).place], i, k, 0, True) for k, v in enumerate(row)]
+            code += [
+                (Operation.store, registers[self._traced(v).place], i, k, 0, True) for k, v in enumerate(row)
+            ]
         return Program(np.array(code, INSTRUCTION), len(rows), len(rows[0]))
 
 

@@ -127,7 +127,10 @@ class _CompiledEquations(Equations):
     def __init__(self, source: DistanceSource, d: int, t: int) -> None:
         base, tape = np.asarray(source.origin(d), np.float64), Tape()
         super().__init__(source, True, True, base.reshape(-1, 1, 1))
-        X, (parameters, origin, metric) = tape.inputs("column", d), (tape.inputs("parameter", k) for k in (t, d, d))
+        X, (parameters, origin, metric) = (
+            tape.inputs("column", d),
+            (tape.inputs("parameter", k) for k in (t, d, d)),
+        )
 
         def values(local: Sequence[Any], at: Sequence[Any]) -> list[Any]:
             given = source.distances(TracedPoints(list(map(np.add, local, base))), *at)
@@ -138,7 +141,9 @@ class _CompiledEquations(Equations):
 
         def at_feet(offsets: Any) -> Any:
             held = list(map(tape.copy, parameters))
-            return gradients(values([x - m * o for x, m, o in zip(local, metric, offsets, strict=True)], held), held)
+            return gradients(
+                values([x - m * o for x, m, o in zip(local, metric, offsets, strict=True)], held), held
+            )
 
         local = list(map(np.subtract, X, origin))
         F, G = values(X, parameters), values(local, parameters)

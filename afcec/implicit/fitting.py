@@ -90,7 +90,9 @@ def started(
                 row[:] = minimal_fit(X) if is_own.all() else np.nan
         return shapes._replace(parameters=found.clip(structure.low, structure.high))
     if structure.is_linear:
-        shapes = _Algebraic(structure, shapes.local(points), weights, _guessed(structure, shapes, rng)).stepped()
+        shapes = _Algebraic(
+            structure, shapes.local(points), weights, _guessed(structure, shapes, rng)
+        ).stepped()
         if not np.isfinite([structure.low, structure.high]).any():
             return shapes
     else:
@@ -166,7 +168,10 @@ class Geometric(LeastSquares):
     ) -> None:
         observed = np.zeros((len(weights), 2, weights.shape[1]))
         np.sqrt(weights, out=observed[:, 1])
-        bounds, programs = np.array([structure.low, structure.high]), structure.equations.programs(*self.tables)
+        bounds, programs = (
+            np.array([structure.low, structure.high]),
+            structure.equations.programs(*self.tables),
+        )
         sizes = len(structure.low), structure.rank
         super().__init__(points.swapaxes(0, 1), observed, bounds, *sizes, programs, structure.n_equations)
         self.structure, self.shapes, self._here = structure, shapes, here
@@ -177,7 +182,9 @@ class Geometric(LeastSquares):
 
     def _at(self, numbers: Array, problems: Indices) -> tuple[Array, Shapes]:
         points = self.points[problems] if len(self.points) > 1 else self.points
-        return points.swapaxes(0, 1), self.shapes.take(problems)._replace(parameters=numbers[:, : self.n_nonlinear])
+        return points.swapaxes(0, 1), self.shapes.take(problems)._replace(
+            parameters=numbers[:, : self.n_nonlinear]
+        )
 
     def _tables(self, name: str, numbers: Array, problems: Indices) -> Array:
         points, shapes = self._at(numbers, problems)

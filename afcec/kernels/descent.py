@@ -97,7 +97,15 @@ def _regress(rows: Array, k: int, n: int, most: int, least: float, factor: Array
 
 @inner
 def _solve_linear(
-    parts: Array, data: Array, n: int, t: int, numbers: Array, bounds: Array, rows: Array, factor: Array, order: Indices
+    parts: Array,
+    data: Array,
+    n: int,
+    t: int,
+    numbers: Array,
+    bounds: Array,
+    rows: Array,
+    factor: Array,
+    order: Indices,
 ) -> tuple[int, int]:
     """Set the linear coefficients, within their bounds. Returns the points that are missed, and the rank.
 
@@ -146,9 +154,7 @@ def _solve_linear(
 
 
 @inner
-def _linearise(
-    jacobian: Array, rows: Array, n: int, numbers: Array, bounds: Array, units: Array
-) -> None:
+def _linearise(jacobian: Array, rows: Array, n: int, numbers: Array, bounds: Array, units: Array) -> None:
     """Leave Kaufman's Jacobian in its place, scaled by `units`, with the residuals in the row after it."""
     t = len(units)
     m = bounds.shape[1] - t
@@ -203,7 +209,7 @@ def descend(
     programs: tuple[Any, Any],
     points: Array,
     observed: Array,
-    bounds: Array,
+    limits: Array,
     settings: tuple[int, int, float],
     states: Any,
     numbers: Array,
@@ -216,10 +222,17 @@ def descend(
     (r, most, tol), (registers, own_points, data, small, factor, order) = settings, scratch
     g, t, is_fed = len(states), systems.shape[2] - 1, not len(programs[0])
     for i in range(g):
-        state, best, trial, system, units = states[i], numbers[0, i], numbers[1, i], systems[i, :-1], systems[i, -1, :t]
+        state, best, trial, system, units = (
+            states[i],
+            numbers[0, i],
+            numbers[1, i],
+            systems[i, :-1],
+            systems[i, -1, :t],
+        )
         if state["request"] == DONE:
             continue
-        table, rows, m = tables[i * is_fed], bases[i * is_fed], bounds.shape[1] - t
+        table, rows, m = tables[i * is_fed], bases[i * is_fed], limits.shape[2] - t
+        bounds = limits[i * len(limits) // g]
         source, targets = points[i * len(points) // g], observed[i * len(observed) // g]
         count = 0
         for j in range(targets.shape[1]):  # Programs skip the points that have no weight.

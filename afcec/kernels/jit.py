@@ -1,6 +1,7 @@
 """How kernels are compiled, linked to one another, and cached on disk safely against upgrades and damage."""
 
 import hashlib
+import logging
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
@@ -67,9 +68,15 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
     def load_overload(self, signature: Any, target_context: Any) -> Any:
         # numba would load all its compilers first, which takes longer than a small fit.
         try:
-            return self._load_overload(signature, target_context)
+            return self._load_overload(signature, target_context) or _explain_wait()
         except (AttributeError, OSError):
-            return super().load_overload(signature, target_context)
+            return super().load_overload(signature, target_context) or _explain_wait()
+
+
+@cache
+def _explain_wait() -> Any:
+    text = "afcec: Compiling the engine. This happens only once, and takes from five to twenty seconds."
+    logging.getLogger("afcec").warning(text)
 
 
 class _HelperCompiler(Compiler):  # type: ignore[misc]

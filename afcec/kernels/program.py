@@ -28,7 +28,7 @@ BLOCK = 64
 
 
 @inner
-def _apply(operation: int, a: float, b: float, c: float) -> Any:  # noqa: PLR0911
+def _apply(operation: int, a: float, b: float, c: float) -> Any:
     # fmt: off
     if operation == Operation.exp: return np.exp(a)
     if operation == Operation.power: return a**b

@@ -26,6 +26,8 @@ from afcec.regression.observations import Observations
 
 # The rows that a search sees, and the prior of swapping tails, since curves often cross.
 _SAMPLE_ROWS, _SWAP_PRIOR = 2500, 5
+# In nats. EM moves smoothly, so a trial that has slowed down seldom has much left to gain.
+_SLACK = 5.0
 # If its precisions depend on its fit, a new curve takes this many steps in each of these rounds.
 _FIRST_STEPS = 4
 _FIRST_ROUNDS = 2
@@ -89,6 +91,7 @@ class Regression(Candidate):
         COMMON_MOVES | CUTS | {"swap_tails": _SWAP_PRIOR},
         sample_rows=_SAMPLE_ROWS,
         rows_per_coefficient=0,
+        slack=_SLACK,
         is_local=False,
         shares_rows=True,
     )
@@ -231,7 +234,9 @@ class Fitter:
     def adopt(self, curve: WorkingCurve, weights: Array) -> WorkingCurve:
         """An earlier curve, on these points with these weights."""
         if curve.fitter is self:
-            return attrs.evolve(curve, weights=weights)
+            return WorkingCurve(
+                self, curve.functions, curve.scatter, curve.values, curve.log_densities, weights
+            )
         if curve.fitter.errors == self.errors and type(curve) is WorkingCurve:
             return self._curve(curve.functions, curve.scatter, weights)
         # Its scatter was shaped by another model, or by another floor.
@@ -275,15 +280,14 @@ class Fitter:
         r, n = self.y.shape
         scatter = np.array([curve.scatter for curve in curves])
         weights = np.array([curve.weights for curve in curves])
-        # A point where a curve is undefined still pulls, so that the curve gets there.
-        values = self._reachable(np.array([curve.values for curve in curves]), weights)[0]
-        working, precisions = self.errors.working(scatter, self.observed, values)
-        functions, values = self.batch.refit(
-            [function for curve in curves for function in curve.functions],
-            (values + step_length * working).reshape(-1, n),
-            self._as_counts(precisions, weights).reshape(-1, n),
-            steps,
-        )
+        targets, counts = np.concatenate([self.y] * len(curves)), weights.repeat(r, axis=0)
+        if self.errors.is_reweighted:
+            # A point where a curve is undefined still pulls, so that the curve gets there.
+            values = self._reachable(np.array([curve.values for curve in curves]), weights)[0]
+            working, precisions = self.errors.working(scatter, self.observed, values)
+            targets, counts = values + step_length * working, self._as_counts(precisions, weights)
+        earlier = [function for curve in curves for function in curve.functions]
+        functions, values = self.batch.refit(earlier, targets.reshape(-1, n), counts.reshape(-1, n), steps)
         values = values.reshape(-1, r, n)
         scatter = self.errors.refit(scatter, self.observed, *self._reachable(values, weights))
         log_densities = self.log_densities(scatter, values, self.observed)

@@ -101,8 +101,14 @@ class RegressionComponent(AlongFunction):
         return scales if len(scales) > 1 else float(scales[0])
 
     def describe(self) -> dict[str, Any]:
-        sizes = self._law.describe(self._scatter) | {f"spread of {n}": own for n, own in self.spreads.items()}
-        return {**sizes, "family": self.family.name, "equation": self.equation}
+        return {**self._sizes(), "family": self.family.name, "equation": self.equation}
+
+    def _sizes(self) -> dict[str, float]:
+        spreads = {f"spread of {name}": spread for name, spread in self.spreads.items()}
+        return self._law.describe(self._scatter) | spreads if self._is_fitted else {}
+
+    def _equations(self) -> list[Any]:
+        return super()._equations() if self._is_fitted else []
 
     def log_density(self, X: ArrayLike) -> Array:
         U, observed = self._split(X)
@@ -207,6 +213,11 @@ class RegressionComponent(AlongFunction):
         """The uncertainty, which every finished fit has."""
         assert self._uncertainty is not None
         return self._uncertainty
+
+    @property
+    def _is_fitted(self) -> bool:
+        """False for a labelled curve that only keeps its place, with NaN for its parameters."""
+        return not np.isnan(self.function.coefficients.sum())
 
     def _explanatory(self, X: ArrayLike, level: float) -> Array:
         """The places (n, q) of an interval, once they and its level have been checked."""

@@ -40,7 +40,7 @@ class Directions:
     @classmethod
     def of(cls, function: FittedFunction, U: Array, precisions: Array, size: float) -> Self:
         """The directions of a function at some points, whose total weight is `size`."""
-        numbers, (low, high) = numbers_of(function), bounds_of(function)
+        numbers = numbers_of(function)
         roughness = function.family.roughness(U.shape[1])
         smoothing = np.zeros((0 if roughness is None else len(roughness), len(numbers)))
         if roughness is not None:
@@ -48,15 +48,24 @@ class Directions:
         derivatives = np.vstack([jacobian(function, U) * np.sqrt(precisions)[:, None], smoothing])
         lengths = np.hypot.reduce(derivatives, axis=0)
         units = 1 / np.where(lengths > 1e-300, lengths, 1)
-        is_at_bound = (numbers <= low + 1e-6 * units) | (numbers >= high - 1e-6 * units)
-        is_at_bound &= lengths > 1e-300
+        is_at_bound = are_at_bounds(numbers, bounds_of(function), lengths)
         _, sizes, turns = np.linalg.svd(triangular_factor((derivatives * units)[:, ~is_at_bound]))
         axes = np.zeros((len(numbers), len(sizes)))
         axes[~is_at_bound] = turns.T
-        least = _UNIDENTIFIABLE if has_exact_jacobian(function) else _UNIDENTIFIABLE_BY_DIFFERENCES
-        is_identifiable = sizes > least
+        is_identifiable = sizes > least_identifiable(function)
         identifiable = units[:, None] * axes[:, is_identifiable] / sizes[is_identifiable]
         return cls(identifiable, axes[:, ~is_identifiable], units, is_at_bound, smoothing, precisions)
+
+
+def are_at_bounds(numbers: Array, bounds: Array, lengths: Array) -> Mask:
+    """Which numbers lie at a bound, given the length of the curve's weighted derivative by each."""
+    gaps = np.minimum(numbers - bounds[0], bounds[1] - numbers)
+    return (lengths > 1e-300) & (gaps * lengths <= 1e-6)  # type: ignore[no-any-return]
+
+
+def least_identifiable(function: FittedFunction) -> float:
+    """The least singular value that counts, of a Jacobian whose columns have unit length."""
+    return _UNIDENTIFIABLE if has_exact_jacobian(function) else _UNIDENTIFIABLE_BY_DIFFERENCES
 
 
 @attrs.frozen(eq=False)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from afcec._arrays import Array, Indices, spread_evenly, sum_by_group
+from afcec._arrays import Array, Indices, rows_by_group, spread_evenly, sum_by_group
 from afcec._notes import Note
 from afcec.engine.floor import rounding_variance
 from afcec.regression.component import RegressionComponent
@@ -73,16 +73,14 @@ def diagnose(
                 "errors follow none of the distributions. Try fewer clusters, or transform the response."
             )
             yield Note("one-hump", text, pair)
-    for label, curve in enumerate(curves):
-        own = X[labels == label]
-        if label in halves or len(own) < 2 * _STRETCHES or _shows_only_rounding(curve, own, rounding):
+    for label, (curve, rows) in enumerate(_with_rows(curves, labels)):
+        # No test of the residuals alone could be sure on fewer.
+        if label in halves or len(rows) < (2 * _STRETCHES if has_groups else _SURE**2):
+            continue
+        if _shows_only_rounding(curve, own := X[rows], rounding):
             continue
         scores = _scores(curve, own)
-        if (
-            groups is not None
-            and not curve.spreads
-            and _groups_differ(scores, groups[order][labels == label])
-        ):
+        if groups is not None and not curve.spreads and _groups_differ(scores, groups[order[rows]]):
             text = (
                 "The groups of {clusters} differ by more than its scatter explains, so its standard "
                 "errors are too small, and the count may be too high. Name what differs in varying."
@@ -127,10 +125,9 @@ def on_weights(
     """What weights are taken for, as a warning if the residuals are likelier with variances of 1 / weight."""
     if not curves or not np.ptp(weights):
         return
-    squares = (
-        np.nan_to_num(np.vstack([curve.residuals(X[labels == i]) for i, curve in enumerate(curves)])) ** 2
-    )
-    weights = np.concatenate([weights[labels == i] for i in range(len(curves))])
+    members = list(_with_rows(curves, labels))
+    squares = np.nan_to_num(np.vstack([curve.residuals(X[rows]) for curve, rows in members])) ** 2
+    weights = np.concatenate([weights[rows] for _, rows in members])
     relative = weights / np.exp(np.log(weights).mean())
     with np.errstate(all="ignore"):
         gain = len(weights) / 2 * np.log(squares.sum(axis=0) / (relative @ squares)).sum()
@@ -151,10 +148,10 @@ def on_sigma(curves: Sequence[RegressionComponent], X: Array, labels: Indices) -
     """That the residuals are not of the size that known errors give them."""
     from scipy.special import chdtr
 
-    for label, curve in enumerate(curves):
-        own = X[labels == label]
+    for label, (curve, rows) in enumerate(_with_rows(curves, labels)):
         if not curve._law.is_absolute or not curve._law.law.is_least_squares:
             return
+        own = X[rows]
         is_exact = curve._split(own)[1].is_exact
         squares = np.sum(curve._standardised(own[is_exact]) ** 2)
         freedom = is_exact.sum() - curve.n_parameters
@@ -168,6 +165,10 @@ def on_sigma(curves: Sequence[RegressionComponent], X: Array, labels: Indices) -
                 "errors='student'."
             )
             yield Note("sigma", text, [label])
+
+
+def _with_rows(curves: Sequence[RegressionComponent], labels: Indices) -> Iterator[tuple[Any, Indices]]:
+    return zip(curves, rows_by_group(labels + 1, len(curves) + 1)[1:], strict=True)
 
 
 def _shows_only_rounding(curve: RegressionComponent, X: Array, rounding: Array) -> bool:

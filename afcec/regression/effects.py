@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, Indices, by_value, frozen_array, rows_by_group, spread_evenly
+from afcec._arrays import Array, Indices, by_value, finite, frozen_array, rows_by_group, spread_evenly
 from afcec.family import FittedFunction
 from afcec.family.derivatives import (
     bounds_of,
@@ -24,7 +24,7 @@ from afcec.family.derivatives import (
     with_numbers,
 )
 from afcec.family.nonlinear import NonlinearFamily
-from afcec.family.projection import parts_table
+from afcec.family.projection import compiled, parts_table
 from afcec.regression.errors import Errors
 from afcec.regression.observations import Observations
 
@@ -64,7 +64,10 @@ def directions(function: FittedFunction, names: Sequence[str], variables: Sequen
         return np.column_stack([general.get(name, none) for name in names])
     gradients = named_gradients(function, variables)
     units = np.linalg.norm(gradients, axis=1, keepdims=True) + 1e-300
-    return (np.linalg.pinv(gradients / units) / units.T)[:, [named.index(name) for name in names]]  # type: ignore[no-any-return]
+    is_renaming = np.array_equal(gradients.T @ gradients, np.eye(gradients.shape[1]))
+    return (gradients.T if is_renaming else np.linalg.pinv(gradients / units) / units.T)[
+        :, [named.index(name) for name in names]
+    ]  # type: ignore[no-any-return]
 
 
 def named_by_group(function: FittedFunction, changes: Array, variables: Sequence[str]) -> dict[str, Array]:
@@ -81,11 +84,11 @@ def named_by_group(function: FittedFunction, changes: Array, variables: Sequence
 def by_group(function: FittedFunction, changes: Array, U: Array, groups: Indices) -> tuple[Array, Array]:
     """The values (n,) and Jacobian (p, n), with each group's parameters moved by `changes` (g, p)."""
     family = function.family
-    if family.is_linear or not changes.any():
+    if family.is_linear or not (changes.any() or getattr(family, "is_compilable", False)):
         derivatives = jacobian(function, U).T
         return function(U) + np.einsum("pn,np->n", derivatives, changes[groups]), derivatives
     numbers = (numbers_of(function) + changes).clip(*bounds_of(function))
-    if isinstance(family, NonlinearFamily) and family.is_elementwise:
+    if isinstance(family, NonlinearFamily) and (family.is_elementwise or family.is_compilable):
         return _by_row(family, numbers.T.take(groups, axis=1), U)
     values, derivatives = np.empty(len(U)), np.empty((numbers.shape[1], len(U)))
     for own, rows in zip(map(partial(with_numbers, function), numbers), rows_by_group(groups), strict=True):
@@ -94,6 +97,11 @@ def by_group(function: FittedFunction, changes: Array, U: Array, groups: Indices
 
 
 def _by_row(family: NonlinearFamily, numbers: Array, U: Array) -> tuple[Array, Array]:
+    if family.is_compilable:
+        table = compiled(family, U.shape[1], "column").linearised(
+            np.vstack([U.T, numbers])[None], np.empty((1, 0))
+        )[0]
+        return table[0], finite(table[1:])
     t = len(family.shape_names)
     shape, linear = numbers[:t], numbers[t:]
     steps = _RELATIVE_STEP * np.where(shape != 0, np.abs(shape), 1)
@@ -101,7 +109,7 @@ def _by_row(family: NonlinearFamily, numbers: Array, U: Array) -> tuple[Array, A
     table = parts_table(family, U, perturbed, with_ones=family.has_intercept)
     values = table[0] + np.einsum("mn,mgn->gn", linear, table[1:])
     derivatives = np.vstack([(values[:-1] - values[-1]) / steps, table[1:, -1]])
-    return values[-1], np.where(np.isfinite(derivatives), derivatives, 0)
+    return values[-1], finite(derivatives)
 
 
 @attrs.frozen(eq=False)
@@ -136,7 +144,7 @@ class Groups:
 
     def by_row(self, table: Array) -> Array:
         """From (g, ...) to (..., n)."""
-        return np.ascontiguousarray(np.moveaxis(table, 0, -1)).take(self.numbers, axis=-1)
+        return np.ascontiguousarray(table.transpose(*range(1, table.ndim), 0)).take(self.numbers, axis=-1)
 
     def mean(self, values: Array) -> Array:
         """From (n,) to (g,)."""
@@ -170,6 +178,8 @@ class Effects:
     def root(self) -> Array:
         """Maps standard normal numbers to effects."""
         units = np.sqrt(self.covariance.diagonal())
+        if not self.is_correlated:
+            return np.diag(units)
         variances, axes = np.linalg.eigh(self.covariance / (np.outer(units, units) + 1e-300))
         return units[:, None] * (axes * np.sqrt(variances.clip(0))) @ axes.T  # type: ignore[no-any-return]
 
@@ -212,7 +222,10 @@ class GroupedCurve:
         standard = np.zeros((len(self.groups.sizes), len(root)))
         if start is not None and root.any():
             units = np.linalg.norm(root, axis=1) + 1e-300
-            standard = (start / units) @ np.linalg.pinv(root / units[:, None], 1e-6).T
+            unit_root = root / units[:, None]  # A diagonal one is its own inverse.
+            standard = (start / units) @ (
+                np.linalg.pinv(unit_root, 1e-6).T if self.effects.is_correlated else unit_root
+            )
         log_joint, values, derivatives = self._at(standard, loadings)
         step_lengths = np.ones(len(standard))
         for remaining in range(steps, -1, -1):
@@ -265,8 +278,7 @@ class GroupedCurve:
 
     def _working(self, values: Array) -> tuple[Array, Array]:
         """The working residuals and the precisions, for values (n,) or (m, n)."""
-        rows = values.reshape(-1, 1, len(self.U))
-        working = self.errors.working(np.tile(self.scatter, (len(rows), 1)), self.observed, rows)
+        working = self.errors.working(self.scatter[None], self.observed, values.reshape(-1, 1, len(self.U)))
         residuals, precisions = (table.reshape(values.shape) for table in working)
         is_near = np.abs(residuals) < 1e50 * self.errors.least[0]
         return np.where(is_near, residuals, 0), np.where(is_near, precisions, 0)
@@ -292,7 +304,7 @@ class GroupedCurve:
         sums = self.groups.sum((columns * about.precisions)[:, None] * columns)
         cross = sums[:, :v, v:]
         explained = cross.swapaxes(1, 2) @ about.covariances @ cross
-        marginal = np.nan_to_num(sums[:, v:, v:] - explained, posinf=0, neginf=0)
+        marginal = finite(sums[:, v:, v:] - explained)
         return marginal[:, :-1, :-1], marginal[:, :-1, -1]
 
     def volume_gradients(self, about: Linearisation) -> Array:
@@ -302,13 +314,13 @@ class GroupedCurve:
             return np.zeros((len(about.effects), len(about.derivatives)))
         covariances = self.groups.by_row(about.covariances)
         steps = _STEP / np.sqrt(about.derivatives**2 @ about.precisions / len(self.U))
-        perturbations = np.diag(np.where(np.isfinite(steps), steps, 0))
+        perturbations = np.diag(finite(steps))
         values, by_number = self._each_perturbed(about.effects @ directions.T, perturbations)
         precisions = np.vstack([self._working(values)[1], about.precisions])
         variances = [_variances(directions.T @ own, covariances) for own in (*by_number, about.derivatives)]
         log_volumes = -self.groups.sum(precisions * variances) / 2
         derivatives = (log_volumes[:, :-1] - log_volumes[:, -1:]) / steps
-        return np.nan_to_num(derivatives, posinf=0, neginf=0)
+        return finite(derivatives)
 
     def _each_perturbed(self, changes: Array, perturbations: Array) -> tuple[Array, Array]:
         """The values (m, n) and Jacobians (m, p, n) of the groups' curves, after each of m perturbations."""
@@ -332,6 +344,6 @@ def _log_determinants(curvatures: Array) -> Array:
 
 def _inverses(curvatures: Array) -> Array:
     """The inverses of matrices that are at least the identity, even if rounding has lost that."""
-    sound = np.nan_to_num(curvatures, posinf=1e200, neginf=-1e200)
+    sound = finite(curvatures.clip(-1e200, 1e200))
     identity = np.eye(curvatures.shape[1])
     return np.linalg.inv(sound * (1 + 1e-12 * identity) + 1e-200 * identity)  # type: ignore[return-value]

@@ -7,13 +7,13 @@ numpy's warnings.
 
 import math
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, Indices, by_value, frozen_array
+from afcec._arrays import Array, Indices, blocks, by_value, frozen_array
 from afcec.density.law import ErrorLaw, unit_deviation
 from afcec.family.base import implements, signature
 from afcec.regression.observations import ObservationModel, Observations, missing_error
@@ -39,6 +39,11 @@ def least_deviation(floor: Array) -> Array:
     gains nothing by it.
     """
     return np.sqrt(floor * 12 / (2 * math.pi))
+
+
+@cache
+def _arguments_of(kind: type[ErrorLaw]) -> set[str]:
+    return set(signature(kind.log_density).parameters)
 
 
 @attrs.frozen
@@ -97,10 +102,9 @@ class Errors:
         return np.log(value) if self._is_positive(name) else value
 
     @cached_property
-    def _places(self) -> dict[str, Indices]:
+    def _places(self) -> dict[str, slice]:
         """Where each parameter lies in a scatter."""
-        names = np.array([name for name, _ in self._layout])
-        return {name: np.flatnonzero(names == name) for name in self._names}
+        return dict(zip(self._names, blocks(self.n_parameters, len(self.least)), strict=True))
 
     @cached_property
     def _is_size(self) -> Array:
@@ -110,12 +114,14 @@ class Errors:
     @cached_property
     def takes(self) -> set[str]:
         """The names of the arguments of the law's density."""
-        return set(signature(self.law.log_density).parameters)
+        return _arguments_of(type(self.law))
 
     def parameters(self, scatter: Array) -> dict[str, Array]:
         """Each parameter's values for the responses, of shape (..., r)."""
-        numbers = {name: scatter[..., places] for name, places in self._places.items()}
-        return {name: np.exp(own) if self._is_positive(name) else own for name, own in numbers.items()}
+        return {
+            name: np.exp(scatter[..., own]) if self._is_positive(name) else scatter[..., own]
+            for name, own in self._places.items()
+        }
 
     def _arguments(self, scatter: Array, observed: Observations) -> dict[str, Any]:
         arguments: dict[str, Any] = {name: own[..., None] for name, own in self.parameters(scatter).items()}
@@ -157,8 +163,9 @@ class Errors:
         if not (self.law.scales or self.law.is_discrete):  # No scale has a floor, so the density has a cap.
             logs = np.minimum(logs, -np.log(math.sqrt(2 * math.pi) * self.least)[:, None])
         if observed.sides is not None:
-            rows = observed.censored
-            logs[..., rows] = self._log_tail(scatter, observed.take(rows), values[..., rows])
+            censored = observed.take(rows := observed.censored)
+            tails = self._log_tail(scatter, censored, values[..., rows])
+            logs[..., rows] = np.where(censored.sides, tails, logs[..., rows])
         return logs[..., 0, :] if len(self.least) == 1 else logs.sum(axis=-2)
 
     def _log_tail(self, scatter: Array, censored: Observations, values: Array) -> Array:
@@ -169,7 +176,7 @@ class Errors:
     def deviations(self, scatter: Array, observed: Observations, values: Array) -> Array:
         """The typical size of each error, (k, r, n)."""
         deviations = self.law.deviation(values, **self._arguments(scatter, observed))
-        return np.broadcast_to(np.fmax(deviations, self._least_of(observed)), values.shape)
+        return np.fmax(deviations, self._least_of(observed), out=np.empty(values.shape))
 
     def _least_of(self, observed: Observations) -> Any:
         if self.law.is_discrete:
@@ -211,7 +218,7 @@ class Errors:
 
     # Fitting.
 
-    @property
+    @cached_property
     def is_reweighted(self) -> bool:
         """Whether the points of a curve differ in their precisions."""
         return not self.law.is_least_squares or self.recording.is_censored or "sigma" in self.recording.known
@@ -255,9 +262,11 @@ class Errors:
         scores, precisions = self.law.scoring(observed.y, values, **self._arguments(scatter, observed))
         precisions = precisions + np.zeros(values.shape)
         if observed.sides is not None:
-            rows = observed.censored
-            own = self._censored_scoring(scatter, observed.take(rows), values[..., rows])
-            scores[..., rows], precisions[..., rows] = own
+            censored = observed.take(rows := observed.censored)
+            own = self._censored_scoring(scatter, censored, values[..., rows])
+            scores[..., rows], precisions[..., rows] = np.where(
+                censored.sides, own, (scores[..., rows], precisions[..., rows])
+            )
         return scores, precisions
 
     def _censored_scoring(self, scatter: Array, censored: Observations, values: Array) -> tuple[Array, Array]:
@@ -278,7 +287,7 @@ class Errors:
             found = zip(
                 self._names, self.law.estimate(observed.y, values, shares[:, None]) or (), strict=True
             )
-            estimates = np.hstack([self._to_scatter(*pair) for pair in found])
+            estimates = np.concatenate([self._to_scatter(*pair) for pair in found], axis=1)
             return np.where(estimates < np.inf, estimates, scatter).clip(*self.bounds)
         # Newton's steps are short, so a change of all the sizes by the residuals' own size is tried too.
         sizes = np.abs(self.standardised(scatter, observed, values))

@@ -4,19 +4,19 @@ EM slows to a crawl at its end, and has seen only a sample of a large input. New
 the information that the standard errors need in any case.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, Indices, Mask, triangular_factor
+from afcec._arrays import Array, Mask, triangular_factor
 from afcec.density import Mixture
 from afcec.engine.problem import Problem
 from afcec.engine.sources import Source
 from afcec.family import FittedFunction, FunctionFamily
-from afcec.family.derivatives import bounds_of, jacobian, named_gradients, numbers_of, with_numbers
-from afcec.family.solver import solve_least_squares
+from afcec.family.derivatives import bounds_of, in_parts, named_gradients, numbers_of
+from afcec.family.projection import VariableProjection
 from afcec.regression.component import SCATTER, RegressionComponent, Uncertainty
 from afcec.regression.coordinates import Directions
 from afcec.regression.effects import Groups
@@ -28,11 +28,16 @@ _TOL = 1e-7
 _NEAR_PEAK = 0.1
 # A step that fails is tried shorter, down to this share of its length.
 _SHORTEST_STEP = 0.05
+# The steps and the tolerance of a fit in which one parameter is held.
+_PROFILE_STEPS, _PROFILE_TOL = 40, 1e-4
 UNIDENTIFIABLE = "not determined: other values give the same curve at these points"
 FLAT = "not determined: much larger or smaller values fit almost as well"
 NO_PEAK = "not determined: the likelihood has no peak here"
 AT_BOUND = "at its bound; the other errors take it as fixed"
+CONSTANT = "flat: a constant fits these points about as well"
 
+# A curve is flat unless an F test rejects a constant at this level.
+_LEVEL = 0.01
 # A parameter depends on a direction if this share of its gradient lies along it.
 _SHARE = 1e-4
 
@@ -101,20 +106,19 @@ def with_uncertainty(parameters: MixtureParameters, information: Information, X:
     """The mixture, with each curve's errors. `X` holds the points that the parameters were made for."""
     (root, ridges), first = parameters.smoothed(information).axes(), parameters.mixture.n_background
     curves: list[RegressionComponent] = []
-    for curve, of_curve, place, (size, residual_dof) in zip(
-        parameters.curves,
-        parameters.of_curves,
-        parameters.places,
-        _residual_dof(parameters, information),
-        strict=False,
+    counts = [curve.function.outputs[0].n_parameters for curve in parameters.curves]
+    has_scatter = [len(curve._scatter) for curve in parameters.curves]
+    freedoms = residual_dof(information.sizes[first:], counts, parameters.shared, has_scatter)
+    for curve, of_curve, place, size, dof in zip(
+        parameters.curves, parameters.of_curves, parameters.places, *freedoms, strict=False
     ):
         outputs, U = curve.function.outputs, X[:, curve.explanatory_axes]
         # The scale was fitted to residuals that the curve had already shrunk.
-        parts = of_curve.split(root[place] * np.sqrt(max(size / residual_dof, 1)))
+        parts = of_curve.split(root[place] * np.sqrt(max(size / dof, 1)))
         if curve._effects:  # A mean of groups has only so many degrees of freedom.
             share = parameters.mixture.weights[first + len(curves)]
             n_groups = share * len(Groups.of(curve._split(X)[1]).sizes)
-            residual_dof = max(min(residual_dof, n_groups - 1), 1.0)
+            dof = max(min(dof, n_groups - 1), 1.0)
         roots = [each.identifiable @ part for each, part in zip(of_curve.directions, parts, strict=False)]
         found: list[tuple[float, str]] = []
         with np.errstate(all="ignore"):
@@ -125,20 +129,17 @@ def with_uncertainty(parameters: MixtureParameters, information: Information, X:
         # A square root is all that a band needs.
         squares = [triangular_factor(own.T).T for own in roots]
         errors, notes = zip(*found, strict=True) if found else ((), ())
-        curves.append(attrs.evolve(curve, uncertainty=Uncertainty(errors, notes, squares, residual_dof)))
+        curves.append(attrs.evolve(curve, uncertainty=Uncertainty(errors, notes, squares, float(dof))))
     return Mixture(parameters.mixture.weights, (*parameters.mixture.components[:first], *curves))
 
 
-def _residual_dof(parameters: MixtureParameters, information: Information) -> list[tuple[float, float]]:
-    """For each curve, the points that its scatter was fitted to, and those less their coefficients."""
-    curves, shared = parameters.curves, set(parameters.shared)
-    sizes = information.sizes[parameters.mixture.n_background :]
-    counted_twice = len(shared - {SCATTER}) * (1 - sizes / sizes.sum())
-    residual_dof = sizes - [curve.function.outputs[0].n_parameters for curve in curves] + counted_twice
+def residual_dof(sizes: Array, counts: Any, shared: Collection[str], has_scatter: Any) -> tuple[Array, Array]:
+    """For curves of so many points and coefficients: the points that each scatter rests on, and those less them."""
+    counted_twice = len(set(shared) - {SCATTER}) * (1 - sizes / sizes.sum())
+    dof = sizes - counts + counted_twice
     if SCATTER in shared:
-        sizes, residual_dof = np.full(len(curves), sizes.sum()), np.full(len(curves), residual_dof.sum())
-    residual_dof = np.where([len(curve._scatter) for curve in curves], np.maximum(residual_dof, 1), np.inf)
-    return list(zip(sizes.tolist(), residual_dof.tolist(), strict=True))
+        sizes, dof = np.full(len(sizes), sizes.sum()), np.full(len(sizes), dof.sum())
+    return sizes, np.where(has_scatter, np.maximum(dof, 1), np.inf)
 
 
 def _errors(
@@ -149,55 +150,62 @@ def _errors(
     root: Array,
     ridges: Array,
 ) -> Iterator[tuple[float, str]]:
-    is_flat = _are_flat(function, U, directions, root)
-    for gradient in named_gradients(function, variables, directions.units):
-        scaled, in_coordinates = gradient * directions.units, gradient @ directions.identifiable
-        scaled /= np.abs(scaled).max() or 1
-        reasons = {
-            AT_BOUND: scaled[directions.is_at_bound],
-            UNIDENTIFIABLE: scaled @ directions.unidentifiable,
-            FLAT: scaled[is_flat],
-            NO_PEAK: in_coordinates @ ridges / (np.abs(in_coordinates).max(initial=0) or 1) / 100,
-        }
-        note = next((reason for reason, shares in reasons.items() if (np.abs(shares) > _SHARE).any()), "")
-        error = float(np.hypot.reduce(gradient @ root, initial=0))
-        yield (error, "") if np.isfinite(error) and not note else (np.inf, note or FLAT)
+    rows, gradients = directions.precisions > 0, named_gradients(function, variables, directions.units)
+    points = U[None, rows], function(U[rows])[None], directions.precisions[None, rows]
+    curve = VariableProjection(in_parts(function), *points, bounds_of(function))
+    scaled, in_coordinates = gradients * directions.units, gradients @ directions.identifiable
+    scaled /= np.abs(scaled).max(axis=1, keepdims=True, initial=1e-300)
+    reasons = {
+        AT_BOUND: scaled * directions.is_at_bound,
+        UNIDENTIFIABLE: scaled @ directions.unidentifiable,
+        FLAT: scaled * are_flat(curve, numbers_of(function)[None], root[None]),
+        NO_PEAK: in_coordinates
+        @ ridges
+        / np.abs(in_coordinates).max(axis=1, keepdims=True, initial=1e-300)
+        / 100,
+    }
+    return zip(*(table.tolist() for table in explained(gradients @ root, reasons)), strict=True)
 
 
-def _are_flat(function: FittedFunction, U: Array, directions: Directions, root: Array) -> Mask:
-    """Which numbers can go two standard errors off, while the others keep the curve within one.
+def explained(roots: Array, reasons: Mapping[str, Array]) -> tuple[Array, Array]:
+    """The standard errors of some parameters from their roots, and the first reason, if any, why there is none.
+
+    Each reason has the shares of a parameter's gradient that it concerns, on its last axis.
+    """
+    errors = np.hypot.reduce(roots, axis=-1, initial=0)
+    applies = [(np.abs(shares) > _SHARE).any(axis=-1) for shares in reasons.values()]
+    notes = np.array([*reasons, FLAT, ""], object)[
+        np.argmax([*applies, ~np.isfinite(errors), errors >= 0], 0)
+    ]
+    return np.where(notes == "", errors, np.inf), notes
+
+
+def are_constant(function: FittedFunction, values: Array, precisions: Array, sizes: Any, dof: Any) -> Mask:
+    """Whether curves like a nonlinear function differ from a constant only by chance. The last axis has the rows."""
+    from scipy.special import fdtrc
+
+    level = np.average(values, -1, precisions + 1e-300, keepdims=True)
+    # The precisions are of a scale that was fitted to residuals which the curve shrank.
+    squares = np.sum(precisions * (values - level) ** 2, axis=-1) * np.minimum(dof / sizes, 1)
+    count = max(len(numbers_of(function.outputs[0])) - 1, 1)
+    return (fdtrc(count, np.minimum(dof, 1e9), squares / count) > _LEVEL) & (not function.family.is_linear)  # type: ignore[no-any-return]
+
+
+def are_flat(curves: VariableProjection, numbers: Array, roots: Array) -> Mask:
+    """Which numbers (k, p) can go two standard errors off, while the others keep the curve within one.
 
     Their error bars would be false: the K of V*x/(K + x) has no upper limit on points that do not level off.
+    The targets of the k `curves` are their own values, and the weights their precisions.
     """
-    numbers, errors = numbers_of(function), np.hypot.reduce(root, axis=1, initial=0)
-    is_flat = ~np.isfinite(errors)
-    for i in np.flatnonzero(2 * errors > np.abs(numbers)).tolist() if not function.family.is_linear else ():
-        way = 2 * root @ (root[i] / errors[i])
-        changes = (_least_change(function, U, directions, numbers + side * way, i) for side in (1, -1))
-        is_flat[i] |= any(change < 1 for change in changes)
-    return is_flat  # type: ignore[no-any-return]
-
-
-def _least_change(
-    function: FittedFunction, U: Array, directions: Directions, start: Array, held: int
-) -> float:
-    """The squared change of the curve, in standard errors, when all numbers but one make up for that one."""
-    low, high = bounds_of(function)
-    if not (np.isfinite(start).all() and low[held] <= start[held] <= high[held]):
-        return np.inf
-    low[held] = high[held] = start[held]
-    rows = directions.precisions > 0
-    U, roots = U[rows], np.sqrt(directions.precisions[rows])
-    values = function(U)
-
-    def changes(numbers: Array, _: Indices) -> list[Array]:
-        return [(with_numbers(function, own)(U) - values) * roots for own in numbers]
-
-    def derivatives(numbers: Array, _: Indices) -> list[Array]:
-        return [jacobian(with_numbers(function, own), U).T * roots for own in numbers]
-
-    starts, bounds = [start, numbers_of(function)], (low, high)
-    _, sums = solve_least_squares(
-        changes, starts, jacobian=derivatives, bounds=bounds, max_steps=40, tol=1e-4
-    )
-    return float(sums.min())
+    errors = np.hypot.reduce(roots, axis=2, initial=0)
+    is_flat: Mask = ~np.isfinite(errors)
+    sets, held = np.nonzero((2 * errors > np.abs(numbers)) & ~is_flat & bool(curves.n_nonlinear))
+    ways = 2 * np.einsum("gpa,ga->gp", roots[sets], roots[sets, held] / errors[sets, held, None])
+    is_held = np.arange(numbers.shape[1]) == held[:, None]
+    for ends in (numbers[sets] + ways, numbers[sets] - ways) if len(sets) else ():
+        problem = curves.on(sets)
+        problem.bounds = np.where(is_held[:, None], ends[:, None], curves.bounds)
+        tries = (problem.descend(start, _PROFILE_STEPS, _PROFILE_TOL) for start in (ends, numbers[sets]))
+        is_near = np.any([(own.errors < 1) & (own.missed == 0) for own in tries], axis=0)
+        is_flat[sets, held] |= is_near & (ends.clip(*curves.bounds) == ends)[is_held]
+    return is_flat

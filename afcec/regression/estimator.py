@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import islice
 from typing import Any, Self, cast
 
 import attrs
@@ -36,10 +38,13 @@ from afcec.regression.fitted import FittedRegressions
 from afcec.regression.labels import count_of, drawn_labels, from_labels, on_unlabelled, order_of, with_labels
 from afcec.regression.models import Model, Models, Pooling, competing_errors
 from afcec.regression.rows import Rows, as_columns, explanatory, response_names, vary_by_row
+from afcec.regression.screens import Outcome, on_curves, screened
 from afcec.regression.selection import Ranking, optimise_among
 
 # The points on which a fit is checked for signs of a wrong model.
 _CHECKED_ROWS = 20_000
+# The most curves that each get a note of their own on one matter.
+_MOST_ALIKE = 16
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -207,32 +212,32 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
             data, fitted = tied.data, rows if rows.is_plain else rows.take(tied.data.rows)
             pooling = Pooling.of(self.varying, self.shared, pilots, data, names, q, fitted.groups)
             models = self._models(tied, pilots, pooling, fitted, workers)
-            solution, ranking = self._solve(models, data, reporter, seed)
-            reporter.begin("standard errors")
-            problem = solution.problem
-            found = finish(
-                solution.mixture, problem, data.source, data.total_weight, self.max_iter, pooling.shared
+            is_exact = tied.recording.split(data.X, names, rows.n_responses)[1].is_exact
+            count = count_of(fitted, self._count(), self.max_clusters) or 1
+            sizes = families.check_size(models.null_model, is_exact, count, rows.class_names)
+            solve = partial(self._solve, data=data, shared=pooling.shared, observer=reporter, seed=seed)
+            solution, ranking, found = (
+                screened(models, solve, sizes, pooling.shared, reporter)
+                if fitted.is_labelled
+                else solve(models)
             )
 
+        problem = solution.problem
         order = order_of(found.mixture, problem)
         self._keep(Mixture(found.mixture.weights[order], tuple(found.mixture.components[i] for i in order)))
         self._keep_history(solution)
         self.converged_ |= found.is_at_peak
         self.errors_, self.ties_ = errors_of(problem).law.name, tied.dropped_rows
-        self._keep_likelihood(found.log_likelihood, problem, fitted.is_labelled)
+        self.log_likelihood_, n_shared = found.log_likelihood, problem.simplest.n_shared
+        # If every row is labelled, the shares are no part of the model.
+        self.n_parameters_ -= (self.n_clusters_ - 1) * (n_shared + fitted.is_labelled)
+        self.n_parameters_ -= sum(c.n_parameters - n_shared for c in self.components_ if not c._is_fitted)
         self.margin_ = ranking.margin(self.n_clusters_) if problem.counts_clusters else None
         self._keep_members(rows, sample_weight)
         assumed = [*tied.notes(errors_of(problem)), *on_unlabelled(rows)]
         assumed += pooling.notes(problem.counts_clusters and self.n_clusters_ > 1)
         report([*assumed, *self._notes(solution, ranking, order)])
         return self
-
-    def _keep_likelihood(self, log_likelihood: float, problem: Problem, is_labelled: bool) -> None:
-        """If every row is labelled, the shares are no part of the model."""
-        self.n_parameters_ -= (self.n_clusters_ - 1) * (problem.simplest.n_shared + is_labelled)
-        if is_labelled:
-            log_likelihood -= float(problem.votes @ self._mixture.log_weights[problem.known])
-        self.log_likelihood_ = log_likelihood
 
     def _learn_explanatory(self, X: Any) -> Any:
         """Note the columns of X that are used, and return them as numbers."""
@@ -284,7 +289,7 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         everything = np.vstack([data.X, data.extent]) if data.source else data.X
         least = least_deviation(floor[responses])
         competing = competing_errors(self.errors, everything[:, q:], least, tied.recording, tied.censored)
-        every_law, count = competing.laws, count_of(rows, self._count(), self.max_clusters)
+        every_law = competing.laws
 
         def build(model: Model) -> Problem:
             errors, own, length = every_law[model.law], floor.copy(), 1.0 if is_whole else float(y.std())
@@ -292,10 +297,7 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
             candidates = [pooling.candidate(pilot, errors, model, names, length) for pilot in pilots]
             return with_labels(rows, self._problem(data, candidates, own, 0, **options))
 
-        models = Models(build, *competing.numbered(), pooling.varying, pooling.is_optional)
-        is_exact = tied.recording.split(data.X, names, len(least))[1].is_exact
-        families.check_size(models.null_model, is_exact, count or 1, rows.class_names)
-        return models
+        return Models(build, *competing.numbered(), pooling.varying, pooling.is_optional)
 
     def _background(self, data: Training, floor: Array, beside: Candidate) -> Candidate:
         responses = slice(self.n_features_in_, len(self._columns))
@@ -306,8 +308,8 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         return Background(UniformResponse(low, high, self._columns, recording))
 
     def _solve(
-        self, models: Models, data: Training, observer: Observer, seed: int
-    ) -> tuple[Solution, Ranking]:
+        self, models: Models, data: Training, shared: tuple[str, ...], observer: Observer, seed: int
+    ) -> Outcome:
         null_model = models.null_model
         strategy = self._strategy(data.own(self.init), null_model, observer, "em", "auto", 1)
         if isinstance(self.init, str) and self.init == "auto":
@@ -325,15 +327,21 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
             # The other models settle the count, but known errors stay as they were given.
             assert solution.slots is not None
             solution = optimise(null_model, attrs.evolve(strategy, starts=solution.slots, n_moves=0), seed)
-        return solution, Ranking.of(scores)
+        observer.begin("standard errors")
+        total_weight = data.total_weight if solution.problem.known is None else solution.problem.total_weight
+        found = finish(solution.mixture, solution.problem, data.source, total_weight, self.max_iter, shared)
+        return Outcome(solution, Ranking.of(scores), found)
 
     def _notes(self, solution: Solution, ranking: Ranking, order: Indices) -> Iterator[Note]:
         """`order` is how the solution's components were rearranged."""
         problem, count, curves = solution.problem, self._count(), self.components_
+        labels, is_fitted = drawn_labels(self._mixture, problem), [curve._is_fitted for curve in curves]
         rows = spread_evenly(len(problem.X), _CHECKED_ROWS)
-        X, labels = problem.X[rows], drawn_labels(self._mixture, problem)[rows]
+        rows = rows[np.array([*is_fitted, True])[labels[rows]]]
+        X, labels = problem.X[rows], labels[rows]
+        yield from on_curves(curves)
         yield from on_weights(curves, X, labels, problem.weights[rows], self.n_samples_seen_)
-        yield from on_sigma(curves, X, labels)
+        yield from islice(on_sigma(curves, X, labels), _MOST_ALIKE)
         groups = None if problem.groups is None else problem.groups[rows]
         yield from diagnose(curves, X, labels, groups, was_counted=problem.counts_clusters)
         yield from ranking.notes(self.n_clusters_)

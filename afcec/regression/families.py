@@ -73,26 +73,32 @@ def place_in_words(names: Sequence[str], values: Any) -> str:
     return ", ".join(f"{name} = {value:g}" for name, value in zip(names, values, strict=False))
 
 
-def check_size(problem: Problem, is_exact: Mask, count: int, class_names: Sequence[Any]) -> None:
-    """Refuse too few points for so many curves, or for a curve whose points are all labelled."""
+def check_size(problem: Problem, is_exact: Mask, count: int, class_names: Sequence[Any]) -> Array:
+    """Refuse too few points for so many curves. Returns the points of each label that are not censored."""
     simplest, weights = cast(Regression, problem.simplest), problem.weights * is_exact
     which, advice = " that are not censored" * (not is_exact.all()), "Give more, or use a simpler formula"
     size, needed = min(weights.sum(), len(weights) * problem.weights.max()), simplest.min_size
+    sizes = np.zeros(0)
+    if problem.known is not None:
+        sizes = np.bincount(problem.known + 1, weights, problem.n_background + 1 + len(class_names))[
+            -len(class_names) :
+        ]
+    is_labelled = problem.known is not None and problem.known.min() >= 0
+    is_short = sizes < (needed if is_labelled else 1) * (1 - 1e-9)
+    if is_labelled and not is_short.all():  # Such a curve gets a note, and does not stop the others.
+        count, is_short = np.count_nonzero(~is_short), is_short[:0]
     # A lone curve has no others to collapse among, so one point beyond its parameters gives it a scatter.
     if size < (total := count * needed + simplest.n_shared - (count == 1)):
         raise ValueError(
             f"There are too few points: {count} curve(s) of {simplest.n_coefficients} parameters need "
             f"{total}, and there are {size:g}{which}. {advice} or fewer clusters."
         )
-    if problem.known is None:
-        return
-    needed = needed if problem.known.min() >= 0 else 1
-    for slot, name in enumerate(class_names, problem.n_background):
-        if (size := weights[problem.known == slot].sum()) < needed * (1 - 1e-9):
-            raise ValueError(
-                f"The label {name!r} has too few points: a curve of {simplest.n_coefficients} parameters "
-                f"needs {needed}, and it has {size:g}{which}. {advice}, or share parameters."
-            )
+    for label in np.flatnonzero(is_short):
+        raise ValueError(
+            f"The label {class_names[label]!r} has too few points: a curve of {simplest.n_coefficients} parameters "
+            f"needs {needed if is_labelled else 1}, and it has {sizes[label]:g}{which}. {advice}, or share parameters."
+        )
+    return sizes
 
 
 def _names(formula: str, columns: tuple[str, ...] = ()) -> tuple[str | None, set[str]]:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from afcec._arrays import Array, Indices
+from afcec._arrays import Array, Indices, rows_by_group
 from afcec._columns import as_pandas
 from afcec.density import Mixture
 from afcec.engine.sources import RowTest
@@ -97,7 +97,7 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         """Each row's given curve, or else its likeliest."""
         if rows.is_plain:
             return self._by_blocks(noise.labels, rows.table)  # type: ignore[no-any-return]
-        return noise.as_labels(self._mixture, self._responsibilities(rows).argmax(axis=0))
+        return self._likeliest(rows, np.ones(len(rows.table)))[0]
 
     def fitted_values(
         self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None, **known: Unpack[Recorded]
@@ -112,9 +112,9 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
     def _fitted_values(self, rows: Rows, labels: Indices) -> Array:
         table, labels = loaded(rows.table), np.asarray(labels)
         values = np.full((len(table), rows.n_responses), np.nan)
-        for label, curve in enumerate(self.components_):
-            if (is_own := labels == label).any():
-                values[is_own] = curve._own_values(*curve._split(table[is_own]))[0].T
+        for curve, own in zip(self.components_, rows_by_group(labels + 1)[1:], strict=False):
+            if len(own):
+                values[own] = curve._own_values(*curve._split(table[own]))[0].T
         return values
 
     def responsibilities(
@@ -127,7 +127,9 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         rows = self._read(X, y, groups=groups, **known)
         if groups is None:
             return self._by_blocks(noise.probabilities, rows.table)  # type: ignore[no-any-return]
-        return np.roll(self._responsibilities(rows).T, -self._mixture.n_background, axis=1)
+        table, mixture = loaded(rows.table), self._mixture
+        shares = mixture.responsibilities(table, np.ones(len(table)), rows.groups, None)
+        return np.roll(shares.T, -mixture.n_background, axis=1)
 
     def score_samples(self, X: ArrayLike, y: ArrayLike, **known: Unpack[Recorded]) -> Array:
         """Compute the log-density of each response, given its row of X. The arguments are as for `fit`."""
@@ -194,16 +196,13 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         rows, mixture = rows.in_memory(), self._mixture
         weights = self._counted(rows.table, sample_weight)
         rows, weights = rows.take(weights > 0), weights[weights > 0]
-        if rows.is_labelled:  # The shares are then no part of the model.
-            mixture = Mixture(np.ones(len(mixture.weights)), mixture.components)
+        if rows.classes is not None and rows.is_labelled:  # The shares are then no part of the model.
+            members = zip(self.components_, rows_by_group(rows.classes), strict=False)
+            counted = [(curve, own) for curve, own in members if curve._is_fitted and len(own)]
+            total = sum(weights[own] @ curve.log_density(rows.table[own]) for curve, own in counted)
+            return float(total), sum(weights[own].sum() for _, own in counted)
         expectation = mixture.expectation(rows.table, weights, rows.groups, rows.slots(mixture.n_background))
         return -expectation.loss, weights.sum()
-
-    def _responsibilities(self, rows: Rows) -> Array:
-        """The responsibilities (k, n) for rows that have groups or labels."""
-        table, mixture = loaded(rows.table), self._mixture
-        known = rows.slots(mixture.n_background)
-        return mixture.responsibilities(table, np.ones(len(table)), rows.groups, known)
 
     def sample(
         self,
@@ -257,4 +256,5 @@ def _curves(mixture: Mixture, U: Array) -> Array:
 def _mean(mixture: Mixture, U: Array) -> Array:
     if not len(shares := noise.clusters(mixture)[0]):
         raise ValueError("Every point was called noise, so there is no curve to predict from.")
-    return np.einsum("k,nkr->nr", shares / shares.sum(), _curves(mixture, U).reshape(len(U), len(shares), -1))  # type: ignore[no-any-return]
+    curves = zip(shares / shares.sum(), noise.clusters(mixture)[1], strict=True)
+    return sum(share * curve.function(U).reshape(len(U), -1) for share, curve in curves if share)  # type: ignore[no-any-return]

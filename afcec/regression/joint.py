@@ -45,6 +45,8 @@ _FIRST_STEPS = 3
 _FINAL_STEPS = 20
 # In nats: a curve has converged once a step gains less. Curves that share get no final fit.
 _TOL, _FINAL_TOL = 0.03, 1e-3
+# A change of the weights by less than this many points does not call for another step.
+_FEW_POINTS = 0.1
 # A group's mode moves little from one step to the next, so it gets so many steps, or stops at this gain.
 _MODE_STEPS = 3
 _MODE_TOL = 1e-4
@@ -94,8 +96,9 @@ class _JointCurve(WorkingCurve):
         return super().n_parameters + self.model.effects.n_parameters - self.fitter.candidate.n_shared
 
     def with_weights(self, weights: Array) -> Self:
-        """The curve under other weights, to which it has yet to be fitted."""
-        return attrs.evolve(self, weights=weights, last_gain=np.inf)
+        """The curve under other weights. It has converged no longer, unless they are nearly the same."""
+        is_alike = np.abs(weights - self.weights).sum() < _FEW_POINTS
+        return attrs.evolve(self, weights=weights, last_gain=self.last_gain if is_alike else np.inf)
 
     def log_density(self, X: Array) -> Array:
         if X is self.fitter.X:
@@ -168,7 +171,7 @@ class _JointFitter(Fitter):
             function = in_canonical_form(curve.functions[0], self.batch.X)
             return self._joint(function, self._plain.adopt(curve, weights).scatter, None, weights)
         if curve.fitter is self:
-            return curve if np.array_equal(weights, curve.weights) else curve.with_weights(weights)
+            return curve.with_weights(weights)
         old, scatter = curve.model.effects, curve.scatter
         kept = np.equal.outer(np.array(self._varying, str), np.array(old.names, str)).astype(np.float64)
         covariance = kept @ old.covariance @ kept.T
@@ -259,7 +262,7 @@ class _JointFitter(Fitter):
         function, weights = curve.functions[0], self._groups.mean(curve.weights)
         numbers = numbers_of(function)
         informations, scores = curve.model.normal_equations(curve.about, np.eye(len(numbers)))
-        information, score = np.tensordot(weights, informations, 1), weights @ scores
+        information, score = informations.T @ weights, weights @ scores
         if (roughness := function.family.roughness(len(self._variables))) is not None:
             m, precision = roughness.shape[1], np.average(curve.about.precisions, weights=curve.weights)
             information[:m, :m] += precision * roughness.T @ roughness
@@ -277,10 +280,12 @@ class _JointFitter(Fitter):
         """The Gauss-Newton step in each curve's numbers, after which the shared parameters are equal."""
         from scipy.linalg import block_diag
 
+        if len(curves) == 1:
+            return [np.linalg.lstsq(e.information, e.score, 1e-13)[0] * e.units for e in equations]
         information = block_diag(*(e.information for e in equations))
         score = np.concatenate([e.score for e in equations])
         step, free = np.zeros(len(score)), np.eye(len(score))
-        if self._shared and len(curves) > 1:
+        if self._shared:
             functions = [curve.functions[0] for curve in curves]
             gradients = [
                 self._shared_gradients(f) * e.units for f, e in zip(functions, equations, strict=True)
@@ -306,7 +311,7 @@ class _JointFitter(Fitter):
 
         effects, weights = curve.model.effects, self._groups.mean(curve.weights)
         informations = effects.directions.T @ equations.informations @ effects.directions
-        sizes = np.tensordot(weights, informations, 1).diagonal() / weights.sum()
+        sizes = (informations.T @ weights).diagonal() / weights.sum()
         if not (self._varying and sizes.max() > 0):
             return effects.covariance
         units = np.where(sizes > 1e-300, sizes, np.inf) ** -0.5
@@ -315,14 +320,14 @@ class _JointFitter(Fitter):
         now = effects.covariance / (square_units + 1e-300)
         # The new covariance C solves sum(A C A) = sum(s s' - A + A now A), for informations A and scores s.
         totals = scores[:, :, None] * scores[:, None] - informations + informations @ now @ informations
-        totals, v = np.tensordot(weights, totals, 1), len(units)
+        totals, v = totals.T @ weights, len(units)
         if not np.isfinite(totals).all():  # as when a parameter has run off to where it has no effect
             return effects.covariance
         if self._is_correlated:
             system = np.einsum("g,gac,gbd->abcd", weights, informations, informations).reshape(v * v, v * v)
             variances, axes = np.linalg.eigh(np.linalg.lstsq(system, totals.ravel())[0].reshape(v, v))
             return (axes * variances.clip(0)) @ axes.T * square_units  # type: ignore[no-any-return]
-        system = np.tensordot(weights, informations**2, 1)
+        system = informations.T**2 @ weights
         root = np.linalg.cholesky(system + 1e-9 * system.trace() * np.eye(v))
         return np.diag(nnls(root.T, np.linalg.solve(root, totals.diagonal()))[0]) * square_units  # type: ignore[no-any-return]
 

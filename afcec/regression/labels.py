@@ -62,6 +62,8 @@ def from_labels(strategy: Strategy, problem: Problem) -> Strategy:
 
 def drawn_labels(mixture: Mixture, problem: Problem) -> Indices:
     """Drawn by the responsibilities, since the likeliest would cut off residuals where curves overlap."""
+    if problem.known is not None and problem.known.min() >= 0:
+        return problem.known - mixture.n_background
     shares = mixture.responsibilities(problem.X, problem.weights, problem.groups, problem.known)
     chances = np.random.default_rng(0).random(len(problem.X))
     chances = chances if problem.groups is None else chances[problem.groups]
@@ -75,6 +77,8 @@ def order_of(mixture: Mixture, problem: Problem) -> Indices:
     the one with the lower curve does.
     """
     first = mixture.n_background if problem.known is None else problem.known.max() + 1
+    if first == len(mixture.weights):
+        return np.arange(first)
     some_rows = problem.X[spread_evenly(len(problem.X), 1000)]
     shares = mixture.responsibilities(problem.X, problem.weights, problem.groups, problem.known)
     sizes = np.bincount(shares.argmax(axis=0), problem.weights, len(mixture.weights))[first:]

@@ -25,8 +25,8 @@ class Observations(NamedTuple):
 
     @property
     def censored(self) -> Indices:
-        """The rows that give only a limit."""
-        return np.flatnonzero([] if self.sides is None else self.sides)
+        """The rows that give only a limit. Of several curves side by side, the places where any has one."""
+        return np.flatnonzero([] if self.sides is None else self.sides.any(tuple(range(self.sides.ndim - 1))))
 
     @property
     def is_exact(self) -> Mask:

@@ -10,19 +10,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from afcec._arrays import Array, Indices
+from afcec._arrays import Array, Indices, Mask, rows_by_group
 from afcec.estimators import noise, parameters
 from afcec.estimators.base import FittedMixture
 from afcec.estimators.inputs import check_weights
 from afcec.estimators.summary import Summary
 from afcec.regression.component import RegressionComponent
+from afcec.regression.estimates import CONSTANT
 from afcec.regression.observations import ObservationModel
-from afcec.regression.rows import Rows
+from afcec.regression.rows import Rows, loaded
 
 if TYPE_CHECKING:
     import pandas as pd
 COLUMNS = "cluster", "parameter", "estimate", "std_error", "lower", "upper", "note"
 _LEVEL = 0.95
+# A summary of more curves leaves out their equations, which are slow to write.
+_MOST_EQUATIONS = 50
 
 
 class RegressionResults(FittedMixture):
@@ -79,12 +82,20 @@ class RegressionResults(FittedMixture):
         if rows.is_plain:
             self.labels_ = self._by_blocks(noise.labels, rows.table)
             return
-        mixture, weights = self._mixture, check_weights(sample_weight, len(rows.table))
-        shares = mixture.responsibilities(rows.table, weights, rows.groups, rows.slots(mixture.n_background))
-        self.labels_ = noise.as_labels(mixture, shares.argmax(axis=0))
+        weights = check_weights(sample_weight, len(rows.table))
+        self.labels_, probabilities = self._likeliest(rows, weights)
         if rows.groups is not None:
-            counted = np.where(weights > 0, self.labels_, noise.NOISE)
-            self.group_columns_ = group_columns(self.components_, rows, counted, shares)
+            self.group_columns_ = group_columns(
+                self.components_, rows, self.labels_, probabilities, weights > 0
+            )
+
+    def _likeliest(self, rows: Rows, weights: Array) -> tuple[Indices, Array]:
+        """Each row's given curve or else its likeliest, and the probability of that."""
+        if rows.classes is not None and rows.is_labelled:
+            return rows.classes, np.ones(len(weights))
+        mixture, table = self._mixture, loaded(rows.table)
+        shares = mixture.responsibilities(table, weights, rows.groups, rows.slots(mixture.n_background))
+        return noise.as_labels(mixture, shares.argmax(axis=0)), shares.max(axis=0)
 
     @property
     def limits_(self) -> tuple[float | None, float | None]:
@@ -114,6 +125,13 @@ class RegressionResults(FittedMixture):
     def _measures(self, cluster: int) -> dict[str, Any]:
         return name_of(cluster, self.cluster_names_)
 
+    def _describe(self, component: Any) -> dict[str, Any]:
+        if component is self.noise_:
+            return super()._describe(component)
+        cells = component.describe() if self.n_clusters_ <= _MOST_EQUATIONS else component._sizes()
+        is_noted = not component._is_fitted or CONSTANT in component._known.notes
+        return cells | ({"note": component._known.notes[0]} if is_noted else {})  # type: ignore[no-any-return]
+
     def summary(self) -> Summary:
         """Describe each curve's share, dispersion and equation, and its parameters with their errors.
 
@@ -135,15 +153,14 @@ def parameter_rows(
     curves: Sequence[RegressionComponent], names: Sequence[Any] = ()
 ) -> Iterator[dict[str, Any]]:
     """One row of `COLUMNS` for each parameter of each curve, and then any spread and any name."""
-    has_spreads = any(curve.spreads.keys() & curve.parameters.keys() for curve in curves)
+    has_spreads = any(curve.spreads.keys() & curve.parameters.keys() for curve in curves if curve.spreads)
     for label, curve in enumerate(curves):
-        known = curve._known
+        known, multiplier, cluster_name = curve._known, curve._known.multiplier(_LEVEL), name_of(label, names)
         listed = zip(curve.parameters.items(), known.std_errors.tolist(), known.notes, strict=True)
         for (name, value), error, note in listed:
-            reach = known.multiplier(_LEVEL) * error
-            cells = label, name, value, error, value - reach, value + reach, note
+            cells = label, name, value, error, value - multiplier * error, value + multiplier * error, note
             spread = {"spread": curve.spreads.get(name, 0.0)} if has_spreads else {}
-            yield dict(zip(COLUMNS, cells, strict=True)) | spread | name_of(label, names)
+            yield dict(zip(COLUMNS, cells, strict=True)) | spread | cluster_name
 
 
 def name_of(label: int, names: Sequence[Any]) -> dict[str, str]:
@@ -152,39 +169,40 @@ def name_of(label: int, names: Sequence[Any]) -> dict[str, str]:
 
 
 def group_columns(
-    curves: Sequence[RegressionComponent], rows: Rows, labels: Indices, shares: Array
+    curves: Sequence[RegressionComponent], rows: Rows, labels: Indices, probabilities: Array, is_counted: Mask
 ) -> dict[str, Any]:
-    """The table of groups, from the rows' labels and their responsibilities (k, n)."""
+    """The table of groups, from the rows' labels, and the probabilities of those."""
     assert rows.groups is not None
     n_groups, first_rows = len(rows.group_names), np.unique(rows.groups, return_index=True)[1]
-    clusters = shares.argmax(axis=0)[first_rows] - (len(shares) - len(curves))
+    clusters = labels[first_rows]
     columns = {
         "group": np.array(rows.group_names, object),
         "cluster": clusters,
-        "probability": shares.max(axis=0)[first_rows],
+        "probability": probabilities[first_rows],
     }
     estimates = defaultdict[str, Array](lambda: np.full(n_groups, np.nan))
-    for label, curve in enumerate(curves):
+    for curve, own in zip(curves, rows_by_group(labels + 1, len(curves) + 1)[1:], strict=True):
         for name, value in curve.parameters.items():
-            estimates[name][clusters == label] = value
-        if curve.spreads and (is_own := labels == label).any():
-            for name, values in curve._own_parameters(rows.table[is_own]).items():
-                estimates[name][np.unique(rows.groups[is_own])] = values
+            estimates[name][rows.groups[own]] = value
+        if curve.spreads and len(own := own[is_counted[own]]):
+            for name, values in curve._own_parameters(rows.table[own]).items():
+                estimates[name][np.unique(rows.groups[own])] = values
     return columns | {f"{name}_" if name in columns else name: own for name, own in estimates.items()}
 
 
 def printed_rows(curves: Sequence[RegressionComponent]) -> list[dict[str, Any]]:
     """The rows of the table of parameters, with the digits that each error allows."""
     rows = list(parameter_rows(curves))
+    has_notes = any(row["note"] for row in rows)
     return [
         {
             "cluster": row["cluster"],
             "parameter": row["parameter"],
             "estimate ± error": " ± ".join(_rounded(row["std_error"], row["estimate"], row["std_error"])),
             "95% interval": ""
-            if row["note"]
+            if row["std_error"] == math.inf
             else " to ".join(_rounded(row["std_error"], row["lower"], row["upper"])),
-            **({"note": row["note"]} if any(other["note"] for other in rows) else {}),
+            **({"note": row["note"]} if has_notes else {}),
         }
         for row in rows
     ]

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import attrs
 import numpy as np
@@ -20,7 +20,7 @@ from afcec.engine.problem import Problem
 from afcec.engine.search.loop import descend_while_promising, search
 from afcec.engine.steps.descent import Descent, ForgoneGain, Strategy
 from afcec.engine.storage.points import PointPartition
-from afcec.regression.candidate import errors_of
+from afcec.regression.candidate import Regression, errors_of
 from afcec.regression.models import Models
 
 # In nats, odds of a thousand to one: the best of the many clusters that a search tries must win by this.
@@ -121,7 +121,10 @@ class ModelSelection:
         """Let the models that cannot win try them."""
         for law in self._models.checks:
             problem = self._models.with_law(found.problem, law)
-            if problem.total_weight >= len(found.clusters()) * problem.min_size:
+            # A law's parameters can be judged only by residuals that well outnumber them.
+            simplest = cast(Regression, problem.simplest)
+            needed = max(problem.min_size, simplest.n_coefficients + 2 * simplest.errors.n_parameters)
+            if problem.total_weight >= len(found.clusters()) * needed:
                 self._try(problem, found)
 
     @property

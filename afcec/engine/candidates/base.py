@@ -217,6 +217,11 @@ class Candidate(ABC):
         return list(map(self.fit, clusters, earlier))
 
     @property
+    def effort(self) -> float:
+        """The share of the usual moves and hypotheses that it can afford."""
+        return getattr(getattr(self, "family", None), "effort", 1.0)
+
+    @property
     def is_rough(self) -> bool:
         """Whether `fit` saves time at the expense of care, so that there is a `final_fit`."""
         return False
@@ -277,7 +282,7 @@ class Candidate(ABC):
     @property
     def n_hypotheses(self) -> int:
         """The number of hypotheses that one move makes."""
-        return _HYPOTHESES if self.layout else _NONLINEAR_HYPOTHESES
+        return _HYPOTHESES if self.layout else math.ceil(_NONLINEAR_HYPOTHESES * self.effort)
 
     def start_from(self, shapes: Sequence[Any]) -> Any:
         """What `fit` may take as `earlier`, from the shapes of one hypothesis. None if they are of no use."""

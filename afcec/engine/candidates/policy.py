@@ -36,6 +36,9 @@ class SearchPolicy:
     starts: tuple[int, ...] | None = None  # the counts that a search starts from, if it must not seed freely
     sample_rows: int = SAMPLE_ROWS
     rows_per_coefficient: int = 10  # that a sample has at least, for each cluster that there may be
+    slack: float = (
+        150.0  # in nats: what a trial may yet gain by a sudden change, which its steps do not foretell
+    )
     is_local: bool = True  # whether neighbouring points tend to share a cluster
     shares_rows: bool = False  # whether all clusters are fitted in one batch, each with a weight on every row
     joins_parts: bool = False  # whether to ask at the end if one cluster `explains` another

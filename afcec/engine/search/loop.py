@@ -13,9 +13,8 @@ from afcec.engine.steps.descent import Descent, ForgoneGain, Strategy
 from afcec.engine.steps.lloyd import too_small
 from afcec.engine.storage.partition import L, LabelledPartition
 
-# A trial is abandoned if this many more iterations like its last would still leave it this many nats behind.
+# A trial is abandoned if this many more iterations like its last would still leave it behind.
 _LOOK_AHEAD = 25
-_SLACK = 150.0
 # In nats a point: a smaller gain may be rounding.
 _LEAST_GAIN = 1e-6
 # So many of the trials that had too small a cluster are tried again on the result.
@@ -81,7 +80,7 @@ def search(
 
 def descend_while_promising(trial: LabelledPartition, to_beat: float, strategy: Strategy) -> bool:
     """Iterate for as long as a trial may yet beat a criterion. Returns whether it still might at the end."""
-    slack = _SLACK / trial.problem.total_weight
+    slack = trial.problem.policy.slack / trial.problem.total_weight
     before, earlier_gain = trial.objective, 0.0
     for _ in strategy.iterations(trial):
         gain = before - trial.objective
@@ -239,4 +238,5 @@ class _Budget:
             n_unused = min(self._strategy.max_clusters - len(clusters), 2 * len(clusters))
             odds = partition.sizes()[clusters] ** 2
             budget += _UNUSED_CLUSTER_BUDGET * n_unused * odds / odds.sum()
-        return dict(zip(clusters.tolist(), (self._strategy.budget_scale * budget).tolist(), strict=True))
+        budget *= self._strategy.budget_scale * partition.problem.simplest.effort
+        return dict(zip(clusters.tolist(), budget.tolist(), strict=True))

@@ -57,6 +57,7 @@ class Proposer(Generic[L]):
         self.partition, self.max_clusters, self.rng = partition, max_clusters, rng
         self.problem, self.clusters = partition.problem, partition.clusters()
         self._may_cut = "split" in self.problem.policy.moves
+        self._tried = set[int]()
 
     def priors(self, slot: int) -> dict[Move, float]:
         """The moves that apply about a slot, and how promising each is before any has been tried."""
@@ -99,10 +100,19 @@ class Proposer(Generic[L]):
         """A fitted copy of the partition after a move, or None if that does not apply."""
         trial = self.partition.copy()
         trial.approximate = not trial.has_moments or len(self.problem.candidates) > _FEW_CANDIDATES
-        if not move(self, trial, slot):
+        if not move(self, trial, slot) or self._is_repeat(trial):
             return None
         trial.refit()
         return trial
+
+    def _is_repeat(self, trial: L) -> bool:
+        """Whether the same trial has been made of this partition before. With moments, asking costs too much."""
+        if trial.has_moments or len(self.clusters) >= self.max_clusters:  # Making room is random.
+            return False
+        key = hash(trial.labels.tobytes())
+        is_repeat = key in self._tried
+        self._tried.add(key)
+        return is_repeat
 
     def within_limits(self, trial: L) -> bool:
         """Bring a trial down to the clusters that are allowed. Returns whether that could be done."""

@@ -10,6 +10,7 @@ from afcec_families.symbolic.numeric import Function, Where, compile_tree
 from afcec_families.symbolic.parser import parse
 
 MAX_PARAMETERS = 50
+PERIODIC = sympy.sin, sympy.cos, sympy.tan, sympy.cot
 
 
 class Formula:
@@ -38,6 +39,8 @@ class Formula:
         self.shape = [parameter for parameter in self.parameters if parameter not in self.linear]
         self.symbols = [*self.variables, *self.shape, *self.linear]
         self.parts = [_part(self.expression, self.linear, factor) for factor in (None, *self.linear)]
+        self.waves = sorted(self.expression.atoms(*PERIODIC), key=str)
+        self.repeated = {parameter for parameter in self.shape if self.expression.count(parameter) > 1}
         self.compile = cache(self._compile)
         try:
             self.compiled_parts = [self.compile(part) for part in self.parts]

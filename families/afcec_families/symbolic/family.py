@@ -63,12 +63,12 @@ class Symbolic(NonlinearFamily):
     )
     intercept: bool = attrs.field(default=True, converter=_as_flag)
     saved_revision = 2
-    is_elementwise = is_compilable = True
+    is_compilable = True
 
     def __attrs_post_init__(self) -> None:
         formula = self._formula
         options.refuse_dots(self.expr, [parameter.name for parameter in formula.parameters])
-        if not formula.expression.has(*formula.variables):
+        if not formula.expression.free_symbols & {*formula.variables}:
             advice = misspellings(formula) or [
                 "Write it in x, or in x1, x2, ..., or list its variables with the option `variables`."
             ]
@@ -86,7 +86,7 @@ class Symbolic(NonlinearFamily):
         declared = {*(self.variables or ()), *dict(self.initial), *dict(self.bounds)}
         return analyse(self.expr, self.variables, frozenset(declared))
 
-    @property
+    @cached_property
     def shape_names(self) -> list[str]:
         return [parameter.name for parameter in self._formula.shape]
 

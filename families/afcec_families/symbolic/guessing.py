@@ -20,10 +20,9 @@ import numpy as np
 import sympy
 
 from afcec_families._support import Array
-from afcec_families.symbolic.analysis import Formula
+from afcec_families.symbolic.analysis import PERIODIC, Formula
 from afcec_families.symbolic.numeric import AtMost, Below, Condition, Exp, Larger, Smaller, Where
 
-PERIODIC = sympy.sin, sympy.cos, sympy.tan, sympy.cot
 _COMPARISONS = Larger, Smaller, Below, AtMost
 # These pass on the size of their argument, or ignore it, so it need not be near one.
 _SCALE_FREE = sympy.log, sympy.Abs, sympy.sign, Where, Condition, *_COMPARISONS
@@ -48,11 +47,13 @@ def batches(
     if not unknown:
         yield np.array([[given[p.name] for p in formula.shape]])
         return
-    n_frequencies = sum(wave.has(*unknown) for wave in formula.expression.atoms(*PERIODIC))
+    n_frequencies = sum(not _symbols(wave).isdisjoint(unknown) for wave in formula.waves)
     size = min(_GUESSES * len(unknown) ** 2 + _PERIODIC_GUESSES * n_frequencies, _MOST_GUESSES)
     # A parameter with several places has no one role, so it is also tried at the data's plain scales.
-    repeated = [p for p in unknown if formula.expression.count(p) > 1]
-    resolvable = max(_resolvable_periods(column, len(formula.parameters)) for column in X.T)
+    repeated = [p for p in unknown if p in formula.repeated]
+    resolvable = (
+        max(_resolvable_periods(column, len(formula.parameters)) for column in X.T) if n_frequencies else 1
+    )
     for number in count():
         is_first = number == 0
         chosen = [p for p in repeated if is_first or rng.random() < 0.6]
@@ -105,12 +106,14 @@ class _Guesses:
             self.assign(parameter, self.data_scale())
         for term in sympy.Add.make_args(self.formula.expression):
             self.settle(term)
-        rows = self.rows()
-        # Where another term can raise the curve, only the changes of y say how large this one is.
-        baselines = self.y[self.rows()] * (self.uniform() < 0.3)
-        heights = self.y[rows] - baselines
-        self.aim(self.formula.expression, self.X[rows], heights)
-        return np.column_stack([self.values.get(p, self.near_one()) for p in self.formula.shape])
+        if self.unset(self.formula.expression):
+            rows = self.rows()
+            # Where another term can raise the curve, only the changes of y say how large this one is.
+            baselines = self.y[self.rows()] * (self.uniform() < 0.3)
+            self.aim(self.formula.expression, self.X[rows], self.y[rows] - baselines)
+        return np.column_stack(
+            [self.values[p] if p in self.values else self.near_one() for p in self.formula.shape]
+        )
 
     # From the inside out: the parameters that their place in the formula decides.
 
@@ -228,7 +231,9 @@ class _Guesses:
         self.aim(terms[-1], at, target - rest)
 
     def assign(self, parameter: sympy.Symbol, values: Array) -> None:
-        values = np.where(np.isfinite(values), values, self.near_one())
+        values = (
+            values if np.isfinite(values).all() else np.where(np.isfinite(values), values, self.near_one())
+        )
         low, high = self.bounds.get(parameter.name, (-np.inf, np.inf))
         if np.isfinite([low, high]).all():
             inside = low + (high - low) * self.uniform()
@@ -241,7 +246,8 @@ class _Guesses:
     def value(self, node: sympy.Expr, at: Array) -> Array:
         """At a point for each guess, with one for each parameter that is unset."""
         parameters = (self.values.get(p, np.float64(1)) for p in self.formula.symbols[at.shape[-1] :])
-        return self.formula.compile(node)([*np.moveaxis(at, -1, 0), *parameters]) * np.ones(self.size)  # type: ignore[no-any-return]
+        columns = [at[..., i] for i in range(at.shape[-1])]
+        return self.formula.compile(node)([*columns, *parameters]) * np.ones(self.size)  # type: ignore[no-any-return]
 
     def unset(self, node: sympy.Expr) -> list[sympy.Symbol]:
         return [p for p in self.formula.shape if p not in self.values and p in _symbols(node)]
@@ -274,7 +280,7 @@ class _Guesses:
         return self.signs(0.8) * self.between(0.1, 5)
 
     def rows(self) -> Any:
-        return self.rng.integers(len(self.X), size=self.size)
+        return (self.rng.random(self.size) * len(self.X)).astype(np.intp)  # `integers` is slower.
 
     def positions(self) -> Array:
         """Points among the data, often where y stands out, and a quarter of them beyond its ends."""

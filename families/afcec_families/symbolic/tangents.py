@@ -24,7 +24,8 @@ def supplies_constant(formula: Formula, family: NonlinearFamily) -> bool:
     if any(part.is_number and part != 0 for part in formula.parts[1:]):
         return True
     findings = [
-        np.linalg.norm(_unexplained(table[:, :-1], table[:, -1])) < _ROUNDING for table in _tables(formula, family)
+        np.linalg.norm(_unexplained(table[:, :-1], table[:, -1])) < _ROUNDING
+        for table in _tables(formula, family)
     ]
     return bool(findings) and all(findings)
 
@@ -72,7 +73,10 @@ def _tables(formula: Formula, family: NonlinearFamily) -> Iterator[Array]:
     for _ in range(_DRAWS):
         X, numbers = _points(rng, len(formula.variables)).T, rng.uniform(0.5, 2, count)
         with np.errstate(all="ignore"):
-            columns = [*(family.gradient(X, numbers).T if formula.shape else ()), *family.parts(X, numbers[: len(formula.shape)])[1:]]
+            columns = [
+                *(family.gradient(X, numbers).T if formula.shape else ()),
+                *family.parts(X, numbers[: len(formula.shape)])[1:],
+            ]
             table = np.column_stack([*(np.broadcast_to(c, _POINTS) for c in columns), np.ones(_POINTS)])
             table = table[np.isfinite(table).all(axis=1)]
             table /= np.abs(table).max(axis=1, keepdims=True)

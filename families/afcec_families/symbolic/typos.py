@@ -1,6 +1,7 @@
 """Spotting formulas that can be read, but probably not as their author meant."""
 
 import re
+from functools import lru_cache
 
 import sympy
 
@@ -24,6 +25,7 @@ def misspellings(formula: Formula) -> list[str]:
     ]
 
 
+@lru_cache(maxsize=256)
 def warnings_for(formula: Formula, family: NonlinearFamily) -> list[str]:
     """Everything that is suspect in a formula."""
     remarks = [*formula.remarks, *misspellings(formula)]
