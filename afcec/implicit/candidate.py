@@ -119,6 +119,9 @@ class ImplicitCandidate(Manifold):
         loss = sum(_misfit(union.component, own, members) * members.size for own, members in (whole, part))
         return loss < first.penalty(self._structure.rank)
 
+    def _is_floored(self, density: Any, members: Members) -> bool:
+        return self.family.floored(density, 1.001 * members.floor) is not density
+
     def _new_density(self, members: Members, earlier: Any) -> Density:
         if isinstance(earlier, Shapes):
             return estimation.refitted(self.family, earlier, members.X, members.weights, is_final=False)

@@ -54,7 +54,7 @@ class ImplicitComponent(Density):
     _mean: Array = attrs.field(converter=frozen_array, eq=by_value)  # of the window
     _covariance: Array = attrs.field(converter=frozen_array, eq=by_value)
     support: Array = attrs.field(converter=frozen_array, eq=by_value)
-    _log_normaliser: float = math.nan
+    _log_normaliser: float = attrs.field(default=math.nan, eq=False)  # NaN until it is first needed
     _is_final: bool = False
     feature_names: tuple[str, ...] = attrs.field(default=(), eq=False)
 
@@ -90,7 +90,7 @@ class ImplicitComponent(Density):
         with np.errstate(all="ignore"):
             squares = self._sampson(points).squares[0]
         across = np.where(squares < VAST, log_profile(squares, self._structure.n_equations), -np.inf)
-        return across - 0.5 * np.einsum("dn,dn->n", standard, standard) - self._log_normaliser  # type: ignore[no-any-return]
+        return across - 0.5 * np.einsum("dn,dn->n", standard, standard) - self._normaliser()  # type: ignore[no-any-return]
 
     def residuals(self, X: ArrayLike) -> Array:
         """The signed distances from the shape, to first order and in the data's units, of shape (n, r)."""
@@ -120,14 +120,17 @@ class ImplicitComponent(Density):
         with np.errstate(all="ignore"):
             return drawing.mesh(self._structure, self._shape, self.support.T)
 
-    def _normalised(self) -> Self:
-        """The component with its normalising constant, which is NaN if the shape misses the window."""
+    def _normaliser(self) -> float:
+        """The logarithm of the normalising constant, which is NaN if the shape misses the window."""
+        if not math.isnan(self._log_normaliser):
+            return self._log_normaliser
         rough = _ROUGH_PROBES * min(self._structure.n_equations, 2) ** 2
         probes = normal_probes(len(self._mean), _FINAL_PROBES if self._is_final else rough)
-        residuals = self._sampson(self._in_window(probes)).residuals[:, 0]
-        across = np.log(mean_profile(residuals))
+        with np.errstate(all="ignore"):
+            across = np.log(mean_profile(self._sampson(self._in_window(probes)).residuals[:, 0]))
         window = len(probes) / 2 * math.log(2 * math.pi) + np.log(self._root.diagonal()).sum()
-        return attrs.evolve(self, log_normaliser=float(across + window))
+        object.__setattr__(self, "_log_normaliser", float(across + window))
+        return self._log_normaliser
 
     @property
     def _structure(self) -> Structure:

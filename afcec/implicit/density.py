@@ -57,6 +57,8 @@ def mean_profile(residuals: Array) -> float:
 
 
 def _mahalanobis(residuals: Array, covariance: Array) -> Array:
+    if len(residuals) == 1:  # A product of matrices is slow for a single row.
+        return residuals[0] ** 2 / covariance[0]  # type: ignore[no-any-return]
     return np.einsum("rn,rn->n", np.linalg.inv(covariance) @ residuals, residuals)  # type: ignore[no-any-return]
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, Indices, spread_evenly
+from afcec._arrays import Array, Indices, finite, spread_evenly
 from afcec.family import FitError
 from afcec.implicit import fitting
 from afcec.implicit.component import ImplicitComponent
@@ -15,8 +15,10 @@ from afcec.implicit.fitting import Shapes
 from afcec.implicit.sampson import VAST, Sampson
 from afcec.implicit.structure import Structure
 
-# A fit from nothing has this many starts, on this many rows. So many of the best are measured.
-_STARTS, _START_ROWS, _FINALISTS = 32, 160, 2
+# A fit from nothing has this many starts, or if no search will repeat it, this many.
+_STARTS, _CAREFUL_STARTS = 32, 256
+# They see this many rows. So many of the best are measured.
+_START_ROWS, _FINALISTS = 160, 2
 # Each start takes this many times more of the points nearest to it, and then this many steps.
 _GROWTH, _GROWTH_STEPS = 2.5, 2
 # The most steps of a refit and of a final fit, and the relative changes of the scatter that end them.
@@ -33,21 +35,22 @@ _SUPPORT, _SLIDE = 256, 0.02
 _NO_SOLUTIONS = "No solutions were found near the points. Check the equation's signs, constants and bounds."
 
 
-def searched(family: Any, X: Array, weights: Array) -> ImplicitComponent:
+def searched(family: Any, X: Array, weights: Array, is_careful: bool) -> ImplicitComponent:
     """A fit from nothing. Shapes start on neighbourhoods and grow, since a long helix has many optima."""
     structure, rng = family._structure(X.shape[1]), np.random.default_rng(0)
     rows = rng.permutation(_by_weight(weights))
     points, own, n = np.ascontiguousarray(X[rows].T)[:, None], np.ones(len(rows)), len(rows)
+    n_starts = _CAREFUL_STARTS if is_careful else _STARTS
     spread = X[rows].std(axis=0)
     if not spread[structure.is_used].any():
         raise FitError("The points do not differ.")
     # Nothing says yet whether the columns have the same units, so half of the starts assume each.
-    is_standardised = np.arange(_STARTS) % 2 == 1
+    is_standardised = np.arange(n_starts) % 2 == 1
     metrics = np.where(is_standardised[:, None] & (spread > 0), spread, spread.max())
-    seeds = points[:, 0, rng.integers(n, size=_STARTS), None]
+    seeds = points[:, 0, rng.integers(n, size=n_starts), None]
     ranks = np.sum(((points - seeds) / metrics.T[..., None]) ** 2, axis=0).argsort().argsort()
     size = min(family.minimal_sample_size(X.shape[1]) + (0 if family._minimal_fit else 2), n)
-    reach = np.geomspace(min(2 * size, n), n, _STARTS)[:, None]
+    reach = np.geomspace(min(2 * size, n), n, n_starts)[:, None]
     picks = np.where(ranks < reach, rng.random(ranks.shape), 1).argsort()[:, :size]
     shapes = fitting.started(
         structure, points[:, 0, picks], np.ones(picks.shape), metrics, family._minimal_fit, rng
@@ -61,17 +64,10 @@ def searched(family: Any, X: Array, weights: Array) -> ImplicitComponent:
     crowding[~fitting.is_reached(structure, points, shapes)] = np.inf
     order = ((shapes.metrics / metrics)[:, 0] ** structure.n_equations * crowding).argsort()
     finalists = [order[is_standardised[order] == kind][:_FINALISTS] for kind in (False, True)]
-    found = [_fitted(family, shapes.take([i]), X[rows], own, False) for i in np.concatenate(finalists)]
+    found = [refitted(family, shapes.take([i]), X[rows], own, False) for i in np.concatenate(finalists)]
     best = max(found, key=lambda component: _log_likelihood(component, X[rows], own))
-    if not _is_near(structure, best._shape, points[:, 0]):
-        raise FitError(_NO_SOLUTIONS)
-    return refitted(family, best._shape, X, weights, is_final=False)
-
-
-def refitted(family: Any, start: Shapes, X: Array, weights: Array, is_final: bool) -> ImplicitComponent:
-    """The nearest optimum to a start."""
-    component = _fitted(family, start, X, weights, is_final)
-    if not math.isfinite(component._log_normaliser):
+    component = refitted(family, best._shape, X, weights, is_final=False)
+    if not (_is_near(structure, best._shape, points[:, 0]) and math.isfinite(component._normaliser())):
         raise FitError(_NO_SOLUTIONS)
     return component
 
@@ -81,7 +77,7 @@ def finished(component: ImplicitComponent, X: Array, weights: Array) -> Implicit
     family, rows = component.family, spread_evenly(len(X), _RATIO_ROWS)
     best = -math.inf, component
     for _ in range(_RATIO_ROUNDS):
-        trial = _fitted(family, best[1]._shape, X[rows], weights[rows], is_final=False)
+        trial = refitted(family, best[1]._shape, X[rows], weights[rows], is_final=False)
         if not (likelihood := _log_likelihood(trial, X[rows], weights[rows])) > best[0]:
             break
         best = likelihood, trial
@@ -95,10 +91,8 @@ def floored(component: ImplicitComponent, floor: Array) -> ImplicitComponent:
     widening = np.maximum(_WINDOW_MARGIN**2 * lack, floor - covariance.diagonal())
     if not widening.any():
         return component
-    wider = attrs.evolve(
-        component, scatter=np.sqrt(variances + lack), covariance=covariance + np.diag(widening)
-    )
-    return wider._normalised()
+    scatter, covariance = np.sqrt(variances + lack), covariance + np.diag(widening)
+    return attrs.evolve(component, scatter=scatter, covariance=covariance, log_normaliser=math.nan)
 
 
 def misfit(component: ImplicitComponent, other: ImplicitComponent, X: Array, weights: Array) -> float:
@@ -130,7 +124,8 @@ def _log_likelihood(component: ImplicitComponent, X: Array, weights: Array) -> f
     return float(weights @ np.fmax(component.log_density(X), -1e100))
 
 
-def _fitted(family: Any, shape: Shapes, X: Array, weights: Array, is_final: bool) -> ImplicitComponent:
+def refitted(family: Any, shape: Shapes, X: Array, weights: Array, is_final: bool) -> ImplicitComponent:
+    """The nearest optimum to a start."""
     structure, points = family._structure(X.shape[1]), np.ascontiguousarray(X.T)[:, None]
     mean = weights @ X / weights.sum()
     offsets = points[:, 0] - mean[:, None]
@@ -148,7 +143,7 @@ def _fitted(family: Any, shape: Shapes, X: Array, weights: Array, is_final: bool
     margins = (
         (_WINDOW_MARGIN * scatter * structure.is_used) ** 2 + 1e-12 * covariance.diagonal() + thinnest**2
     )
-    component: ImplicitComponent = family.density(
+    return family.density(  # type: ignore[no-any-return]
         family,
         shape.origins[0],
         shape.parameters[0],
@@ -162,7 +157,6 @@ def _fitted(family: Any, shape: Shapes, X: Array, weights: Array, is_final: bool
         feet.T[np.isfinite(feet).all(axis=0)],
         is_final=is_final,
     )
-    return component._normalised()
 
 
 def _converged(
@@ -191,13 +185,13 @@ def _scatter(
 ) -> Array:
     """One scatter for all the columns, unless their `own` pay for themselves by BIC."""
     r, n = structure.n_equations, weights.sum()
-    start = float(np.sqrt(np.median(plain.squares) / r)) + thinnest
+    start = float(np.sqrt(np.partition(plain.squares[0], len(weights) // 2)[len(weights) // 2] / r)) + thinnest
     variance = fitting.scatter(plain.squares / start**2, r, weights[None])[0].item()
     common = max(start * math.sqrt(variance), thinnest)
     apart = log_profile(here.squares, r) - np.log(here.volumes)
     together = log_profile(plain.squares / common**2, r) - np.log(plain.volumes * common**r)
     price = (structure.is_used.sum() - 1) * math.log(max(n, 2)) / 2
-    return own if np.nan_to_num(apart - together)[0] @ weights > price else np.full(len(own), common)
+    return own if finite(apart - together)[0] @ weights > price else np.full(len(own), common)
 
 
 def _information(structure: Structure, weights: Array, here: Sampson) -> Array:

@@ -141,12 +141,15 @@ class DistanceFamily(ManifoldFamily):
     # What the engine calls.
 
     def fit(self, X: Array, sample_weight: Array) -> Any:
-        return self.final_fit(self.rough_fit(X, sample_weight), X, sample_weight)
+        return self.final_fit(self._searched(X, sample_weight, is_careful=True), X, sample_weight)
 
     def rough_fit(self, X: Array, sample_weight: Array) -> Any:
+        return self._searched(X, sample_weight, is_careful=False)
+
+    def _searched(self, X: Array, sample_weight: Array, is_careful: bool) -> Any:
         family: Any = self.for_columns(np.shape(X)[1], None)
         with np.errstate(all="ignore"):
-            return estimation.searched(family, *_as_arrays(X, sample_weight))
+            return estimation.searched(family, *_as_arrays(X, sample_weight), is_careful)
 
     def refit(self, previous: Any, X: Array, sample_weight: Array) -> Any:
         if not isinstance(previous, ImplicitComponent):  # It is one of the former densities.

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from afcec._arrays import Array, Indices, Mask
+from afcec._arrays import Array, Indices, Mask, finite
 from afcec.family import FitError
 from afcec.family.solver import LeastSquares
-from afcec.implicit.density import robust_weights
+from afcec.implicit.density import FREEDOM, robust_weights
 from afcec.implicit.equations import LEAST_SIZE, repeat_points
 from afcec.implicit.sampson import Sampson
 from afcec.implicit.structure import Structure
@@ -116,15 +116,15 @@ def scatter(squares: Array, r: int, weights: Array) -> tuple[Array, Array]:
     """The squared scale of Student's t (g, 1), and the weights (g, n) that the points then have."""
     variances = np.ones((len(squares), 1))
     for _ in range(_SCATTER_STEPS):
-        robust = weights * robust_weights(squares / variances, r)
-        variances = (np.einsum("gn,gn->g", robust, squares) / robust.sum(axis=1) / r)[:, None] + 1e-30
+        robust = weights / (FREEDOM * variances + squares)  # up to a factor
+        variances = (np.vecdot(robust, squares) / robust.sum(axis=1) / r)[:, None] + 1e-30
     return variances, weights * robust_weights(squares / variances, r)
 
 
 def column_ratios(here: Sampson, robust: Array, variances: Array) -> Array:
     """How each column's variance compares with the metric's, (g, d), where the normals show it."""
-    observed = np.einsum("dgn,gn->gd", np.nan_to_num(here.offsets) ** 2, robust) / variances
-    expected = np.einsum("dgn,gn->gd", np.nan_to_num(here.normals**2).sum(axis=0), robust)
+    observed = np.einsum("dgn,gn->gd", finite(here.offsets) ** 2, robust) / variances
+    expected = np.einsum("dgn,gn->gd", finite(here.normals**2).sum(axis=0), robust)
     return (observed + _INERTIA) / (expected + _INERTIA)  # type: ignore[no-any-return]
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from afcec._arrays import Array
-from afcec.kernels.jit import inner, linked
+from afcec.kernels.jit import inline, linked
 
 # The first four move values in and out. The rest are named as numpy's functions are.
 Operation = IntEnum(
@@ -21,13 +21,13 @@ Operation = IntEnum(
 )
 # a, b and c are registers, or a is a column or a parameter. `store` has a register, a row and an equation.
 INSTRUCTION = np.dtype(
-    [("operation", "i4"), ("a", "u4"), ("b", "u4"), ("c", "u4"), ("value", "f8"), ("varies", "?")], align=True
+    [("operation", "i8"), ("a", "u4"), ("b", "u4"), ("c", "u4"), ("value", "f8"), ("varies", "?")], align=True
 )
 NO_PROGRAM = np.zeros(0, INSTRUCTION)
-BLOCK = 64
+BLOCK = 128
 
 
-@inner
+@inline
 def _apply(operation: int, a: float, b: float, c: float) -> Any:
     # fmt: off
     if operation == Operation.exp: return np.exp(a)
@@ -60,6 +60,28 @@ def _apply(operation: int, a: float, b: float, c: float) -> Any:
     # fmt: on
 
 
+@inline
+def _loop(operation: int, registers: Array, places: tuple[Any, ...]) -> None:
+    i, a, b, c, size = places
+    for j in range(size):
+        registers[i, j] = _apply(operation, registers[a, j], registers[b, j], registers[c, j])
+
+
+@inline
+def _apply_to_block(operation: int, registers: Array, places: tuple[Any, ...]) -> None:
+    """A loop whose operation is a constant gets vectorised, which pays for the cheap ones."""
+    # fmt: off
+    if operation == Operation.multiply: _loop(Operation.multiply.value, registers, places)
+    elif operation == Operation.add: _loop(Operation.add.value, registers, places)
+    elif operation == Operation.subtract: _loop(Operation.subtract.value, registers, places)
+    elif operation == Operation.divide: _loop(Operation.divide.value, registers, places)
+    elif operation == Operation.sqrt: _loop(Operation.sqrt.value, registers, places)
+    elif operation == Operation.where: _loop(Operation.where.value, registers, places)
+    elif operation == Operation.less: _loop(Operation.less.value, registers, places)
+    else: _loop(operation, registers, places)
+    # fmt: on
+
+
 def _run(program: Any, points: Array, n: int, parameters: Array, registers: Array, table: Array) -> float:
     """Fill a table (rows, r·n) from the first n of some points (d, any), with one equation after another."""
     for first in range(0, n, BLOCK):
@@ -78,24 +100,14 @@ def _run(program: Any, points: Array, n: int, parameters: Array, registers: Arra
                     value = _apply(operation, registers[a, 0], registers[b, 0], registers[c, 0])
                 for j in range(size):
                     registers[i, j] = value
-            elif operation == Operation.multiply:
-                for j in range(size):
-                    registers[i, j] = registers[a, j] * registers[b, j]
-            elif operation == Operation.add:
-                for j in range(size):
-                    registers[i, j] = registers[a, j] + registers[b, j]
-            elif operation == Operation.subtract:
-                for j in range(size):
-                    registers[i, j] = registers[a, j] - registers[b, j]
             elif operation == Operation.column:
                 for j in range(size):
                     registers[i, j] = points[a, start + np.uintp(j)]
             elif operation == Operation.store:
                 for j in range(size):
                     table[b, start + c * np.uintp(n) + np.uintp(j)] = registers[a, j]
-            else:  # The compiler moves the choice of operation out of this loop.
-                for j in range(size):
-                    registers[i, j] = _apply(operation, registers[a, j], registers[b, j], registers[c, j])
+            else:
+                _apply_to_block(operation, registers, (i, a, b, c, size))
     return 0.0
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, Indices, blocks, by_value, frozen_array
+from afcec._arrays import Array, Indices, by_value, frozen_array
 from afcec.density.law import ErrorLaw, unit_deviation
 from afcec.family.base import implements, signature
 from afcec.regression.observations import ObservationModel, Observations, missing_error
@@ -102,9 +102,10 @@ class Errors:
         return np.log(value) if self._is_positive(name) else value
 
     @cached_property
-    def _places(self) -> dict[str, slice]:
+    def _places(self) -> dict[str, Indices]:
         """Where each parameter lies in a scatter."""
-        return dict(zip(self._names, blocks(self.n_parameters, len(self.least)), strict=True))
+        names = np.array([name for name, _ in self._layout])
+        return {name: np.flatnonzero(names == name) for name in self._names}
 
     @cached_property
     def _is_size(self) -> Array:
@@ -118,10 +119,8 @@ class Errors:
 
     def parameters(self, scatter: Array) -> dict[str, Array]:
         """Each parameter's values for the responses, of shape (..., r)."""
-        return {
-            name: np.exp(scatter[..., own]) if self._is_positive(name) else scatter[..., own]
-            for name, own in self._places.items()
-        }
+        numbers = {name: scatter.take(places, axis=-1) for name, places in self._places.items()}
+        return {name: np.exp(own) if self._is_positive(name) else own for name, own in numbers.items()}
 
     def _arguments(self, scatter: Array, observed: Observations) -> dict[str, Any]:
         arguments: dict[str, Any] = {name: own[..., None] for name, own in self.parameters(scatter).items()}
