@@ -185,12 +185,15 @@ def get_family(name: str, /, **options: Any) -> Any:
     return find(name).build(**options)
 
 
+_built = cache(Entry.build)
+
+
 def every_law() -> list[ErrorLaw]:
     """The laws that load, and need no options. One that is broken must not stop the others."""
     laws = []
     for entry in [*_installed(LAWS), *(entry for entry in _registered.values() if entry.kind == LAWS)]:
         with suppress(ImportError, ValueError):
-            laws.append(entry.build())
+            laws.append(_built(entry))
     return laws
 
 

@@ -261,7 +261,7 @@ class FunctionFamily(Family):
 
     @property
     def effort(self) -> float:
-        """The share of its usual starts and moves that a search spends. Lower it if the functions are costly."""
+        """The share of its usual starts and moves that a search spends. Lower it for costly functions."""
         return 1.0
 
     # What users read.

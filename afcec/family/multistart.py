@@ -23,7 +23,7 @@ _MOST_ROUNDS, _IDLE_ROUNDS = 12, 3
 _CONSENSUS = 0.4
 # Errors that differ by less than this share are those of one optimum.
 _SAME = 1e-5
-# For many sets at once: the guesses of each round, and its starts. A set is done once two have ended together.
+# For many sets at once: the guesses and the starts of each round. A set is done once two starts agree.
 _ROUNDS_FOR_EACH = (48, 3), (2000, 8), (2000, 16)
 
 
@@ -71,17 +71,15 @@ def thorough_search(problem: VariableProjection) -> Trials:
     if len(wider.y) > len(sample.y):
         runners_up = wider.shapes(fresh)[fresh.ranking()[:_QUICK_STARTS]]
         best = _best(wider.descend(np.vstack([wider.shapes(best), runners_up]), _QUICK_STEPS, _SAME))
-    return _finished(
-        problem, _pattern_search(wider, best, guesses) if len(guesses) > 1 else best, _FINAL_STEPS, 1e-13
-    )
+    best = _pattern_search(wider, best, guesses) if len(guesses) > 1 else best
+    return _finished(problem, best, _FINAL_STEPS, 1e-13)
 
 
 def _explains(problem: VariableProjection, best: Trials) -> Mask:
     """Whether the fit to each set covers its points, and leaves under half of the error of a constant."""
     level = np.average(problem.y, -1, problem.weights + 1e-300, keepdims=True)
-    return (2 * best.errors < np.sum(problem.weights * (problem.y - level) ** 2, axis=-1)) & (
-        best.missed == 0
-    )  # type: ignore[no-any-return]
+    variation = np.sum(problem.weights * (problem.y - level) ** 2, axis=-1)
+    return (best.missed == 0) & (2 * best.errors < variation)  # type: ignore[no-any-return]
 
 
 def search_each(problem: VariableProjection, known: Array) -> Trials:
@@ -101,9 +99,8 @@ def search_each(problem: VariableProjection, known: Array) -> Trials:
         tried = np.vstack([known, guesses[spread_evenly(len(guesses), n_guesses)]])
         tried = np.resize(tried, (-(-len(tried) // n_starts), n_starts, tried.shape[1]))
         scores = own.at(np.concatenate([*tried] * len(sets)))
-        winners = np.lexsort([table.reshape(len(sets), -1, n_starts) for table in scores[2:0:-1]], axis=1)[
-            :, 0
-        ]
+        keys = np.reshape([scores.errors, scores.missed], (2, len(sets), -1, n_starts))
+        winners = np.lexsort(keys, axis=1)[:, 0]  # of each interleaved group
         ends = own.descend(np.concatenate(tried[winners, np.arange(n_starts)]), _STEPS, _SAME / 100)
         rivals = [ends.take(slice(i, None, n_starts)) for i in range(n_starts)]
         for rival in rivals:
@@ -154,8 +151,8 @@ def _crossovers(best: Array, guesses: Array, rng: np.random.Generator) -> Array:
 
 def _pattern_search(problem: VariableProjection, best: Trials, guesses: Array) -> Trials:
     """Try long and short moves of each parameter. Where a function jumps, no slope leads the way."""
-    spread = np.subtract(*np.nanquantile(guesses, [0.75, 0.25], axis=0))
-    moves = np.vstack([np.diag(spread) * size for size in 0.5 ** np.arange(2, 16)])
+    spread = np.subtract(*np.sort(guesses, axis=0)[[3 * len(guesses) // 4, len(guesses) // 4]])
+    moves = np.concatenate(np.diag(spread) * 0.5 ** np.arange(2, 16)[:, None, None])
     best = problem.at(problem.shapes(best))
     for _ in range(_MOST_ROUNDS):
         options = problem.shapes(best) + np.vstack([moves, -moves])
@@ -195,7 +192,8 @@ def canonical_shapes(problem: VariableProjection, shapes: Array) -> Array:
     for own, equivalents in zip(options, others, strict=True):
         own[: len(equivalents)] = equivalents
     found = sample.at(options.reshape(-1, t))
-    numbers, missed, errors, _ = (table.reshape(k, -1, *table.shape[1:]) for table in found)
+    missed, errors = found.missed.reshape(k, -1), found.errors.reshape(k, -1)
+    numbers = found.numbers.reshape(*errors.shape, -1)
     values = sample.values(found.numbers).reshape(k, len(options[0]), -1)
     gaps = np.nansum((values - values[:, -1:]) ** 2 * sample.weights[..., None, :], axis=2)
     is_same = gaps <= 1e-10 * errors[:, -1:] + 1e8 * sample.least_error[..., None]

@@ -46,8 +46,8 @@ class NonlinearFamily(FunctionFamily):
     #: Whether `parts` also takes arrays of shape (g, n), with a value for each point. Groups that differ in
     #: their parameters are then evaluated all at once.
     is_elementwise: ClassVar[bool] = False
-    #: Whether `parts` does only arithmetic and numpy's elementary functions, on ``X[:, i]`` and the shape. It is
-    #: then recorded once, differentiated exactly, and run in compiled code. The family must be hashable.
+    #: Whether `parts` does only arithmetic and numpy's elementary functions, on ``X[:, i]`` and the shape.
+    #: It is then recorded once, differentiated exactly, and run compiled. The family must be hashable.
     is_compilable: ClassVar[bool] = False
 
     @property
@@ -116,8 +116,8 @@ class NonlinearFamily(FunctionFamily):
 
     def _default_gradients(self, X: Array, coefficients: Array) -> Array:
         t = len(self.shape_names)
-        if self.is_compilable and t:  # No derivative reads the intercept.
-            return compiled(self, X.shape[1]).by_shape(X.T[None], coefficients)
+        if self.is_compilable and t:
+            return compiled(self, X.shape[1], has_intercept=False).by_shape(X.T[None], coefficients)
         linear = coefficients[:, t:].repeat(t + 1, axis=0)
 
         def values(shapes: Array) -> Array:

@@ -10,8 +10,8 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,49 +28,29 @@ _LARGEST_COLUMN, _LARGEST_VALUE = 1e280, 1e140
 _SCAN_BLOCK = 32_768
 
 
-class Compiled:
-    """The programs of a family that `is_compilable`, in q columns.
+class Compiled(NamedTuple):
+    """The programs of a family that `is_compilable`. Their parameters are a function's numbers."""
 
-    Their parameters are a function's numbers. With ``kind="column"`` each point has its own, as further columns.
-    """
-
-    def __init__(self, family: Any, q: int, kind: str = "parameter") -> None:
-        self._family, self._tape = family, (tape := Tape())
-        X, shape = TracedPoints(tape.inputs("column", q)), tape.inputs(kind, len(family.shape_names))
-        self._parts = offset, *columns = family.parts(X, shape)
-        *linear, self._intercept = tape.inputs(kind, len(columns) + 1)
-        self._value = offset + sum(map(operator.mul, linear, columns))
-        self._by_shape = [tape.derivatives([self._value], parameter)[0] for parameter in shape]
-        self.by_shape = self._program(*self._by_shape or [0])
-
-    def _program(self, *rows: Any) -> Program:
-        return self._tape.program([[row] for row in rows])
-
-    @cached_property
-    def parts(self) -> Program:
-        return self._program(*self._parts, *[1.0] * self._family.has_intercept)
-
-    @cached_property
-    def values(self) -> Program:
-        return self._program(self._total)
-
-    @cached_property
-    def linearised(self) -> Program:
-        """The values, and their derivative by each number."""
-        return self._program(
-            self._total, *self._by_shape, *self._parts[1:], *[1.0] * self._family.has_intercept
-        )
-
-    @property
-    def _total(self) -> Any:
-        return self._value + self._intercept if self._family.has_intercept else self._value
+    parts: Program
+    by_shape: Program
+    values: Program
+    linearised: Program  # the values, and their derivative by each number
 
 
-compiled = lru_cache(maxsize=256)(Compiled)
+@lru_cache(maxsize=256)
+def compiled(family: Any, q: int, has_intercept: bool, numbers_as: str = "parameter") -> Compiled:
+    """In q columns. With ``numbers_as="column"`` each point has numbers of its own, as further columns."""
+    tape = Tape()
+    X, shape = TracedPoints(tape.inputs("column", q)), tape.inputs(numbers_as, len(family.shape_names))
+    offset, *columns = list(family.parts(X, shape)) + [1.0] * has_intercept
+    value = offset + sum(map(operator.mul, tape.inputs(numbers_as, len(columns)), columns))
+    by_shape = [tape.derivatives([value], parameter)[0] for parameter in shape]
+    tables = [offset, *columns], by_shape or [0], [value], [value, *by_shape, *columns]
+    return Compiled._make(tape.program([[row] for row in rows]) for rows in tables)
 
 
 def known_bounds(family: Any) -> Array:
-    """The lowest and the highest (2, any) of a family's shape, and of its linear coefficients if it has such."""
+    """The lowest and the highest (2, any) of a family's shape, and of any bounded linear coefficients."""
     return (_cached_bounds if family.is_compilable else _bounds)(family)
 
 
@@ -93,9 +73,9 @@ class VariableProjection(LeastSquares):
         observed = np.empty((y.size // n, 2, n))
         observed[:, 0], observed[:, 1] = y, np.sqrt(weights)
         points = np.ascontiguousarray(X.reshape(-1, n, q).swapaxes(1, 2))
-        self._compiled = own = compiled(family, q) if family.is_compilable else None
+        self._compiled = own = compiled(family, q, family.has_intercept) if family.is_compilable else None
         bounds = known_bounds(family) if bounds is None else bounds
-        super().__init__(points, observed, bounds, t, t, own and (own.parts, own.by_shape))
+        super().__init__(points, observed, bounds, t, t, own[:2] if own else None)
 
     @property
     def least_error(self) -> Array:
@@ -151,7 +131,7 @@ class VariableProjection(LeastSquares):
 
     def rough_function(self, best: Trials) -> FittedFunction:
         """The function of one trial, which may have seen only a sample if the points are many."""
-        return self.functions(best)[0] if len(self.y) <= MANY_ROWS else self.function(self.shapes(best)[0])  # type: ignore[no-any-return]
+        return self.functions(best)[0] if len(self.y) <= MANY_ROWS else self.function(self.shapes(best)[0])
 
     def function(self, shape: Array) -> FittedFunction:
         """The best function with this shape, solved by QR."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -144,37 +145,30 @@ class LeastSquares(ABC):
         from afcec.kernels.program import BLOCK, NO_PROGRAM
 
         (g, given), t, r = starts.shape, self.n_nonlinear, self.n_equations
-        starts = np.array(starts, np.float64)
-        starts[:, :t] = np.minimum(
-            np.maximum(starts[:, :t], self.bounds[..., 0, :t]), self.bounds[..., 1, :t]
-        )
-        first = None if self.programs else self.parts(starts, np.arange(g), g)
-        p = t - 1 + (self.programs[0].n_rows if self.programs else np.shape(first)[1])
-        bounds = np.empty((g if self.bounds.ndim > 2 else 1, 2, p))
+        starts, low, high = starts.astype(np.float64), self.bounds[..., 0, :t], self.bounds[..., 1, :t]
+        starts[:, :t] = np.minimum(np.maximum(starts[:, :t], low), high)
+        if self.programs:
+            code, first, m = (self.programs[0].code, self.programs[1].code), None, self.programs[0].n_rows - 1
+        else:
+            first = self.parts(starts, np.arange(g), g)
+            code, m = (NO_PROGRAM, NO_PROGRAM), first.shape[1] - 1
+        bounds = np.empty((g if self.bounds.ndim > 2 else 1, 2, t + m))
         bounds[:], bounds[..., : self.bounds.shape[-1]] = _UNBOUNDED, self.bounds
-        numbers, states = np.zeros((2, g, max(p, given))), np.empty(g, kernel.STATE)
+        numbers, states = np.zeros((2, g, max(t + m, given))), np.empty(g, kernel.STATE)
         numbers[:, :, :given] = starts
         states[:] = kernel.PARTS, steps if t else 0, gains or steps, 2**62, 0, 0, np.inf, np.inf, np.inf
-        code = tuple(program.code for program in self.programs) if self.programs else (NO_PROGRAM, NO_PROGRAM)
-        n, size, count = r * self.observed.shape[2], max(t, p - t) + 1, 1 if self.programs else g
-        systems, tables = np.zeros((g, t + 2, t + 1)), np.empty((count, size, n))
-        systems[:, -1] = 1e-300  # The units, which only grow.
-        scratch = (
-            np.empty((max(map(len, code)), BLOCK)),
-            np.empty(self.points.shape[1:]),
-            np.empty((2, n)),
-            np.empty((t + 1, 2 * t)),
-            np.empty((size + 2, size)),
-            np.empty(size, np.intp),
-        )
-        data = plain(self.points), plain(self.observed), bounds, (r, self.rank, float(tol))
-        work = states, numbers, systems, tables, np.empty((count, p - t + 3, n))
+        n, size, count = r * self.observed.shape[2], max(t, m) + 1, 1 if self.programs else g
+        tables, bases = np.empty((count, size, n)), np.empty((count, m + 3, n))
+        shapes = (max(map(len, code)), BLOCK), self.points.shape[1:], (2, n), (t + 1, 2 * t), (size + 2, size)
+        data: Any = code, plain(self.points), plain(self.observed), bounds, (r, self.rank, float(tol))
+        work = states, numbers, np.zeros((g, t + 2, t + 1)), tables, bases
+        advance = partial(kernel.descend, *data, *work, (*map(np.empty, shapes), np.empty(size, np.intp)))  # type: ignore[call-arg]
         if first is not None:
-            tables[:, : p - t + 1] = first
-        kernel.descend(code, *data, *work, scratch)
+            tables[:, : m + 1] = first
+        advance()
         while first is not None and self._answered(states["request"], numbers, tables):
-            kernel.descend(code, *data, *work, scratch)
-        return Trials(numbers[0, :, :p], states["missed"], states["error"], states["rank"])
+            advance()
+        return Trials(numbers[0, :, : t + m], states["missed"], states["error"], states["rank"])
 
     def _answered(self, requests: Indices, numbers: Array, tables: Array) -> bool:
         """Put in the tables what each problem has asked for. Returns whether any has."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from functools import reduce
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -146,7 +146,7 @@ class Tape:
                 places.update(operand.place for operand in value.operands)
         return [value for value in self.values.values() if value.place in places]
 
-    def program(self, rows: Sequence[Sequence[Any]]) -> Program:
+    def program(self, rows: Any) -> Program:
         """The program that fills a table. Each of its rows has a value for each equation."""
         from afcec.kernels.program import INSTRUCTION, Operation
 
@@ -164,14 +164,15 @@ class Tape:
         return Program(np.array(code, INSTRUCTION), len(rows), len(rows[0]))
 
 
-class Program:
+class Program(NamedTuple):
     """An elementwise function of points and parameters, which compiled code evaluates."""
 
-    def __init__(self, code: Any, n_rows: int, n_equations: int) -> None:
-        self.code, self.n_rows, self.n_equations = code, n_rows, n_equations
+    code: Any
+    n_rows: int
+    n_equations: int
 
     def __call__(self, points: Array, parameters: Array) -> Array:
-        """The tables (g, rows, r·n) of g rows of parameters. Consecutive ones share each of the sets (any, d, n)."""
+        """A table (g, rows, r·n) for g rows of parameters. Consecutive ones share the points (any, d, n)."""
         from afcec.kernels.program import BLOCK, evaluate
 
         tables = np.empty((len(parameters), self.n_rows, self.n_equations * points.shape[2]))

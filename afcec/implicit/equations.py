@@ -3,8 +3,9 @@
 Arrays run over r equations, d columns, t parameters, g shapes and n points.
 """
 
+import operator
 from collections.abc import Callable, Sequence
-from functools import cache, lru_cache, partial
+from functools import lru_cache, partial
 from typing import Any, Protocol
 
 import attrs
@@ -14,7 +15,7 @@ from numpy.typing import ArrayLike
 from afcec._arrays import Array
 from afcec.family import FitError
 from afcec.family.solver import finite_differences
-from afcec.family.tracing import Program, Tape, TracedPoints
+from afcec.family.tracing import Tape, TracedPoints
 from afcec.implicit.sampson import Sampson
 
 # The step of a finite difference, as a share of a typical size. Rounding needs that to be at least this
@@ -50,7 +51,7 @@ class Equations:
     origin: Array  # (d, 1, 1): points are given about this
 
     @classmethod
-    def of(cls, source: DistanceSource, points: Array, parameters: Array) -> "Equations":
+    def of(cls, source: Any, points: Array, parameters: Array) -> "Equations":
         """Find out, on some points (d, 1, n) and two shapes, how a family can be called."""
         if source.is_compilable:
             return _compiled(source, len(points), parameters.shape[1])
@@ -124,45 +125,39 @@ class Equations:
 class _CompiledEquations(Equations):
     """A program's parameters are a shape's, and then its origin and its metric."""
 
-    def __init__(self, source: DistanceSource, d: int, t: int) -> None:
+    def __init__(self, source: Any, d: int, t: int) -> None:
         base, tape = np.asarray(source.origin(d), np.float64), Tape()
         super().__init__(source, True, True, base.reshape(-1, 1, 1))
-        X, (parameters, origin, metric) = (
-            tape.inputs("column", d),
-            (tape.inputs("parameter", k) for k in (t, d, d)),
-        )
+        X, parameters = tape.inputs("column", d), tape.inputs("parameter", t)
+        origin, metric = tape.inputs("parameter", d), tape.inputs("parameter", d)
 
         def values(local: Sequence[Any], at: Sequence[Any]) -> list[Any]:
-            given = source.distances(TracedPoints(list(map(np.add, local, base))), *at)
+            given = source.distances(TracedPoints(list(map(operator.add, local, base))), *at)
             return list(given) if isinstance(given, list | tuple) else [given]
 
         def gradients(outputs: Sequence[Any], variables: Sequence[Any]) -> Any:
             return np.array([tape.derivatives(outputs, variable) for variable in variables], object).T
 
         def at_feet(offsets: Any) -> Any:
-            held = list(map(tape.copy, parameters))
-            return gradients(
-                values([x - m * o for x, m, o in zip(local, metric, offsets, strict=True)], held), held
-            )
+            feet = list(map(operator.sub, local, map(operator.mul, metric, offsets)))
+            return gradients(values(feet, held := list(map(tape.copy, parameters))), held)
 
-        local = list(map(np.subtract, X, origin))
-        F, G = values(X, parameters), values(local, parameters)
-        traced = Sampson(G, gradients(G, local), metric, at_feet)
-        tables = {"values": F, "by_points": gradients(F, X), "by_parameters": gradients(F, parameters)}
-
-        @cache
-        def program(name: str) -> tuple[Program, tuple[int, ...]]:
-            table = np.array(tables[name] if name in tables else getattr(traced, name), object)
-            return tape.program(table.reshape(len(table) if table.ndim else 1, -1).T), table.shape
-
-        self._program = program
+        local = list(map(operator.sub, X, origin))
+        F, about_origin = values(X, parameters), values(local, parameters)
+        sampson = Sampson(about_origin, gradients(about_origin, local), metric, at_feet)
+        tables = {name: getattr(sampson, name) for name in dir(Sampson) if not name.startswith("_")}
+        tables |= {"values": F, "by_points": gradients(F, X), "by_parameters": gradients(F, parameters)}
+        self._shapes = {name: np.shape(table) for name, table in tables.items()}
+        self._programs = {
+            name: tape.program(np.reshape(np.array(table, object), ((self._shapes[name] or [1])[0], -1)).T)
+            for name, table in tables.items()
+        }
 
     def table(self, name: str, points: Array, parameters: Array) -> Array:
         """One of the equations' tables, or of the members of `Sampson`, with g and n as its last axes."""
-        program, shape = self._program(name)
-        g, n = len(parameters), points.shape[2]
+        program, g, n = self._programs[name], len(parameters), points.shape[2]
         tables = program(points.swapaxes(0, 1), parameters).reshape(g, program.n_rows, program.n_equations, n)
-        return tables.transpose(2, 1, 0, 3).reshape(*shape, g, n)  # type: ignore[no-any-return]
+        return tables.transpose(2, 1, 0, 3).reshape(*self._shapes[name], g, n)
 
     def values(self, points: Array, parameters: Array) -> Array:
         return self.table("values", points, parameters)
@@ -177,7 +172,7 @@ class _CompiledEquations(Equations):
         return _OnDemand(partial(self.table, points=points, parameters=shapes.numbers))
 
     def programs(self, *names: str) -> Any:
-        return tuple(self._program(name)[0] for name in names)
+        return tuple(self._programs[name] for name in names)
 
 
 _compiled = lru_cache(maxsize=64)(_CompiledEquations)

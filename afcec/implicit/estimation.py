@@ -185,7 +185,9 @@ def _scatter(
 ) -> Array:
     """One scatter for all the columns, unless their `own` pay for themselves by BIC."""
     r, n = structure.n_equations, weights.sum()
-    start = float(np.sqrt(np.partition(plain.squares[0], len(weights) // 2)[len(weights) // 2] / r)) + thinnest
+    start = (
+        float(np.sqrt(np.partition(plain.squares[0], len(weights) // 2)[len(weights) // 2] / r)) + thinnest
+    )
     variance = fitting.scatter(plain.squares / start**2, r, weights[None])[0].item()
     common = max(start * math.sqrt(variance), thinnest)
     apart = log_profile(here.squares, r) - np.log(here.volumes)

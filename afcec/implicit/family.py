@@ -49,8 +49,8 @@ class DistanceFamily(ManifoldFamily):
     """
 
     density: ClassVar[type[ImplicitComponent]] = ImplicitComponent
-    #: Whether `distances` does only arithmetic and numpy's elementary functions, on ``X[:, i]`` and the parameters.
-    #: It is then recorded once, differentiated exactly, and run in compiled code. The family must be hashable.
+    #: Whether `distances` does only arithmetic and numpy's elementary functions, on ``X[:, i]`` and the rest.
+    #: It is then recorded once, differentiated exactly, and run compiled. The family must be hashable.
     is_compilable: ClassVar[bool] = False
     bounds: Any = ()
     initial: Any = ()

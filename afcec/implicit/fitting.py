@@ -19,8 +19,8 @@ from afcec.implicit.equations import LEAST_SIZE, repeat_points
 from afcec.implicit.sampson import Sampson
 from afcec.implicit.structure import Structure
 
-# The lengths that a step is tried at, and the share of the error that is worth one.
-_ATTEMPTS, _TOL = 8, 1e-13
+# The steps that may fail in one call, and the share of the error that is worth a step.
+_ATTEMPTS, _TOL = 7, 1e-13
 # A shape starts from the best of this many guesses, and takes this many steps.
 _GUESSES, _STEPS = 12, 5
 # The iterations for a scatter, and the points that hold its ratios between columns as they were.
@@ -97,9 +97,7 @@ def started(
             return shapes
     else:
         shapes = _best_guesses(structure, points, weights, shapes, rng)
-    for _ in range(_STEPS):
-        shapes = Geometric(structure, points, weights, shapes).stepped()
-    return shapes
+    return Geometric(structure, points, weights, shapes).stepped(_STEPS)
 
 
 def grown(structure: Structure, points: Array, weights: Array, shapes: Shapes, steps: int) -> Shapes:
@@ -176,9 +174,11 @@ class Geometric(LeastSquares):
         super().__init__(points.swapaxes(0, 1), observed, bounds, *sizes, programs, structure.n_equations)
         self.structure, self.shapes, self._here = structure, shapes, here
 
-    def stepped(self) -> Shapes:
-        """The shapes after one Levenberg-Marquardt step, wherever that gains."""
-        return self.shapes._replace(parameters=self.descend(self.shapes.numbers, _ATTEMPTS, _TOL, 1).numbers)
+    def stepped(self, steps: int = 1) -> Shapes:
+        """The shapes after so many Levenberg-Marquardt steps that gain."""
+        return self.shapes._replace(
+            parameters=self.descend(self.shapes.numbers, _ATTEMPTS + steps, _TOL, steps).numbers
+        )
 
     def _at(self, numbers: Array, problems: Indices) -> tuple[Array, Shapes]:
         points = self.points[problems] if len(self.points) > 1 else self.points

@@ -17,7 +17,8 @@ class Sampson:
     """The first-order distance L⁻¹F, where LLᵀ = ∇F ∇Fᵀ. It is free of the scale of the equations.
 
     It takes r values, their gradients in d columns, the length that counts as one in each column, and a
-    function from `offsets` to the gradients in the parameters there. Each entry is an array (g, n), or is traced.
+    function from `offsets` to the gradients in the parameters there.
+    Each entry is an array (g, n), or is traced.
     """
 
     def __init__(self, values: Any, gradients: Any, metric: Any, at_feet: Callable[[Array], Any]) -> None:

@@ -20,7 +20,7 @@ STATE = np.dtype(
     + [(name, "f8") for name in ("error", "radius", "length")]
 )
 # Past these a value counts as undefined. A column may be the larger, as its coefficient scales it down.
-LARGEST_COLUMN, LARGEST_VALUE = 1e280, 1e140
+_LARGEST_COLUMN, _LARGEST_VALUE = 1e280, 1e140
 # A column is redundant if the others leave less than this share of it: of a part, and of a derivative.
 _LEAST_SHARE, _LEAST_SHARE_OF_DERIVATIVE = 1e-9, 1e-13
 # A parameter that would change by more than this share of itself is also tried on a logarithmic scale.
@@ -117,7 +117,7 @@ def _solve_linear(
     for j in range(n):
         roots[j] = data[1, j]
     for a in range(m + 1):
-        largest = LARGEST_COLUMN if a else LARGEST_VALUE
+        largest = _LARGEST_COLUMN if a else _LARGEST_VALUE
         if not _weigh(rows, m, parts, a, roots, n) < largest:
             for j in range(n):
                 if not abs(parts[a, j]) < largest:
@@ -133,7 +133,7 @@ def _solve_linear(
             sizes[a] = _weigh(rows, a, parts, a + 1, roots, n)
             for j in range(n if is_held[a] else 0):
                 rows[m, j] -= numbers[t + a] * rows[a, j]
-            sizes[a] = math.inf if is_held[a] or sizes[a] < 1 / LARGEST_COLUMN else sizes[a]
+            sizes[a] = math.inf if is_held[a] or sizes[a] < 1 / _LARGEST_COLUMN else sizes[a]
             _scale(rows, a, 1 / sizes[a], n)
         rank = _regress(rows, m, n, m, _LEAST_SHARE / (n + 1), factor, order)
         attempt, is_settled = attempt + 1, True
@@ -161,10 +161,10 @@ def _linearise(jacobian: Array, rows: Array, n: int, numbers: Array, bounds: Arr
     roots, own = rows[m + 1], m + 2
     for a in range(t):
         size = _weigh(rows, own, jacobian, a, roots, n)
-        if not size < LARGEST_COLUMN:
+        if not size < _LARGEST_COLUMN:
             size = 0.0
             for j in range(n):
-                rows[own, j] = rows[own, j] if abs(rows[own, j]) < LARGEST_COLUMN else 0.0
+                rows[own, j] = rows[own, j] if abs(rows[own, j]) < _LARGEST_COLUMN else 0.0
                 size += abs(rows[own, j])
         _scale(rows, own, 1 / max(size, 1e-300), n)
         for b in range(m):
@@ -173,7 +173,7 @@ def _linearise(jacobian: Array, rows: Array, n: int, numbers: Array, bounds: Arr
         is_pressed = numbers[a] == bounds[0 if _dot(rows, own, m, n) < 0 else 1, a]
         size = 0.0 if is_pressed or share < _LEAST_SHARE_OF_DERIVATIVE / (n + 1) else size
         # As in MINPACK, a parameter is measured by the largest effect that it has had.
-        units[a] = max(units[a], size * share)
+        units[a] = max(units[a], size * share, 1e-300)
         for j in range(n):
             jacobian[a, j] = rows[own, j] * (size / units[a])
     for j in range(n):
@@ -218,7 +218,11 @@ def descend(
     bases: Array,
     scratch: tuple[Array, Array, Array, Array, Array, Indices],
 ) -> None:
-    """Carry g problems on until each is done, or has a request that there is no program for."""
+    """Carry g problems on until each is done, or has a request that there is no program for.
+
+    `numbers` has each one's best parameters, and then its trial. `systems` has the factor of its Jacobian,
+    and in the last row its parameters' units. `tables` get the answers, and `bases` are for `_solve_linear`.
+    """
     (r, most, tol), (registers, own_points, data, small, factor, order) = settings, scratch
     g, t, is_fed = len(states), systems.shape[2] - 1, not len(programs[0])
     for i in range(g):

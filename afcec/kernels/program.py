@@ -4,6 +4,7 @@ A program is a list of instructions, each of which fills the register of its own
 points at a time, so its loops are vectorised, and its registers stay in cache.
 """
 
+# ruff: noqa: E701 (a table of operations reads best with one to a line)
 import math
 from enum import IntEnum
 from typing import Any

@@ -43,7 +43,8 @@ def plot(
     One column gives a histogram with the density. Two give each cluster's curve, over its own
     points, and its bent contour. Three give the curves or surfaces in space. More give pairs of
     columns. A `RegressionMixture` gets each curve with its confidence band, and a thin line for each group
-    if they differ, or with several explanatory columns the observed values against the fitted ones.
+    if they differ, or with several explanatory columns the observed values against the fitted ones. More than
+    ten curves that were all named by `labels` get a panel each, for the first 96 that have rows here.
 
     Parameters
     ----------
@@ -68,7 +69,7 @@ def plot(
 
     Returns
     -------
-    matplotlib Axes, or an array of them for several pairs
+    matplotlib Axes, or an array of them for several pairs or panels
     """
     if level is not None and not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, or be None for no contour; got {level!r}.")

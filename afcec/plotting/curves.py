@@ -1,5 +1,6 @@
 """A mixture of regressions over its points."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ _MOST_GROUPS, _GROUP_STEPS = 200, 60
 # A column gets a logarithmic axis if it spans this ratio, and half its values lie in this share of its range.
 _LEAST_RATIO, _CROWDED = 50, 0.15
 _MOST_IN_LEGEND, _LONGEST_LEGEND = 10, 80
+_MOST_PANELS = 96
 
 
 def draw_curves(
@@ -23,6 +25,8 @@ def draw_curves(
     r = len(scene.names) - q
     if prediction and q > 1:
         raise ValueError("Prediction intervals can be drawn only against a single explanatory column.")
+    if ax is None and q == r == 1 and len(scene.cluster_names) == len(scene.components) > _MOST_IN_LEGEND:
+        return _draw_panels(scene, level, prediction)
     ax = new_axes(1, r, (6.4 if r == 1 else 4.6 * r, 4.8)) if ax is None else ax
     if np.size(ax) != r:
         raise ValueError(f"There are {r} responses to draw, so ax must hold as many axes.")
@@ -34,6 +38,31 @@ def draw_curves(
     if has_legend and 0 < len(scene.components) <= _MOST_IN_LEGEND:
         _add_legend(np.ravel(ax)[0], scene)
     return ax
+
+
+def _draw_panels(scene: Scene, level: float | None, prediction: bool) -> Any:
+    """One for each named curve that has points."""
+    present = np.unique(scene.owners[scene.owners >= 0]).tolist()
+    shown = present[:_MOST_PANELS]
+    width = math.ceil(math.sqrt(1.5 * len(shown)))
+    height = math.ceil(len(shown) / width)
+    grid = new_axes(height, width, (2 * width, 1.6 * height + 0.4), squeeze=False).ravel()
+    low, high = np.quantile(scene.X[np.isin(scene.owners, shown), 1], [0, 1])
+    for ax, i in zip(grid, shown, strict=False):
+        X, curve = scene.X[scene.owners == i], scene.components[i]
+        _draw_against_column(
+            ax, Scene(X, np.zeros(len(X), np.intp), [curve], [0], scene.names), 0, level, prediction
+        )
+        ax.set_title(str(scene.cluster_names[i]), fontsize=9, parse_math=False, usetex=False)
+        ax.tick_params(labelsize=7)
+        if ax.get_yscale() == "linear":  # On a scale of its own, noise would look like a response.
+            ax.set_ylim(low - (high - low) / 20, high + (high - low) / 20)
+        ax.set(xlabel=ax.get_xlabel() * (i in shown[-width:]), ylabel=ax.get_ylabel() * (i in shown[::width]))
+    for spare in grid[len(shown) :]:
+        spare.remove()
+    if len(shown) < len(present):
+        grid[0].figure.suptitle(f"The first {len(shown)} of {len(present):,} curves")
+    return grid[: len(shown)]
 
 
 def _draw_against_column(ax: Any, scene: Scene, output: int, level: float | None, prediction: bool) -> None:

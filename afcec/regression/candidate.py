@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, cast
 
 import attrs
@@ -81,7 +82,7 @@ class Regression(Candidate):
 
     family: FunctionFamily
     errors: Errors
-    n_coefficients: int  # for each response
+    pilot: FittedFunction  # a quick fit of the first response, to all the rows
     feature_names: tuple[str, ...]
     # A search compares rows by their densities, so it spreads a censored row's probability over this length.
     censored_length: float = 1.0
@@ -95,6 +96,11 @@ class Regression(Candidate):
         is_local=False,
         shares_rows=True,
     )
+
+    @property
+    def n_coefficients(self) -> int:
+        """Those of each response."""
+        return math.ceil(self.pilot.n_parameters)
 
     @property
     def n_responses(self) -> int:
@@ -249,7 +255,9 @@ class Fitter:
         rows = _own_rows(weights)
         own = self.observed.take(rows)
         precisions = self._as_counts(self.errors.first_deviations(own)[None] ** -2.0, weights[None, rows])[0]
-        functions = self._functions(self.family.rough_fit, rows, own.y, precisions)
+        is_piloted = len(own.y) == 1 and len(rows) == len(weights)
+        fit = partial(self.family.refit, self.candidate.pilot) if is_piloted else self.family.rough_fit
+        functions = self._functions(fit, rows, own.y, precisions)
         return self._starting_from(functions, self.errors.start(own), weights) if functions else None
 
     def final(self, curve: WorkingCurve) -> WorkingCurve | None:

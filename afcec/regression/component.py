@@ -2,7 +2,7 @@
 
 import math
 from statistics import NormalDist
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -23,6 +23,7 @@ _PROBES, _DRAWS = 64, 2**13
 SCATTER = "scatter"
 # The log-density of what cannot be noise. Minus infinity is for points beyond the box, which are.
 _NEVER = -1e100
+_NOT_FITTED = "not fitted: "
 
 
 @attrs.frozen
@@ -217,7 +218,22 @@ class RegressionComponent(AlongFunction):
     @property
     def _is_fitted(self) -> bool:
         """False for a labelled curve that only keeps its place, with NaN for its parameters."""
-        return not np.isnan(self.function.coefficients.sum())
+        return not (self._uncertainty and "".join(self._uncertainty.notes[:1]).startswith(_NOT_FITTED))
+
+    def _with_note(self, note: str) -> Self:
+        return attrs.evolve(
+            self, uncertainty=attrs.evolve(self._known, notes=(note,) * len(self._known.notes))
+        )
+
+    def _unfitted(self, reason: str) -> Self:
+        """A curve like this one, all of whose numbers are unknown."""
+        intercept = self.function.intercept + (np.nan if self.function.family.has_intercept else 0)
+        function = attrs.evolve(
+            self.function, coefficients=self.function.coefficients + np.nan, intercept=intercept
+        )
+        unknown = attrs.evolve(self._known, std_errors=self._known.std_errors + np.inf)
+        curve = attrs.evolve(self, function=function, uncertainty=unknown, effects=None)
+        return curve._with_note(_NOT_FITTED + reason)
 
     def _explanatory(self, X: ArrayLike, level: float) -> Array:
         """The places (n, q) of an interval, once they and its level have been checked."""

@@ -67,7 +67,7 @@ def directions(function: FittedFunction, names: Sequence[str], variables: Sequen
     is_renaming = np.array_equal(gradients.T @ gradients, np.eye(gradients.shape[1]))
     return (gradients.T if is_renaming else np.linalg.pinv(gradients / units) / units.T)[
         :, [named.index(name) for name in names]
-    ]  # type: ignore[no-any-return]
+    ]
 
 
 def named_by_group(function: FittedFunction, changes: Array, variables: Sequence[str]) -> dict[str, Array]:
@@ -98,9 +98,8 @@ def by_group(function: FittedFunction, changes: Array, U: Array, groups: Indices
 
 def _by_row(family: NonlinearFamily, numbers: Array, U: Array) -> tuple[Array, Array]:
     if family.is_compilable:
-        table = compiled(family, U.shape[1], "column").linearised(
-            np.vstack([U.T, numbers])[None], np.empty((1, 0))
-        )[0]
+        program = compiled(family, U.shape[1], family.has_intercept, "column").linearised
+        table = program(np.vstack([U.T, numbers])[None], np.empty((1, 0)))[0]
         return table[0], finite(table[1:])
     t = len(family.shape_names)
     shape, linear = numbers[:t], numbers[t:]

@@ -164,7 +164,7 @@ class Errors:
         if observed.sides is not None:
             censored = observed.take(rows := observed.censored)
             tails = self._log_tail(scatter, censored, values[..., rows])
-            logs[..., rows] = np.where(censored.sides, tails, logs[..., rows])
+            logs[..., rows] = np.where(censored.is_exact, logs[..., rows], tails)
         return logs[..., 0, :] if len(self.least) == 1 else logs.sum(axis=-2)
 
     def _log_tail(self, scatter: Array, censored: Observations, values: Array) -> Array:
@@ -175,7 +175,7 @@ class Errors:
     def deviations(self, scatter: Array, observed: Observations, values: Array) -> Array:
         """The typical size of each error, (k, r, n)."""
         deviations = self.law.deviation(values, **self._arguments(scatter, observed))
-        return np.fmax(deviations, self._least_of(observed), out=np.empty(values.shape))
+        return np.fmax(deviations, self._least_of(observed), out=np.empty(values.shape))  # type: ignore[no-any-return]
 
     def _least_of(self, observed: Observations) -> Any:
         if self.law.is_discrete:
@@ -264,7 +264,7 @@ class Errors:
             censored = observed.take(rows := observed.censored)
             own = self._censored_scoring(scatter, censored, values[..., rows])
             scores[..., rows], precisions[..., rows] = np.where(
-                censored.sides, own, (scores[..., rows], precisions[..., rows])
+                ~censored.is_exact, own, (scores[..., rows], precisions[..., rows])
             )
         return scores, precisions
 

@@ -134,7 +134,7 @@ def with_uncertainty(parameters: MixtureParameters, information: Information, X:
 
 
 def residual_dof(sizes: Array, counts: Any, shared: Collection[str], has_scatter: Any) -> tuple[Array, Array]:
-    """For curves of so many points and coefficients: the points that each scatter rests on, and those less them."""
+    """For curves of these sizes and counts of coefficients: the points behind each scatter, and its dof."""
     counted_twice = len(set(shared) - {SCATTER}) * (1 - sizes / sizes.sum())
     dof = sizes - counts + counted_twice
     if SCATTER in shared:
@@ -168,7 +168,7 @@ def _errors(
 
 
 def explained(roots: Array, reasons: Mapping[str, Array]) -> tuple[Array, Array]:
-    """The standard errors of some parameters from their roots, and the first reason, if any, why there is none.
+    """Standard errors from their roots, and for each the first reason, if any, why it is infinite.
 
     Each reason has the shares of a parameter's gradient that it concerns, on its last axis.
     """
@@ -180,15 +180,15 @@ def explained(roots: Array, reasons: Mapping[str, Array]) -> tuple[Array, Array]
     return np.where(notes == "", errors, np.inf), notes
 
 
-def are_constant(function: FittedFunction, values: Array, precisions: Array, sizes: Any, dof: Any) -> Mask:
-    """Whether curves like a nonlinear function differ from a constant only by chance. The last axis has the rows."""
+def are_constant(function: FittedFunction, values: Array, deviations: Array, weights: Array, dof: Any) -> Any:
+    """Whether curves like a nonlinear function differ from a constant only by chance. Rows come last."""
     from scipy.special import fdtrc
 
+    precisions, count = weights / deviations**2, max(len(numbers_of(function.outputs[0])) - 1, 1)
     level = np.average(values, -1, precisions + 1e-300, keepdims=True)
-    # The precisions are of a scale that was fitted to residuals which the curve shrank.
-    squares = np.sum(precisions * (values - level) ** 2, axis=-1) * np.minimum(dof / sizes, 1)
-    count = max(len(numbers_of(function.outputs[0])) - 1, 1)
-    return (fdtrc(count, np.minimum(dof, 1e9), squares / count) > _LEVEL) & (not function.family.is_linear)  # type: ignore[no-any-return]
+    # The deviations were fitted to residuals that the curve had already shrunk.
+    squares = np.sum(precisions * (values - level) ** 2, axis=-1) * np.minimum(dof / weights.sum(axis=-1), 1)
+    return (fdtrc(count, np.minimum(dof, 1e9), squares / count) > _LEVEL) & (not function.family.is_linear)
 
 
 def are_flat(curves: VariableProjection, numbers: Array, roots: Array) -> Mask:

@@ -29,10 +29,6 @@ class Pilot(NamedTuple):
     family: FunctionFamily
     function: FittedFunction
 
-    @property
-    def n_coefficients(self) -> int:
-        return math.ceil(self.function.n_parameters)
-
 
 def piloted(families: Sequence[Family], table: Array, names: Sequence[str] | None, r: int) -> list[Pilot]:
     """A pilot fit of each family, the simplest first."""
@@ -47,7 +43,7 @@ def piloted(families: Sequence[Family], table: Array, names: Sequence[str] | Non
             pilots.append(Pilot(family, pilot_fit(family, table[:, :-r], table[:, -r])))
         except FitError as refusal:
             raise ValueError(f"The family {family.name!r} does not suit this data. {refusal}") from None
-    return sorted(pilots, key=lambda pilot: pilot.n_coefficients)
+    return sorted(pilots, key=lambda pilot: math.ceil(pilot.function.n_parameters))
 
 
 def check_domain(pilots: Sequence[Pilot], U: Array, y: Array, names: Sequence[str]) -> None:
@@ -78,25 +74,22 @@ def check_size(problem: Problem, is_exact: Mask, count: int, class_names: Sequen
     simplest, weights = cast(Regression, problem.simplest), problem.weights * is_exact
     which, advice = " that are not censored" * (not is_exact.all()), "Give more, or use a simpler formula"
     size, needed = min(weights.sum(), len(weights) * problem.weights.max()), simplest.min_size
-    sizes = np.zeros(0)
-    if problem.known is not None:
-        sizes = np.bincount(problem.known + 1, weights, problem.n_background + 1 + len(class_names))[
-            -len(class_names) :
-        ]
-    is_labelled = problem.known is not None and problem.known.min() >= 0
-    is_short = sizes < (needed if is_labelled else 1) * (1 - 1e-9)
-    if is_labelled and not is_short.all():  # Such a curve gets a note, and does not stop the others.
-        count, is_short = np.count_nonzero(~is_short), is_short[:0]
+    known = np.full(len(weights), -1) if problem.known is None else problem.known - problem.n_background
+    sizes = np.bincount(known[known >= 0], weights[known >= 0], len(class_names)).astype(np.float64)
+    least = needed if known.min() >= 0 else 1
+    short = np.flatnonzero(sizes < least * (1 - 1e-9)).tolist()
+    if known.min() >= 0 and len(short) < len(sizes):  # Such a curve gets a note, and stops no other.
+        count, short = len(sizes) - len(short), []
     # A lone curve has no others to collapse among, so one point beyond its parameters gives it a scatter.
     if size < (total := count * needed + simplest.n_shared - (count == 1)):
         raise ValueError(
             f"There are too few points: {count} curve(s) of {simplest.n_coefficients} parameters need "
             f"{total}, and there are {size:g}{which}. {advice} or fewer clusters."
         )
-    for label in np.flatnonzero(is_short):
+    for i in short:
         raise ValueError(
-            f"The label {class_names[label]!r} has too few points: a curve of {simplest.n_coefficients} parameters "
-            f"needs {needed if is_labelled else 1}, and it has {sizes[label]:g}{which}. {advice}, or share parameters."
+            f"The label {class_names[i]!r} has too few points: a curve of {simplest.n_coefficients} "
+            f"parameters needs {least}, and it has {sizes[i]:g}{which}. {advice}, or share parameters."
         )
     return sizes
 

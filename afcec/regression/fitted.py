@@ -256,5 +256,5 @@ def _curves(mixture: Mixture, U: Array) -> Array:
 def _mean(mixture: Mixture, U: Array) -> Array:
     if not len(shares := noise.clusters(mixture)[0]):
         raise ValueError("Every point was called noise, so there is no curve to predict from.")
-    curves = zip(shares / shares.sum(), noise.clusters(mixture)[1], strict=True)
-    return sum(share * curve.function(U).reshape(len(U), -1) for share, curve in curves if share)  # type: ignore[no-any-return]
+    curves: Any = zip(shares / shares.sum(), noise.clusters(mixture)[1], strict=True)
+    return sum(share * curve.function(U).reshape(len(U), -1) for share, curve in curves if share)  # type: ignore[return-value]

@@ -129,9 +129,7 @@ class _JointFitter(Fitter):
         self._shared, self._shares_scatter = set(candidate.shared) - {SCATTER}, SCATTER in candidate.shared
         self._groups = Groups.of(self.observed if self._varying else self.observed._replace(groups=None))
         self._variables = self.names[:-1]
-        self._plain = Fitter(
-            Regression(self.family, errors, candidate.n_coefficients, self.names), errors, members
-        )
+        self._plain = Fitter(Regression(self.family, errors, candidate.pilot, self.names), errors, members)
 
     def fit_each(
         self, earlier: Sequence[WorkingCurve | None], weights: Sequence[Array]

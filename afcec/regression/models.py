@@ -263,7 +263,7 @@ class Pooling:
         self, pilot: Pilot, errors: Errors, model: Model, names: tuple[str, ...], censored_length: float
     ) -> Regression:
         """The kind of cluster for one model."""
-        plain = pilot.family, errors, pilot.n_coefficients, names, censored_length
+        plain = pilot.family, errors, pilot.function, names, censored_length
         if model.varying or self.shared:
             return JointRegression(*plain, model.varying, model.is_correlated, self.shared)
         return Regression(*plain)

@@ -1,154 +1,240 @@
-"""Many curves of one family, each with its own rows, fitted side by side.
+"""Many labelled curves of one family, fitted side by side.
 
-Arrays run over k curves, n rows, p numbers of a function and s shared ones. A curve with fewer rows repeats
-some, with no weight. Callers silence numpy's warnings.
+Arrays run over the k curves of a plate, n rows, p numbers of a function and s shared ones. A curve with fewer
+rows repeats some, with no weight.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
+import attrs
 import numpy as np
 
-from afcec._arrays import Array, Indices, finite
-from afcec.family import FittedFunction
-from afcec.family.derivatives import bounds_of, in_parts, named_gradients
+from afcec._arrays import Array, Indices, blocks, finite, rows_by_group
+from afcec.engine.problem import Problem
+from afcec.engine.steps.descent import Observer
+from afcec.family import NonlinearFamily
+from afcec.family.derivatives import bounds_of, in_parts, named_gradients, numbers_of
 from afcec.family.multistart import search_each
 from afcec.family.projection import Functions, VariableProjection
-from afcec.regression.component import RegressionComponent, Uncertainty
+from afcec.regression import estimates
+from afcec.regression.component import SCATTER, RegressionComponent, Uncertainty
 from afcec.regression.coordinates import are_at_bounds, least_identifiable
-from afcec.regression.estimates import (
-    AT_BOUND,
-    CONSTANT,
-    FLAT,
-    UNIDENTIFIABLE,
-    are_constant,
-    are_flat,
-    explained,
-)
 from afcec.regression.observations import Observations
 
-# The rounds of reweighting, the steps of each, and the gain in nats at which a curve has converged.
-_MOST_ROUNDS, _STEPS, _TOL = 50, 10, 1e-6
+_PLATE_ROWS = 2048
+# The rounds of reweighting or of steps in what is shared, and the gain in nats that is worth another.
+_MOST_ROUNDS, _TOL = 50, 1e-5
+# The steps of least squares in one round, and their tolerance.
+_STEPS, _STEP_TOL = 10, 1e-12
 # In deviations: the step of a difference for the curvature, which must reach across any kink in the law.
 _WIDE_STEP = 0.25
 
 
-class Plate:
-    """Curves like a `model`. They keep the numbers that it has in the places `shared`, and maybe its scatter."""
+@np.errstate(all="ignore")
+def fit_in_plates(
+    problem: Problem,
+    sample: estimates.Estimate,
+    rows: list[Indices],
+    shared: Sequence[str],
+    observer: Observer,
+) -> tuple[list[RegressionComponent], float] | None:
+    """The curves of some rows and their log-likelihood. None if plates cannot hold any like the sample's."""
+    examples: Sequence[Any] = sample.mixture.components[problem.n_background :]
+    model, family = examples[0], examples[0].family
+    is_plain = not model._effects and len(model.dependent_axes) == len(problem.choices(len(rows))) == 1
+    if not is_plain or not (
+        family.has_fixed_span or (isinstance(family, NonlinearFamily) and family.is_exact)
+    ):
+        return None
+    U = model._split(problem.X)[0]
+    if family.has_fixed_span:  # A basis about zero gives a shared intercept a number of its own.
+        about = np.vstack([U, -U] if shared else [U])
+        function = family.adapt(about, np.ones(len(about))).fit(U, model.function(U))
+        examples = [model := attrs.evolve(model, function=function)]
+    gradients = named_gradients(model.function, model._names(model.explanatory_axes))
+    uses = gradients[[name in shared for name in model.parameters]] != 0
+    if (uses.sum(axis=1) != 1).any():
+        return None
+    teams, places = list(_teams(U, rows)), uses.argmax(axis=1)
+    plates = [_Plate(model, problem, [rows[i] for i in team], places) for team in teams]
 
-    def __init__(
-        self, model: RegressionComponent, X: Array, weights: Array, rows: Sequence[Indices], shared: Indices
-    ) -> None:
+    def each(work: Callable[[_Plate], Any]) -> Iterator[Any]:
+        observer.expect(len(plates))
+        for result in problem.workers.map(np.errstate(all="ignore")(work), plates):
+            observer.tick()
+            yield result
+
+    observer.begin("curves")
+    known = np.array([numbers_of(curve.function) for curve in examples])
+    sizes, counts = np.hstack(list(each(partial(_Plate.search, known=known))))
+    log_likelihood, root = _profile(plates, each, known[0, places], SCATTER in shared)
+    freedoms = np.array(estimates.residual_dof(sizes, counts, shared, len(model._scatter)))
+    parts = zip(plates, np.hsplit(freedoms, np.cumsum([len(team) for team in teams])), strict=False)
+    curves = [curve for plate, own in parts for curve in plate.curves(root, *own)]
+    return [curves[i] for i in np.concatenate(teams).argsort()], log_likelihood
+
+
+def _teams(U: Array, rows: list[Indices]) -> Iterator[Indices]:
+    """The curves of each plate. They are alike in size and in their range of x, so they can share guesses."""
+    sizes, ordered = np.array([len(own) for own in rows]), U[np.concatenate(rows)]
+    low, high = (side.reduceat(ordered, sizes.cumsum() - sizes) for side in (np.minimum, np.maximum))
+    widths = 4 ** np.ceil(np.log2(high - low + 1e-300) / 2)
+    keys = np.column_stack([np.ceil(np.log2(sizes)), widths, np.round(low / widths)])
+    for alike in rows_by_group(np.unique(keys, axis=0, return_inverse=True)[1].ravel()):
+        yield from (alike[part] for part in blocks(len(alike), _PLATE_ROWS // sizes[alike].max() + 1))
+
+
+def _profile(plates: list["_Plate"], each: Any, held: Array, shares_scatter: bool) -> tuple[float, Array]:
+    """Newton's method on the profile likelihood of what is shared: its peak, and a root of the covariance."""
+    best, step, first = -np.inf, 0 * held, plates[0]
+    for _ in range(_MOST_ROUNDS):
+        if shares_scatter:
+            _pool_scatter(plates)
+        trial = (held + step).clip(*first.bounds[:, first.shared])
+        reached = sum(each(partial(_Plate.climb, held=trial, fits_scatter=not shares_scatter)))
+        equations = np.sum([plate.equations for plate in plates], axis=0)
+        information, score = equations[:, :-1], equations[:, -1]
+        units = np.sqrt(np.abs(information.diagonal())) + 1e-300
+        variances, axes = np.linalg.eigh(information / np.outer(units, units))
+        root = axes / units[:, None] / np.sqrt(np.abs(variances) + 1e-14)
+        if abs(reached - best) < _TOL or (np.sum((score @ root) ** 2) < _TOL and not shares_scatter):
+            break
+        if reached > best:
+            held, step, best = trial, root @ (score @ root), reached
+        else:
+            step /= 4
+    return reached, root
+
+
+def _pool_scatter(plates: list["_Plate"]) -> None:
+    """Fit one scatter to the rows of all the curves."""
+    columns = zip(*((*plate.observed, plate.reached, plate.weights) for plate in plates), strict=True)
+    joined: Any = [own[0] if own[0] is None else np.concatenate(own, axis=None) for own in columns]
+    y, *known, values, weights = joined
+    observed, first = Observations(y[None], *known), plates[0]
+    scatter = first.errors.refit(first.scatter[:1], observed, values[None, None], weights[None])
+    for plate in plates:
+        plate.scatter[:] = scatter
+
+
+class _Plate:
+    """Curves like a `model`, whose numbers in the places `shared` are common to all plates."""
+
+    def __init__(self, model: Any, problem: Problem, rows: Sequence[Indices], shared: Indices) -> None:
         self.model, self.errors, self.shared = model, model._law, shared
         self.family, self.bounds = in_parts(model.function), bounds_of(model.function)
         sizes = np.array([len(own) for own in rows])[:, None]
         places = np.concatenate(rows)[sizes.cumsum()[:, None] - sizes + np.arange(sizes.max()) % sizes]
-        self.weights = weights[places] * (np.arange(sizes.max()) < sizes)
-        U, observed = model._split(X[places.ravel()])
+        self.weights = problem.weights[places] * (np.arange(sizes.max()) < sizes)
+        U, observed = model._split(problem.X[places.ravel()])
         self.U = U.reshape(*places.shape, -1)
         self.observed = Observations._make(c if c is None else c.reshape(len(rows), 1, -1) for c in observed)
         self.scatter = np.tile(model._scatter, (len(rows), 1))
 
-    def _problem(self, targets: Array, precisions: Array, held: Any = None) -> VariableProjection:
+    @property
+    def reached(self) -> Array:
+        """The curves' values (k, 1, n), or the responses where those are undefined."""
+        return np.where(np.isfinite(self.values), self.values, self.observed.y)
+
+    def _deviations(self, values: Array) -> Array:
+        return self.errors.deviations(self.scatter, self.observed, values)  # type: ignore[no-any-return]
+
+    def _problem(self, targets: Array, precisions: Array, held: Array | None = None) -> VariableProjection:
         bounds = self.bounds.copy()
-        bounds[:, self.shared] = self.numbers[0, self.shared] if held is None else held
+        bounds[:, self.shared] = bounds[:, self.shared] if held is None else held
         return VariableProjection(self.family, self.U, targets[:, 0], precisions[:, 0] * self.weights, bounds)
 
-    def search(self, known: Array) -> None:
-        """Find each curve by least squares. `known` has the numbers of some that have been fitted."""
-        self.numbers, y = known, self.observed.y
-        problem = self._problem(y, self.errors.deviations(self.scatter, self.observed, y) ** -2.0)
+    def search(self, known: Array) -> Array:
+        """Find each curve by least squares, given the numbers of a few. Returns their sizes and counts."""
+        y = self.observed.y
+        problem = self._problem(y, self._deviations(y) ** -2.0, known[0, self.shared])
         found = search_each(problem, known[:, : problem.n_nonlinear])
         self.numbers, self.counts = found.numbers, problem.n_nonlinear + found.ranks
         self.values = problem.values(found.numbers)[:, None]
+        return np.array([self.weights.sum(axis=1), self.counts])
 
     def climb(self, held: Array, fits_scatter: bool) -> float:
-        """Reweight and refit until no curve gains, with the shared numbers `held`. Returns the log-likelihood."""
+        """Reweight and refit with the shared numbers held, until no curve gains. Returns the likelihood."""
         self.likelihoods, lengths = np.full(len(self.U), -np.inf), np.ones((len(self.U), 1, 1))
         for _ in range(_MOST_ROUNDS):
-            values = np.where(np.isfinite(self.values), self.values, self.observed.y)
             if fits_scatter:
-                self.scatter = self.errors.refit(self.scatter, self.observed, values, self.weights)
-            residuals, precisions = self.errors.working(self.scatter, self.observed, values)
-            problem = self._problem(values + lengths * residuals, precisions, held)
-            numbers = problem.descend(self.numbers, _STEPS, _TOL**2).numbers
+                self.scatter = self.errors.refit(self.scatter, self.observed, self.reached, self.weights)
+            residuals, precisions = self.errors.working(self.scatter, self.observed, self.reached)
+            problem = self._problem(self.reached + lengths * residuals, precisions, held)
+            numbers = problem.descend(self.numbers, _STEPS, _STEP_TOL).numbers
             values = problem.values(numbers)[:, None]
-            logs = self.errors.log_density(self.scatter, self.observed, values)
-            likelihoods = np.fmax(np.sum(logs * self.weights, axis=1, where=self.weights > 0), -np.inf)
+            logs = np.fmax(self.errors.log_density(self.scatter, self.observed, values), -np.inf)
+            likelihoods = np.sum(logs * self.weights, axis=1, where=self.weights > 0)
             gains, wins = likelihoods - self.likelihoods, likelihoods >= self.likelihoods
-            self.numbers[wins], self.values[wins], self.likelihoods[wins] = (
-                numbers[wins],
-                values[wins],
-                likelihoods[wins],
-            )
-            lengths = np.where(wins[:, None, None], 1, lengths / 4)
-            if not (np.abs(gains) > _TOL).any():
+            self.numbers[wins], self.values[wins] = numbers[wins], values[wins]
+            self.likelihoods[wins], lengths = likelihoods[wins], np.where(wins[:, None, None], 1, lengths / 4)
+            if not (np.abs(gains) > _TOL / 10).any():
                 break
+        self._linearise(fits_scatter and bool(self.scatter.size))
         return float(finite(self.likelihoods).sum())
 
-    def linearise(self) -> Array:
-        """Find each curve's own errors. Returns the information (s, s) and the score (s, 1) of what is shared."""
-        errors, scatter, observed, values = self.errors, self.scatter, self.observed, self.values
-        residuals, precisions = (finite(table) for table in errors.working(scatter, observed, values))
+    def _linearise(self, has_own_scales: bool) -> None:
+        """Find each curve's covariance given the shared numbers, and the normal `equations` of those."""
+        errors, values, p = self.errors, self.reached, self.numbers.shape[1]
+        residuals, precisions = map(finite, errors.working(self.scatter, self.observed, values))
         scores = (residuals * precisions)[:, 0] * self.weights
-        if (
-            errors.is_reweighted and not errors.law.is_discrete
-        ):  # A heavy tail's weights overstate its curvature.
-            step = _WIDE_STEP * errors.deviations(scatter, observed, values)
-            down, up = (errors.scoring(scatter, observed, values + side * step)[0] for side in (-1, 1))
-            shares = finite((down - up) / (2 * step) / precisions)[:, 0]
-            precisions *= np.average(shares, 1, self.weights).clip(0.1)[:, None, None]
-        self.problem = self._problem(finite(values), precisions)
+        # The weights of a heavy-tailed law overstate its curvature.
+        if errors.is_reweighted and not errors.law.is_discrete:
+            step = _WIDE_STEP * self._deviations(values)
+            down, up = (errors.scoring(self.scatter, self.observed, values + s)[0] for s in (-step, step))
+            curvatures = np.vecdot(finite((down - up) / (2 * step))[:, 0], self.weights)
+            precisions *= np.fmax(curvatures / np.vecdot(precisions[:, 0], self.weights), 0.1)[:, None, None]
+        self.problem = self._problem(values, precisions)
         jacobian = finite(self.problem.derivatives(self.numbers))
         weighted = jacobian * np.sqrt(self.problem.weights)[:, None]
         lengths = np.hypot.reduce(weighted, axis=2)
         self.units = 1 / np.where(lengths > 1e-300, lengths, 1)
         self.is_at_bound = are_at_bounds(self.numbers, self.bounds, lengths)
-        is_own = ~self.is_at_bound & ~np.isin(np.arange(lengths.shape[1]), self.shared)
-        # Rows of zeros stand in for any that a curve lacks beside its numbers.
-        scaled = np.pad(weighted * (self.units * is_own)[..., None], [(0, 0), (0, 0), (0, lengths.shape[1])])
-        axes, sizes, _ = np.linalg.svd(scaled, full_matrices=False)
+        is_own = (~self.is_at_bound & ~np.isin(np.arange(p), self.shared))[..., None]
+        padded = np.pad(weighted * self.units[..., None] * is_own, [(0, 0), (0, 0), (0, p)])  # n may be < p
+        axes, sizes, _ = np.linalg.svd(padded, full_matrices=False)
         is_identifiable = sizes[:, None] > least_identifiable(self.model.function)
-        self.unidentifiable = axes * ~is_identifiable * is_own[..., None]
+        self.unidentifiable = axes * ~is_identifiable * is_own
         self.roots = finite(self.units[..., None] * axes / sizes[:, None]) * is_identifiable
-        # How each curve's numbers follow the shared ones.
-        overlaps = self.roots.swapaxes(1, 2) @ weighted @ weighted[:, self.shared].swapaxes(1, 2)
-        self.following = np.eye(lengths.shape[1])[:, self.shared] - self.roots @ overlaps
-        left = np.einsum("kps,kpn->skn", self.following, jacobian).reshape(len(self.shared), scores.size)
-        return left @ np.vstack([left * self.problem.weights.ravel(), scores.ravel()]).T  # type: ignore[no-any-return]
+        overlaps = self.roots.mT @ weighted @ weighted[:, self.shared].mT
+        self.following = np.eye(p)[:, self.shared] - self.roots @ overlaps  # how all follow the shared ones
+        left = self.following.mT @ jacobian
+        scores = left @ scores[..., None]
+        information = left * self.problem.weights[:, None] @ left.mT
+        if has_own_scales:  # A curve that the shared numbers suit badly widens, and then has less say.
+            information -= 2 * scores @ scores.mT / self.weights.sum(axis=1)[:, None, None]
+        self.equations = np.concatenate([information, scores], axis=2).sum(axis=0)
 
-    def curves(self, shared_root: Array, inflation: Array, dof: Array) -> Iterator[RegressionComponent]:
-        """The components, given a root (s, s) of the shared numbers' covariance."""
+    def curves(self, shared_root: Array, sizes: Array, dof: Array) -> Iterator[RegressionComponent]:
+        """The components, given a root (s, s) of the shared numbers' covariance, and `residual_dof`."""
         model, q = self.model, self.U.shape[2]
-        variables = model.feature_names[:q]
-        functions: list[FittedFunction] = Functions(
-            model.function.family, self.numbers, self.counts, q, variables
-        )[:]
-        roots = np.concatenate([self.roots, self.following @ shared_root], axis=2) * inflation[:, None, None]
-        gradients = named_gradients(model.function, variables)
-        if not (model.function.family.is_linear or np.isin(gradients, [0, 1]).all()):
-            gradients = np.array([named_gradients(function, variables) for function in functions])
+        names, like = model.feature_names, model.function
+        functions = Functions(like.family, self.numbers, self.counts, q, names[:q])[:]
+        roots = np.concatenate([self.roots, self.following @ shared_root], axis=2)
+        roots *= np.sqrt(np.maximum(sizes / dof, 1))[:, None, None]
+        gradients = named_gradients(like, names[:q])
+        if not (like.family.is_linear or np.isin(gradients, [0, 1]).all()):
+            gradients = np.array([named_gradients(function, names[:q]) for function in functions])
         scaled = gradients * self.units[:, None]
         scaled /= np.abs(scaled).max(axis=2, keepdims=True)
-        self.problem.bounds = self.bounds
         reasons = {
-            AT_BOUND: scaled * self.is_at_bound[:, None],
-            UNIDENTIFIABLE: scaled @ self.unidentifiable,
-            FLAT: scaled * are_flat(self.problem, self.numbers, roots)[:, None],
+            estimates.AT_BOUND: scaled * self.is_at_bound[:, None],
+            estimates.UNIDENTIFIABLE: scaled @ self.unidentifiable,
+            estimates.FLAT: scaled * estimates.are_flat(self.problem, self.numbers, roots)[:, None],
         }
-        errors, notes = explained(gradients @ roots, reasons)
-        precisions = (
-            self.errors.deviations(self.scatter, self.observed, self.values)[:, 0] ** -2.0 * self.weights
+        errors, notes = estimates.explained(gradients @ roots, reasons)
+        deviations = self._deviations(self.values)[:, 0]
+        notes[estimates.are_constant(like, self.values[:, 0], deviations, self.weights, dof)] = (
+            estimates.CONSTANT
         )
-        notes[are_constant(model.function, self.values[:, 0], precisions, self.weights.sum(axis=1), dof)] = (
-            CONSTANT
-        )
-        extents, fields = (
-            np.stack([self.U.min(axis=1), self.U.max(axis=1)], axis=1),
-            (model.feature_names, self.errors),
-        )
+        extents = np.stack([self.U.min(axis=1), self.U.max(axis=1)], axis=1)
         for i, function in enumerate(functions):
             known = Uncertainty(errors[i], tuple(notes[i]), roots[i : i + 1], float(dof[i]))
-            yield RegressionComponent(
-                model.family, (q,), function, *fields, self.scatter[i], extents[i], known
+            curve = RegressionComponent(
+                model.family, (q,), function, names, self.errors, self.scatter[i], extents[i], known
+            )
+            yield (
+                curve if self.likelihoods[i] > -np.inf else curve._unfitted("no curve allows all its points")
             )

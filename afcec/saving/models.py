@@ -194,7 +194,7 @@ def _check_density(density: Any, names: tuple[str, ...]) -> None:
     points = np.linspace(-1, 1, 9 * len(names)).reshape(9, -1)
     if isinstance(density, MappedNormal | RegressionComponent):
         _require(density.feature_names == names, "the column names disagree")
-        _require(_is_finite(density), "a number is not finite")
+        _require(_is_finite(density) or not getattr(density, "_is_fitted", True), "a number is not finite")
     if isinstance(density, RegressionComponent):
         is_valid = np.shape(density.band(density._extent))[1] == 2
     elif isinstance(density, UniformResponse):

@@ -84,7 +84,9 @@ def subsample(problem: Problem, strategy: Strategy, seed: int) -> tuple[Problem,
     # Hartigan's moves would only suit the clusters to the sample's own noise.
     method = "lloyd" if strategy.method == "auto" else strategy.method
     scale = min(_AFFORDABLE_COEFFICIENTS / problem.min_points, 1) ** 2
-    return sample, attrs.evolve(strategy, starts=starts, method=method, budget_scale=scale)
+    return sample, attrs.evolve(
+        strategy, starts=starts, method=method, budget_scale=scale * strategy.budget_scale
+    )
 
 
 def explore(problem: Any, storage: Callable[[Any, Labels], L], strategy: Strategy, seed: int) -> Descent[L]:
@@ -102,7 +104,7 @@ def explore(problem: Any, storage: Callable[[Any, Labels], L], strategy: Strateg
             yield descent.run(rough)
 
     best = min(descents(), key=lambda descent: descent.partition.criterion())
-    if is_searched:
+    if is_searched and strategy.max_clusters + plain.n_background > 1:
         strategy.observer.begin("search")
         search(best, rough, rng)
     return best.run(strategy) if rough.tol > strategy.tol else best

@@ -106,7 +106,7 @@ class Proposer(Generic[L]):
         return trial
 
     def _is_repeat(self, trial: L) -> bool:
-        """Whether the same trial has been made of this partition before. With moments, asking costs too much."""
+        """Whether this trial has been made of the partition before. With moments it is not worth asking."""
         if trial.has_moments or len(self.clusters) >= self.max_clusters:  # Making room is random.
             return False
         key = hash(trial.labels.tobytes())

@@ -16,9 +16,6 @@ Function = Callable[[Sequence[Any]], Any]
 class Exp(sympy.Function):  # type: ignore[misc]
     """exp, kept whole. sympy splits exp(x - 1007.5) into two factors that are both beyond a float."""
 
-    def fdiff(self, argindex: int = 1) -> sympy.Expr:
-        return self
-
 
 class Larger(sympy.Function):  # type: ignore[misc]
     """The larger of two values."""

@@ -24,7 +24,7 @@ def equivalents(formula: Formula, shape: Array, pinned: Collection[str]) -> Arra
         shapes = np.vstack(
             [np.where(is_phase, phases, shapes) for phases in (wrapped, wrapped % (2 * np.pi))]
         )
-    return shapes[np.lexsort([*shapes.T[::-1], (shapes < 0) @ (1 - is_phase)])]
+    return shapes[np.lexsort([*shapes.T[::-1], (shapes < 0) @ (1 - is_phase)])]  # type: ignore[no-any-return]
 
 
 @lru_cache(maxsize=256)
