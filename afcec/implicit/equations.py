@@ -147,10 +147,11 @@ class _CompiledEquations(Equations):
         sampson = Sampson(about_origin, gradients(about_origin, local), metric, at_feet)
         tables = {name: getattr(sampson, name) for name in dir(Sampson) if not name.startswith("_")}
         tables |= {"values": F, "by_points": gradients(F, X), "by_parameters": gradients(F, parameters)}
-        self._shapes = {name: np.shape(table) for name, table in tables.items()}
-        self._programs = {
-            name: tape.program(np.reshape(np.array(table, object), ((self._shapes[name] or [1])[0], -1)).T)
-            for name, table in tables.items()
+        arrays = {name: np.array(table, object) for name, table in tables.items()}
+        self._shapes = {name: array.shape for name, array in arrays.items()}
+        self._programs = {  # The first axis is that of the equations, or takes their place.
+            name: tape.program(array.reshape(len(array) if array.ndim else 1, -1).T)
+            for name, array in arrays.items()
         }
 
     def table(self, name: str, points: Array, parameters: Array) -> Array:

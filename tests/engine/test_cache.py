@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from afcec import kernels
 from afcec.kernels.assign import assign
 from afcec.kernels.jit import KernelCache
@@ -47,3 +49,11 @@ def test_the_cache_is_used_unless_it_is_stale_or_damaged(tmp_path):
 
 def test_the_kernels_use_it():
     assert isinstance(assign._cache, KernelCache)
+
+
+@pytest.mark.slow
+def test_a_wait_for_the_compiler_is_explained_once(tmp_path):
+    program = "from afcec_families import Symbolic; Symbolic('a*exp(b*x)'); Symbolic('a*sin(b*x)')"
+    options = {"env": {"NUMBA_CACHE_DIR": str(tmp_path)}, "capture_output": True, "text": True, "check": True}
+    first, second = (subprocess.run([sys.executable, "-c", program], **options).stderr for _ in range(2))
+    assert (first.count("Compiling"), second) == (1, "")

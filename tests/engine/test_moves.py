@@ -1,5 +1,6 @@
 """Each move of the search escapes a local optimum by itself, and each shortcut saves work."""
 
+import attrs
 import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
@@ -15,6 +16,8 @@ from afcec.engine.steps.descent import Strategy
 from afcec.engine.storage.moments import LiftedPartition
 from afcec.engine.storage.partition import Partition
 from afcec.engine.storage.points import PointPartition
+from afcec.regression import selection
+from afcec.regression.candidate import Regression
 from afcec_families import Polynomial, Spline, Symbolic
 from support import Slowly, arc, holds_for_seeds, scene
 
@@ -393,3 +396,30 @@ def test_the_budget_for_an_unused_cluster_goes_mostly_to_the_large_ones(monkeypa
     partition = first_proposer(CEC(3, init=truth), X, monkeypatch).partition
     budget = loop._Budget(partition, rng, Strategy((3,), None, 3, "auto", None, 300, 0), False)._budgets
     assert budget[1] > 2 * budget[0]
+
+
+def regression_work(monkeypatch, grouped=False):
+    """The refits of a search for two lines, which it must find."""
+    rng, refits, refit = np.random.default_rng(0), [], Partition.refit
+    x, labels = rng.uniform(0, 10, 240), np.arange(240) // 120
+    y, groups = rng.normal(x + 5 * labels, 0.3), np.arange(240) // 12 if grouped else None
+    with monkeypatch.context() as patch:
+        patch.setattr(Partition, "refit", lambda self: refits.append(1) or refit(self))
+        for seed in range(3):
+            model = afcec.RegressionMixture(errors="gaussian", varying=[], random_state=seed)
+            assert adjusted_rand_score(labels, model.fit(x, y, groups=groups).labels_) == 1
+    return len(refits)
+
+
+def test_a_regression_gives_up_its_trials_soon_and_repeats_none(monkeypatch):
+    least = regression_work(monkeypatch)
+    monkeypatch.setattr(Proposer, "_is_repeat", lambda *_: False)
+    with_repeats = regression_work(monkeypatch)
+    monkeypatch.setattr(Regression, "policy", attrs.evolve(Regression.policy, slack=150))
+    assert least < 0.97 * with_repeats < 0.8 * regression_work(monkeypatch)
+
+
+def test_groups_shorten_a_search(monkeypatch):
+    shortened = regression_work(monkeypatch, grouped=True)
+    monkeypatch.setattr(selection, "_LEAST_BUDGET", 1)
+    assert shortened < 0.8 * regression_work(monkeypatch, grouped=True)

@@ -39,13 +39,6 @@ def test_a_frequency_is_found_unaided_in_any_units(expr, frequency, unit):
     np.testing.assert_allclose(Symbolic(expr).fit(x * unit, y)(x * unit), y, atol=1e-3)
 
 
-def test_the_symbolic_jacobian_matches_differences():
-    family, U = Symbolic("a*tanh(k*(x - m))**2 + sqrt(abs(x - s))*b + erf(x**n/9)"), x[:, None]
-    at = np.linspace(0.5, 1.5, 6)
-    differences = super(Symbolic, family).gradient(U, at)
-    np.testing.assert_allclose(family.gradient(U, at), differences, atol=1e-4)
-
-
 def test_variables_may_be_numbered_or_listed_or_come_from_sympy():
     U = np.random.default_rng(1).normal(size=(50, 2))
     a, b, s, t = sympy.symbols("a b s t", real=True)

@@ -131,3 +131,80 @@ def test_annotations_need_not_be_importable():
     assert afcec.FunctionFamily.from_function(decay).fit(x, np.exp(-2 * x)).parameters["k"] == pytest.approx(
         2
     )
+
+
+class Growth:
+    """The logistic equation, which counts how often it is solved and how long the longest solution took."""
+
+    __name__ = "growth"
+
+    def __init__(self):
+        self.calls = self.most_steps = 0
+
+    def __call__(self, t, rate, capacity, first):
+        self.calls, steps = self.calls + 1, iter(range(10**9))
+
+        def slope(_, n):
+            self.most_steps = max(self.most_steps, next(steps))
+            return rate * n * (1 - n / capacity)
+
+        return integrate.solve_ivp(slope, (0, 30), [first], t_eval=t, rtol=1e-7).y[0]
+
+
+TIMES = np.linspace(1, 28, 14)
+GROWN = np.random.default_rng(0).normal(100 / (1 + 49 * np.exp(-0.4 * TIMES)), 2)
+
+
+def test_a_costly_function_with_starting_values_is_called_a_few_hundred_times():
+    family = FunctionFamily.from_function(growth := Growth(), (0.3, 80, 1))
+    table = RegressionMixture(1, family=family, errors="gaussian").fit(TIMES, GROWN).parameters_
+    assert growth.calls < 350
+    np.testing.assert_allclose(
+        table.estimate, optimize.curve_fit(growth, TIMES, GROWN, (0.3, 80, 1))[0], 1e-3
+    )
+
+
+def test_only_a_costly_function_gets_less_effort_and_is_cut_short_where_it_turns_stiff():
+    costly, cheap = (
+        FunctionFamily.from_function(growth := Growth(), (0.3, 80, 1)),
+        FunctionFamily.from_function(decay),
+    )
+    for family in costly, cheap:
+        family.rough_fit(TIMES[:, None], GROWN)
+    assert costly.effort < cheap.effort == 1
+    assert np.isnan(costly.evaluate(TIMES[:, None], np.array([3e3, 80, 1]))).all()
+    assert growth.most_steps < 20_000  # The whole solution would take 200,000.
+
+
+def test_a_family_of_less_effort_gets_fewer_starts_and_moves():
+    class Decay(afcec.NonlinearFamily):
+        shape_names, effort, shapes = ("k",), 1.0, 0
+
+        def parts(self, X, shape):
+            self.shapes += np.size(shape)
+            return [0, np.exp(-shape[0] * X[:, 0])]
+
+        def guesses(self, X, y):
+            return np.geomspace(0.01, 1, 12)[:, None]
+
+    usual, sparing = Decay(), Decay()
+    sparing.effort = 0.2
+    for family in usual, sparing:
+        y = np.random.default_rng(0).normal(decay(np.arange(40.0), 9, 0.1), 0.1)
+        assert (
+            RegressionMixture(family=family, errors="gaussian", random_state=0)
+            .fit(np.arange(40), y)
+            .n_clusters_
+            == 1
+        )
+    assert sparing.shapes < usual.shapes / 3
+
+
+def test_starting_values_that_lead_nowhere_are_not_trusted():
+    x = np.linspace(0, 100, 80)
+
+    def peak(x, height=5, place=-400, width=3):
+        return height * np.exp(-(((x - place) / width) ** 2))
+
+    family = FunctionFamily.from_function(peak, {"place": 15})
+    assert family.fit(x, peak(x, 5, 60, 4)).parameters["place"] == pytest.approx(60)
