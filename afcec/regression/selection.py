@@ -34,16 +34,13 @@ _SURE = 2.0
 _LEAST_NEW_GAIN = 1.0
 # Under a wrong model a search goes on cutting clusters up, so at this many the others get their turn.
 _FIRST_CAP = 4
-# Groups leave a search fewer labels to choose, so it gets as little as this share of its budget.
-_LEAST_BUDGET = 1 / 3
 # In nats: a lead that leaves no doubt.
 _CLEAR = 10.0
 
 
 def optimise_among(models: Models, strategy: Strategy, seed: int) -> tuple[Solution, list[ModelScore]]:
     """Solve the best of several models of the same points."""
-    scale = max(math.sqrt(_free_share(models.null_model)), _LEAST_BUDGET)
-    strategy = attrs.evolve(strategy.capped(models.null_model.capacity), budget_scale=scale)
+    strategy = strategy.capped(models.null_model.capacity)
     on_sample = subsample(models.null_model, strategy, seed)[1]
     sampled = attrs.evolve(models, build=lambda model: subsample(models[model], strategy, seed)[0])
     selection = ModelSelection(sampled, on_sample)

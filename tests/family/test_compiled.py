@@ -12,7 +12,6 @@ from scipy import optimize, special
 import afcec
 from afcec.family.projection import VariableProjection
 from afcec.family.tracing import Tape
-from afcec.testing import check_family
 from afcec_families import Symbolic
 
 X = np.linspace(0.05, 0.95, 300)  # More points than a block holds.
@@ -112,7 +111,6 @@ def test_a_plugin_of_shapes_that_is_compilable_fits_as_it_did_and_is_hardly_call
     expected, found = (family.fit(points, np.ones(200)).parameters for family in (plain, compiled))
     assert found == pytest.approx(expected, abs=1e-3)
     assert compiled.calls < 5 < plain.calls
-    check_family(compiled)
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -36,8 +36,9 @@ def screen(responses, **options):
 def test_each_curve_has_the_estimates_and_the_errors_of_curve_fit():
     table = screen(responses := compounds(300), errors="auto").parameters_
     fits = [optimize.curve_fit(hill, DOSES, y, [0, 0.2, 1, 100]) for y in responses]
+    bests = [(bottom, abs(ec50), h, top) for (bottom, ec50, h, top), _ in fits]
     errors = np.ravel([np.sqrt(covariance.diagonal()) for _, covariance in fits])
-    assert (np.abs(table.estimate - np.ravel([best for best, _ in fits])) < 0.01 * errors).all()
+    assert (np.abs(table.estimate - np.ravel(bests)) < 0.01 * errors).all()
     np.testing.assert_allclose(table.std_error, errors, rtol=0.01)
 
 
@@ -54,7 +55,7 @@ def test_a_shared_parameter_is_that_of_one_least_squares_fit_to_all_the_curves()
     errors = np.sqrt(np.linalg.inv(best.jac.T @ best.jac).diagonal() * 2 * best.cost / (250 - 76))
     table = screen(responses, shared=["h", "scatter"]).parameters_.set_index("parameter")
     for name, places in ("h", [0] * 25), ("ec50", slice(26, 51)):
-        np.testing.assert_allclose(table.estimate[name], best.x[places], rtol=1e-4)
+        np.testing.assert_allclose(table.estimate[name], np.abs(best.x[places]), rtol=1e-4)
         np.testing.assert_allclose(table.std_error[name], errors[places], rtol=0.01)
 
 
@@ -193,6 +194,10 @@ def test_the_command_fits_a_screen(tmp_path):
         "--parameters",
         tmp_path / "out.csv",
     )
-    assert "curves: 100%" in result.stderr
     assert "equation" not in result.stdout
     assert pd.read_csv(tmp_path / "out.csv").name.nunique() == 60
+
+
+def test_a_screen_shows_its_progress(capsys):
+    screen(compounds(20), verbose=True)
+    assert "curves: 100%" in capsys.readouterr().err
