@@ -34,11 +34,14 @@ with tempfile.TemporaryDirectory() as folder:
         """The time that Python takes to import the peers."""
         return run(sys.executable, "-c", "import sklearn.cluster, pandas")
 
-    def first_fit(_: int) -> float:
+    def first_fit(_: int, verb: str = "fit", *options: str) -> float:
         """The time of a fit that finds nothing in its cache."""
-        return run(command, "fit", file, cache=tempfile.mkdtemp(dir=folder))
+        return run(command, verb, file, *options, cache=tempfile.mkdtemp(dir=folder))
 
     beside("The first fit / imports", first_fit, imports, "at most 3.8")
+    for words in ("regress", "a*exp(b*x)"), ("fit", "--expr", "a*exp(b*x)"):
+        title = f"The first {words[0]} of a formula / first fit"
+        beside(title, lambda seed, words=words: first_fit(seed, *words), first_fit, "at most 1.5", 1)
     beside("A later fit / imports", lambda _: run(command, "fit", file), imports, "at most 1.3")
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts with it ignored.

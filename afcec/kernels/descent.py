@@ -150,13 +150,15 @@ def _solve_linear(
                 is_settled &= is_held[a] > 0
     for a in range(m):
         rank += is_held[a] > 0
+    for a in range(t):
+        missed = missed if abs(numbers[a]) < math.inf else n
     return missed, rank
 
 
 @inner
 def _linearise(jacobian: Array, rows: Array, n: int, numbers: Array, bounds: Array, units: Array) -> None:
     """Leave Kaufman's Jacobian in its place, scaled by `units`, with the residuals in the row after it."""
-    t = len(units)
+    t = len(units) - 1
     m = bounds.shape[1] - t
     roots, own = rows[m + 1], m + 2
     for a in range(t):
@@ -183,7 +185,7 @@ def _linearise(jacobian: Array, rows: Array, n: int, numbers: Array, bounds: Arr
 @inner
 def _damped_step(system: Array, radius: float, rows: Array, factor: Array, order: Indices) -> float:
     """Put the best linearised step within a radius in row t of `factor`. Returns what it should gain."""
-    t, total, gradient = len(system) - 1, 0.0, 0.0
+    t, total, gradient = system.shape[1] - 1, 0.0, 0.0
     for a in range(t):
         total += system[a, t] ** 2
         gradient += abs(system[a, t]) * math.sqrt(_dot(system, a, a, t))
@@ -202,6 +204,43 @@ def _damped_step(system: Array, radius: float, rows: Array, factor: Array, order
         else:
             break
     return total - _dot(rows, t, t, t)
+
+
+@inner
+def _gather(
+    points: Array, observed: Array, r: int, keeps_all: bool, own: Array, data: Array
+) -> tuple[int, float]:
+    """Copy the points that have a weight. Returns their number, and the error that is only rounding."""
+    count, least = 0, 0.0
+    for j in range(observed.shape[1]):
+        if keeps_all or observed[1, j] > 0:
+            data[0, count], data[1, count] = observed[0, j], observed[1, j]
+            for a in range(len(points)):
+                own[a, count] = points[a, j]
+            count, least = count + 1, least + 1e-28 * r * (observed[0, j] * observed[1, j]) ** 2
+    for j in range((r - 1) * count):  # Each equation has them again.
+        data[0, count + j], data[1, count + j] = data[0, j], data[1, j]
+    return count, least
+
+
+@inner
+def _judge(state: Any, error: float, missed: int, rank: int, t: int, best: Array, trial: Array) -> None:
+    """Keep a trial if it is better, and otherwise bend or shorten its step."""
+    error = error if error < math.inf else math.inf
+    if missed < state["missed"] or (missed == state["missed"] and error < state["error"]):
+        for a in range(len(best)):
+            best[a] = trial[a]
+        state["missed"], state["error"], state["rank"] = missed, error, rank
+        state["radius"], state["gains"] = 3 * state["length"], state["gains"] - 1
+        state["request"] = JACOBIAN if state["steps"] and state["gains"] >= 0 and error < math.inf else DONE
+        return
+    is_straight = not state["is_curved"]
+    for a in range(t * is_straight):
+        # The A of A*exp(r*x) must change by decades as r moves, which no straight step follows.
+        if abs(trial[a] - best[a]) > _LARGE_CHANGE * abs(best[a]) > 0:
+            trial[a], state["is_curved"] = best[a] * np.exp(trial[a] / best[a] - 1), 1
+    if not (is_straight and state["is_curved"]):
+        state["radius"], state["request"] = state["length"] / 4, STEP if state["steps"] else DONE
 
 
 @calls_run
@@ -226,56 +265,18 @@ def descend(
     (r, most, tol), (registers, own_points, data, small, factor, order) = settings, scratch
     g, t, is_fed = len(states), systems.shape[2] - 1, not len(programs[0])
     for i in range(g):
-        state, best, trial, system, units = (
-            states[i],
-            numbers[0, i],
-            numbers[1, i],
-            systems[i, :-1],
-            systems[i, -1, :t],
-        )
+        state, best, trial, system = states[i], numbers[0, i], numbers[1, i], systems[i]
         if state["request"] == DONE:
             continue
-        table, rows, m = tables[i * is_fed], bases[i * is_fed], limits.shape[2] - t
-        bounds = limits[i * len(limits) // g]
-        source, targets = points[i * len(points) // g], observed[i * len(observed) // g]
-        count = 0
-        for j in range(targets.shape[1]):  # Programs skip the points that have no weight.
-            if is_fed or targets[1, j] > 0:
-                data[0, count], data[1, count] = targets[0, j], targets[1, j]
-                for a in range(0 if is_fed else len(source)):
-                    own_points[a, count] = source[a, j]
-                count += 1
-        n, least = r * count, 0.0
-        for j in range(n - count):  # Each equation has them again.
-            data[0, count + j], data[1, count + j] = data[0, j], data[1, j]
-        for j in range(n):
-            least += 1e-28 * (data[0, j] * data[1, j]) ** 2
+        table, rows, bounds = tables[i * is_fed], bases[i * is_fed], limits[i * len(limits) // g]
+        source, targets, units = points[i * len(points) // g], observed[i * len(observed) // g], system[t + 1]
+        count, least = _gather(source, targets, r, is_fed, own_points, data)
+        n, m = r * count, bounds.shape[1] - t
         while state["request"] != DONE:
             if state["request"] == PARTS:
                 run((programs[0], own_points, count, trial, registers, table))
                 missed, rank = _solve_linear(table, data, n, t, trial, bounds, rows, factor, order)
-                error = max(_dot(rows, m, m, n), least)
-                error = error if error < math.inf else math.inf
-                is_large = False
-                for a in range(t):
-                    missed = missed if abs(trial[a]) < math.inf else n
-                    is_large |= abs(trial[a] - best[a]) > _LARGE_CHANGE * abs(best[a]) > 0
-                if missed < state["missed"] or (missed == state["missed"] and error < state["error"]):
-                    for a in range(t + m):
-                        best[a] = trial[a]
-                    state["missed"], state["error"], state["rank"] = missed, error, rank
-                    state["radius"], state["gains"] = 3 * state["length"], state["gains"] - 1
-                    may_go_on = state["steps"] and state["gains"] >= 0 and error < math.inf
-                    state["request"] = JACOBIAN if may_go_on else DONE
-                elif is_large and not state["is_curved"]:
-                    # The A of A*exp(r*x) must change by decades as r moves, which no straight step follows.
-                    state["is_curved"] = 1
-                    for a in range(t):
-                        if abs(trial[a] - best[a]) > _LARGE_CHANGE * abs(best[a]) > 0:
-                            curved = best[a] * np.exp(trial[a] / best[a] - 1)
-                            trial[a] = min(max(curved, bounds[0, a]), bounds[1, a])
-                else:
-                    state["radius"], state["request"] = state["length"] / 4, STEP if state["steps"] else DONE
+                _judge(state, max(_dot(rows, m, m, n), least), missed, rank, t, best, trial)
             else:
                 run((programs[1], own_points, count, best, registers, table))
                 _linearise(table, rows, n, best, bounds, units)
@@ -284,9 +285,11 @@ def descend(
             if state["request"] == STEP:
                 gain = _damped_step(system, state["radius"], small, factor, order)
                 for a in range(t):
-                    trial[a] = min(max(best[a] + factor[t, a] / units[a], bounds[0, a]), bounds[1, a])
+                    trial[a] = best[a] + factor[t, a] / units[a]
                 state["length"], state["is_curved"] = math.sqrt(_dot(factor, t, t, t)), 0
                 state["steps"] -= 1
                 state["request"] = PARTS if gain > tol * state["error"] + least else DONE
+            for a in range(t):
+                trial[a] = min(max(trial[a], bounds[0, a]), bounds[1, a])
             if is_fed:
                 break

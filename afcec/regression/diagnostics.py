@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import cache, partial
 from itertools import combinations
 from typing import Any
 
@@ -56,7 +57,7 @@ def diagnose(
     # Rows that tie in a column must not keep the table's order, which may be by cluster.
     order = np.random.default_rng(0).permutation(len(X))
     X, labels, has_groups = X[order], labels[order], groups is not None
-    rounding, n_columns = rounding_variance(X), len(curves[0].feature_names) if curves else 0
+    rounding, n_columns = cache(partial(rounding_variance, X)), len(curves[0].feature_names) if curves else 0
     halves = set[int]()
     for pair in combinations(range(len(curves)), 2) if was_counted else ():
         both, points = [curves[label] for label in pair], [X[labels == label] for label in pair]
@@ -77,7 +78,7 @@ def diagnose(
         # No test of the residuals alone could be sure on fewer.
         if label in halves or len(rows) < (2 * _STRETCHES if has_groups else _SURE**2):
             continue
-        if _shows_only_rounding(curve, own := X[rows], rounding):
+        if _shows_only_rounding(curve, own := X[rows], rounding()):
             continue
         scores = _scores(curve, own)
         if groups is not None and not curve.spreads and _groups_differ(scores, groups[order[rows]]):

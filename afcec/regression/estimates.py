@@ -76,19 +76,20 @@ def finish(
     can_climb = all(can_finish(c.function.family, len(c.explanatory_axes)) for c in parameters.curves)
     # The information that groups leave is only Fisher's, with the spreads held, so EM has had the last word.
     can_climb &= not any(curve._effects for curve in parameters.curves)
+    shortfall = _shortfall(information)
     for _ in range(min(max_steps, _MOST_STEPS) if can_climb else 0):
-        if _shortfall(information) < _TOL:
+        if shortfall < _TOL:
             break
         root = information.axes()[0]
         moved = parameters.moved(step_length * root @ (root.T @ information.slope))
         there = information_at(moved)
         if there.log_likelihood > information.log_likelihood:
-            parameters, information, step_length = moved, there, 1.0
+            parameters, information, step_length, shortfall = moved, there, 1.0, _shortfall(there)
             continue
         step_length /= 4
-        if step_length < _SHORTEST_STEP or _shortfall(information) < _NEAR_PEAK / 100:
+        if step_length < _SHORTEST_STEP or shortfall < _NEAR_PEAK / 100:
             break
-    is_at_peak = can_climb and _shortfall(information) < _NEAR_PEAK and not information.is_saddle
+    is_at_peak = can_climb and shortfall < _NEAR_PEAK and not information.is_saddle
     log_likelihood = information.log_likelihood
     if total_weight != sample.total_weight and not is_at_peak:
         # The estimates are still only as good as the sample, so the errors must be the sample's.

@@ -77,8 +77,8 @@ def order_of(mixture: Mixture, problem: Problem) -> Indices:
     the one with the lower curve does.
     """
     first = mixture.n_background if problem.known is None else problem.known.max() + 1
-    if first == len(mixture.weights):
-        return np.arange(first)
+    if len(mixture.weights) <= first + 1:
+        return np.arange(len(mixture.weights))
     some_rows = problem.X[spread_evenly(len(problem.X), 1000)]
     shares = mixture.responsibilities(problem.X, problem.weights, problem.groups, problem.known)
     sizes = np.bincount(shares.argmax(axis=0), problem.weights, len(mixture.weights))[first:]

@@ -153,7 +153,7 @@ class ModelSelection:
             for problem in self._models.special_cases(wide.problem)
             if self._bound(wide, problem, _count(wide)) < self._to_beat
         ]
-        best = min([wide, *trials], key=self._criterion)
+        best = min([wide, *trials], key=self._criterion) if trials else wide
         if best is not wide and best is not found:
             self._try_special_cases(best, found)
 
@@ -189,6 +189,8 @@ class ModelSelection:
 
     def _leader(self) -> PointPartition:
         """The fewest clusters that come close to the best, since a further one must win clearly."""
+        if len(self._trials) == 1:
+            return self._trials[0]
         leader = min(self._entrants(), key=self._criterion)
         if leader.problem.counts_clusters:
             to_beat = self._criterion(leader) + _DECISIVE * _free_share(leader.problem)

@@ -16,7 +16,6 @@ from afcec.engine.steps.descent import Strategy
 from afcec.engine.storage.moments import LiftedPartition
 from afcec.engine.storage.partition import Partition
 from afcec.engine.storage.points import PointPartition
-from afcec.regression import selection
 from afcec.regression.candidate import Regression
 from afcec_families import Polynomial, Spline, Symbolic
 from support import Slowly, arc, holds_for_seeds, scene
@@ -398,16 +397,16 @@ def test_the_budget_for_an_unused_cluster_goes_mostly_to_the_large_ones(monkeypa
     assert budget[1] > 2 * budget[0]
 
 
-def regression_work(monkeypatch, grouped=False):
+def regression_work(monkeypatch):
     """The refits of a search for two lines, which it must find."""
     rng, refits, refit = np.random.default_rng(0), [], Partition.refit
     x, labels = rng.uniform(0, 10, 240), np.arange(240) // 120
-    y, groups = rng.normal(x + 5 * labels, 0.3), np.arange(240) // 12 if grouped else None
+    y = rng.normal(x + 5 * labels, 0.3)
     with monkeypatch.context() as patch:
         patch.setattr(Partition, "refit", lambda self: refits.append(1) or refit(self))
         for seed in range(3):
-            model = afcec.RegressionMixture(errors="gaussian", varying=[], random_state=seed)
-            assert adjusted_rand_score(labels, model.fit(x, y, groups=groups).labels_) == 1
+            model = afcec.RegressionMixture(errors="gaussian", random_state=seed)
+            assert adjusted_rand_score(labels, model.fit(x, y).labels_) == 1
     return len(refits)
 
 
@@ -417,9 +416,3 @@ def test_a_regression_gives_up_its_trials_soon_and_repeats_none(monkeypatch):
     with_repeats = regression_work(monkeypatch)
     monkeypatch.setattr(Regression, "policy", attrs.evolve(Regression.policy, slack=150))
     assert least < 0.97 * with_repeats < 0.8 * regression_work(monkeypatch)
-
-
-def test_groups_shorten_a_search(monkeypatch):
-    shortened = regression_work(monkeypatch, grouped=True)
-    monkeypatch.setattr(selection, "_LEAST_BUDGET", 1)
-    assert shortened < 0.8 * regression_work(monkeypatch, grouped=True)

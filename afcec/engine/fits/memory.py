@@ -84,9 +84,7 @@ def subsample(problem: Problem, strategy: Strategy, seed: int) -> tuple[Problem,
     # Hartigan's moves would only suit the clusters to the sample's own noise.
     method = "lloyd" if strategy.method == "auto" else strategy.method
     scale = min(_AFFORDABLE_COEFFICIENTS / problem.min_points, 1) ** 2
-    return sample, attrs.evolve(
-        strategy, starts=starts, method=method, budget_scale=scale * strategy.budget_scale
-    )
+    return sample, attrs.evolve(strategy, starts=starts, method=method, budget_scale=scale)
 
 
 def explore(problem: Any, storage: Callable[[Any, Labels], L], strategy: Strategy, seed: int) -> Descent[L]:
