@@ -63,6 +63,8 @@ class Mixture:
 
     def labels(self, X: Array) -> Indices:
         """The likeliest component of each row."""
+        if len(self.weights) == 1:
+            return np.zeros(len(X), np.intp)
         return self.log_odds(X).argmax(axis=0)  # type: ignore[no-any-return]
 
     def probabilities(self, X: Array) -> Array:

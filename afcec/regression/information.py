@@ -16,7 +16,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from afcec._arrays import BLOCK, Array, Indices, Mask, blocks, sum_by_group
+from afcec._arrays import BLOCK, Array, Indices, Mask, blocks, finite, sum_by_group
 from afcec.density import Mixture
 from afcec.engine.problem import Problem
 from afcec.family.derivatives import jacobian
@@ -62,7 +62,7 @@ class Information(NamedTuple):
     def _spectrum(self) -> tuple[Array, Array, Array]:
         units = 1 / np.sqrt(np.where(self.complete > 0, self.complete, 1))
         basis = np.eye(len(units)) if self.free is None else np.linalg.qr(self.free / units[:, None])[0]
-        scaled = np.nan_to_num(self.observed * np.outer(units, units))
+        scaled = finite(self.observed * np.outer(units, units))
         curvatures, directions = np.linalg.eigh(basis.T @ scaled @ basis)
         return units, curvatures, basis @ directions
 

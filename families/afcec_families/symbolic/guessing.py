@@ -235,7 +235,9 @@ class _Guesses:
             values if np.isfinite(values).all() else np.where(np.isfinite(values), values, self.near_one())
         )
         low, high = self.bounds.get(parameter.name, (-np.inf, np.inf))
-        if np.isfinite([low, high]).all():
+        if np.isinf(low) and np.isinf(high):
+            inside = values
+        elif np.isfinite(high - low):
             inside = low + (high - low) * self.uniform()
         else:
             inside = low + np.abs(values) if np.isfinite(low) else high - np.abs(values)
@@ -285,13 +287,13 @@ class _Guesses:
     def positions(self) -> Array:
         """Points among the data, often where y stands out, and a quarter of them beyond its ends."""
         a, b, c = self.rows(), self.rows(), self.rows()
-        standing = np.abs(self.y - np.median(self.y))
+        standing = np.abs(self.y - np.sort(self.y)[len(self.y) // 2])
         near = self.X[np.where(standing[a] > standing[b], a, b)]
         inside = near + (self.X[c] - near) * (self.between(1e-5, 1) * self.uniform())[:, None]
         low, high = self.X.min(axis=0), self.X.max(axis=0)
         gap = (high - low) * self.between(0.003, 10)[:, None]
         kind = self.uniform()[:, None]
-        return np.select([kind < 0.125, kind < 0.25], [low - gap, high + gap], inside)  # type: ignore[no-any-return]
+        return np.where(kind < 0.125, low - gap, np.where(kind < 0.25, high + gap, inside))  # type: ignore[no-any-return]
 
     def data_scale(self) -> Array:
         """A size in the units of x or y, or of their ratio."""
