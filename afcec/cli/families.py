@@ -32,6 +32,7 @@ def build_families(
     formulas: list[str] | None,
     settings: list[str] | None,
     columns: Sequence[str] = (),
+    limits: dict[str, Any] | None = None,
 ) -> "list[Family]":
     """The families that --family, --expr and --option describe."""
     from afcec import AfCEC, registry
@@ -43,7 +44,7 @@ def build_families(
     for formula in formulas or []:
         wanted.append((min(typed or [registry.grammar().family_name(formula, columns)]), {"expr": formula}))
     entries = [(registry.find(name), options) for name, options in wanted or [(str(AfCEC.family), {})]]
-    for key, value in map(_setting, settings or []):
+    for key, value in *map(_setting, settings or []), *(limits or {}).items():
         # If no family lists the option, each gets it anyway: it may take any, or else will say what it takes.
         for _, options in [pair for pair in entries if key in pair[0].options] or entries:
             options[key] = value

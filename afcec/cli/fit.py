@@ -10,6 +10,7 @@ from afcec._optional import require
 from afcec.cli import outputs
 from afcec.cli.families import is_equation
 from afcec.cli.options import (
+    Estimate,
     File,
     IncludeData,
     Json,
@@ -72,6 +73,8 @@ def fit(
     animation: Annotated[Path | None, option("Film the convergence.", "OUT.gif")] = None,
     model: ModelOutput = None,
     include_data: IncludeData = False,
+    parameters: Annotated[Path | None, option("Write the table of parameters.", "OUT.csv")] = None,
+    estimate: Estimate = None,
     as_json: Json = False,
     quiet: Quiet = False,
     scheduler: SchedulerOption = None,
@@ -93,6 +96,7 @@ def fit(
     check_outputs(
         [file],
         labels=(labels, LABELS),
+        parameters=(parameters, outputs.TABLES),
         plot=(plot, PICTURES),
         animation=(animation, [".gif"]),
         model=(model, None),
@@ -100,6 +104,7 @@ def fit(
     import afcec
     from afcec.cli.dataset import Dataset
     from afcec.estimators.parameters import seed as as_seed
+    from afcec.io.writing import write_table
 
     data = Dataset(file, reading, quiet)
     # The film is of a second fit, so the seed is fixed for both.
@@ -107,6 +112,8 @@ def fit(
     if project and not labels:
         raise ValueError("--project adds columns to the labels file, so it needs --labels.")
     outputs.require_projection(estimator, project)
+    if (parameters or estimate) and not hasattr(estimator, "estimate"):
+        raise ValueError(f"--parameters and --estimate do not apply to a {type(estimator).__name__}.")
     if animation and (data.weights is not None or "callback" not in estimator.get_params(deep=False)):
         raise ValueError("--animation cannot be combined with --weights, --join or --estimator acagmm.")
     if settings.expr and not any(is_equation(formula, data.names) for formula in settings.expr):
@@ -122,11 +129,13 @@ def fit(
             data.write(
                 labels, **measures, label=estimator.predict(data.X) if scheduler else estimator.labels_
             )
+    if parameters:
+        write_table(parameters, [estimator.parameters_])
     if plot:
         outputs.write_picture(plot, afcec.plot(estimator, data.to_draw))
     if animation:
         outputs.write_animation(animation, afcec.plotting.animate(estimator, data.X))
-    print_model(estimator, as_json, **facts, n_samples=len(data.X))
+    print_model(estimator, as_json, estimate, **facts, n_samples=len(data.X))
 
 
 def _likelihood(estimator: Any, X: Any, weights: Any) -> dict[str, float]:

@@ -15,6 +15,10 @@ File = Annotated[str, typer.Argument(metavar="FILE", help=_FILE)]
 ModelFile = Annotated[Path, typer.Option("--model", "-m", help="A model that `fit` or `regress` saved.")]
 Seed = Annotated[int | None, typer.Option(min=0, metavar="N", help="Gives the same result on every run.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of a table.")]
+Estimate = Annotated[
+    list[str] | None,
+    typer.Option("--estimate", metavar="EXPRESSION", help="Also report this, such as 'ed50[A]/ed50[B]'."),
+]
 Quiet = Annotated[
     bool,
     typer.Option(

@@ -119,18 +119,24 @@ def projection(model: Any, X: Any) -> dict[str, Any]:
     return {f"nearest_{name}" if name in coordinates else name: table[name].to_numpy() for name in table}
 
 
-def print_model(model: Any, as_json: bool, **facts: Any) -> None:
-    """Print a model's table, or else one JSON object with these facts too."""
-    if not as_json:
-        print(model.summary())
+def print_model(model: Any, as_json: bool, expressions: list[str] | None = None, **facts: Any) -> None:
+    """Print a model's table and any derived quantities, or else one JSON object with these facts too."""
+    derived = {text: model.estimate(text) for text in expressions or ()}
+    if as_json:
+        facts |= (
+            {"estimates": {text: own.to_dict("records") for text, own in derived.items()}} if derived else {}
+        )
+        print(json.dumps(_finite(facts | model._facts())))
         return
-    print(json.dumps(_finite(facts | model._facts())))
+    print(model.summary())
+    for text, table in derived.items():
+        print(f"\n{text}\n{table.to_string(index=False, float_format='{:.5g}'.format)}")
 
 
 def _finite(value: Any) -> Any:
     """JSON has no infinity, so that becomes null."""
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return [_finite(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from afcec.cli.options import (
+    Estimate,
     File,
     Groups,
     IncludeData,
@@ -55,6 +56,7 @@ def regress(
     plot: Annotated[Path | None, option("Draw the curves, with their confidence bands.", "OUT.png")] = None,
     model: ModelOutput = None,
     include_data: IncludeData = False,
+    estimate: Estimate = None,
     as_json: Json = False,
     quiet: Quiet = False,
     reading: Reading,
@@ -130,7 +132,7 @@ def regress(
     if plot:
         write_picture(plot, afcec.plot(estimator, *split(data.to_draw), **data.drawn(response)))
     facts = {"groups": _clusters_of(data.groups, estimator.labels_)} if wide else {}
-    print_model(estimator, as_json, bic=bic, n_samples=len(data.X), **facts)
+    print_model(estimator, as_json, estimate, bic=bic, n_samples=len(data.X), **facts)
     if wide and not as_json:
         print("\ncluster  groups")
         for cluster in sorted(set(facts["groups"].values())):

@@ -9,7 +9,23 @@ from afcec.cli.families import ExprOption, FamilyOption, OptionOption, build_fam
 from afcec.cli.options import as_number, option
 
 _JOINING = "join", "curves", "tolerance"
+_BY_NAME: tuple[str, ...] = "initial", "bounds", "fixed"
 _Y_EQUALS = re.compile(r"^\s*y\s*(\([^()]*\))?\s*=\s*")
+
+
+def _by_name(flag: str, texts: list[str]) -> dict[str, Any]:
+    """From such as ``a=1,b=2``, or for bounds ``a=0:1,b=:5``. A comma may stand for the colon."""
+    first, *pieces = re.split(r"(?:^|[,;])\s*([^,;=]+?)\s*=", ",".join(texts))
+    found = {}
+    for name, text in zip(pieces[::2], pieces[1::2], strict=True):
+        words = [word.strip().lower() for word in re.split("[:,]", text.strip(" ()[]"))]
+        found[name] = [None if word in ("", "none") else as_number(word) for word in words]
+    is_pairs, values = flag == "bounds", [*found.values()]
+    if first or any(len(own) != 1 + is_pairs or str in map(type, own) or own == [None] for own in values):
+        raise ValueError(
+            f"--{flag} must be such as {'K=0:10,V=0:' if is_pairs else 'a=1,b=2'}; got {texts[-1]!r}."
+        )
+    return {name: tuple(own) if is_pairs else own[0] for name, own in found.items()}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,6 +38,9 @@ class SharedSettings:
     max_clusters: Annotated[int | None, option("An upper bound for the automatic choice.", "N")] = None
     family: FamilyOption = None
     option_: OptionOption = None
+    initial: Annotated[list[str] | None, option("Starting values, such as a=1,b=2.", "NAME=X")] = None
+    bounds: Annotated[list[str] | None, option("Such as K=0:10, or K=0: for one side.", "NAME=A:B")] = None
+    fixed: Annotated[list[str] | None, option("Values that are held, such as c=0.", "NAME=X")] = None
     noise: Annotated[bool | None, option("Label background clutter -1.", None, "--noise")] = None
     min_cluster_size: Annotated[str | None, option("A share such as 0.01, or a count.", "X")] = None
     init: Annotated[str | None, option("How to start: auto, k-means++ or random.", "NAME")] = None
@@ -32,8 +51,11 @@ class SharedSettings:
     def arguments(self, formulas: list[str] | None = None, columns: Sequence[str] = ()) -> dict[str, Any]:
         """The estimator's arguments."""
         given = {name: as_number(value) for name, value in vars(self).items() if value is not None}
-        if self.family or self.option_ or formulas:
-            given["family"] = build_families(self.family, formulas, self.option_, columns)
+        limits = {name: _by_name(name, given.pop(name)) for name in _BY_NAME if name in given}
+        if self.family or self.option_ or formulas or (limits and isinstance(self, FitSettings)):
+            given["family"] = build_families(self.family, formulas, self.option_, columns, limits)
+        else:
+            given |= limits
         return {name: given[name] for name in given.keys() - {"option_", "expr", "estimator", *_JOINING}}
 
 
@@ -71,7 +93,7 @@ class RegressSettings(SharedSettings):
 
     def __post_init__(self) -> None:
         if self.option_ and not self.family:
-            raise ValueError("--option needs --family. For bounds, use --family symbolic --option expr=...")
+            raise ValueError("--option needs --family. For a formula, see --initial, --bounds and --fixed.")
 
 
 @dataclasses.dataclass(frozen=True)

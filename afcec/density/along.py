@@ -6,10 +6,13 @@ from abc import abstractmethod
 from typing import TYPE_CHECKING, Self
 
 import attrs
+import numpy as np
 
 from afcec._arrays import Array
 from afcec.density.base import Density
 from afcec.family import FittedFunction, FunctionFamily
+from afcec.family.base import implements
+from afcec.family.derivatives import named_values
 
 if TYPE_CHECKING:
     from sympy import Expr
@@ -52,9 +55,7 @@ class AlongFunction(Density):
         return {
             f"{column}: {name}" if len(columns) > 1 else name: value
             for column, output in zip(columns, self.function.outputs, strict=True)
-            for name, value in output.family.table_parameters(
-                variables, output.coefficients, float(output.intercept)
-            ).items()
+            for name, value in (named_values(output, variables) | output.family.fixed_parameters).items()
         }
 
     @property
@@ -66,7 +67,9 @@ class AlongFunction(Density):
     def equation(self) -> str:
         """The curve as rounded, readable text, such as ``y = 0.5*x**2 - 1``."""
         is_short = len(self.function.coefficients) <= _MOST_TERMS
-        equations = [equation.text for equation in self._equations()] if is_short else []
+        equations = (
+            (self._as_typed() or [equation.text for equation in self._equations()]) if is_short else []
+        )
         if equations and max(map(len, equations)) <= _LONGEST_EQUATION:
             return "; ".join(equations)
         inputs, outputs = (
@@ -79,6 +82,17 @@ class AlongFunction(Density):
     def latex(self) -> str | None:
         """The equation in LaTeX, or None if the family has no formula."""
         return r",\quad ".join(equation.latex for equation in self._equations()) or None
+
+    def _as_typed(self) -> list[str]:
+        """An equation for each dependent column, if the family keeps its author's text."""
+        from afcec.family.formulas import as_typed
+
+        if not implements(self.function.family, "text") or np.isnan(self.function.coefficients).any():
+            return []
+        (extent, noise), variables = self._precision(), self._names(self.explanatory_axes)
+        outputs = zip(self._names(self.dependent_axes), self.function.outputs, noise, strict=True)
+        sides = {name: as_typed(output, variables, extent, sd) for name, output, sd in outputs}
+        return [f"{name} = {text}" for name, text in sides.items()] if all(sides.values()) else []
 
     def _equations(self) -> list[Equation]:
         """One for each dependent column, or none if the family has no formula."""

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from itertools import chain, combinations, groupby
 from typing import Any
 
-from afcec._arrays import MANY_ROWS, Array, default_names, spread_evenly
+from afcec._arrays import MANY_ROWS, Array, Indices, default_names, rows_by_group, spread_evenly
 from afcec._notes import Note
 from afcec.density import Component, Density, ManifoldFamily
+from afcec.density.uncertainty import Uncertainty
 from afcec.engine.candidates import Candidate
 from afcec.engine.candidates.bent import Bent
 from afcec.engine.candidates.greedy import Greedy
@@ -18,7 +19,9 @@ from afcec.engine.fits.memory import Solution
 from afcec.estimators import noise, parameters
 from afcec.estimators.clusterer import MeasuringEstimator
 from afcec.estimators.cross_entropy import CrossEntropyEstimator
+from afcec.estimators.errors import uncertainty_of
 from afcec.estimators.inputs import feature_names
+from afcec.estimators.table import ParameterTable
 from afcec.family import Family, FitError, FunctionFamily
 from afcec.family.base import implements
 from afcec.family.precision import OriginError
@@ -31,7 +34,7 @@ MOST_SUBSETS = 64
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class AfCEC(CrossEntropyEstimator, MeasuringEstimator):
+class AfCEC(CrossEntropyEstimator, MeasuringEstimator, ParameterTable):
     """Active Function Cross-Entropy Clustering: each cluster is a Gaussian bent along a function.
 
     Parameters
@@ -141,6 +144,22 @@ class AfCEC(CrossEntropyEstimator, MeasuringEstimator):
     manifold_dim: int | str | None = None
     rotate: bool = False
     dependent_axis: int | str | Sequence[int | str] | None = None
+
+    def _measure(self, X: Array, weights: Array, labels: Indices | None) -> None:
+        rows = spread_evenly(len(X), MANY_ROWS)
+        X, weights = X[rows], weights[rows]
+        labels = noise.labels(self._mixture, X) if labels is None else labels[rows]
+        members = rows_by_group(labels + 1, self.n_clusters_ + 1)[1:]
+        self.uncertainties_ = tuple(
+            uncertainty_of(cluster, X[own], weights[own], share * self.n_samples_seen_)
+            for cluster, own, share in zip(self.components_, members, self.weights_, strict=True)
+        )
+
+    def _uncertainties(self) -> list[Uncertainty | None]:
+        kept = getattr(self, "uncertainties_", [None] * self.n_clusters_)
+        return [
+            own or getattr(c, "_uncertainty", None) for c, own in zip(self.components_, kept, strict=True)
+        ]
 
     def _notes_on_clusters(self, solution: Solution) -> Iterator[Note]:
         yield from super()._notes_on_clusters(solution)

@@ -14,7 +14,6 @@ from afcec._arrays import BLOCK, MANY_ROWS, Array, Indices, blocks
 from afcec._columns import statement
 from afcec._notes import Note
 from afcec.density import Density, Mixture
-from afcec.density.along import AlongFunction
 from afcec.engine.scoring import CompiledMixture, compiled
 from afcec.engine.sources import RowTest, is_lazy, is_mapped
 from afcec.engine.workers import Workers
@@ -23,7 +22,6 @@ from afcec.estimators.inputs import check_weights, feature_names
 from afcec.estimators.progress import Reporter
 from afcec.estimators.summary import Summary
 from afcec.estimators.training import within
-from afcec.implicit import ImplicitComponent
 
 # A block holds `BLOCK` rows of this many numbers. The kernels take more, unless memory is to be spared.
 _BLOCK_COLUMNS, _TALL_BLOCK_COLUMNS = 8, 24
@@ -146,7 +144,9 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
         """Describe each cluster's share, thickness and equation. Its ``to_frame()`` is a DataFrame."""
         check_is_fitted(self, "n_clusters_")
         rows, k = self._rows(), self.n_clusters_
-        figures = f"{self.n_parameters_:g} parameters, cost {self.cost_:.6f} nats a point"
+        figures = (
+            f"{self.n_parameters_:g} parameters, cost {self.cost_:.6f} (minus the log-likelihood of a point)"
+        )
         return Summary(
             f"{k} cluster{'s' * (k != 1)}, {figures}", rows, self._parameters(), notes=self._summary_notes()
         )
@@ -176,9 +176,8 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
 
     def _parameters(self) -> list[dict[str, float]]:
         """The parameters of each row of the summary."""
-        return [
-            c.parameters if isinstance(c, AlongFunction | ImplicitComponent) else {} for c in self.components_
-        ]
+        named = (getattr(component, "parameters", None) for component in self.components_)
+        return [own if isinstance(own, dict) else {} for own in named]
 
     def _rows(self) -> list[dict[str, Any]]:
         listed = [*zip(range(len(self.weights_)), self.weights_, self.components_, strict=True)]

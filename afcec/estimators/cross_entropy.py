@@ -89,6 +89,7 @@ class CrossEntropyEstimator(MixtureEstimator, EngineEstimator):
         self._keep_history(solution)
         self.n_samples_seen_, self.inlier_box_ = data.total_weight, data.inlier_box
         self.labels_ = self._labels_after(solution, data, X)
+        self._measure(data.X, data.weights, self.labels_[data.rows] if data.survey is None else None)
         self.__dict__.pop("stream_", None)
         if not all(implements(component, "sample") for component in self.components_):
             # `partial_fit` would draw points from the model in place of these, so some must be kept.
@@ -96,6 +97,9 @@ class CrossEntropyEstimator(MixtureEstimator, EngineEstimator):
             self.stream_ = self._stream_after(kept.X, kept.weights)
         report(self._notes(solution, data))
         return self
+
+    def _measure(self, X: Array, weights: Array, labels: Indices | None) -> None:
+        """Keep whatever else is wanted of the clusters' points, which some rows stand for."""
 
     def _warm_labels(self, earlier: Mixture, X: Array) -> Indices:
         labels = noise.labels(earlier, X)
@@ -180,6 +184,7 @@ class CrossEntropyEstimator(MixtureEstimator, EngineEstimator):
         earlier_costs = getattr(self, "cost_history_", [])[-_MOST_HISTORY:]
         self._keep_history(attrs.evolve(solution, history=[*earlier_costs, *solution.history]))
         self.labels_, self.inlier_box_ = self.predict(X), batch.inlier_box
+        self._measure(self.stream_.reservoir.X, np.ones(len(self.stream_.reservoir.X)), None)
         report([*batch.notes(), *self._notes_on_clusters(solution)])
         if callback:
             callback(Progress._after_batch(self.n_iter_, solution.mixture, self.cost_, self._columns))

@@ -3,7 +3,7 @@
 import inspect
 import sys
 from abc import ABC
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any, ClassVar
@@ -59,6 +59,29 @@ class Family(Plugin):
     """A set of shapes that a cluster may take."""
 
     __slots__ = ()
+
+    @property
+    def fixed_parameters(self) -> dict[str, float]:
+        """Values that the user has fixed, by name. Tables show them, but they are not fitted or counted."""
+        return {}
+
+
+def check_fixed(family: str, names: Sequence[str], given: Any, limited: Collection[str]) -> dict[str, float]:
+    """A user's `fixed`, for a family with these parameters, of which some have starting values or bounds."""
+    try:
+        fixed = {str(name): float(value) for name, value in dict(given or {}).items()}
+    except (TypeError, ValueError):
+        fixed = {"": np.nan}
+    if not np.isfinite([*fixed.values()]).all():
+        raise ValueError(f"fixed must map names to finite numbers, as {{'c': 0}}; got {given!r}.")
+    for name in fixed:
+        if name not in names:
+            raise ValueError(f"{name!r} is not a parameter of {family!r}. It has: {', '.join(names)}.")
+        if name in limited:
+            raise ValueError(f"{name!r} is fixed, so it can have no initial value and no bounds.")
+    if fixed and len(fixed) == len(names):
+        raise ValueError(f"Every parameter of {family!r} is fixed, so there is nothing to fit.")
+    return fixed
 
 
 def shape_limits(family: str, names: Sequence[str], given: Any) -> tuple[Array, Array]:

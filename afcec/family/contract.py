@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -31,7 +31,7 @@ class FunctionFamily(Family):
     - The form of the functions: `has_intercept`, `offset`, `coefficient_bounds`, `roughness`.
     - What the family takes from the data: `adapt`, `for_columns`, `dependent_column`.
     - A fit of its own: `fit` with `evaluate`, and `rough_fit`, `refit`, `effort`.
-    - What users read: `name`, `named_parameters`, `table_parameters`, `terms`, `expression`.
+    - What users read: `name`, `named_parameters`, `table_parameters`, `text`, `terms`, `expression`.
     - What the engine infers from the rest: `is_linear`, `has_fixed_span`, `is_exact`.
     - Saved models: `saved_revision`, `upgrade_options`, `upgrade_function`.
 
@@ -72,7 +72,12 @@ class FunctionFamily(Family):
 
     @staticmethod
     def from_function(
-        function: Callable[..., Any], initial: Any = None, bounds: Any = None, name: str | None = None
+        function: Callable[..., Any],
+        initial: Any = None,
+        bounds: Any = None,
+        name: str | None = None,
+        *,
+        fixed: Any = None,
     ) -> FunctionFamily:
         """Make a family from a plain ``f(x, a, k)``, as `scipy.optimize.curve_fit` takes it.
 
@@ -91,6 +96,8 @@ class FunctionFamily(Family):
             A ``(low, high)`` for each parameter, by name or in order. None leaves a side open.
         name : str, optional
             By default, the function's.
+        fixed : dict, optional
+            Values that are held, and not fitted.
 
         Examples
         --------
@@ -99,7 +106,7 @@ class FunctionFamily(Family):
         >>> {name: round(value, 6) for name, value in decay.fit(x, 40 * np.exp(-x / 2)).parameters.items()}
         {'a': 40.0, 'k': 0.5}
         """
-        return DERIVED["function"](function, initial, bounds, name or _name_of(function))
+        return DERIVED["function"](function, initial, bounds, name or _name_of(function), fixed)
 
     @staticmethod
     def from_basis(basis: Callable[[Array], Any], name: str | None = None) -> FunctionFamily:
@@ -280,6 +287,10 @@ class FunctionFamily(Family):
         """
         return self.named_parameters(coefficients, intercept)
 
+    def text(self, variables: Sequence[str], values: Mapping[str, str]) -> str | None:
+        """One function as its author wrote it, given each parameter as text. By default, `expression`."""
+        return None
+
     def terms(self, variables: Sequence[Symbol]) -> Sequence[Expr] | None:
         """The m basis columns as sympy expressions in the q variables, or None if they have no formula.
 
@@ -413,8 +424,14 @@ class FittedFunction:
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The fitted numbers by name. With several outputs, each is an array with a value for each."""
-        named = [self.family.named_parameters(f.coefficients, float(f.intercept)) for f in self.outputs]
+        """The parameters as tables show them. With several outputs, each is an array of their values."""
+        q, family = self.n_axes or 1, self.family
+        variables = self.variables or (["x"] if q == 1 else [f"x{i}" for i in range(1, q + 1)])
+        named = [
+            family.table_parameters(variables, own.coefficients, float(own.intercept))
+            | family.fixed_parameters
+            for own in self.outputs
+        ]
         if not self.intercept.ndim:
             return named[0]
         return {name: np.array([values.get(name, 0.0) for values in named]) for name in named[0]}

@@ -131,6 +131,23 @@ class Equation:
         return f"{printer.doprint(self._name)} = {printer.doprint(self._expression)}"
 
 
+def as_typed(function: Any, variables: Sequence[str], extent: Array, noise: float) -> str | None:
+    """A function in its family's own `text`, with an `Equation`'s digits. None if a number does nothing."""
+    family, probes = function.family, _probes(extent).T
+
+    def values(numbers: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return (family.evaluate(probes, numbers[:-1]) + numbers[-1])[None]  # type: ignore[no-any-return]
+
+    exact = np.append(function.coefficients, function.intercept)
+    for others in 1 - np.eye(len(exact))[:-1]:
+        if np.abs(values(exact * others) - values(exact)).max() < _NEGLIGIBLE * noise:
+            return None
+    *coefficients, intercept = map(float, _rounded(exact, values, _TOLERANCE * noise))
+    named = family.named_parameters(np.array(coefficients), intercept) | family.fixed_parameters
+    return str(family.text(variables, {name: _short(value, _EVERY_DIGIT) for name, value in named.items()}))
+
+
 def _probes(extent: Array) -> Array:
     """Points (q, n) all over a box. They crowd towards its faces, since data may span many decades."""
     near_an_end = np.append(0, np.geomspace(1e-9, 1e-2, 40))

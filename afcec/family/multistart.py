@@ -44,13 +44,13 @@ def warm_search(problem: VariableProjection, start: Array) -> Trials:
 def promising_guesses(problem: VariableProjection, count: int) -> Array:
     """Up to `count` of the family's guesses, which fit well and differ."""
     sample = _sample(problem, _QUICK_ROWS)
-    return _group_winners(sample, next(_guesses(sample)), count)
+    return _group_winners(sample, next(guesses_for(sample)), count)
 
 
 def thorough_search(problem: VariableProjection) -> Trials:
     """The best shape that several rounds find."""
     sample, rng = _sample(problem, _THOROUGH_ROWS), np.random.default_rng(0)
-    batches = _guesses(sample)
+    batches = guesses_for(sample)
     guesses = next(batches)
     best, idle = sample.at(guesses[:1]), 0
     for _ in range(_MOST_ROUNDS):
@@ -82,16 +82,20 @@ def _explains(problem: VariableProjection, best: Trials) -> Mask:
     return (best.missed == 0) & (2 * best.errors < variation)  # type: ignore[no-any-return]
 
 
-def search_each(problem: VariableProjection, known: Array) -> Trials:
+def search_each(problem: VariableProjection, known: Array, is_thorough: bool = True) -> Trials:
     """The best shape for each of several sets of like points, from common guesses and some `known` shapes.
 
-    A set on which the starts do not come to agree gets a thorough search of its own.
+    A set on which the starts do not come to agree gets a search of its own, if it `is_thorough`.
     """
-    sample, is_pending = _sample(problem, _QUICK_ROWS), np.ones(len(problem.y), bool)
+    sample, is_pending = (
+        _sample(problem, _QUICK_ROWS if is_thorough else _THOROUGH_ROWS),
+        np.ones(len(problem.y), bool),
+    )
     if not problem.n_nonlinear:
         return problem.at(np.empty((len(problem.y), 0)))
-    best = sample.at(known[:1].repeat(len(problem.y), axis=0))
-    batches, guesses = _guesses(problem.on(problem.weights > 0)), known
+    # Where two sets of values give one curve, a tie keeps all the sets on the branch of the first known.
+    best = sample.descend(known[:1].repeat(len(problem.y), axis=0), _STEPS, _SAME / 100)
+    batches, guesses = guesses_for(problem.on(problem.weights > 0)), known
     for number, (n_guesses, n_starts) in enumerate(_ROUNDS_FOR_EACH):
         if not len(sets := np.flatnonzero(is_pending)):
             break
@@ -104,11 +108,11 @@ def search_each(problem: VariableProjection, known: Array) -> Trials:
         ends = own.descend(np.concatenate(tried[winners, np.arange(n_starts)]), _STEPS, _SAME / 100)
         rivals = [ends.take(slice(i, None, n_starts)) for i in range(n_starts)]
         for rival in rivals:
-            best.replace(sets[wins := rival.beat(best.take(sets))], rival.take(wins))
+            best.replace(sets[wins := rival.beat(best.take(sets), _SAME)], rival.take(wins))
         n_agreeing = sum(~best.take(sets).beat(rival, 100 * _SAME) for rival in rivals)
         # Starts that miss a peak also agree, on a level line. That is believed only of all the guesses.
         is_pending[sets] = (n_agreeing < 2) | (~_explains(own, best.take(sets)) & (number == 0))
-    for i in np.flatnonzero(is_pending):
+    for i in np.flatnonzero(is_pending & is_thorough):
         found = thorough_search(alone := sample.on(i, sample.weights[i] > 0))
         best.replace([i], _best(alone.at(alone.shapes(found)), best.take([i])))
     return _finished(problem, best, _FINAL_STEPS, 1e-13)
@@ -124,7 +128,8 @@ def _sample(problem: VariableProjection, size: int) -> VariableProjection:
     return problem.on(np.union1d(spread_evenly(len(problem.y), size), extremes))
 
 
-def _guesses(problem: VariableProjection) -> Iterator[Array]:
+def guesses_for(problem: VariableProjection) -> Iterator[Array]:
+    """The family's guesses for some points, in batches."""
     given = problem.family.guesses(problem.X, problem.y)
     for batch in islice(given if isinstance(given, Iterator) else [given], _MOST_ROUNDS):
         yield np.asarray(batch, dtype=np.float64)

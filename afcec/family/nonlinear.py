@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from afcec._arrays import Array
 from afcec.family import precision
 from afcec.family.base import FitError, shape_limits
+from afcec.family.branches import on_branch
 from afcec.family.contract import FittedFunction, FunctionFamily, fit_arguments, stacked
 from afcec.family.multistart import quick_search, thorough_search, warm_search
 from afcec.family.projection import VariableProjection, compiled, parts_table
@@ -24,7 +25,7 @@ class NonlinearFamily(FunctionFamily):
     step. A fitted function's coefficients are the shape, followed by the linear ones. The rest is optional:
 
     - The search: `shape_bounds`, `is_compilable`, `gradient` or `gradients`, and `is_elementwise`.
-    - What users read: `equivalent_shapes`, `lowest_alias`.
+    - What users read: `equivalent_shapes`, `lowest_alias`, `starting_values`, `is_conventional`.
     - Any other member of `FunctionFamily`.
 
     Examples
@@ -142,6 +143,15 @@ class NonlinearFamily(FunctionFamily):
         """
         return np.empty((0, len(shape)))
 
+    @property
+    def starting_values(self) -> dict[str, float]:
+        """Any that the user gave, by name. Of two sets of values for one curve, the nearer is fitted."""
+        return {}
+
+    def is_conventional(self, coefficients: Array) -> bool:
+        """False if users would expect another order of these numbers, as when a top lies below its bottom."""
+        return True
+
     def lowest_alias(self, X: Array, shape: Array) -> Array:
         """The shape with any frequency folded to what evenly spaced points resolve. By default, as it is."""
         return shape
@@ -214,6 +224,11 @@ class NonlinearFamily(FunctionFamily):
             problem = VariableProjection(self, X, y, weights)
             if (best := search(problem)).missed[0] == len(y):
                 raise FitError(f"The family {self.name!r} is undefined at every point. Shift the data.")
-            if search is thorough_search:
-                return problem.function(problem.shapes(best)[0])
-            return problem.rough_function(best)
+            is_final = search is thorough_search
+            function = problem.function(problem.shapes(best)[0]) if is_final else problem.rough_function(best)
+        if search in (quick_search, thorough_search) and self.starting_values.keys() not in (
+            {*self.shape_names},
+            set(),
+        ):
+            return on_branch(function, np.array([X.min(axis=0), X.max(axis=0)]), self.starting_values)
+        return function

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from afcec._arrays import Array, rows_by_group, spread_evenly
-from afcec.family.base import shape_limits, signature
+from afcec.family.base import check_fixed, shape_limits, signature
 from afcec.family.contract import DERIVED
 from afcec.family.nonlinear import NonlinearFamily
 
@@ -35,12 +35,15 @@ class FromFunction(NonlinearFamily):
     shape_names: tuple[str, ...] = attrs.field()
     initial: tuple[float | None, ...]
     bounds: tuple[tuple[float, float], ...]
+    fixed: tuple[tuple[int, str, float], ...] = ()  # each with its place among all the parameters
     _inner_calls: list[int] = attrs.field(factory=list, init=False, eq=False, repr=False)  # once it has run
     has_intercept = False
     is_elementwise = True
 
     @classmethod
-    def of(cls, function: Callable[..., Any], initial: Any, bounds: Any, name: str) -> Self:
+    def of(
+        cls, function: Callable[..., Any], initial: Any, bounds: Any, name: str, fixed: Any = None
+    ) -> Self:
         """Read the signature, whose defaults are starting values."""
         arguments = signature(function).parameters.values()
         positional = [a for a in arguments if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)][1:]
@@ -60,7 +63,28 @@ class FromFunction(NonlinearFamily):
         if len(values) != len(names):
             raise ValueError(f"initial must give numbers for {', '.join(names)}; got {initial or starts!r}.")
         low, high = shape_limits(name, names, {} if bounds is None else bounds)
-        return cls(function, name, names, values, tuple(zip(low.tolist(), high.tolist(), strict=True)))
+        limited = [own for given in (initial, bounds) if isinstance(given, Mapping) for own in given]
+        held = check_fixed(name, names, fixed, limited)
+        every = zip(names, values, zip(low.tolist(), high.tolist(), strict=True), strict=True)
+        names_, values_, bounds_ = zip(*(own for own in every if own[0] not in held), strict=True)
+        places = tuple((i, own, held[own]) for i, own in enumerate(names) if own in held)
+        return cls(function, name, names_, values_, bounds_, places)
+
+    @property
+    def fixed_parameters(self) -> dict[str, float]:
+        return {name: value for _, name, value in self.fixed}
+
+    @property
+    def starting_values(self) -> dict[str, float]:
+        return {
+            name: own for name, own in zip(self.shape_names, self.initial, strict=True) if own is not None
+        }
+
+    def _with_fixed(self, x: Any, *free: Any) -> Any:
+        arguments = list(free)
+        for place, _, value in self.fixed:
+            arguments.insert(place, value)
+        return self.function(x, *arguments)
 
     @property
     def effort(self) -> float:
@@ -71,7 +95,7 @@ class FromFunction(NonlinearFamily):
 
     def parts(self, X: Array, shape: Any) -> list[Any]:
         if X.dtype == object:  # It is being run on symbols, to find its formula.
-            return [self.function(X[:, 0] if X.shape[1] == 1 else X.T, *shape)]
+            return [self._with_fixed(X[:, 0] if X.shape[1] == 1 else X.T, *shape)]
         if np.ndim(shape) == 3 and np.shape(shape)[2] > 1:
             return [np.array([self._by_point(X, own) for own in np.swapaxes(shape, 0, 1)])]
         x, positions = _argument(X)
@@ -87,15 +111,15 @@ class FromFunction(NonlinearFamily):
 
     def _call(self, x: Array, parameters: list[float]) -> Any:
         try:
-            return self.function(x, *parameters)
+            return self._with_fixed(x, *parameters)
         except TypeError:  # It may take one point at a time, as math.exp does.
-            return np.array([self.function(point, *parameters) for point in x.T])
+            return np.array([self._with_fixed(point, *parameters) for point in x.T])
 
     def _by_point(self, X: Array, shapes: Array) -> Array:
         """With a shape (t, n) for each point: in one call, if the function proves to take arrays for them."""
         probes = spread_evenly(len(X), _CHECKED_POINTS)
         with suppress(Exception):  # It was written for numbers, and may fail on arrays in any way.
-            values = np.broadcast_to(self.function(X[:, 0] if X.shape[1] == 1 else X.T, *shapes), len(X))
+            values = np.broadcast_to(self._with_fixed(X[:, 0] if X.shape[1] == 1 else X.T, *shapes), len(X))
             if np.allclose(
                 values[probes], self._by_shape(X[probes], shapes[:, probes]), 1e-12, 0, equal_nan=True
             ):

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from itertools import zip_longest
 from typing import Any
 
 import attrs
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 from afcec._arrays import BLOCK, Array, by_value, default_names, frozen_array
 from afcec._columns import as_rows
 from afcec.density.base import Density
+from afcec.density.uncertainty import FLAT, UNIDENTIFIABLE, Uncertainty
 from afcec.implicit import drawing, reporting
 from afcec.implicit.density import log_profile, mean_profile, normal_probes
 from afcec.implicit.fitting import Shapes
@@ -70,16 +72,18 @@ class ImplicitComponent(Density):
     @property
     def parameters(self) -> dict[str, float]:
         """The parameters by name, in the user's coordinates and in canonical form."""
-        return dict(zip(self.family.parameter_names, self._report.values.tolist(), strict=True))
+        found = dict(zip(self.family._free_names, self._report.values.tolist(), strict=True))
+        return found | self.family.fixed_parameters  # type: ignore[no-any-return]
 
     @property
     def standard_errors(self) -> dict[str, float]:
         """The standard errors of `parameters`, given the cluster's points. Infinite if undetermined."""
-        return dict(zip(self.family.parameter_names, self._report.errors.tolist(), strict=True))
+        return dict(zip_longest(self.parameters, self._report.errors.tolist(), fillvalue=0.0))  # type: ignore[arg-type]
 
     @property
     def equation(self) -> str:
-        return str(self.family.equation(dict(zip(self.parameters, self._report.texts, strict=True))))
+        texts = [*self._report.texts, *(f"{value:.15g}" for value in self.family.fixed_parameters.values())]
+        return str(self.family.equation(dict(zip(self.parameters, texts, strict=True))))
 
     def describe(self) -> dict[str, Any]:
         return {"residual sd": self.residual_sd, "family": self.family.name, "equation": self.equation}
@@ -153,6 +157,14 @@ class ImplicitComponent(Density):
     def _report(self) -> reporting.Report:
         with np.errstate(all="ignore"):
             return reporting.report(self._structure, self._shape, self._information, self.support.T)
+
+    @property
+    def _uncertainty(self) -> Uncertainty:
+        report = self._report
+        notes = np.where(
+            self._structure.is_redundant, UNIDENTIFIABLE, np.where(report.errors < np.inf, "", FLAT)
+        )
+        return Uncertainty(report.errors, tuple(notes.tolist()), (), np.inf, report.root)
 
     def _columns(self, X: ArrayLike) -> Array:
         names = self.feature_names or tuple(default_names(len(self._mean)))

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from afcec._arrays import Array
 from afcec.density import ManifoldFamily
 from afcec.family import FitError
-from afcec.family.base import implements, shape_limits, signature
+from afcec.family.base import check_fixed, implements, shape_limits, signature
 from afcec.implicit import estimation
 from afcec.implicit.component import ImplicitComponent
 from afcec.implicit.diagnostics import diagnose
@@ -36,6 +36,8 @@ class DistanceFamily(ManifoldFamily):
         None leaves a side open.
     initial : mapping of str to float, optional
         Starting values. The defaults in the signature of `distances` are others.
+    fixed : mapping of str to float, optional
+        Values that are held, and not fitted. The optional hooks for starts and derivatives then go unused.
 
     Examples
     --------
@@ -54,6 +56,7 @@ class DistanceFamily(ManifoldFamily):
     is_compilable: ClassVar[bool] = False
     bounds: Any = ()
     initial: Any = ()
+    fixed: Any = ()
 
     @abstractmethod
     def distances(self, X: Array, *parameters: Any, **never: Any) -> Any:
@@ -141,7 +144,9 @@ class DistanceFamily(ManifoldFamily):
     # What the engine calls.
 
     def fit(self, X: Array, sample_weight: Array) -> Any:
-        return self.final_fit(self._searched(X, sample_weight, is_careful=True), X, sample_weight)
+        is_own = type(self).rough_fit is not DistanceFamily.rough_fit
+        start = self.rough_fit(X, sample_weight) if is_own else self._searched(X, sample_weight, True)
+        return self.final_fit(start, X, sample_weight)
 
     def rough_fit(self, X: Array, sample_weight: Array) -> Any:
         return self._searched(X, sample_weight, is_careful=False)
@@ -172,7 +177,22 @@ class DistanceFamily(ManifoldFamily):
 
     @property
     def _minimal_fit(self) -> Callable[[Array], Any] | None:
-        return self.minimal_fit if implements(self, "minimal_fit") else None
+        return self.minimal_fit if implements(self, "minimal_fit") and not self._held else None
+
+    @property
+    def fixed_parameters(self) -> dict[str, float]:
+        return dict(self.fixed)
+
+    @property
+    def _held(self) -> dict[str, float]:
+        """The fixed values that `distances` must be given."""
+        return check_fixed(
+            self.name, self.parameter_names, self.fixed, {*dict(self.bounds), *dict(self.initial)}
+        )
+
+    @property
+    def _free_names(self) -> list[str]:
+        return [name for name in self.parameter_names if name not in self.fixed_parameters]
 
     @property
     def _signature(self) -> list[inspect.Parameter]:
@@ -185,7 +205,7 @@ class DistanceFamily(ManifoldFamily):
 
     def _structure(self, d: int) -> Structure:
         if d not in self._structures:
-            if not (names := list(self.parameter_names)):
+            if not (names := self._free_names):
                 raise FitError(
                     "It has no parameters. Name them in the signature, as in distances(self, X, a, b)."
                 )
@@ -193,8 +213,23 @@ class DistanceFamily(ManifoldFamily):
                 self.initial
             )
             starts = np.array([initial.get(name, np.nan) for name in names], np.float64)
-            self._structures[d] = analyse(self, d, *shape_limits(self.name, names, dict(self.bounds)), starts)
+            source = _WithFixed(self) if self._held else self
+            self._structures[d] = analyse(
+                source, d, *shape_limits(self.name, names, dict(self.bounds)), starts
+            )
         return self._structures[d]
+
+
+class _WithFixed(DistanceFamily):
+    """The distances of another family, in its free parameters alone."""
+
+    def __init__(self, family: DistanceFamily) -> None:
+        self._family, self._values, self._names = family, family._held, family._free_names
+        vars(self).update(is_compilable=family.is_compilable, origin=family.origin)
+
+    def distances(self, X: Array, *free: Any) -> Any:
+        values = dict(zip(self._names, free, strict=True)) | self._values
+        return self._family.distances(X, *(values[name] for name in self._family.parameter_names))
 
 
 def _as_arrays(X: Array, weights: Array) -> tuple[Array, Array]:

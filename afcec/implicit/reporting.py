@@ -33,6 +33,7 @@ class Report(NamedTuple):
     texts: list[str]
     is_undetermined: Mask  # by the points, although the equations allow it
     is_precise: bool  # whether floating point can hold the shape in these coordinates
+    root: Array  # (t, any): of the covariance
 
 
 def report(structure: Structure, shape: Shapes, information: Array, support: Array) -> Report:
@@ -41,7 +42,7 @@ def report(structure: Structure, shape: Shapes, information: Array, support: Arr
         return _report(structure, shape, information, support)
     except (FitError, np.linalg.LinAlgError):  # The shape is degenerate, and its cluster gets a note.
         unknown = np.full(len(structure.low), np.nan)
-        return Report(unknown, unknown, ["nan"] * len(unknown), np.isnan(unknown), True)
+        return Report(unknown, unknown, ["nan"] * len(unknown), np.isnan(unknown), True, unknown[:, None])
 
 
 def _report(structure: Structure, shape: Shapes, information: Array, support: Array) -> Report:
@@ -65,9 +66,8 @@ def _report(structure: Structure, shape: Shapes, information: Array, support: Ar
     is_precise = bool(system.misfit(values[None])[0] < _ARITHMETIC_ERROR)
     errors = np.linalg.norm(changes * sizes[:, None], axis=0) + 4 * np.finfo(np.float64).eps * np.abs(values)
     errors[(nonlinearity > 1) | structure.is_redundant | (not is_precise)] = np.inf
-    return Report(
-        values, errors, system.texts(values), (nonlinearity > _NONLINEARITY) & is_precise, is_precise
-    )
+    is_undetermined = (nonlinearity > _NONLINEARITY) & is_precise
+    return Report(values, errors, system.texts(values), is_undetermined, is_precise, changes.T * sizes)
 
 
 def _independent_errors(information: Array, rank: int) -> Array:

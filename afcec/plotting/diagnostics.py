@@ -72,7 +72,7 @@ def plot_history(model: Any, *, ax: Any = None) -> Any:
     ax = new_axes(size=(6, 3.6)) if ax is None else ax
     ax.plot(history, marker="o", markersize=3, color=colour(0))
     ax.locator_params(axis="x", integer=True)
-    name_axes(ax, "step", "cost, nats a point")
+    name_axes(ax, "step", "minus the log-likelihood of a point")
     return ax
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, cast
 
 import attrs
@@ -19,6 +19,7 @@ from afcec.engine.problem import Problem
 from afcec.engine.storage.partition import Partition
 from afcec.family import FitError, FittedFunction, FunctionFamily
 from afcec.family.batches import Batch
+from afcec.family.branches import on_branch, other_solutions
 from afcec.family.contract import stacked
 from afcec.family.precision import OriginError
 from afcec.regression.component import RegressionComponent
@@ -308,11 +309,23 @@ class Fitter:
 
     def _functions(self, fit: Any, rows: Indices, targets: Array, weights: Array) -> list[FittedFunction]:
         try:
-            return [fit(self.batch.X[rows], y, own) for y, own in zip(targets, weights, strict=True)]
+            functions = [fit(self.batch.X[rows], y, own) for y, own in zip(targets, weights, strict=True)]
         except OriginError:
             raise
         except (FitError, np.linalg.LinAlgError):
             return []
+        if len(rows) == len(self.X) or not self._has_two_solutions:
+            return functions
+        return [on_branch(function, self._extent, self.candidate.pilot.parameters) for function in functions]
+
+    @cached_property
+    def _extent(self) -> Array:
+        return np.array([self.batch.X.min(axis=0), self.batch.X.max(axis=0)])
+
+    @cached_property
+    def _has_two_solutions(self) -> bool:
+        """If so, every curve takes the branch of the pilot, so that a name means the same in all."""
+        return bool(other_solutions(self.candidate.pilot, self._extent, with_swaps=False))
 
     def _curve(self, functions: Sequence[FittedFunction], scatter: Array, weights: Array) -> WorkingCurve:
         values = np.array([[function(self.batch.X) for function in functions]])

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from afcec._arrays import Array, Indices, by_value, frozen_array
 from afcec._columns import by_name
 from afcec.density.along import AlongFunction
+from afcec.density.uncertainty import Uncertainty
 from afcec.density.uniform import Uniform
 from afcec.family import FittedFunction, FunctionFamily
 from afcec.family.derivatives import is_pinned, jacobian
@@ -24,24 +25,6 @@ SCATTER = "scatter"
 # The log-density of what cannot be noise. Minus infinity is for points beyond the box, which are.
 _NEVER = -1e100
 _NOT_FITTED = "not fitted: "
-
-
-@attrs.frozen
-class Uncertainty:
-    """How well the data determine one curve."""
-
-    std_errors: Array = attrs.field(converter=frozen_array, eq=by_value)  # in the order of its `parameters`
-    notes: tuple[str, ...]  # likewise
-    # Of shape (responses, coefficients, any): a root of the covariance of each response's coefficients.
-    roots: Array = attrs.field(converter=frozen_array, eq=by_value)
-    spare_points: float  # its points, less its coefficients; infinite if its scatter is known
-
-    def multiplier(self, level: float) -> float:
-        """The standard errors on either side of an estimate that make a confidence interval."""
-        from scipy.special import ndtri, stdtrit
-
-        below = (1 + level) / 2
-        return float(stdtrit(self.spare_points, below) if self.spare_points < math.inf else ndtri(below))
 
 
 @attrs.frozen(repr=False)
@@ -231,7 +214,7 @@ class RegressionComponent(AlongFunction):
         function = attrs.evolve(
             self.function, coefficients=self.function.coefficients + np.nan, intercept=intercept
         )
-        unknown = attrs.evolve(self._known, std_errors=self._known.std_errors + np.inf)
+        unknown = attrs.evolve(self._known, std_errors=self._known.std_errors + np.inf, limits=())
         curve = attrs.evolve(self, function=function, uncertainty=unknown, effects=None)
         return curve._with_note(_NOT_FITTED + reason)
 

@@ -15,6 +15,7 @@ from afcec.family.derivatives import (
     has_exact_jacobian,
     jacobian,
     named_gradients,
+    named_values,
     numbers_of,
     with_numbers,
 )
@@ -104,7 +105,7 @@ class CurveParameters:
         (directions,), variables = self.directions, component._names(component.explanatory_axes)
         found, n_identifiable = {}, directions.identifiable.shape[1]
         gradients = named_gradients(component.function, variables, directions.units)
-        for name, gradient in zip(component.parameters, gradients, strict=True):
+        for name, gradient in zip(named_values(component.function, variables), gradients, strict=True):
             scaled = gradient * directions.units
             is_undetermined = np.abs(scaled @ directions.unidentifiable) > _FAINT * np.abs(scaled).max()
             if name in names and not is_undetermined.any():

@@ -4,7 +4,7 @@ EM slows to a crawl at its end, and has seen only a sample of a large input. New
 the information that the standard errors need in any case.
 """
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import attrs
@@ -12,12 +12,14 @@ import numpy as np
 
 from afcec._arrays import Array, Mask, triangular_factor
 from afcec.density import Mixture
+from afcec.density.uncertainty import UNIDENTIFIABLE, Uncertainty, explained, with_profiles
 from afcec.engine.problem import Problem
 from afcec.engine.sources import Source
 from afcec.family import FittedFunction, FunctionFamily
-from afcec.family.derivatives import bounds_of, in_parts, named_gradients, numbers_of
+from afcec.family.derivatives import bounds_of, in_parts, named_gradients, named_values, numbers_of
+from afcec.family.profiles import is_by_chance
 from afcec.family.projection import VariableProjection
-from afcec.regression.component import SCATTER, RegressionComponent, Uncertainty
+from afcec.regression.component import SCATTER, RegressionComponent
 from afcec.regression.coordinates import Directions
 from afcec.regression.effects import Groups
 from afcec.regression.information import Information, MixtureParameters
@@ -28,18 +30,13 @@ _TOL = 1e-7
 _NEAR_PEAK = 0.1
 # A step that fails is tried shorter, down to this share of its length.
 _SHORTEST_STEP = 0.05
-# The steps and the tolerance of a fit in which one parameter is held.
-_PROFILE_STEPS, _PROFILE_TOL = 40, 1e-4
-UNIDENTIFIABLE = "not determined: other values give the same curve at these points"
-FLAT = "not determined: much larger or smaller values fit almost as well"
 NO_PEAK = "not determined: the likelihood has no peak here"
 AT_BOUND = "at its bound; the other errors take it as fixed"
+SHARED = "shared"
 CONSTANT = "flat: a constant fits these points about as well"
 
 # A curve is flat unless an F test rejects a constant at this level.
 _LEVEL = 0.01
-# A parameter depends on a direction if this share of its gradient lies along it.
-_SHARE = 1e-4
 
 
 class Estimate(NamedTuple):
@@ -106,31 +103,50 @@ def _shortfall(information: Information) -> float:
 def with_uncertainty(parameters: MixtureParameters, information: Information, X: Array) -> Mixture:
     """The mixture, with each curve's errors. `X` holds the points that the parameters were made for."""
     (root, ridges), first = parameters.smoothed(information).axes(), parameters.mixture.n_background
-    curves: list[RegressionComponent] = []
     counts = [curve.function.outputs[0].n_parameters for curve in parameters.curves]
     has_scatter = [len(curve._scatter) for curve in parameters.curves]
-    freedoms = residual_dof(information.sizes[first:], counts, parameters.shared, has_scatter)
-    for curve, of_curve, place, size, dof in zip(
-        parameters.curves, parameters.of_curves, parameters.places, *freedoms, strict=False
+    sizes, dofs = residual_dof(information.sizes[first:], counts, parameters.shared, has_scatter)
+    pooled = np.array(
+        residual_dof(information.sizes[first:], counts, {*parameters.shared, SCATTER}, has_scatter)
+    )
+    curves: list[RegressionComponent] = []
+    for i, (curve, of_curve, place) in enumerate(
+        zip(parameters.curves, parameters.of_curves, parameters.places, strict=False)
     ):
-        outputs, U = curve.function.outputs, X[:, curve.explanatory_axes]
+        (U, observed), variables = curve._split(X), curve._names(curve.explanatory_axes)
+        names = list(named_values(curve.function.outputs[0], variables))
+        is_shared = np.array([name in parameters.shared for name in names], bool)
+        size, dof = np.where(is_shared, pooled[:, i, None], [[sizes[i]], [dofs[i]]])
         # The scale was fitted to residuals that the curve had already shrunk.
-        parts = of_curve.split(root[place] * np.sqrt(max(size / dof, 1)))
-        if curve._effects:  # A mean of groups has only so many degrees of freedom.
-            share = parameters.mixture.weights[first + len(curves)]
-            n_groups = share * len(Groups.of(curve._split(X)[1]).sizes)
-            dof = max(min(dof, n_groups - 1), 1.0)
-        roots = [each.identifiable @ part for each, part in zip(of_curve.directions, parts, strict=False)]
-        found: list[tuple[float, str]] = []
+        inflations, band_dof = np.sqrt(np.maximum(size / dof, 1))[:, None], dofs[i]
+        if curve._effects:  # What varies is a mean of groups. The rest is measured within them.
+            n_groups = len(Groups.of(observed).sizes) * np.where(
+                is_shared, 1, parameters.mixture.weights[first + i]
+            )
+            varies = np.isin(names, curve._effects.names) | (not set(curve._effects.names) <= set(names))
+            dof = np.maximum(np.where(varies, np.minimum(dof, n_groups - 1), dof - n_groups + 1), 1)
+            band_dof = min(band_dof, max(n_groups.min() - 1, 1))
         with np.errstate(all="ignore"):
-            for function, each, own, ridge in zip(
-                outputs, of_curve.directions, roots, of_curve.split(ridges[place]), strict=False
-            ):
-                found += _errors(function, curve._names(curve.explanatory_axes), U, each, own, ridge)
+            values = curve._values(U)
+            targets = values + curve._law.working(curve._scatter[None], observed, values)[0]
+            parts = of_curve.split(root[place]), of_curve.split(ridges[place])
+            roots = [
+                each.identifiable @ part for each, part in zip(of_curve.directions, parts[0], strict=False)
+            ]
+            is_profiled = ~is_shared & (curve._effects is None)
+            found = [
+                _errors(function, variables, U, y, each, own, ridge, inflations, is_profiled, dofs[i])
+                for function, y, each, own, ridge in zip(
+                    curve.function.outputs, targets[0], of_curve.directions, roots, parts[1], strict=False
+                )
+            ]
+        errors, notes, loadings, limits = map(np.concatenate, zip(*found, strict=True))
+        notes[(notes == "") & np.tile(is_shared, len(found))] = SHARED
         # A square root is all that a band needs.
-        squares = [triangular_factor(own.T).T for own in roots]
-        errors, notes = zip(*found, strict=True) if found else ((), ())
-        curves.append(attrs.evolve(curve, uncertainty=Uncertainty(errors, notes, squares, float(dof))))
+        squares = [triangular_factor(own.T).T * np.sqrt(max(sizes[i] / dofs[i], 1)) for own in roots]
+        tables = loadings, loadings.shape[1], limits, np.tile(dof, len(found))
+        known = Uncertainty(errors, tuple(notes), squares, float(band_dof), *tables)
+        curves.append(attrs.evolve(curve, uncertainty=known))
     return Mixture(parameters.mixture.weights, (*parameters.mixture.components[:first], *curves))
 
 
@@ -147,38 +163,42 @@ def _errors(
     function: FittedFunction,
     variables: Sequence[str],
     U: Array,
+    targets: Array,
     directions: Directions,
     root: Array,
     ridges: Array,
-) -> Iterator[tuple[float, str]]:
+    inflations: Array,
+    is_profiled: Mask,
+    dof: float,
+) -> tuple[Array, ...]:
+    """The errors, the notes, the loadings and the limits of one function's parameters."""
     rows, gradients = directions.precisions > 0, named_gradients(function, variables, directions.units)
-    points = U[None, rows], function(U[rows])[None], directions.precisions[None, rows]
-    curve = VariableProjection(in_parts(function), *points, bounds_of(function))
     scaled, in_coordinates = gradients * directions.units, gradients @ directions.identifiable
     scaled /= np.abs(scaled).max(axis=1, keepdims=True, initial=1e-300)
     reasons = {
         AT_BOUND: scaled * directions.is_at_bound,
         UNIDENTIFIABLE: scaled @ directions.unidentifiable,
-        FLAT: scaled * are_flat(curve, numbers_of(function)[None], root[None]),
         NO_PEAK: in_coordinates
         @ ridges
         / np.abs(in_coordinates).max(axis=1, keepdims=True, initial=1e-300)
         / 100,
     }
-    return zip(*(table.tolist() for table in explained(gradients @ root, reasons)), strict=True)
-
-
-def explained(roots: Array, reasons: Mapping[str, Array]) -> tuple[Array, Array]:
-    """Standard errors from their roots, and for each the first reason, if any, why it is infinite.
-
-    Each reason has the shares of a parameter's gradient that it concerns, on its last axis.
-    """
-    errors = np.hypot.reduce(roots, axis=-1, initial=0)
-    applies = [(np.abs(shares) > _SHARE).any(axis=-1) for shares in reasons.values()]
-    notes = np.array([*reasons, FLAT, ""], object)[
-        np.argmax([*applies, ~np.isfinite(errors), errors >= 0], 0)
-    ]
-    return np.where(notes == "", errors, np.inf), notes
+    errors, notes = explained(loadings := gradients @ root * inflations, reasons)
+    points, numbers = (
+        (U[None, rows], targets[None, rows], directions.precisions[None, rows]),
+        numbers_of(function),
+    )
+    curve, limits = (
+        VariableProjection(in_parts(function), *points, bounds_of(function)),
+        np.full((len(errors), 2), np.nan),
+    )
+    if curve.n_nonlinear and is_profiled.all() and is_by_chance(curve, numbers):
+        errors[:], notes[:] = np.inf, CONSTANT
+    else:
+        wanted = np.where(is_profiled & (notes != NO_PEAK), errors, np.nan)
+        limits = with_profiles(curve, numbers[None], gradients, wanted[None], notes[None], np.array([dof]))[0]
+        errors = np.where(np.isnan(wanted), errors, wanted)
+    return errors, notes, loadings, limits
 
 
 def are_constant(function: FittedFunction, values: Array, deviations: Array, weights: Array, dof: Any) -> Any:
@@ -190,23 +210,3 @@ def are_constant(function: FittedFunction, values: Array, deviations: Array, wei
     # The deviations were fitted to residuals that the curve had already shrunk.
     squares = np.sum(precisions * (values - level) ** 2, axis=-1) * np.minimum(dof / weights.sum(axis=-1), 1)
     return (fdtrc(count, np.minimum(dof, 1e9), squares / count) > _LEVEL) & (not function.family.is_linear)
-
-
-def are_flat(curves: VariableProjection, numbers: Array, roots: Array) -> Mask:
-    """Which numbers (k, p) can go two standard errors off, while the others keep the curve within one.
-
-    Their error bars would be false: the K of V*x/(K + x) has no upper limit on points that do not level off.
-    The targets of the k `curves` are their own values, and the weights their precisions.
-    """
-    errors = np.hypot.reduce(roots, axis=2, initial=0)
-    is_flat: Mask = ~np.isfinite(errors)
-    sets, held = np.nonzero((2 * errors > np.abs(numbers)) & ~is_flat & bool(curves.n_nonlinear))
-    ways = 2 * np.einsum("gpa,ga->gp", roots[sets], roots[sets, held] / errors[sets, held, None])
-    is_held = np.arange(numbers.shape[1]) == held[:, None]
-    for ends in (numbers[sets] + ways, numbers[sets] - ways) if len(sets) else ():
-        problem = curves.on(sets)
-        problem.bounds = np.where(is_held[:, None], ends[:, None], curves.bounds)
-        tries = (problem.descend(start, _PROFILE_STEPS, _PROFILE_TOL) for start in (ends, numbers[sets]))
-        is_near = np.any([(own.errors < 1) & (own.missed == 0) for own in tries], axis=0)
-        is_flat[sets, held] |= is_near & (ends.clip(*curves.bounds) == ends)[is_held]
-    return is_flat

@@ -1,6 +1,6 @@
 """The RegressionMixture estimator."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
@@ -26,7 +26,7 @@ from afcec.estimators import large, noise, notes, parameters
 from afcec.estimators.inputs import check_weights
 from afcec.estimators.options import EngineEstimator
 from afcec.estimators.training import Training
-from afcec.family import Family
+from afcec.family import Family, FunctionFamily
 from afcec.regression import families, ties
 from afcec.regression.candidate import Regression, errors_of
 from afcec.regression.component import UniformResponse
@@ -35,6 +35,7 @@ from afcec.regression.errors import least_deviation
 from afcec.regression.estimates import can_finish, finish
 from afcec.regression.families import Pilot
 from afcec.regression.fitted import FittedRegressions
+from afcec.regression.inference import lack_of_fit
 from afcec.regression.labels import count_of, drawn_labels, from_labels, on_unlabelled, order_of, with_labels
 from afcec.regression.models import Model, Models, Pooling, competing_errors
 from afcec.regression.rows import Rows, as_columns, explanatory, response_names, vary_by_row
@@ -66,6 +67,9 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
     formula : str, optional
         In place of `family`, a formula such as ``"rate = V*conc/(K + conc)"``, which is fitted exactly as
         written. It names the columns of X that it uses, or else calls them ``x``, or ``x1, x2, ...``.
+    initial, bounds, fixed : dict, optional
+        For the parameters of a `formula` or a plain function, by name: starting values, a ``(low, high)``
+        with None for an open side, and values that are held and not fitted.
     errors : str, ErrorLaw or a list of them, default="auto"
         How points scatter about a curve: "gaussian", "student", "relative", "combined", "lognormal",
         "skewed", "flexible", "poisson", "negative_binomial", "binomial", "beta_binomial", or a plugin's.
@@ -101,6 +105,10 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         Each curve's function, equation, scale and confidence band.
     parameters_ : DataFrame
         One row for each parameter of each curve, with its error and its 95% interval.
+    parameter_covariance_, selection_ : DataFrame
+        The covariance of those; the counts, error distributions and effects that were tried.
+    lack_of_fit_ : (F, p-value, degrees of freedom) or None
+        The test of the curves against the means at each x, if x is replicated.
     varying_ : tuple of str
         What was given or found to vary between groups.
     group_parameters_ : DataFrame
@@ -112,8 +120,8 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
     ties_ : tuple of tuple
         The x and y of any point mass that was left out, as `score`, `bic` and `aic` then do too.
     margin_ : float or None
-        The nats of the criterion by which the curves beat the best explanation with fewer. None if there is
-        one curve, or the count was given. On over 5,000 rows it is measured on a sample.
+        The penalised log-likelihood by which the curves beat the best explanation with fewer. None if there
+        is one curve, or the count was given. On over 5,000 rows it is measured on a sample.
     notes_ : tuple of str
         What was assumed, and signs that the model does not suit the data. Each sign is also a warning.
     log_likelihood_ : float
@@ -140,6 +148,9 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
 
     family: str | Family | Callable[..., Any] | Sequence[str | Family] = "linear"
     formula: str | None = None
+    initial: Mapping[str, float] | None = None
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None
+    fixed: Mapping[str, float] | None = None
     errors: str | ErrorLaw | Sequence[str | ErrorLaw] = "auto"
     limits: tuple[float | None, float | None] | None = None
     varying: str | Sequence[str] = "auto"
@@ -233,6 +244,7 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         self.n_parameters_ -= (self.n_clusters_ - 1) * (n_shared + fitted.is_labelled)
         self.n_parameters_ -= sum(c.n_parameters - n_shared for c in self.components_ if not c._is_fitted)
         self.margin_ = ranking.margin(self.n_clusters_) if problem.counts_clusters else None
+        self.selection_columns_ = ranking.columns()
         self._keep_members(rows, sample_weight)
         assumed = [*tied.notes(errors_of(problem)), *on_unlabelled(rows)]
         assumed += pooling.notes(problem.counts_clusters and self.n_clusters_ > 1)
@@ -256,12 +268,19 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
             self.time_units_ = self._time_units | units
 
     def _families(self) -> list[Family]:
+        options = {name: own for name in ("initial", "bounds", "fixed") if (own := getattr(self, name))}
+        if self.formula is None and options:
+            if isinstance(self.family, Family) or not callable(self.family):
+                raise ValueError(
+                    f"{min(options)} needs a formula or a plain function. A family takes its own."
+                )
+            return [FunctionFamily.from_function(self.family, **options)]
         if self.formula is None:
             return parameters.families(self.family)
         if not (isinstance(self.family, str) and self.family == "linear"):
             raise ValueError("Give either a formula or a family, not both.")
         names = list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
-        return [families.family_of(self.formula, names, self.n_features_in_)]
+        return [families.family_of(self.formula, names, self.n_features_in_, **options)]
 
     def _pilots(self, data: Training) -> list[Pilot]:
         """Each family, once it is known to suit the data."""
@@ -339,6 +358,9 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         rows = spread_evenly(len(problem.X), _CHECKED_ROWS)
         rows = rows[np.array([*is_fitted, True])[labels[rows]]]
         X, labels = problem.X[rows], labels[rows]
+        is_whole = len(problem.X) <= _CHECKED_ROWS
+        test = lack_of_fit(curves, X, labels, problem.weights[rows]) if is_whole else None
+        self.lack_of_fit_ = test and tuple(test)
         yield from on_curves(curves)
         yield from on_weights(curves, X, labels, problem.weights[rows], self.n_samples_seen_)
         yield from islice(on_sigma(curves, X, labels), _MOST_ALIKE)

@@ -163,7 +163,7 @@ def no_column_error(formula: str, columns: Sequence[str] | None, count: int) -> 
     return ValueError(f"The formula {formula!r} names no column. {advice}")
 
 
-def family_of(formula: str, columns: Sequence[str] | None, count: int) -> FunctionFamily:
+def family_of(formula: str, columns: Sequence[str] | None, count: int, **options: Any) -> FunctionFamily:
     """The family of a formula, exactly as written, for `count` explanatory columns that may have names."""
     formula = respelled(formula, columns or ())
     if columns is not None and response_of(formula) in columns:
@@ -175,7 +175,7 @@ def family_of(formula: str, columns: Sequence[str] | None, count: int) -> Functi
     variables = columns if is_by_name else _positional_names(formula, count)
     if variables is None:
         raise no_column_error(formula, columns, count)
-    return grammar().function_of(formula, variables)  # type: ignore[no-any-return]
+    return grammar().function_of(formula, variables, **options)  # type: ignore[no-any-return]
 
 
 def check_responses(y: Array, names: tuple[str, ...]) -> None:

@@ -11,15 +11,16 @@ from typing import Any
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, Indices, blocks, finite, rows_by_group
+from afcec._arrays import Array, Indices, Mask, blocks, finite, rows_by_group
+from afcec.density.uncertainty import UNIDENTIFIABLE, Uncertainty, explained, with_profiles
 from afcec.engine.problem import Problem
 from afcec.engine.steps.descent import Observer
 from afcec.family import NonlinearFamily
-from afcec.family.derivatives import bounds_of, in_parts, named_gradients, numbers_of
+from afcec.family.derivatives import bounds_of, in_parts, named_gradients, named_values, numbers_of
 from afcec.family.multistart import search_each
 from afcec.family.projection import Functions, VariableProjection
 from afcec.regression import estimates
-from afcec.regression.component import SCATTER, RegressionComponent, Uncertainty
+from afcec.regression.component import SCATTER, RegressionComponent
 from afcec.regression.coordinates import are_at_bounds, least_identifiable
 from afcec.regression.observations import Observations
 
@@ -53,8 +54,9 @@ def fit_in_plates(
         about = np.vstack([U, -U] if shared else [U])
         function = family.adapt(about, np.ones(len(about))).fit(U, model.function(U))
         examples = [model := attrs.evolve(model, function=function)]
-    gradients = named_gradients(model.function, model._names(model.explanatory_axes))
-    uses = gradients[[name in shared for name in model.parameters]] != 0
+    variables = model._names(model.explanatory_axes)
+    is_shared = np.isin(list(named_values(model.function, variables)), shared)
+    uses = named_gradients(model.function, variables)[is_shared] != 0
     if (uses.sum(axis=1) != 1).any():
         return None
     teams, places = list(_teams(U, rows)), uses.argmax(axis=1)
@@ -70,9 +72,15 @@ def fit_in_plates(
     known = np.array([numbers_of(curve.function) for curve in examples])
     sizes, counts = np.hstack(list(each(partial(_Plate.search, known=known))))
     log_likelihood, root = _profile(plates, each, known[0, places], SCATTER in shared)
-    freedoms = np.array(estimates.residual_dof(sizes, counts, shared, len(model._scatter)))
+    own, pooled = (
+        estimates.residual_dof(sizes, counts, [*shared, *s], len(model._scatter)) for s in ([], [SCATTER])
+    )
+    freedoms = np.array([*own, *pooled])
     parts = zip(plates, np.hsplit(freedoms, np.cumsum([len(team) for team in teams])), strict=False)
-    curves = [curve for plate, own in parts for curve in plate.curves(root, *own)]
+    made = problem.workers.map(
+        np.errstate(all="ignore")(lambda p: list(p[0].curves(root, is_shared, p[1]))), list(parts)
+    )
+    curves = [curve for own in made for curve in own]
     return [curves[i] for i in np.concatenate(teams).argsort()], log_likelihood
 
 
@@ -186,7 +194,7 @@ class _Plate:
             down, up = (errors.scoring(self.scatter, self.observed, values + s)[0] for s in (-step, step))
             curvatures = np.vecdot(finite((down - up) / (2 * step))[:, 0], self.weights)
             precisions *= np.fmax(curvatures / np.vecdot(precisions[:, 0], self.weights), 0.1)[:, None, None]
-        self.problem = self._problem(values, precisions)
+        self.problem = self._problem(values + residuals, precisions)
         jacobian = finite(self.problem.derivatives(self.numbers))
         weighted = jacobian * np.sqrt(self.problem.weights)[:, None]
         lengths = np.hypot.reduce(weighted, axis=2)
@@ -207,31 +215,35 @@ class _Plate:
             information -= 2 * scores @ scores.mT / self.weights.sum(axis=1)[:, None, None]
         self.equations = np.concatenate([information, scores], axis=2).sum(axis=0)
 
-    def curves(self, shared_root: Array, sizes: Array, dof: Array) -> Iterator[RegressionComponent]:
-        """The components, given a root (s, s) of the shared numbers' covariance, and `residual_dof`."""
-        model, q = self.model, self.U.shape[2]
+    def curves(self, shared_root: Array, is_shared: Mask, freedoms: Array) -> Iterator[RegressionComponent]:
+        """The components, given a root (s, s) of the shared numbers' covariance, and `residual_dof` twice."""
+        model, q, dof = self.model, self.U.shape[2], freedoms[1]
         names, like = model.feature_names, model.function
         functions = Functions(like.family, self.numbers, self.counts, q, names[:q])[:]
-        roots = np.concatenate([self.roots, self.following @ shared_root], axis=2)
-        roots *= np.sqrt(np.maximum(sizes / dof, 1))[:, None, None]
-        gradients = named_gradients(like, names[:q])
+        roots = np.concatenate([self.following @ shared_root, self.roots], axis=2)
+        gradients = common = named_gradients(like, names[:q])
         if not (like.family.is_linear or np.isin(gradients, [0, 1]).all()):
             gradients = np.array([named_gradients(function, names[:q]) for function in functions])
         scaled = gradients * self.units[:, None]
         scaled /= np.abs(scaled).max(axis=2, keepdims=True)
+        sizes, dofs = np.where(is_shared, freedoms[2:, :, None], freedoms[:2, :, None])
+        loadings = gradients @ roots * np.sqrt(np.maximum(sizes / dofs, 1))[..., None]
         reasons = {
             estimates.AT_BOUND: scaled * self.is_at_bound[:, None],
-            estimates.UNIDENTIFIABLE: scaled @ self.unidentifiable,
-            estimates.FLAT: scaled * estimates.are_flat(self.problem, self.numbers, roots)[:, None],
+            UNIDENTIFIABLE: scaled @ self.unidentifiable,
         }
-        errors, notes = estimates.explained(gradients @ roots, reasons)
+        errors, notes = explained(loadings, reasons)
         deviations = self._deviations(self.values)[:, 0]
-        notes[estimates.are_constant(like, self.values[:, 0], deviations, self.weights, dof)] = (
-            estimates.CONSTANT
-        )
+        is_constant = estimates.are_constant(like, self.values[:, 0], deviations, self.weights, dof)
+        wanted = np.where(is_shared | (is_constant | np.isinf(self.likelihoods))[:, None], np.nan, errors)
+        limits = with_profiles(self.problem, self.numbers, common, wanted, notes, dof)
+        errors = np.where(np.isnan(wanted), errors, wanted)
+        notes[is_constant], notes[:, is_shared] = estimates.CONSTANT, estimates.SHARED
+        roots *= np.sqrt(np.maximum(freedoms[0] / dof, 1))[:, None, None]
         extents = np.stack([self.U.min(axis=1), self.U.max(axis=1)], axis=1)
         for i, function in enumerate(functions):
-            known = Uncertainty(errors[i], tuple(notes[i]), roots[i : i + 1], float(dof[i]))
+            tables = loadings[i], len(self.shared), limits[i], dofs[i]
+            known = Uncertainty(errors[i], tuple(notes[i]), roots[i : i + 1], float(dof[i]), *tables)
             curve = RegressionComponent(
                 model.family, (q,), function, names, self.errors, self.scatter[i], extents[i], known
             )

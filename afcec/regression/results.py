@@ -3,35 +3,40 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from afcec._arrays import Array, Indices, Mask, rows_by_group
 from afcec.estimators import noise, parameters
-from afcec.estimators.base import FittedMixture
 from afcec.estimators.inputs import check_weights
 from afcec.estimators.summary import Summary
-from afcec.regression.component import RegressionComponent
+from afcec.estimators.table import FIGURES, ParameterTable
+from afcec.regression.component import SCATTER, RegressionComponent
 from afcec.regression.estimates import CONSTANT
+from afcec.regression.inference import FTest, equality, read_backwards
 from afcec.regression.observations import ObservationModel
 from afcec.regression.rows import Rows, loaded
 
 if TYPE_CHECKING:
     import pandas as pd
-COLUMNS = "cluster", "parameter", "estimate", "std_error", "lower", "upper", "note"
-_LEVEL = 0.95
 # A summary of more curves leaves out their equations, which are slow to write.
 _MOST_EQUATIONS = 50
 
 
-class RegressionResults(FittedMixture):
+class RegressionResults(ParameterTable):
     """All that can be asked of a fit without any rows."""
 
     errors: Any
+    formula: str | None
+    shared: Any
+    selection_columns_: dict[str, Any] | None
+    lack_of_fit_: tuple[Any, ...] | None
     errors_: str
     margin_: float | None
     column_names_: tuple[str, ...]
@@ -41,20 +46,78 @@ class RegressionResults(FittedMixture):
     cluster_names_: tuple[Any, ...]
     group_columns_: dict[str, Any] | None  # what `group_parameters_` shows, as a model file can hold it
 
-    @property
-    def parameters_(self) -> pd.DataFrame:
-        """One row for each parameter of each curve, with its error and its 95% interval.
+    def _uncertainties(self) -> list[Any]:
+        return [curve._known for curve in self.components_]
 
-        The columns are `cluster`, `parameter`, `estimate`, `std_error`, `lower`, `upper` and `note`. A
-        parameter that the data cannot determine has an infinite error, and the note says why. If groups
-        differ, `spread` is the standard deviation between them. If the fit had labels, `name` has the
-        cluster's.
+    @property
+    def selection_(self) -> pd.DataFrame:
+        """The models that were tried, the best first. On many rows or many labelled curves, on a sample.
+
+        The columns are `n_clusters`, `errors`, `varying`, `log_likelihood`, and the `criterion`, which is
+        minus the penalised log-likelihood. `chosen` marks the fit: a richer model must win clearly.
         """
         import pandas as pd
 
         check_is_fitted(self, "components_")
-        rows = list(parameter_rows(self.components_, self.cluster_names_))
-        return pd.DataFrame(rows, columns=list(rows[0] if rows else COLUMNS))
+        if getattr(self, "selection_columns_", None) is None:
+            raise AttributeError("There is no selection_: an earlier release saved the model.")
+        table = pd.DataFrame(self.selection_columns_)
+        is_correlated = any(curve._effects and curve._effects.is_correlated for curve in self.components_)
+        effects = ", ".join(self.varying_) + " (correlated)" * is_correlated
+        is_count = (table.n_clusters == self.n_clusters_) | (table.n_clusters.nunique() == 1)
+        return table.assign(chosen=is_count & (table.errors == self.errors_) & (table.varying == effects))
+
+    def test_equal(self, parameter: str) -> FTest:
+        """Test whether all the curves have one value of a parameter, under the model's errors and effects.
+
+        Returns
+        -------
+        named tuple
+            The F `statistic`, its `p_value`, and its two degrees of freedom as `dof`.
+        """
+        every, shared = (
+            self._estimates(),
+            [self.shared] if isinstance(self.shared, str) else self.shared or (),
+        )
+        if self._key(parameter, every[0].names)[1] in shared:
+            raise ValueError(
+                f"{parameter!r} is shared, so it is equal by design. Fit without that, and test."
+            )
+        return equality(every, parameter, SCATTER in shared)
+
+    def inverse_predict(self, y: ArrayLike, *, exact: bool = False) -> pd.DataFrame:
+        """Find the x at which each curve gives each response: a calibration read backwards.
+
+        Parameters
+        ----------
+        y : float or array-like of shape (n,)
+        exact : bool, default=False
+            Whether they are levels of the curve itself. By default each is one new, noisy measurement.
+
+        Returns
+        -------
+        DataFrame
+            For each `cluster` and `response`: the `estimate`, `std_error`, `lower`, `upper` and a `note`. The
+            95% interval holds every x nearby whose prediction interval holds the response.
+        """
+        import pandas as pd
+
+        check_is_fitted(self, "components_")
+        responses = np.ravel(np.asarray(y, np.float64))
+        if len(self._columns) != 2 or not np.isfinite(responses).all():
+            raise ValueError("inverse_predict needs a model of one x and one response, and finite responses.")
+        rows = [
+            {
+                "cluster": label,
+                "response": y,
+                **dict(zip((*FIGURES, "note"), row, strict=True)),
+                **self._named(label),
+            }
+            for label, curve in enumerate(self.components_)
+            if curve._is_fitted
+            for y, row in zip(responses, read_backwards(curve, responses, exact), strict=True)
+        ]
+        return pd.DataFrame(rows)
 
     @property
     def varying_(self) -> tuple[str, ...]:
@@ -119,18 +182,23 @@ class RegressionResults(FittedMixture):
             "margin": self.margin_,
             "varying": self.varying_,
             "log_likelihood": self.log_likelihood_,
-            "parameters": list(parameter_rows(self.components_, self.cluster_names_)),
+            "parameters": list(self._parameter_rows()),
+            "lack_of_fit": getattr(self, "lack_of_fit_", None),
         }
 
     def _measures(self, cluster: int) -> dict[str, Any]:
-        return name_of(cluster, self.cluster_names_)
+        return self._named(cluster)
 
     def _describe(self, component: Any) -> dict[str, Any]:
         if component is self.noise_:
             return super()._describe(component)
         cells = component.describe() if self.n_clusters_ <= _MOST_EQUATIONS else component._sizes()
-        is_noted = not component._is_fitted or CONSTANT in component._known.notes
-        return cells | ({"note": component._known.notes[0]} if is_noted else {})  # type: ignore[no-any-return]
+        note = (
+            CONSTANT * (CONSTANT in component._known.notes)
+            if component._is_fitted
+            else component._known.notes[0]
+        )
+        return cells | ({"note": note} if note else {})  # type: ignore[no-any-return]
 
     def summary(self) -> Summary:
         """Describe each curve's share, dispersion and equation, and its parameters with their errors.
@@ -143,29 +211,23 @@ class RegressionResults(FittedMixture):
         title += f", log-likelihood {self.log_likelihood_:.2f}"
         notes = self._summary_notes()
         if self.margin_ is not None:
-            notes.insert(
-                0, f"The {k} curves beat the best explanation with fewer by about {self.margin_:.0f} nats."
-            )
-        return Summary(title, self._rows(), self._parameters(), printed_rows(self.components_), notes)
+            lead = f"about {self.margin_:.0f} in penalised log-likelihood"
+            notes.insert(0, f"The {k} curves beat the best explanation with fewer by {lead}.")
+        if test := getattr(self, "lack_of_fit_", None):
+            text = "F = {0:.3g} on {2[0]:g} and {2[1]:g} degrees of freedom, p = {1:.2g}".format(*test)
+            notes.insert(0, f"Lack of fit, against the means of replicates: {text}.")
+        if self.formula:
+            notes.insert(0, f"Read as columns: {', '.join(self._columns)}. Any other name is a parameter.")
+        rows = sorted(
+            self._parameter_rows(), key=lambda row: (row["cluster"], self._place_of(row["parameter"]))
+        )
+        return Summary(title, self._rows(), self._parameters(), printed_rows(rows), notes)
 
-
-def parameter_rows(
-    curves: Sequence[RegressionComponent], names: Sequence[Any] = ()
-) -> Iterator[dict[str, Any]]:
-    """One row of `COLUMNS` for each parameter of each curve, and then any spread and any name."""
-    has_spreads = any(curve.spreads.keys() & curve.parameters.keys() for curve in curves if curve.spreads)
-    for label, curve in enumerate(curves):
-        known, multiplier, cluster_name = curve._known, curve._known.multiplier(_LEVEL), name_of(label, names)
-        listed = zip(curve.parameters.items(), known.std_errors.tolist(), known.notes, strict=True)
-        for (name, value), error, note in listed:
-            cells = label, name, value, error, value - multiplier * error, value + multiplier * error, note
-            spread = {"spread": curve.spreads.get(name, 0.0)} if has_spreads else {}
-            yield dict(zip(COLUMNS, cells, strict=True)) | spread | cluster_name
-
-
-def name_of(label: int, names: Sequence[Any]) -> dict[str, str]:
-    """The cell for a cluster's name, if any cluster has one."""
-    return {"name": str(names[label]) if 0 <= label < len(names) else ""} if names else {}
+    def _place_of(self, parameter: str) -> int:
+        """Where a parameter first stands in the formula, if there is one."""
+        text = getattr(self.components_[0].family, "expr", "")
+        found = re.search(rf"(?<![\w.]){re.escape(parameter)}(?![\w.])", text)
+        return found.start() if found else len(text)
 
 
 def group_columns(
@@ -190,17 +252,16 @@ def group_columns(
     return columns | {f"{name}_" if name in columns else name: own for name, own in estimates.items()}
 
 
-def printed_rows(curves: Sequence[RegressionComponent]) -> list[dict[str, Any]]:
+def printed_rows(rows: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
     """The rows of the table of parameters, with the digits that each error allows."""
-    rows = list(parameter_rows(curves))
     has_notes = any(row["note"] for row in rows)
     return [
         {
-            "cluster": row["cluster"],
+            "cluster": row.get("name") or row["cluster"],
             "parameter": row["parameter"],
             "estimate ± error": " ± ".join(_rounded(row["std_error"], row["estimate"], row["std_error"])),
             "95% interval": ""
-            if row["std_error"] == math.inf
+            if row["note"] == "fixed" or not (math.isfinite(row["lower"]) or math.isfinite(row["upper"]))
             else " to ".join(_rounded(row["std_error"], row["lower"], row["upper"])),
             **({"note": row["note"]} if has_notes else {}),
         }
@@ -210,7 +271,7 @@ def printed_rows(curves: Sequence[RegressionComponent]) -> list[dict[str, Any]]:
 
 def _rounded(error: float, *values: float) -> list[str]:
     """Numbers to the second digit of an error, all with one power of ten if they need any."""
-    if not 0 < error < math.inf:
+    if not (0 < error < math.inf and all(map(math.isfinite, values))):
         return [f"{value:.4g}" for value in values]
     last, first = (math.floor(math.log10(size)) for size in (error / 10, max(error, *map(abs, values))))
     last = max(last, first - 15)

@@ -101,6 +101,8 @@ def _curves_of(outcome: Outcome) -> tuple[list[RegressionComponent], float]:
             deviations = curve._law.deviations(curve._scatter[None], observed, values := curve._values(U))
             if are_constant(curve.function, values, deviations, weights, curve._known.spare_points).all():
                 curves[i] = curve._with_note(CONSTANT)
+        if not problem.simplest.n_shared:
+            curves[i] = attrs.evolve(curves[i], uncertainty=attrs.evolve(curves[i]._known, n_common=0))
     return curves, log_likelihood - float(problem.votes @ mixture.log_weights[problem.known])
 
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import attrs
 import numpy as np
@@ -93,6 +93,7 @@ class ModelScore(NamedTuple):
     n_clusters: int
     criterion: float  # in nats, with every parameter paid for
     is_check: bool
+    log_likelihood: float
 
 
 class ModelSelection:
@@ -132,7 +133,11 @@ class ModelSelection:
         """The scores of the trials that could have won, and of the checks."""
         return [
             ModelScore(
-                trial.problem, _count(trial), self._criterion(trial), self._models.is_check(trial.problem)
+                trial.problem,
+                _count(trial),
+                self._criterion(trial),
+                self._models.is_check(trial.problem),
+                -trial.loss * trial.problem.total_weight,
             )
             for trial in self._eligible()
         ]
@@ -281,6 +286,19 @@ class Ranking(NamedTuple):
         ranked = sorted(scores, key=lambda score: score.criterion)
         return cls([s for s in ranked if not s.is_check], [s for s in ranked if s.is_check])
 
+    def columns(self) -> dict[str, Any]:
+        """The table of the best trial of each count, distribution and set of effects."""
+        best: dict[tuple[Any, ...], ModelScore] = {}
+        for score in self.entrants:
+            kind = score.problem.simplest
+            effects = ", ".join(getattr(kind, "varying", ())) + " (correlated)" * getattr(
+                kind, "is_correlated", 0
+            )
+            best.setdefault((score.n_clusters, errors_of(score.problem).law.name, effects), score)
+        rows = [(*key, score.log_likelihood, score.criterion) for key, score in best.items()]
+        headings = "n_clusters", "errors", "varying", "log_likelihood", "criterion"
+        return {name: [row[i] for row in rows] for i, name in enumerate(headings)}
+
     def margin(self, count: int) -> float | None:
         """The nats by which so many curves beat the best explanation with fewer, if one was tried."""
         own = next((s for s in self.entrants if s.n_clusters == count), None)
@@ -302,7 +320,8 @@ class Ranking(NamedTuple):
             law = errors_of(own.problem).law
             text = (
                 f"The residuals contradict {law.name} errors: {_in_words(self.checks[0])} would fit better, "
-                f"by {lead:.0f} nats. The count and the standard errors may be wrong. Try errors='auto'."
+                f"by {lead:.0f} in penalised log-likelihood. The count and the standard errors may be wrong. "
+                "Try errors='auto'."
             )
             yield Note("errors", text)
 

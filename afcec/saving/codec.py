@@ -15,6 +15,7 @@ from afcec.density.base import fields_of
 from afcec.density.component import Frame
 from afcec.density.covariance import FIXED_MODELS, FREE_MODELS, GaussianComponent
 from afcec.density.law import ErrorLaw
+from afcec.density.uncertainty import Uncertainty
 from afcec.density.uniform import Uniform
 from afcec.engine.fits.stream import Reservoir, Stream
 from afcec.estimators.lines import Line
@@ -24,7 +25,7 @@ from afcec.family.contract import stacked
 from afcec.family.least_squares import Moments
 from afcec.manifolds.splines import SplineCurve
 from afcec.manifolds.tubes import Tube
-from afcec.regression.component import RegressionComponent, Uncertainty, UniformResponse
+from afcec.regression.component import RegressionComponent, UniformResponse
 from afcec.regression.correlated import CorrelatedErrors, errors_for
 from afcec.regression.effects import Effects
 from afcec.regression.errors import Errors

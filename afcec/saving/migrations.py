@@ -29,7 +29,7 @@ def migrate(model: Any, version: int) -> None:
         notes = vars(estimator).get("notes_", ())
         estimator.notes_ = tuple(n if isinstance(n, Note) else Note("", n, warns=False) for n in notes)
     if version < 4 and isinstance(model, RegressionMixture):
-        model.ties_ = ()
+        model.ties_, model.selection_columns_, model.lack_of_fit_ = (), None, None
     if version < 3 and isinstance(model, RegressionMixture):
         model.margin_, model.cluster_names_, model.group_columns_ = None, (), None
     if isinstance(model, ManifoldClustering) and not hasattr(model, "tubes_"):

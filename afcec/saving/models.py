@@ -11,6 +11,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from afcec.density.base import MappedNormal, fields_of
+from afcec.density.uncertainty import Uncertainty
 from afcec.estimators import parameters
 from afcec.estimators.acagmm import AcaGMM
 from afcec.estimators.afcec import AfCEC
@@ -19,7 +20,7 @@ from afcec.estimators.inputs import feature_names
 from afcec.family.base import Plugin
 from afcec.io.writing import atomic
 from afcec.manifolds.estimator import ManifoldClustering
-from afcec.regression.component import RegressionComponent, Uncertainty, UniformResponse
+from afcec.regression.component import RegressionComponent, UniformResponse
 from afcec.regression.estimator import RegressionMixture
 from afcec.saving.codec import decode, encode
 from afcec.saving.families import MissingFamilyError

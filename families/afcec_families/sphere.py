@@ -65,6 +65,18 @@ class Shell(Density):
         part = "" if self.opening == math.pi else f", over {2 * math.degrees(self._reach):.3g} deg"
         return f"|point - ({centre})| = {self.radius:.{digits}g}{part}"
 
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The radius, and the centre in each column."""
+        d = len(self.centre)
+        names = self.feature_names or (tuple("xyz"[:d]) if d <= 3 else [f"x{i}" for i in range(d)])
+        centre = {f"centre_{name}": float(value) for name, value in zip(names, self.centre, strict=True)}
+        return {"radius": self.radius} | centre
+
+    def residual_gradients(self, X: Array) -> Array:
+        """The derivatives (n, 1 + d) of the residuals by the `parameters`."""
+        return -np.column_stack([np.ones(len(X)), _polar(X, self.centre)[1]])
+
     def describe(self) -> dict[str, Any]:
         return {"residual sd": self.width, "family": "sphere", "equation": self.equation}
 

@@ -252,7 +252,7 @@ def test_one_tiny_cluster_brings_hartigans_moves(monkeypatch):
 def test_ransac_draws_some_pools_and_samples_among_neighbours(monkeypatch):
     rng = np.random.default_rng(0)
     X = clutter(rng, 3000)
-    problem = first_proposer(AfCEC(1, family="linear"), X, monkeypatch).problem
+    problem = first_proposer(AfCEC(2, family="linear"), X, monkeypatch).problem
     spreads = [X[hypotheses._pool(problem, np.zeros(3000), rng)].std(axis=0).max() for _ in range(30)]
     assert min(spreads) < X.std() / 2 < max(spreads)
     samples = hypotheses._minimal_samples(problem, np.arange(3000), problem.generators[0], rng)

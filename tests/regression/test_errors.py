@@ -83,7 +83,7 @@ def test_a_tenth_of_the_rows_five_deviations_off_is_a_curve_and_the_summary_says
     y = rng(2).normal(3 * x + 5 * (np.arange(400) < 40))
     model = fit(x, y)
     assert model.n_clusters_ == 2
-    assert f"by about {model.margin_:.0f} nats" in model.summary()
+    assert f"by about {model.margin_:.0f} in penalised log-likelihood" in model.summary()
 
 
 def test_the_margin_is_near_half_the_difference_in_bic():

@@ -41,6 +41,8 @@ class Formula:
         self.parts = [_part(self.expression, self.linear, factor) for factor in (None, *self.linear)]
         self.waves = sorted(self.expression.atoms(*PERIODIC), key=str)
         self.repeated = {parameter for parameter in self.shape if self.expression.count(parameter) > 1}
+        sums = self.expression.atoms(sympy.Add)  # Those of two parameters, such as top - bottom.
+        self.differences = [n for n in sums if _is_difference(n) and n.free_symbols <= {*self.parameters}]
         self.compile = cache(self._compile)
         try:
             self.compiled_parts = [self.compile(part) for part in self.parts]
@@ -62,6 +64,11 @@ def linear_among(expression: sympy.Expr, parameters: Iterable[sympy.Symbol]) -> 
         if _degree(expression, {*linear, parameter}) <= 1:
             linear.append(parameter)
     return sorted(linear, key=str)
+
+
+def _is_difference(node: sympy.Expr) -> bool:
+    terms = [term.as_coeff_Mul() for term in node.args]
+    return sorted(sign for sign, _ in terms) == [-1, 1] and all(rest.is_Symbol for _, rest in terms)
 
 
 def _default_variables(names: Sequence[str]) -> list[str]:

@@ -1,7 +1,7 @@
 """The family of one formula."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -46,6 +46,8 @@ class Symbolic(NonlinearFamily):
     intercept : bool, default=True
         Whether to add a constant to a formula that cannot supply its own. With False, the formula is
         fitted exactly as it is written.
+    fixed : mapping of str to float, optional
+        Values that are held, and not fitted. No constant is added to a formula that would have its own.
 
     Examples
     --------
@@ -62,7 +64,8 @@ class Symbolic(NonlinearFamily):
         default=None, converter=options.as_bounds
     )
     intercept: bool = attrs.field(default=True, converter=_as_flag)
-    saved_revision = 2
+    fixed: tuple[tuple[str, float], ...] = attrs.field(default=None, converter=options.as_fixed)
+    saved_revision = 3
     is_compilable = True
 
     def __attrs_post_init__(self) -> None:
@@ -83,8 +86,27 @@ class Symbolic(NonlinearFamily):
 
     @cached_property
     def _formula(self) -> Formula:
-        declared = {*(self.variables or ()), *dict(self.initial), *dict(self.bounds)}
-        return analyse(self.expr, self.variables, frozenset(declared))
+        text, declared = options.with_fixed(self)
+        return analyse(text, self.variables, declared)
+
+    @property
+    def fixed_parameters(self) -> dict[str, float]:
+        return dict(self.fixed)
+
+    @property
+    def starting_values(self) -> dict[str, float]:
+        return dict(self.initial)
+
+    def is_conventional(self, coefficients: Array) -> bool:
+        values = [*np.ones(len(self._formula.variables)), *coefficients]
+        return all(self._formula.compile(difference)(values) > 0 for difference in self._formula.differences)
+
+    def text(self, variables: Sequence[str], values: Mapping[str, str]) -> str:
+        formula, added = self._formula, values.get("intercept_", values.get("intercept"))
+        names = dict(zip(map(str, formula.variables), variables, strict=True)) | dict(values)
+        right = self.expr.partition("=")[2] if formula.left else self.expr
+        is_added = len(values) > len(formula.parameters) + len(self.fixed)
+        return options.filled(right, names, formula.declared) + f" + {added}".replace("+ -", "- ") * is_added
 
     @cached_property
     def shape_names(self) -> list[str]:
@@ -92,6 +114,8 @@ class Symbolic(NonlinearFamily):
 
     @cached_property
     def has_intercept(self) -> bool:
+        if self.fixed and self.intercept:
+            return attrs.evolve(self, fixed=None).has_intercept
         return self.intercept and not supplies_constant(self._formula, self)
 
     @property
@@ -173,7 +197,9 @@ class Symbolic(NonlinearFamily):
 
     @classmethod
     def upgrade_options(cls, options: dict[str, Any], revision: int) -> dict[str, Any]:
-        return upgrade.upgraded_options(options)
+        return upgrade.upgraded_options(options) if revision < 2 else options
 
     def upgrade_function(self, function: FittedFunction, revision: int) -> FittedFunction:
+        if revision >= 2:  # Since then it has only gained an option.
+            return function
         return upgrade.upgraded_function(function, self._formula, dict(self.bounds))

@@ -1,13 +1,15 @@
 """How afcec reads a typed formula, for ``formula=`` and ``--expr``. An entry point names this module."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
 
 import sympy
 
 from afcec import Note
 from afcec_families.symbolic.family import Symbolic
-from afcec_families.symbolic.parser import FUNCTION_NAMES, parse
+from afcec_families.symbolic.numeric import compile_tree
+from afcec_families.symbolic.parser import FUNCTION_NAMES, NAME, parse
 
 
 def read_names(expr: str, columns: Collection[str]) -> tuple[str | None, set[str], list[Note]]:
@@ -20,9 +22,17 @@ def read_names(expr: str, columns: Collection[str]) -> tuple[str | None, set[str
     return parsed.left, names, []
 
 
-def function_of(expr: str, variables: Sequence[str]) -> Symbolic:
+def function_of(expr: str, variables: Sequence[str], **options: Any) -> Symbolic:
     """The family of a formula, exactly as it is written."""
-    return Symbolic(expr, variables, intercept=False)
+    return Symbolic(expr, variables, intercept=False, **options)
+
+
+def read_quantity(expr: str, declared: Collection[str]) -> tuple[list[str], Callable[[Any], Any]]:
+    """The names in an expression, such as ``ed50[0]``, and a function of a list of their values."""
+    indexed = re.sub(rf"(?:`([^`]+)`|({NAME}))\s*\[\s*([^\]`]*?)\s*\]", r"`\1\2[\3]`", expr)
+    expression = parse(indexed, declared).expression
+    symbols = sorted(expression.free_symbols, key=str)
+    return [symbol.name for symbol in symbols], compile_tree(expression, symbols)
 
 
 def family_name(expr: str, columns: Collection[str]) -> str:

@@ -14,7 +14,7 @@ from afcec_families._support import Array
 from afcec_families.symbolic import options
 from afcec_families.symbolic.analysis import MAX_PARAMETERS
 from afcec_families.symbolic.numeric import compile_tree
-from afcec_families.symbolic.parser import parse_equations, tokenise
+from afcec_families.symbolic.parser import parse_equations
 
 
 class _ParsedEquations:
@@ -59,6 +59,8 @@ class Implicit(DistanceFamily):
         None leaves a side open.
     initial : mapping of str to float, optional
         Starting values. Without one, a parameter is searched for.
+    fixed : mapping of str to float, optional
+        Values that are held, and not fitted.
 
     Examples
     --------
@@ -75,6 +77,7 @@ class Implicit(DistanceFamily):
         default=None, converter=options.as_bounds
     )
     initial: tuple[tuple[str, float], ...] = attrs.field(default=None, converter=options.as_initial)
+    fixed: tuple[tuple[str, float], ...] = attrs.field(default=None, converter=options.as_fixed)
     is_compilable = True
 
     def __attrs_post_init__(self) -> None:
@@ -135,8 +138,12 @@ class Implicit(DistanceFamily):
 
     @cached_property
     def _equations(self) -> _ParsedEquations:
-        declared = {*(self.variables or ()), *dict(self.initial), *dict(self.bounds)}
-        return _system(self.expr, self.variables, frozenset(declared))
+        text, declared = options.with_fixed(self)
+        return _system(text, self.variables, declared)
+
+    @property
+    def _held(self) -> dict[str, float]:
+        return {}  # They are in the equations already.
 
     @property
     def parameter_names(self) -> list[str]:
@@ -155,20 +162,7 @@ class Implicit(DistanceFamily):
         return [own.pop() if len(own) == 1 else 0.0 for own in roots]
 
     def equation(self, values: Mapping[str, str]) -> str:
-        words = [token.text for token in tokenise(self.expr, 0, self._equations.names)]
-        text = ""
-        for word, following in zip(words, [*words[1:], ""], strict=True):
-            value = values.get(word, word) if following != "(" else word
-            if word in values and value.startswith("-"):
-                if following != "**" and text.endswith((" + ", " - ")):
-                    text, value = text[:-2] + ("- " if text[-2] == "+" else "+ "), value[1:]
-                elif following != "**" and text.endswith("-"):
-                    text, value = text[:-1], value[1:]
-                elif following == "**" or text.endswith(("*", "/", "^", "-", "+")):
-                    value = f"({value})"
-            is_binary = word in ("+", "-", "=") and text[-1:] not in " (*/^"
-            text += f" {word} " if is_binary else {"**": "^", ";": "; ", ",": ", ", "=": ""}.get(word, value)
-        return text.removesuffix("; ")
+        return options.filled(self.expr, values, self._equations.names)
 
     def notes(self, density: Any, X: Array) -> list[str]:
         notes, errors = super().notes(density, X), density.standard_errors

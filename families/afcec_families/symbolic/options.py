@@ -2,12 +2,12 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import sympy
 
-from afcec_families.symbolic.parser import FUNCTION_NAMES, NAME
+from afcec_families.symbolic.parser import FUNCTION_NAMES, NAME, tokenise
 
 _RESERVED = {"e", "pi", "π", *FUNCTION_NAMES}
 
@@ -40,12 +40,52 @@ def as_names(variables: str | Sequence[Any] | None) -> tuple[str, ...] | None:
     return tuple(names)
 
 
-def as_initial(initial: Any) -> tuple[tuple[str, float], ...]:
-    """Starting values as sorted pairs, which can be hashed."""
+def as_initial(initial: Any, option: str = "initial") -> tuple[tuple[str, float], ...]:
+    """Values by name as sorted pairs, which can be hashed."""
     try:
         return tuple(sorted((str(name), float(value)) for name, value in dict(initial or {}).items()))
     except (TypeError, ValueError):
-        raise ValueError(f"initial must map names to numbers, as {{'w': 3}}; got {initial!r}.") from None
+        raise ValueError(f"{option} must map names to numbers, as {{'w': 3}}; got {initial!r}.") from None
+
+
+def as_fixed(fixed: Any) -> tuple[tuple[str, float], ...]:
+    """The same for fixed values."""
+    return as_initial(fixed, "fixed")
+
+
+def with_fixed(family: Any) -> tuple[str, frozenset[str]]:
+    """A family's text with its fixed values put in, and the names that the user has listed anywhere."""
+    declared = frozenset({*(family.variables or ()), *dict(family.initial), *dict(family.bounds)})
+    if not family.fixed:
+        return family.expr, declared
+    written = {token.text for token in tokenise(family.expr, 0, declared | {*dict(family.fixed)})}
+    for name, value in family.fixed:
+        if name not in written or name in (family.variables or ("x", "y")) or not math.isfinite(value):
+            raise ValueError(
+                f"fixed must give a finite number for a parameter of {family.expr!r}; got {name!r}."
+            )
+        if name in declared:
+            raise ValueError(f"{name!r} is fixed, so it can have no initial value and no bounds.")
+    return filled(family.expr, {name: repr(value) for name, value in family.fixed}, declared), declared
+
+
+def filled(expr: str, values: Mapping[str, str], declared: Collection[str] = ()) -> str:
+    """A formula as it was typed, with some names replaced, and with even spaces."""
+    tokens, text = list(tokenise(expr, 0, {*values, *declared})), ""
+    for (kind, word, _), following in zip(tokens, [*(token.text for token in tokens[1:]), ""], strict=True):
+        is_replaced = word in values and following != "("
+        value = values[word] if is_replaced else f"`{word}`" if kind == "quoted" else word
+        if is_replaced and value.startswith("-"):
+            if following != "**" and text.endswith((" + ", " - ")):
+                text, value = text[:-2] + ("- " if text[-2] == "+" else "+ "), value[1:]
+            elif following != "**" and text.endswith("-"):
+                text, value = text[:-1], value[1:]
+            elif following == "**" or text.endswith(("*", "/", "^", "-", "+")):
+                value = f"({value})"
+        is_binary = word in ("+", "-", "=", "<", ">", "<=", ">=", "&", "|") and text[-1:] not in " (*/^"
+        spelled = {"**": "**" if "**" in expr else "^", ";": "; ", ",": ", ", "=": ""}
+        text += f" {word} " if is_binary and kind == "sign" else spelled.get(word, value)
+    return text.removesuffix("; ")
 
 
 def as_bounds(bounds: Any) -> tuple[tuple[str, tuple[float, float]], ...]:
@@ -89,4 +129,5 @@ def refuse_dots(expr: str, parameters: Sequence[str]) -> None:
 def shown(family: Any) -> list[str]:
     """The arguments of a family's repr."""
     given = {"variables": family.variables, "initial": dict(family.initial), "bounds": dict(family.bounds)}
+    given["fixed"] = dict(family.fixed)
     return [repr(family.expr), *(f"{name}={value!r}" for name, value in given.items() if value)]
