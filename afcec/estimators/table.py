@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 FIGURES = "estimate", "std_error", "lower", "upper"
 TWO_SOLUTIONS = "a second set of values gives the same curve"
+NO_COVARIANCE = "An earlier release saved this model without its covariance, which this needs. Fit it again."
 _NO_ERRORS = "no errors: the family gives none, or an earlier release saved the model"
 # With more clusters, none is searched for second solutions.
 _MOST_SEARCHED = 16
@@ -220,6 +221,8 @@ def _derived(function: Any, figures: Array, covariance: Array) -> list[float]:
     exact for a function of one parameter, whatever the shape of that one's profile.
     """
     values, errors = figures[:, 0], figures[:, 1]
+    if np.isfinite(errors).all() and np.isnan(covariance).any():
+        raise ValueError(NO_COVARIANCE)
     steps = np.where(np.isfinite(errors), _STEP * errors, 0) + 1e-7 * np.abs(values) + 1e-300
     up, down = (function(list((values + np.diag(side * steps)).T)) for side in (1, -1))
     gradient = (up - down) / (2 * steps) + np.zeros(len(values))

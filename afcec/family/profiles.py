@@ -16,7 +16,7 @@ from afcec.family.solver import Trials
 # The steps of a fit in which one number is held, and the least gain in squares that is worth one.
 _STEPS, _LEAST_GAIN = 30, 0.03
 # A limit is found once the profile is within this share of its level, or is bracketed this closely.
-_CLOSE, _NEARLY_STRAIGHT, _NARROW, _MOST_TRIALS = 0.03, 0.15, 2e-3, 40
+_CLOSE, _NEARLY_STRAIGHT, _NARROW, _MOST_TRIALS = 0.02, 0.15, 2e-3, 40
 # If a shape has a relative error above this, a fit that ends outside is repeated from the best few guesses.
 _DOUBTFUL, _GUESSES, _STARTS = 0.3, 48, 3
 # In lengths of the first trial: a limit that lies further off is infinite.
@@ -41,6 +41,8 @@ def profile(curves: VariableProjection, numbers: Array, errors: Array, dof: Arra
     end of a symmetric interval if the curve were linear. An error misleads if the profile is far flatter
     than that, as for the K of V*x/(K + x) on points that do not level off.
     """
+    if np.isnan(errors).all():
+        return np.full((*errors.shape, 2), np.nan), np.zeros(errors.shape, bool)
     walk, is_flat = _Walks(curves, numbers, errors, dof), np.zeros(errors.shape, bool)
     going = np.arange(len(walk.sets))
     for number in range(_MOST_TRIALS):
@@ -68,19 +70,22 @@ class _Walks:
         root = np.linalg.pinv((jacobian / lengths).mT, 1e-11) / lengths * is_free[..., None]
         self.sets, self.moved, self.is_up = sets, moved, _ = np.nonzero(is_free[..., None].repeat(2, axis=2))
         error, t, centres = errors[sets, moved], multiplier(dof)[sets], numbers[sets, moved]
-        given = np.hypot.reduce(root, axis=2)[sets, moved, None]  # the error if the scatter were known
-        is_known = np.isfinite(inflation := error / given[:, 0])
         self.curves, self.centres, self.inside = curves, centres, numbers[sets]
         self.is_held = ~is_free[sets] | (np.arange(numbers.shape[1]) == moved[:, None])
-        self.ways = finite(np.einsum("gpn,gn->gp", root[sets], root[sets, moved] / given) / given)
-        self.levels = t * np.where(is_known, inflation, np.sqrt(1 + numbers.shape[1] / dof[sets]))
-        self.least = np.nansum(curves.weights * (curves.y - curves.values(numbers)) ** 2, axis=1)[sets]
-        self.units = np.where(is_known, t * error, np.where(centres, np.abs(centres), 1) / 100)
-        self.units *= 2 * self.is_up - 1
+        unit_errors = np.hypot.reduce(root, axis=2)[sets, moved]  # at a residual deviation of one
+        # How the other numbers follow the one that is moved, to first order.
+        self.ways = np.einsum("gpn,gn->gp", root[sets], root[sets, moved] / unit_errors[:, None])
+        self.ways = finite(self.ways / self.ways[np.arange(len(sets)), moved, None])
+        self.least, sides = _squares(curves, numbers)[sets], 2 * self.is_up - 1
+        # An error also allows for the scatter, the labels and what is shared, so it sets the profile's level.
+        deviations = error / unit_errors
+        is_known = np.isfinite(deviations)
+        self.levels = t * np.where(is_known, deviations, np.sqrt(1 + numbers.shape[1] / dof[sets]))
+        self.units = sides * np.where(is_known, t * error, np.where(centres, np.abs(centres), 1) / 100)
         self.zeros, self.distances, self.ends = -centres / self.units, np.ones(len(sets)), centres.copy()
         is_vague: Any = (errors > _DOUBTFUL * np.abs(numbers))[:, : curves.n_nonlinear].any(axis=1)
         self.is_doubtful = is_vague[sets] & (curves.family.effort >= 1)
-        self.tol = _LEAST_GAIN / (np.median(self.least + self.levels**2) if len(sets) else 1)
+        self.tol = _LEAST_GAIN / np.median(self.least + self.levels**2)
         self.brackets = np.tile([0, np.inf], (len(sets), 2, 1))  # distances and heights, inside and outside
 
     def trial(self, i: Indices) -> tuple[Array, Array, Mask]:
@@ -124,7 +129,7 @@ class _Walks:
         distances = (places - centres) / units
         # A profile that is nearly straight is taken for a parabola, whose slope at the estimate is known.
         is_close = np.abs(heights - 1) < (_CLOSE if number else _NEARLY_STRAIGHT)
-        corrected = distances / heights if number else 2 / (1 + np.sqrt(4 * heights - 3))
+        corrected = distances if number else 2 / (1 + np.sqrt(4 * heights - 3))
         is_close &= ~is_bounded & ((distances < zeros) == (corrected < zeros))
         # A rate or a scale may fit well on both sides of zero and not at it, so no walk leaps over that.
         has_leapt = (heights < 1) & (self.brackets[i, 0, 0] < zeros) & (zeros < distances)
@@ -144,6 +149,10 @@ class _Walks:
         return is_close | is_stopped | is_narrow | (near >= _FARTHEST)  # type: ignore[no-any-return]
 
 
+def _squares(curves: VariableProjection, numbers: Array) -> Array:
+    return np.nansum(curves.weights * (curves.y - curves.values(numbers)) ** 2, axis=1)  # type: ignore[no-any-return]
+
+
 def is_by_chance(curve: VariableProjection, numbers: Array) -> bool:
     """Whether one curve fits its points well only because so many were tried, as some sine fits any noise."""
     from scipy.special import fdtrc
@@ -155,7 +164,7 @@ def is_by_chance(curve: VariableProjection, numbers: Array) -> bool:
     def p_value(errors: Array) -> Array:
         return fdtrc(count, dof, np.maximum(variation / errors - 1, 0) * dof / count)  # type: ignore[no-any-return]
 
-    error = weights @ (y - curve.values(numbers[None])[0]) ** 2
+    (error,) = _squares(curve, numbers[None])
     if n < _FEWEST_POINTS or not p_value(error) > _BEYOND_CHANCE or curve.family.effort < 1:
         return False
     orders = np.random.default_rng(0).permuted(np.tile(np.arange(n), (_SHUFFLES, 1)), axis=1)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from afcec._arrays import Array, Indices, rows_by_group
-from afcec.estimators.table import Estimates, at_share, gathered
+from afcec.estimators.table import NO_COVARIANCE, Estimates, at_share, gathered
 from afcec.family.profiles import multiplier
 from afcec.regression.component import RegressionComponent
 
@@ -44,7 +44,7 @@ def equality(every: Sequence[Estimates], name: str, has_one_scatter: bool) -> FT
     parts = [gathered(every, [key]) for key in keys]
     figures, dofs, k = np.vstack([own[0] for own in parts]), np.hstack([own[2] for own in parts]), len(keys)
     if np.isnan(gathered(every, keys[:2])[1]).any():
-        raise ValueError("This model was saved without its covariance, which a test needs. Fit it again.")
+        raise ValueError(NO_COVARIANCE)
     paths = at_share(figures, _SHARES[:, None]).T
     trials = np.linspace(figures[:, 0].min(), figures[:, 0].max(), 400)
     trials = np.append(

@@ -52,3 +52,10 @@ def test_the_gradients_are_those_of_the_distances():
     (by_parameter,) = family.parameter_gradients(point, parameters)
     np.testing.assert_allclose(distance.ravel(), family.distances(numbers[None, :3], *numbers[3:]))
     np.testing.assert_allclose([np.sum(slope) for slope in (*by_point, *by_parameter)], expected, atol=1e-6)
+
+
+def test_the_table_has_the_radius_with_the_error_of_a_mean():
+    table = afcec.AfCEC(1, family="cylinder").fit(pipes(0, radii=[0.3])[0]).parameters_
+    (radius,) = table.query("parameter == 'radius'").itertuples()
+    np.testing.assert_allclose(radius.std_error, 0.01 / np.sqrt(400), rtol=0.2)
+    assert abs(radius.estimate - 0.3) < 3 * radius.std_error
