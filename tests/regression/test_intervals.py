@@ -44,7 +44,7 @@ def test_the_limits_are_where_the_profile_meets_the_f_test(seed, noise):
     for limit, outward in (row.lower, 0.997), (row.upper, 1.003):
         assert height(y, limit / outward) < 1.12
         assert height(y, limit * outward) > 0.88
-    assert row.upper - row.estimate > row.estimate - row.lower
+    assert row.upper - row.estimate != pytest.approx(row.estimate - row.lower, 0.05)
 
 
 def test_a_sigmoid_that_has_become_a_step_has_the_interval_of_gentler_ones():
