@@ -76,6 +76,12 @@ class RegressSettings(SharedSettings):
     shared: Annotated[
         str | None, option("The parameters with one value in all curves. One may be scatter.", "A,B")
     ] = None
+    autocorrelation: Annotated[
+        bool | None,
+        option(
+            "Errors that are correlated along x.  [default: auto]", None, "--autocorrelation/--independent"
+        ),
+    ] = None
 
     def arguments(self, formulas: list[str] | None = None, columns: Sequence[str] = ()) -> dict[str, Any]:
         given = super().arguments(formulas, columns)

@@ -47,6 +47,8 @@ class ErrorLaw(Plugin):
     shapes: ClassVar[Mapping[str, tuple[float, float, float]]] = {}
     #: Whether the responses are counts. With ``trials``, `y` is the count divided by those.
     is_discrete: ClassVar[bool] = False
+    #: "log" or "logit" puts a linear family on that scale. A typed formula stays as it is written.
+    link: ClassVar[str | None] = None
     #: Whether plain least squares gives the likeliest curve, which saves rounds of reweighting.
     is_least_squares: ClassVar[bool] = False
     #: The responses that `admits` accepts, in words.
@@ -83,9 +85,10 @@ class ErrorLaw(Plugin):
         Parameters
         ----------
         y : ndarray of shape (n_responses, n)
-            Responses that it `admits`.
+            Responses that it `admits`. For a discrete law, in steps of their grid.
         known : collection of str
-            Those of "sigma", "trials" and "censored" that apply to them, and that it can take.
+            Those of "sigma", "trials" and "censored" that apply to them, and that it can take. Also
+            "counts", if they lie on a grid, and often within two steps of zero.
 
         Returns
         -------

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import operator
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -13,6 +14,30 @@ from afcec.density.base import Density
 from afcec.density.uniform import Uniform
 
 _MOST_REDRAWS = 200
+
+
+@attrs.frozen
+class Gate:
+    """Where a component lies in the first columns, which its density takes as given. It prevails there."""
+
+    mean: Array = attrs.field(converter=frozen_array, eq=by_value)
+    deviation: Array = attrs.field(converter=frozen_array, eq=by_value)
+
+    @property
+    def n_parameters(self) -> int:
+        return 2 * len(self.mean)
+
+    def log_density(self, X: Array) -> Array:
+        squares = ((X[:, : len(self.mean)] - self.mean) / self.deviation) ** 2
+        return -squares.sum(axis=1) / 2 - np.log(self.deviation).sum()  # type: ignore[no-any-return]
+
+
+def log_shares(log_weights: Array, components: Sequence[Any], X: Array) -> Array:
+    """Each component's share (k, 1) or, if they have gates, its share (k, n) at each row."""
+    if not isinstance(getattr(components[0], "gate", None), Gate):
+        return log_weights[:, None]
+    odds = log_weights[:, None] + [component.gate.log_density(X) for component in components]
+    return odds - log_sum(odds.copy())  # type: ignore[no-any-return]
 
 
 @attrs.frozen
@@ -26,6 +51,11 @@ class Mixture:
     def n_background(self) -> int:
         """The number of leading components that are not clusters."""
         return int(isinstance(self.components[0], Uniform))
+
+    @property
+    def is_gated(self) -> bool:
+        """Whether the shares differ from place to place."""
+        return isinstance(getattr(self.components[0], "gate", None), Gate)
 
     @property
     def log_weights(self) -> Array:
@@ -42,8 +72,9 @@ class Mixture:
         X = np.asfortranarray(X, dtype=np.float64)
         joint = np.empty((len(self.components), len(X)))
         with np.errstate(all="ignore"):
-            for row, log_weight, component in zip(joint, self.log_weights, self.components, strict=True):
-                np.add(component.log_density(X), log_weight, out=row)
+            shares = log_shares(self.log_weights, self.components, X)
+            for row, log_share, component in zip(joint, shares, self.components, strict=True):
+                np.add(component.log_density(X), log_share, out=row)
         return np.fmax(joint, -np.inf, out=joint)  # fmax turns NaN into minus infinity
 
     def log_density(self, X: Array) -> Array:

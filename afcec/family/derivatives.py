@@ -51,6 +51,7 @@ class _InParts(NonlinearFamily):
 
     family: FunctionFamily
     n_coefficients: int
+    effort = 0.0  # It has no guesses to search from.
 
     @property
     def has_intercept(self) -> bool:

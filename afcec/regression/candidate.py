@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import attrs
 import numpy as np
 
 from afcec._arrays import Array, Indices, Mask, spread_evenly
 from afcec.density import Density
+from afcec.density.mixture import Gate
 from afcec.engine.candidates.base import Candidate, Fit, Hypotheses, Members
 from afcec.engine.candidates.bent import FINAL_ROWS, function_hypotheses
 from afcec.engine.candidates.policy import COMMON_MOVES, CUTS, SearchPolicy
@@ -47,6 +48,8 @@ class _RegressionPolicy(SearchPolicy):
     """Where a regression's points lie says nothing of their cluster. Partitions are compared by ICL."""
 
     def places(self, problem: Problem) -> Array:
+        if self.is_local:  # Under gates, a cluster may be a blob of x and y.
+            return self.seeding_points(problem)[:, : len(problem.feature_names)]
         return super().places(problem)[:, : -len(errors_of(problem).least)]
 
     def seeding_points(self, problem: Problem) -> Array:
@@ -66,10 +69,46 @@ class _RegressionPolicy(SearchPolicy):
         problem = partition.problem
         c = problem.simplest.minimal_sample_sizes[0]
         # For each response. A law without a scale is no surer of its curve for that.
-        p = max((problem.simplest.n_parameters - 1) // len(errors_of(problem).least), c + 1)
+        p = max(
+            (cast(Regression, problem.simplest).n_unpaid + problem.simplest.n_parameters - 1)
+            // len(errors_of(problem).least),
+            c + 1,
+        )
         residual_dof = partition.sizes() / problem.repetition - p - 1
         small_sample = p * (p + 1) / np.maximum(residual_dof, 1) if problem.counts_clusters else 0
-        return float(np.sum(small_sample)) + c * partition.precision_cost()
+        spread = scatter_gain(partition) if _pools(problem) else c * partition.precision_cost()
+        return float(np.sum(small_sample)) + spread
+
+
+def _pools(problem: Problem) -> bool:
+    return problem.counts_clusters and (problem.groups is not None or problem.policy.is_local)
+
+
+def scatter_gain(partition: Any) -> float:
+    """The nats that curves gain by their own scatters, which is no reason to count another.
+
+    Among single rows that come in any order, a heavy tail explains as much. Whole groups and stretches of x
+    may well be noisier than the rest, and no distribution here says so.
+    """
+    problem = partition.problem
+    curves = partition.components[problem.n_background :]
+    if len(curves) < 2 or not _pools(problem):
+        return 0.0
+    sizes, logs = np.array([(curve.weights.sum(), curve.log_deviation) for curve in curves]).T
+    logs -= logs.max()
+    pooled = np.log(np.average(np.exp(2 * logs), weights=sizes)) / 2
+    return float(sizes @ (pooled - logs) * problem.simplest.n_responses / problem.repetition)
+
+
+_POLICY = _RegressionPolicy(
+    COMMON_MOVES | CUTS | {"swap_tails": _SWAP_PRIOR},
+    sample_rows=_SAMPLE_ROWS,
+    rows_per_coefficient=0,
+    slack=_SLACK,
+    is_local=False,
+    shares_rows=True,
+)
+_GATED_POLICY = attrs.evolve(_POLICY, is_local=True)
 
 
 def errors_of(problem: Problem) -> Errors:
@@ -87,16 +126,14 @@ class Regression(Candidate):
     feature_names: tuple[str, ...]
     # A search compares rows by their densities, so it spreads a censored row's probability over this length.
     censored_length: float = 1.0
+    is_gated: bool = attrs.field(default=False, kw_only=True)  # whether its share depends on x
+    n_unpaid: float = attrs.field(default=0, kw_only=True)  # parameters that only the first curve pays for
     _last_fitter: list[Fitter] = attrs.field(factory=list, init=False)
     is_rough = True
-    policy = _RegressionPolicy(
-        COMMON_MOVES | CUTS | {"swap_tails": _SWAP_PRIOR},
-        sample_rows=_SAMPLE_ROWS,
-        rows_per_coefficient=0,
-        slack=_SLACK,
-        is_local=False,
-        shares_rows=True,
-    )
+
+    @property
+    def policy(self) -> SearchPolicy:  # type: ignore[override]
+        return _GATED_POLICY if self.is_gated else _POLICY
 
     @property
     def n_coefficients(self) -> int:
@@ -112,8 +149,30 @@ class Regression(Candidate):
         return self.errors.min_points(self.n_coefficients)
 
     @property
-    def n_parameters(self) -> int:
-        return 1 + self.n_responses * self.n_coefficients + self.errors.n_parameters
+    def n_parameters(self) -> float:
+        return (
+            1
+            + self.n_responses * self.n_coefficients
+            + self.errors.n_parameters
+            + self.n_of_gate
+            - self.n_unpaid
+        )
+
+    @property
+    def n_of_gate(self) -> int:
+        """The parameters of its gate."""
+        return 2 * (len(self.feature_names) - self.n_responses) * self.is_gated
+
+    @property
+    def n_of_scatter(self) -> int:
+        """The parameters of its errors that are its own."""
+        return self.errors.n_parameters
+
+    def priced_by_groups(self, share: float) -> Self:
+        """With this share of BIC's price on the rows, and no price for a scatter that earns it nothing."""
+        return attrs.evolve(
+            self, n_unpaid=self.n_parameters - share * (self.n_parameters - self.n_of_scatter)
+        )
 
     def fit(self, members: Members, earlier: WorkingCurve | None) -> Fit | None:
         return self.fit_each([members], [earlier])[0]
@@ -177,7 +236,29 @@ class WorkingCurve(Density):
 
     @property
     def n_parameters(self) -> float:
-        return sum(function.n_parameters for function in self.functions) + len(self.scatter)
+        n_of_functions = sum(function.n_parameters for function in self.functions)
+        return (
+            n_of_functions
+            + len(self.scatter)
+            + self.fitter.candidate.n_of_gate
+            - self.fitter.candidate.n_unpaid
+        )
+
+    @cached_property
+    def gate(self) -> Gate | None:
+        if not self.fitter.candidate.is_gated:
+            return None
+        U, shares = self.fitter.batch.X, self.weights / self.weights.sum()
+        # One more point, spread as widely as them all, keeps a curve from claiming a single place.
+        variance = shares @ (U - shares @ U) ** 2 + U.var(axis=0) / self.weights.sum()
+        return Gate(shares @ U, np.sqrt(variance) + 1e-300)
+
+    @property
+    def log_deviation(self) -> float:
+        """The size of what is new in each error, measured at the same values for every curve."""
+        errors, observed = self.fitter.errors, self.fitter.observed
+        with np.errstate(all="ignore"):
+            return float(np.log(errors.deviations(self.scatter[None], observed, observed.y[None])).mean())
 
     def log_density(self, X: Array) -> Array:
         if X is self.fitter.X:
@@ -210,6 +291,7 @@ class WorkingCurve(Density):
             fitter.errors,
             self.scatter,
             np.array([own.min(axis=0), own.max(axis=0)]),
+            gate=self.gate,
         )
 
 
@@ -243,6 +325,10 @@ class Fitter:
         if curve.fitter is self:
             return WorkingCurve(
                 self, curve.functions, curve.scatter, curve.values, curve.log_densities, weights
+            )
+        if type(curve.fitter.family) is not type(self.family):  # It had another link.
+            return self.fresh(weights) or self._curve(
+                [self.candidate.pilot], self.errors.start(self.observed), weights
             )
         if curve.fitter.errors == self.errors and type(curve) is WorkingCurve:
             return self._curve(curve.functions, curve.scatter, weights)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from afcec._arrays import Array, Indices, by_value, frozen_array
 from afcec._columns import by_name
 from afcec.density.along import AlongFunction
+from afcec.density.mixture import Gate
 from afcec.density.uncertainty import Uncertainty
 from afcec.density.uniform import Uniform
 from afcec.family import FittedFunction, FunctionFamily
@@ -46,6 +47,8 @@ class RegressionComponent(AlongFunction):
         Maps the explanatory columns to the responses.
     feature_names : tuple of str
         The name of every column.
+    gate : object or None
+        If the shares depend on x: the `mean` and the `deviation` of this curve's explanatory columns.
     """
 
     family: FunctionFamily
@@ -58,6 +61,7 @@ class RegressionComponent(AlongFunction):
     _extent: Array = attrs.field(converter=frozen_array, eq=False)
     _uncertainty: Uncertainty | None = None
     _effects: Effects | None = None
+    gate: Gate | None = None
 
     def __repr__(self) -> str:
         return f"<RegressionComponent {self.equation}>"
@@ -65,7 +69,13 @@ class RegressionComponent(AlongFunction):
     @property
     def n_parameters(self) -> float:
         n_of_effects = self._effects.n_parameters if self._effects else 0
-        return self.function.n_parameters + self._law.n_parameters + n_of_effects
+        n_of_gate = self.gate.n_parameters if self.gate else 0
+        return self.function.n_parameters + self._law.n_parameters + n_of_effects + n_of_gate
+
+    @property
+    def autocorrelation(self) -> float:
+        """The correlation of each error with the one before it along x. Zero if they are independent."""
+        return self._effects.autocorrelation if self._effects else 0.0
 
     @property
     def spreads(self) -> dict[str, float]:
@@ -89,6 +99,7 @@ class RegressionComponent(AlongFunction):
 
     def _sizes(self) -> dict[str, float]:
         spreads = {f"spread of {name}": spread for name, spread in self.spreads.items()}
+        spreads |= {"autocorrelation": self.autocorrelation} if self.autocorrelation else {}
         return self._law.describe(self._scatter) | spreads if self._is_fitted else {}
 
     def _equations(self) -> list[Any]:
@@ -159,7 +170,7 @@ class RegressionComponent(AlongFunction):
         values = self._values(U)[0]
         planned = law.recording.planned(values, sigma=sigma, trials=trials)
         with np.errstate(all="ignore"):
-            if self._effects:
+            if self.spreads:
                 pairs = [self._of_new_group(u, planned.take([i]), level) for i, u in enumerate(U)]
                 edges = np.array(pairs).T
             else:
@@ -203,6 +214,12 @@ class RegressionComponent(AlongFunction):
         """False for a labelled curve that only keeps its place, with NaN for its parameters."""
         return not (self._uncertainty and "".join(self._uncertainty.notes[:1]).startswith(_NOT_FITTED))
 
+    def _row_by_row(self) -> Self:
+        """The curve for rows that are no series."""
+        if not (self._effects and self._effects.series_axis is not None):
+            return self
+        return attrs.evolve(self, effects=attrs.evolve(self._effects, series_axis=None, autocorrelation=0))
+
     def _with_note(self, note: str) -> Self:
         return attrs.evolve(
             self, uncertainty=attrs.evolve(self._known, notes=(note,) * len(self._known.notes))
@@ -240,7 +257,8 @@ class RegressionComponent(AlongFunction):
 
     def _grouped(self, U: Array, observed: Observations) -> GroupedCurve:
         assert self._effects is not None
-        groups = Groups.of(observed)
+        axis = self._effects.series_axis
+        groups = Groups.of(observed, None if axis is None else U[:, axis])
         return GroupedCurve(self.function, self._law, self._scatter, self._effects, U, observed, groups)
 
     def _unpinned(self, U: Array, observed: Observations, values: Array) -> Indices | slice:
@@ -268,7 +286,7 @@ class RegressionComponent(AlongFunction):
 
     def _own_values(self, U: Array, observed: Observations) -> Array:
         """`_values`, but on each group's own curve."""
-        if not (self._effects and len(U)):
+        if not (self.spreads and len(U)):
             return self._values(U)
         return self._values_with(self._own_effects(U, observed), U, Groups.of(observed).numbers)[None, None]
 
@@ -293,7 +311,7 @@ class RegressionComponent(AlongFunction):
 
     def _draw(self, U: Array, planned: Observations, rng: np.random.Generator) -> Array:
         values = self._values(U)[0]
-        if self._effects:  # Each row is a new group's.
+        if self._effects and self.spreads:  # Each row is a new group's.
             effects = rng.standard_normal((len(U), len(self.spreads))) @ self._effects.root.T
             values = self._values_with(effects, U, np.arange(len(U)))[None]
         with np.errstate(all="ignore"):

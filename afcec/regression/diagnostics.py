@@ -40,7 +40,7 @@ _LEAST_VALLEY = 0.2
 # The share of neighbours that touch in a solid band.
 _SOLID = 0.9
 # A test rejects the model at this level.
-_RARE = 1e-3
+RARE = 1e-3
 # The share by which known errors may be off.
 _TOLERATED_SIGMA = 0.15
 
@@ -74,9 +74,10 @@ def diagnose(
                 "errors follow none of the distributions. Try fewer clusters, or transform the response."
             )
             yield Note("one-hump", text, pair)
+    # Among the many short curves of a screen, some would show a pattern by chance.
+    fewest = _SURE**2 if len(curves) > _SURE**2 and not has_groups else 2 * _STRETCHES
     for label, (curve, rows) in enumerate(_with_rows(curves, labels)):
-        # No test of the residuals alone could be sure on fewer.
-        if label in halves or len(rows) < (2 * _STRETCHES if has_groups else _SURE**2):
+        if label in halves or len(rows) < fewest or curve.autocorrelation:
             continue
         if _shows_only_rounding(curve, own := X[rows], rounding()):
             continue
@@ -94,7 +95,10 @@ def diagnose(
             )
             yield Note("misfit", text, [label])
         elif (
-            curve._law.law.is_discrete or len(curve._split(own)[1].censored) or _is_solid(own[:, :n_columns])
+            len(rows) < _SURE**2
+            or curve._law.law.is_discrete
+            or len(curve._split(own)[1].censored)
+            or _is_solid(own[:, :n_columns])
         ):
             continue  # None of these has residuals of one shape all along the curve.
         elif name := _column_of_changing_scatter(curve, own):
@@ -110,7 +114,7 @@ def diagnose(
             )
             yield Note("two-humped", text, [label])
     clustered = labels >= 0
-    for axis in curves[0].explanatory_axes if was_counted and len(curves) > 1 else ():
+    for axis in curves[0].explanatory_axes if was_counted and len(curves) > 1 and not curves[0].gate else ():
         indicators = labels[clustered, None] == np.arange(len(curves))
         if _neighbours_agree(X[clustered, axis], indicators, _IN_TURNS):
             text = (
@@ -118,6 +122,16 @@ def diagnose(
                 "one curve that the formula cannot follow. Try another formula or family."
             )
             yield Note("pieces", text, range(len(curves)))
+
+
+def on_autocorrelation(curves: Sequence[RegressionComponent]) -> Iterator[Note]:
+    """That errors were found to be correlated, which the data cannot tell from a curve that misses."""
+    if labels := [i for i, curve in enumerate(curves) if curve.autocorrelation > _LEAST_CORRELATION]:
+        text = (
+            "The residuals of {clusters} follow a pattern, as drift would leave them, or a curve that "
+            "misses its points. The standard errors allow for it. For drift, pass autocorrelation=True."
+        )
+        yield Note("misfit", text, labels)
 
 
 def on_weights(
@@ -158,7 +172,7 @@ def on_sigma(curves: Sequence[RegressionComponent], X: Array, labels: Indices) -
         freedom = is_exact.sum() - curve.n_parameters
         freedom -= curve._fitted_effects(own)
         ratio = math.sqrt(squares / max(freedom, 1))
-        if abs(chdtr(freedom, squares) - 0.5) > 0.5 - _RARE and abs(ratio - 1) > _TOLERATED_SIGMA:
+        if abs(chdtr(freedom, squares) - 0.5) > 0.5 - RARE and abs(ratio - 1) > _TOLERATED_SIGMA:
             text = (
                 f"The residuals of cluster {label} are {ratio:.3g} times as large as sigma says (chi² is "
                 f"{squares:.4g} on {freedom:g} degrees of freedom). The standard errors take sigma as "
@@ -207,7 +221,7 @@ def _groups_differ(scores: Array, groups: Indices) -> bool:
     with np.errstate(all="ignore"):
         between = (means.T - scores.mean(axis=0)).T ** 2 @ sizes / freedoms[0]
         ratios = between * freedoms[1] / np.sum((scores.T - means[:, numbers]) ** 2, axis=1)
-    return bool(((fdtrc(*freedoms, ratios) < _RARE) & (ratios > _LEAST_DESIGN_EFFECT)).any())
+    return bool(((fdtrc(*freedoms, ratios) < RARE) & (ratios > _LEAST_DESIGN_EFFECT)).any())
 
 
 def _column_of_pattern(curve: RegressionComponent, X: Array, scores: Array) -> str | None:
@@ -290,5 +304,7 @@ def _neighbours_agree(position: Array, columns: NDArray[Any], least: float) -> b
     """Whether values that are next to each other in position are correlated."""
     ordered = columns[position.argsort(kind="stable")].astype(np.float64)
     ordered -= ordered.mean(axis=0)
-    products = np.sum(ordered[1:] * ordered[:-1], axis=1)
-    return bool(products.sum() > max(least * np.sum(ordered**2), _SURE * np.linalg.norm(products)))
+    products, total = np.sum(ordered[1:] * ordered[:-1], axis=1), np.sum(ordered**2) + 1e-300
+    # Durbin and Watson's estimate, on Fisher's scale, where even a few points can be sure of a strong one.
+    correlation = min(1 - np.sum(np.diff(ordered, axis=0) ** 2) / (2 * total), 0.999)
+    return bool(correlation > least and math.atanh(correlation) * total > _SURE * np.linalg.norm(products))

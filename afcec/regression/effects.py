@@ -23,10 +23,12 @@ from afcec.family.derivatives import (
     numbers_of,
     with_numbers,
 )
+from afcec.family.links import Linked
 from afcec.family.nonlinear import NonlinearFamily
 from afcec.family.projection import compiled, parts_table
 from afcec.regression.errors import Errors
 from afcec.regression.observations import Observations
+from afcec.regression.series import Series
 
 # As shares: the step of a difference, and the error within which a basis spans a column.
 _RELATIVE_STEP = 1e-7
@@ -44,6 +46,8 @@ def general_directions(function: FittedFunction, U: Array) -> dict[str, Array]:
 
     Only a linear family has them, and only those that its basis spans.
     """
+    if isinstance(function.family, Linked):
+        return general_directions(function.family.predictor(function.coefficients), U)
     if not function.family.is_linear:
         return {}
     targets = {"level": np.ones(len(U)), "slope": U[:, 0] - U[:, 0].mean(), "scale": function(U)}
@@ -84,6 +88,10 @@ def named_by_group(function: FittedFunction, changes: Array, variables: Sequence
 def by_group(function: FittedFunction, changes: Array, U: Array, groups: Indices) -> tuple[Array, Array]:
     """The values (n,) and Jacobian (p, n), with each group's parameters moved by `changes` (g, p)."""
     family = function.family
+    if isinstance(family, Linked):
+        predicted, derivatives = by_group(family.predictor(function.coefficients), changes, U, groups)
+        values, slopes = family.inverse(predicted)
+        return values, finite(slopes * derivatives)
     if family.is_linear or not (changes.any() or getattr(family, "is_compilable", False)):
         derivatives = jacobian(function, U).T
         return function(U) + np.einsum("pn,np->n", derivatives, changes[groups]), derivatives
@@ -116,25 +124,31 @@ class Groups:
     """Which group each row is in."""
 
     numbers: Indices  # from 0, without gaps
+    weights: Array  # the rows that each stands for
+    series: Series | None = None  # their order in each group, if their errors are correlated
 
     @classmethod
-    def of(cls, observed: Observations) -> Self:
-        """Rows that were given no groups are each a group."""
+    def of(cls, observed: Observations, places: Array | None = None) -> Self:
+        """Rows that were given no groups are each a group or, if they have places, one series."""
+        n = observed.y.shape[1]
         if observed.groups is None:
-            return cls(np.arange(observed.y.shape[1]))
-        return cls(np.unique(observed.groups, return_inverse=True)[1])
+            numbers = np.arange(n) * (places is None)
+        else:
+            numbers = np.unique(observed.groups, return_inverse=True)[1]
+        weights = np.ones(n) if observed.weights is None else observed.weights
+        return cls(numbers, weights, None if places is None else Series.of(places, numbers))
 
     @cached_property
-    def sizes(self) -> Indices:
+    def sizes(self) -> Array:
         """The number of rows in each group."""
-        return np.bincount(self.numbers)
+        return np.bincount(self.numbers, self.weights).astype(np.float64) + 1e-300
 
     @cached_property
     def _indicators(self) -> Any:
         from scipy.sparse import csr_array
 
         n = len(self.numbers)
-        return csr_array((np.ones(n), (self.numbers, np.arange(n))), (len(self.sizes), n))
+        return csr_array((self.weights, (self.numbers, np.arange(n))), (len(self.sizes), n))
 
     def sum(self, table: Array) -> Array:
         """From (..., n) to (g, ...)."""
@@ -146,7 +160,7 @@ class Groups:
         return np.ascontiguousarray(table.transpose(*range(1, table.ndim), 0)).take(self.numbers, axis=-1)
 
     def mean(self, values: Array) -> Array:
-        """From (n,) to (g,)."""
+        """From (n,) to (g,), for values that already hold the rows' weights."""
         return np.bincount(self.numbers, values) / self.sizes
 
     def spread(self, totals: Array) -> Array:
@@ -156,17 +170,19 @@ class Groups:
 
 @attrs.frozen
 class Effects:
-    """How the groups of one curve differ."""
+    """How the rows of a group hang together: by its own parameters, and by errors that are correlated."""
 
     names: tuple[str, ...]
     # Of shape (p, v): what one unit of each effect adds to the function's numbers.
     directions: Array = attrs.field(converter=frozen_array, eq=by_value)
     covariance: Array = attrs.field(converter=frozen_array, eq=by_value)
     is_correlated: bool = False
+    series_axis: int | None = None  # the column along which errors are correlated, if they are
+    autocorrelation: float = 0.0
 
     @property
     def n_parameters(self) -> int:
-        return count_effect_parameters(len(self.names), self.is_correlated)
+        return count_effect_parameters(len(self.names), self.is_correlated) + (self.series_axis is not None)
 
     @property
     def spreads(self) -> dict[str, float]:
@@ -202,7 +218,7 @@ class Linearisation(NamedTuple):
 
 @attrs.frozen(eq=False)
 class GroupedCurve:
-    """A curve with effects, on some rows."""
+    """A curve with effects, on some rows. In a series, its values are those that leave whitened errors."""
 
     function: FittedFunction
     errors: Errors
@@ -270,10 +286,33 @@ class GroupedCurve:
 
     def _at(self, standard: Array, loadings: Array) -> tuple[Array, Array, Array]:
         """The log-density of each group's rows and effects together, and the values and derivatives."""
-        values, derivatives = by_group(self.function, standard @ loadings.T, self.U, self.groups.numbers)
+        numbers, changes = self.groups.numbers, standard @ loadings.T
+        values, derivatives = self._whitened(*by_group(self.function, changes, self.U, numbers))
         logs = self.errors.log_density(self.scatter[None], self.observed, values[None, None])[0]
-        log_joint = np.bincount(self.groups.numbers, logs) - np.sum(standard**2, axis=1) / 2
+        if series := self.groups.series:
+            logs[series.later] -= np.log1p(-(self.effects.autocorrelation**2)) / 2
+        log_joint = np.bincount(numbers, logs * self.groups.weights) - np.sum(standard**2, axis=1) / 2
         return np.fmax(log_joint, -np.inf), values, derivatives
+
+    def _whitened(self, values: Array, derivatives: Array) -> tuple[Array, Array]:
+        if not (series := self.groups.series):
+            return values, derivatives
+        y, correlation = self.observed.y[0], self.effects.autocorrelation
+        return y - series.whitened(y - values, correlation), series.whitened(derivatives, correlation)
+
+    def likeliest_autocorrelation(self, about: Linearisation, weights: Array) -> tuple[float, float]:
+        """`Series.likeliest`, as a step of EM. The doubt in a group's effects is doubt in its errors."""
+        if not (series := self.groups.series):
+            return 0.0, 0.0
+        directions = self.effects.directions
+        values, derivatives = by_group(
+            self.function, about.effects @ directions.T, self.U, self.groups.numbers
+        )
+        variances, axes = np.linalg.eigh(finite(about.covariances))
+        roots = self.groups.by_row(axes * np.sqrt(variances.clip(0))[:, None])
+        doubts = np.einsum("an,abn->bn", directions.T @ derivatives, roots)
+        errors = finite(np.vstack([self.observed.y[0] - values, doubts]))
+        return series.likeliest(errors, weights, about.precisions, self.effects.autocorrelation)
 
     def _working(self, values: Array) -> tuple[Array, Array]:
         """The working residuals and the precisions, for values (n,) or (m, n)."""
@@ -285,7 +324,7 @@ class GroupedCurve:
     def degrees_of_freedom(self) -> float:
         """The degrees of freedom that the groups' own curves take up."""
         about = self.linearised()
-        return float(about.precisions @ self.variances_of_values(about))
+        return float(self.groups.weights * about.precisions @ self.variances_of_values(about))
 
     def variances_of_values(self, about: Linearisation) -> Array:
         """The doubt (n,) that remains in the groups' own curves."""
@@ -327,7 +366,7 @@ class GroupedCurve:
         copies = (self.groups.numbers + len(changes) * np.arange(m)[:, None]).ravel()
         perturbed = np.concatenate(changes + perturbations[:, None])
         values, derivatives = by_group(self.function, perturbed, np.tile(self.U, (m, 1)), copies)
-        return values.reshape(m, n), derivatives.reshape(-1, m, n).swapaxes(0, 1)
+        return self._whitened(values.reshape(m, n), derivatives.reshape(-1, m, n).swapaxes(0, 1))
 
 
 def _variances(derivatives: Array, covariances: Array) -> Array:

@@ -136,6 +136,10 @@ class Errors:
             arguments |= {name: arguments.get(name, unit) * observed.sigma for name in self.law.scales}
         return arguments
 
+    def scaled(self, scatter: Array, log_factor: float) -> Array:
+        """The scatter of errors that are larger by a factor."""
+        return (scatter + self._is_size * log_factor).clip(*self.bounds) if log_factor else scatter
+
     def describe(self, scatter: Array) -> dict[str, float]:
         """One curve's cells in a summary."""
         return {name.replace("_", " "): float(own.mean()) for name, own in self.marginals(scatter).items()}

@@ -21,8 +21,8 @@ from afcec.family.profiles import is_by_chance
 from afcec.family.projection import VariableProjection
 from afcec.regression.component import SCATTER, RegressionComponent
 from afcec.regression.coordinates import Directions
-from afcec.regression.effects import Groups
 from afcec.regression.information import Information, MixtureParameters
+from afcec.regression.series import effective_size
 
 _MOST_STEPS = 10
 # In nats: the gain that is worth a step, and the gain within which a fit counts as being at its peak.
@@ -119,10 +119,13 @@ def with_uncertainty(parameters: MixtureParameters, information: Information, X:
         size, dof = np.where(is_shared, pooled[:, i, None], [[sizes[i]], [dofs[i]]])
         # The scale was fitted to residuals that the curve had already shrunk.
         inflations, band_dof = np.sqrt(np.maximum(size / dof, 1))[:, None], dofs[i]
-        if curve._effects:  # What varies is a mean of groups. The rest is measured within them.
-            n_groups = len(Groups.of(observed).sizes) * np.where(
-                is_shared, 1, parameters.mixture.weights[first + i]
-            )
+        n_groups = np.where(is_shared, 1, parameters.mixture.weights[first + i])
+        n_groups = n_groups * len(curve._grouped(U, observed).groups.sizes) if curve._effects else n_groups
+        if curve.autocorrelation:
+            size = effective_size(size, n_groups, curve.autocorrelation)
+            dof, band_dof = np.minimum(dof, size), min(band_dof, size.min())
+            inflations = np.sqrt(1 + counts[i] / dof)[:, None]
+        if curve._effects and curve.spreads:  # What varies is a mean of groups. The rest is seen within them.
             varies = np.isin(names, curve._effects.names) | (not set(curve._effects.names) <= set(names))
             dof = np.maximum(np.where(varies, np.minimum(dof, n_groups - 1), dof - n_groups + 1), 1)
             band_dof = min(band_dof, max(n_groups.min() - 1, 1))
@@ -135,7 +138,19 @@ def with_uncertainty(parameters: MixtureParameters, information: Information, X:
             ]
             is_profiled = ~is_shared & (curve._effects is None)
             found = [
-                _errors(function, variables, U, y, each, own, ridge, inflations, is_profiled, dofs[i])
+                _errors(
+                    function,
+                    variables,
+                    U,
+                    y,
+                    each,
+                    own,
+                    ridge,
+                    inflations,
+                    is_profiled,
+                    dofs[i],
+                    not curve._law.law.shares,
+                )
                 for function, y, each, own, ridge in zip(
                     curve.function.outputs, targets[0], of_curve.directions, roots, parts[1], strict=False
                 )
@@ -170,6 +185,7 @@ def _errors(
     inflations: Array,
     is_profiled: Mask,
     dof: float,
+    can_shuffle: bool,
 ) -> tuple[Array, ...]:
     """The errors, the notes, the loadings and the limits of one function's parameters."""
     rows, gradients = directions.precisions > 0, named_gradients(function, variables, directions.units)
@@ -192,7 +208,7 @@ def _errors(
         VariableProjection(in_parts(function), *points, bounds_of(function)),
         np.full((len(errors), 2), np.nan),
     )
-    if curve.n_nonlinear and is_profiled.all() and is_by_chance(curve, numbers):
+    if curve.n_nonlinear and is_profiled.all() and can_shuffle and is_by_chance(curve, numbers):
         errors[:], notes[:] = np.inf, CONSTANT
     else:
         wanted = np.where(is_profiled & (notes != NO_PEAK), errors, np.nan)

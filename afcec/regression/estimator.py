@@ -1,5 +1,6 @@
 """The RegressionMixture estimator."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -17,7 +18,7 @@ from afcec.density import Mixture
 from afcec.density.law import ErrorLaw
 from afcec.engine.candidates import Candidate
 from afcec.engine.candidates.plain import Background
-from afcec.engine.fits.memory import Solution, optimise, sample_size
+from afcec.engine.fits.memory import Solution, sample_size
 from afcec.engine.floor import variance_floor
 from afcec.engine.problem import Problem
 from afcec.engine.steps.descent import Observer
@@ -30,14 +31,17 @@ from afcec.family import Family, FunctionFamily
 from afcec.regression import families, ties
 from afcec.regression.candidate import Regression, errors_of
 from afcec.regression.component import UniformResponse
-from afcec.regression.diagnostics import diagnose, on_sigma, on_weights
+from afcec.regression.counts import grid_step
+from afcec.regression.diagnostics import diagnose, on_autocorrelation, on_sigma, on_weights
 from afcec.regression.errors import least_deviation
 from afcec.regression.estimates import can_finish, finish
 from afcec.regression.families import Pilot
 from afcec.regression.fitted import FittedRegressions
 from afcec.regression.inference import lack_of_fit
+from afcec.regression.influence import on_influence
 from afcec.regression.labels import count_of, drawn_labels, from_labels, on_unlabelled, order_of, with_labels
-from afcec.regression.models import Model, Models, Pooling, competing_errors
+from afcec.regression.models import Model, Models, competing_errors
+from afcec.regression.pooling import Pooling
 from afcec.regression.rows import Rows, as_columns, explanatory, response_names, vary_by_row
 from afcec.regression.screens import Outcome, on_curves, screened
 from afcec.regression.selection import Ranking, optimise_among
@@ -79,10 +83,12 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         ``errors="auto"`` takes a point mass of ties at an extreme for a limit, and warns.
     varying : "auto" or list of str, default="auto"
         The parameters of which each group has its own value, normal about its curve's: random effects.
-        "auto" lets the data decide if there are five groups or more, and [] makes a curve's groups alike.
+        "auto" lets the data decide, and [] makes a curve's groups alike.
         A family such as "linear" or "spline" takes "level", "slope" and "scale".
     shared : list of str, optional
         The parameters that have one value in all the curves. "scatter" stands for those of the errors.
+    autocorrelation : bool or "auto", default="auto"
+        Whether errors are correlated along x, within each group, each labelled curve or a lone series.
     noise : bool, default=False
         Whether to add a uniform component over the range of y. Its points get the label -1.
     init : {"auto", "k-means++", "random"} or array-like, default="auto"
@@ -111,6 +117,8 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         The test of the curves against the means at each x, if x is replicated.
     varying_ : tuple of str
         What was given or found to vary between groups.
+    autocorrelation_ : float
+        That of neighbouring errors, or zero.
     group_parameters_ : DataFrame
         Each group's cluster, the probability of that, and its own estimates.
     errors_ : str
@@ -155,6 +163,7 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
     limits: tuple[float | None, float | None] | None = None
     varying: str | Sequence[str] = "auto"
     shared: str | Sequence[str] | None = None
+    autocorrelation: bool | str = "auto"
     init: str | ArrayLike = "auto"
 
     def __sklearn_tags__(self) -> Any:
@@ -204,9 +213,8 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         by_row, limits = (limits, None) if vary_by_row(limits) else (None, limits)
         limits, seed = self.limits if limits is None else limits, parameters.seed(self.random_state)
         U, y = self._learn_explanatory(X), as_pandas(y)
-        rows = Rows.read(
-            U, y, None, limits, groups=groups, labels=labels, sigma=sigma, trials=trials, limits=by_row
-        )
+        known = {"groups": groups, "labels": labels, "sigma": sigma, "trials": trials, "limits": by_row}
+        rows = Rows.read(U, y, None, limits, weights=sample_weight, **known)
         self._learn_responses(y, rows.n_responses)
         names, q = self.column_names_, self.n_features_in_
         with self._running() as (workers, reporter):
@@ -242,13 +250,14 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         self.log_likelihood_, n_shared = found.log_likelihood, problem.simplest.n_shared
         # If every row is labelled, the shares are no part of the model.
         self.n_parameters_ -= (self.n_clusters_ - 1) * (n_shared + fitted.is_labelled)
+        self.n_parameters_ -= cast(Regression, problem.simplest).n_of_gate
         self.n_parameters_ -= sum(c.n_parameters - n_shared for c in self.components_ if not c._is_fitted)
         self.margin_ = ranking.margin(self.n_clusters_) if problem.counts_clusters else None
-        self.selection_columns_ = ranking.columns()
+        self.selection_columns_ = ranking.columns(problem, self.n_clusters_)
         self._keep_members(rows, sample_weight)
         assumed = [*tied.notes(errors_of(problem)), *on_unlabelled(rows)]
         assumed += pooling.notes(problem.counts_clusters and self.n_clusters_ > 1)
-        report([*assumed, *self._notes(solution, ranking, order)])
+        report([*assumed, *self._notes(solution, ranking, order, data)])
         return self
 
     def _learn_explanatory(self, X: Any) -> Any:
@@ -302,21 +311,36 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         """The candidate models."""
         data, names, q = tied.data, self.column_names_, self.n_features_in_
         y, floor, responses = data.X[:, q : len(names)], variance_floor(data.X), slice(q, len(names))
-        is_whole = bool((y == y.round()).all()) or "trials" in tied.recording.known
-        options = {"is_penalised": True, "is_soft": True, "workers": workers, "groups": rows.groups}
-        options["has_chance_ties"] = is_whole or tied.censored.is_censored
         everything = np.vstack([data.X, data.extent]) if data.source else data.X
+        step = 1.0 if "trials" in tied.recording.known else grid_step(everything[:, responses])
+        is_coarse = np.ptp(y) < step * len(y)
+        options = {"is_penalised": True, "is_soft": True, "workers": workers, "groups": rows.groups}
+        options["has_chance_ties"] = is_coarse or tied.censored.is_censored
         least = least_deviation(floor[responses])
-        competing = competing_errors(self.errors, everything[:, q:], least, tied.recording, tied.censored)
+        competing = competing_errors(
+            self.errors, everything[:, q:], least, step, tied.recording, tied.censored
+        )
         every_law = competing.laws
+        is_one_curve = rows.is_plain and not self.noise and self._count() in (None, 1)
+        pooling, serial = pooling.with_series(
+            self.autocorrelation, pilots, every_law[0], data, rows, is_one_curve
+        )
 
         def build(model: Model) -> Problem:
-            errors, own, length = every_law[model.law], floor.copy(), 1.0 if is_whole else float(y.std())
+            errors, own, length = every_law[model.law], floor.copy(), step if is_coarse else float(y.std())
             own[responses] = errors.floor
-            candidates = [pooling.candidate(pilot, errors, model, names, length) for pilot in pilots]
-            return with_labels(rows, self._problem(data, candidates, own, 0, **options))
+            linked = [families.linked(pilot, errors.law.link, step, data.X[:, : q + 1]) for pilot in pilots]
+            candidates = [pooling.candidate(pilot, errors, model, names, length) for pilot in linked]
+            if rows.groups is not None and not (self._count() or rows.is_labelled):
+                share = math.log(rows.groups.max() + 1) / math.log(max(data.total_weight, 2))
+                candidates = [candidate.priced_by_groups(share) for candidate in candidates]
+            problem = with_labels(rows, self._problem(data, candidates, own, 0, **options))
+            if model.is_serial and rows.series is None:  # It is one curve, which takes every row.
+                return attrs.evolve(problem, requested_min_size=0.999 * problem.total_weight)
+            return problem
 
-        return Models(build, *competing.numbered(), pooling.varying, pooling.is_optional)
+        may_gate = rows.is_plain and not self.noise
+        return Models(build, *competing.numbered(), pooling.varying, pooling.is_optional, serial, may_gate)
 
     def _background(self, data: Training, floor: Array, beside: Candidate) -> Candidate:
         responses = slice(self.n_features_in_, len(self._columns))
@@ -343,15 +367,29 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         solution, scores = optimise_among(models, strategy, seed)
         null_model = models.with_law(solution.problem, 0)
         if errors_of(null_model).is_absolute and solution.problem is not null_model:
-            # The other models settle the count, but known errors stay as they were given.
+            # The other models find the curves, but known errors stay as given, and may not tell them apart.
             assert solution.slots is not None
-            solution = optimise(null_model, attrs.evolve(strategy, starts=solution.slots, n_moves=0), seed)
+            alone, count = Models.only(null_model), len(solution.mixture.weights)
+            solution, _ = optimise_among(
+                alone, attrs.evolve(strategy, starts=solution.slots, n_moves=0), seed
+            )
+            if len(solution.mixture.weights) < count:
+                text = "The residuals show further curves, which sigma is too large to tell apart. Check it."
+                report([Note("sigma", text)])
         observer.begin("standard errors")
         total_weight = data.total_weight if solution.problem.known is None else solution.problem.total_weight
         found = finish(solution.mixture, solution.problem, data.source, total_weight, self.max_iter, shared)
-        return Outcome(solution, Ranking.of(scores), found)
+        outcome = Outcome(solution, Ranking.of(scores), found)
+        if solution.problem is not null_model and outcome.n_undetermined:
+            # A distribution under which the errors cannot be computed must not displace one that has them.
+            alone = attrs.evolve(models, nests=[[0]], checks=[])
+            plain = self._solve(alone, data, shared, observer, seed)
+            is_same_count = len(plain.estimate.mixture.weights) == len(found.mixture.weights)
+            if is_same_count and not plain.n_undetermined:
+                return plain._replace(ranking=outcome.ranking)
+        return outcome
 
-    def _notes(self, solution: Solution, ranking: Ranking, order: Indices) -> Iterator[Note]:
+    def _notes(self, solution: Solution, ranking: Ranking, order: Indices, data: Training) -> Iterator[Note]:
         """`order` is how the solution's components were rearranged."""
         problem, count, curves = solution.problem, self._count(), self.components_
         labels, is_fitted = drawn_labels(self._mixture, problem), [curve._is_fitted for curve in curves]
@@ -364,6 +402,12 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         yield from on_curves(curves)
         yield from on_weights(curves, X, labels, problem.weights[rows], self.n_samples_seen_)
         yield from islice(on_sigma(curves, X, labels), _MOST_ALIKE)
+        yield from on_autocorrelation(curves) if parameters.is_auto(self.autocorrelation) else ()
+        is_assigned = len(curves) == 1 or (problem.known is not None and problem.known.min() >= 0)
+        if is_assigned and len(curves) <= _MOST_ALIKE and len(X) == problem.total_weight and not data.source:
+            numbers = np.arange(data.n_rows)[data.rows][rows]
+            for label, curve in enumerate(curves):
+                yield from on_influence(curve, label, X[labels == label], numbers[labels == label])
         groups = None if problem.groups is None else problem.groups[rows]
         yield from diagnose(curves, X, labels, groups, was_counted=problem.counts_clusters)
         yield from ranking.notes(self.n_clusters_)

@@ -16,6 +16,8 @@ from afcec.engine.candidates.bent import pilot_fit
 from afcec.engine.problem import Problem
 from afcec.estimators.inputs import check_magnitude
 from afcec.family import Family, FitError, FittedFunction, FunctionFamily
+from afcec.family.base import implements
+from afcec.family.links import Linked
 from afcec.registry import grammar
 from afcec.regression.candidate import Regression
 
@@ -44,6 +46,14 @@ def piloted(families: Sequence[Family], table: Array, names: Sequence[str] | Non
         except FitError as refusal:
             raise ValueError(f"The family {family.name!r} does not suit this data. {refusal}") from None
     return sorted(pilots, key=lambda pilot: math.ceil(pilot.function.n_parameters))
+
+
+def linked(pilot: Pilot, link: str | None, step: float, table: Array) -> Pilot:
+    """A linear family on the scale of a link, unless it was typed. `table` has X and one response."""
+    if link is None or not pilot.family.is_linear or implements(pilot.family, "text"):
+        return pilot
+    family = Linked(pilot.family, link, step or 1.0)
+    return Pilot(family, pilot_fit(family, table[:, :-1], table[:, -1]))
 
 
 def check_domain(pilots: Sequence[Pilot], U: Array, y: Array, names: Sequence[str]) -> None:

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from afcec._arrays import Array, Indices, rows_by_group
 from afcec._columns import as_pandas
 from afcec.density import Mixture
+from afcec.density.mixture import log_shares
 from afcec.engine.sources import RowTest
 from afcec.estimators import noise
 from afcec.estimators.base import log_density
@@ -75,11 +76,18 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
         curves = np.array([*map(self.cluster_names_.index, rows.class_names), -1])
         return rows if rows.classes is None else attrs.evolve(rows, classes=curves[rows.classes])
 
+    def _scorer(self, has_many_rows: bool) -> Mixture:
+        mixture = super()._scorer(has_many_rows)
+        if not self.autocorrelation_:
+            return mixture
+        curves = [curve._row_by_row() for curve in self.components_]
+        return Mixture(mixture.weights, (*mixture.components[: mixture.n_background], *curves))
+
     def _shaped(self, responses: Any) -> Any:
         return responses[..., 0] if self.y_ndim_ == 1 else responses
 
     def predict(self, X: ArrayLike) -> Array:
-        """Compute the mixture's mean response, which may lie between the curves. Noise takes no part."""
+        """Compute the mixture's mean response, by the curves' shares at each x. Noise takes no part."""
         return self._shaped(self._by_blocks(_mean, self._explanatory(X)))  # type: ignore[no-any-return]
 
     def predict_curves(self, X: ArrayLike) -> Array:
@@ -187,11 +195,13 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
     @property
     def _row_test(self) -> RowTest:
         functions, q = [f for curve in self.components_ for f in curve.function.outputs], self.n_features_in_
-        return partial(ties.were_fitted, functions=functions, q=q, r=len(self._columns) - q, ties=self.ties_)
+        test = partial(ties.were_fitted, functions=functions, q=q, r=len(self._columns) - q)
+        return partial(test, ties=self.ties_, recording=self._recording)
 
     def _likelihood(self, X: Any, y: Any, sample_weight: Any, **known: Any) -> tuple[float, float]:
         """The log-likelihood as the fit measured it, and the weight of the rows that count."""
-        if (rows := self._read(X, y, **known)).is_plain:
+        rows = self._read(X, y, weights=sample_weight, **known)
+        if rows.is_plain and not self.autocorrelation_:
             return self._log_likelihood(rows.table, sample_weight)
         rows, mixture = rows.in_memory(), self._mixture
         weights = self._counted(rows.table, sample_weight)
@@ -234,7 +244,8 @@ class FittedRegressions(RegressorMixin, RegressionResults):  # type: ignore[misc
             )
         U, mixture = np.asarray(self._explanatory(X), np.float64), self._mixture
         rng = self._generator(random_state)
-        labels = noise.as_labels(mixture, rng.choice(len(mixture.weights), len(U), p=mixture.weights))
+        totals = np.exp(log_shares(mixture.log_weights, mixture.components, U)).cumsum(axis=0)
+        labels = noise.as_labels(mixture, (totals[:-1] <= rng.random(len(U))).sum(axis=0))
         y = np.empty((len(U), len(self.column_names_) - U.shape[1]))
         planned = self._recording.planned(y.T, sigma, trials)
         for label in np.unique(labels).tolist():
@@ -256,5 +267,6 @@ def _curves(mixture: Mixture, U: Array) -> Array:
 def _mean(mixture: Mixture, U: Array) -> Array:
     if not len(shares := noise.clusters(mixture)[0]):
         raise ValueError("Every point was called noise, so there is no curve to predict from.")
-    curves: Any = zip(shares / shares.sum(), noise.clusters(mixture)[1], strict=True)
-    return sum(share * curve.function(U).reshape(len(U), -1) for share, curve in curves if share)  # type: ignore[return-value]
+    curves: Any = [curve for curve, share in zip(noise.clusters(mixture)[1], shares, strict=True) if share]
+    pairs = zip(np.exp(log_shares(np.log(shares[shares > 0] / shares.sum()), curves, U)), curves, strict=True)
+    return sum(own[:, None] * curve.function(U).reshape(len(U), -1) for own, curve in pairs)  # type: ignore[return-value]

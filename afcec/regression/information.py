@@ -88,7 +88,7 @@ class MixtureParameters:
                 CurveParameters.of(c, X, own, weights)
                 for c, own in zip(_curves(mixture), shares[first:], strict=True)
             )
-        has_odds = shares @ weights > 1e-3
+        has_odds = (shares @ weights > 1e-3) & (not mixture.is_gated)  # A gate is taken as known.
         has_odds[mixture.weights.argmax()] = False
         return cls(mixture, of_curves, has_odds, shared)
 

@@ -1,11 +1,11 @@
-"""Regressions whose parameters vary from group to group, or are shared by all the curves.
+"""Regressions whose parameters vary between groups or are shared, or whose errors are correlated along x.
 
-Both need a step in all of a function's numbers at once, by generalised least squares.
+Each needs a step in all of a function's numbers at once, by generalised least squares.
 """
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -54,11 +54,12 @@ _MODE_TOL = 1e-4
 
 @attrs.frozen(eq=False)
 class JointRegression(Regression):
-    """A regression of one response, with random effects or shared parameters. Effects need equal weights."""
+    """A regression of one response, with random effects, shared parameters or correlated errors."""
 
     varying: tuple[str, ...] = ()
     is_correlated: bool = False
     shared: tuple[str, ...] = ()
+    series_axis: int | None = None
 
     @property
     def n_shared(self) -> int:
@@ -69,9 +70,13 @@ class JointRegression(Regression):
         return max(super().min_size + len(self.varying) - self.n_shared, 1)
 
     @property
-    def n_parameters(self) -> int:
+    def n_parameters(self) -> float:
         n_of_effects = count_effect_parameters(len(self.varying), self.is_correlated)
-        return super().n_parameters + n_of_effects - self.n_shared
+        return super().n_parameters + n_of_effects + (self.series_axis is not None) - self.n_shared
+
+    @property
+    def n_of_scatter(self) -> int:
+        return super().n_of_scatter * (SCATTER not in self.shared) + (self.series_axis is not None)
 
     def fit(self, members: Members, earlier: WorkingCurve | None) -> Fit | None:
         return None if self.shared else super().fit(members, earlier)  # One curve must not move alone.
@@ -95,6 +100,10 @@ class _JointCurve(WorkingCurve):
     def n_parameters(self) -> float:
         return super().n_parameters + self.model.effects.n_parameters - self.fitter.candidate.n_shared
 
+    @property
+    def log_deviation(self) -> float:
+        return super().log_deviation + float(np.log1p(-(self.model.effects.autocorrelation**2))) / 2
+
     def with_weights(self, weights: Array) -> Self:
         """The curve under other weights. It has converged no longer, unless they are nearly the same."""
         is_alike = np.abs(weights - self.weights).sum() < _FEW_POINTS
@@ -106,9 +115,18 @@ class _JointCurve(WorkingCurve):
         censored = self.fitter.errors.recording.split(X, self.fitter.names, 1)[1].is_exact == 0
         return self.as_component().log_density(X) - censored * self.fitter.log_length  # type: ignore[no-any-return]
 
+    def residuals(self, X: Array) -> Array:
+        """If groups differ, each row has its group's effects, so that a split runs along those."""
+        spreads, fitter = np.sqrt(self.model.effects.covariance.diagonal()), self.fitter
+        if not spreads.any():
+            return super().residuals(X)
+        groups: Any = fitter.errors.recording.split(X, fitter.names, 1)[1].groups
+        effects = self.about.effects[np.unique(np.asarray(fitter.observed.groups)).searchsorted(groups)]
+        return effects[:, spreads > 0] / spreads[spreads > 0]  # type: ignore[no-any-return]
+
     def as_component(self) -> RegressionComponent:
         effects = self.model.effects
-        return attrs.evolve(super().as_component(), effects=effects if effects.names else None)
+        return attrs.evolve(super().as_component(), effects=effects if effects.n_parameters else None)
 
 
 class _NormalEquations(NamedTuple):
@@ -127,7 +145,10 @@ class _JointFitter(Fitter):
         super().__init__(candidate, errors, members)
         self._varying, self._is_correlated = candidate.varying, candidate.is_correlated
         self._shared, self._shares_scatter = set(candidate.shared) - {SCATTER}, SCATTER in candidate.shared
-        self._groups = Groups.of(self.observed if self._varying else self.observed._replace(groups=None))
+        self._axis, observed = candidate.series_axis, self.observed
+        if self._axis is None and not self._varying:
+            observed = observed._replace(groups=None, weights=None)
+        self._groups = Groups.of(observed, None if self._axis is None else self.batch.X[:, self._axis])
         self._variables = self.names[:-1]
         self._plain = Fitter(Regression(self.family, errors, candidate.pilot, self.names), errors, members)
 
@@ -164,10 +185,11 @@ class _JointFitter(Fitter):
 
     def _adopted(self, curve: WorkingCurve, weights: Array) -> _JointCurve:
         """An earlier curve keeps the variances of the effects that it has in common with these."""
-        if not isinstance(curve, _JointCurve):
+        if not isinstance(curve, _JointCurve) or type(curve.fitter.family) is not type(self.family):
+            curve = self._plain.adopt(curve, weights)
             # What varies or is shared goes by name, so a name must mean the same in every curve.
             function = in_canonical_form(curve.functions[0], self.batch.X)
-            return self._joint(function, self._plain.adopt(curve, weights).scatter, None, weights)
+            return self._joint(function, curve.scatter, None, weights)
         if curve.fitter is self:
             return curve.with_weights(weights)
         old, scatter = curve.model.effects, curve.scatter
@@ -179,7 +201,7 @@ class _JointFitter(Fitter):
         elif curve.fitter.errors != self.errors:
             scatter = self.errors.start(self.observed, curve.fitter.errors.marginals(scatter))
             scatter = self._scatters([attrs.evolve(curve, scatter=scatter, weights=weights)])[0]
-        return self._joint(curve.functions[0], scatter, covariance, weights)
+        return self._joint(curve.functions[0], scatter, covariance, weights, old.autocorrelation)
 
     def _alike(
         self,
@@ -211,12 +233,14 @@ class _JointFitter(Fitter):
         scatter: Array,
         covariance: Array | None,
         weights: Array,
+        autocorrelation: float = 0.0,
         start: Array | None = None,
     ) -> _JointCurve:
         U, v = self.batch.X, len(self._varying)
         covariance = np.zeros((v, v)) if covariance is None else covariance
         ways = directions(function, self._varying, self._variables, U)
-        effects = Effects(self._varying, ways, covariance, self._is_correlated)
+        serial = () if self._axis is None else (self._axis, autocorrelation)
+        effects = Effects(self._varying, ways, covariance, self._is_correlated, *serial)
         model = GroupedCurve(function, self.errors, scatter, effects, U, self.observed, self._groups)
         about = model.linearised(start, _MODE_STEPS * (3 if start is None else 1), _MODE_TOL)
         log_densities = self._groups.spread(about.log_likelihoods) - ~self.observed.is_exact * self.log_length
@@ -239,9 +263,12 @@ class _JointFitter(Fitter):
         """After the longest step that gains, if any does."""
         equations = [self._equations(curve) for curve in curves]
         changes, scatters = self._changes(curves, equations), self._scatters(curves)
+        serials = [curve.model.likeliest_autocorrelation(curve.about, curve.weights) for curve in curves]
         for step_length in _STEP_LENGTHS:
             trials = []
-            for curve, own, change, scatter in zip(curves, equations, changes, scatters, strict=True):
+            for curve, own, change, scatter, serial in zip(
+                curves, equations, changes, scatters, serials, strict=True
+            ):
                 function, effects = curve.functions[0], curve.model.effects
                 numbers = (numbers_of(function) + step_length * change).clip(*bounds_of(function))
                 target = self._covariance(curve, own, change)
@@ -249,8 +276,10 @@ class _JointFitter(Fitter):
                 # The groups' own curves stay where they were, as far as their effects allow.
                 scaled = effects.directions / own.units[:, None]
                 start = curve.about.effects - np.linalg.lstsq(scaled, step_length * change / own.units)[0]
-                moved = with_numbers(function, numbers)
-                trials.append(self._joint(moved, scatter, covariance, curve.weights, start))
+                correlation, growth = serial if step_length == 1 else (effects.autocorrelation, 0)
+                scaled_scatter = scatter if self._shares_scatter else self.errors.scaled(scatter, growth)
+                moved = with_numbers(function, numbers), scaled_scatter, covariance
+                trials.append(self._joint(*moved, curve.weights, correlation, start))
             gain = sum(trial.likelihood for trial in trials) - sum(curve.likelihood for curve in curves)
             if gain > (-_SLACK if step_length == 1 else 0):
                 return [attrs.evolve(trial, last_gain=gain) for trial in trials]

@@ -21,6 +21,7 @@ class Observations(NamedTuple):
     sigma: Array | None = None
     trials: Array | None = None
     groups: Array | None = None  # a number for each
+    weights: Array | None = None  # only beside groups, within whose likelihood they count
     sides: Array | None = None  # -1 if the true response lies below its limit, 1 if above, and otherwise 0
 
     @property

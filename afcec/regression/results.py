@@ -53,19 +53,22 @@ class RegressionResults(ParameterTable):
     def selection_(self) -> pd.DataFrame:
         """The models that were tried, the best first. On many rows or many labelled curves, on a sample.
 
-        The columns are `n_clusters`, `errors`, `varying`, `log_likelihood`, and the `criterion`, which is
-        minus the penalised log-likelihood. `chosen` marks the fit: a richer model must win clearly.
+        The columns are `n_clusters`, `errors`, `varying`, `along_x`, `log_likelihood`, and the `criterion`,
+        which is minus the penalised log-likelihood. `along_x` says whether "errors" are correlated along x,
+        or "shares" depend on it. `chosen` marks the fit: a richer one must win clearly.
         """
         import pandas as pd
 
         check_is_fitted(self, "components_")
         if getattr(self, "selection_columns_", None) is None:
             raise AttributeError("There is no selection_: an earlier release saved the model.")
-        table = pd.DataFrame(self.selection_columns_)
-        is_correlated = any(curve._effects and curve._effects.is_correlated for curve in self.components_)
-        effects = ", ".join(self.varying_) + " (correlated)" * is_correlated
-        is_count = (table.n_clusters == self.n_clusters_) | (table.n_clusters.nunique() == 1)
-        return table.assign(chosen=is_count & (table.errors == self.errors_) & (table.varying == effects))
+        return pd.DataFrame(self.selection_columns_)
+
+    @property
+    def autocorrelation_(self) -> float:
+        """The correlation of neighbouring errors along x, as a mean over the curves, or zero."""
+        check_is_fitted(self, "components_")
+        return float(np.sum([curve.autocorrelation for curve in self.components_] * self.weights_))
 
     def test_equal(self, parameter: str) -> FTest:
         """Test whether all the curves have one value of a parameter, under the model's errors and effects.

@@ -12,7 +12,7 @@ from afcec._arrays import Array, Indices
 from afcec._columns import DATE, as_numbers, as_pandas, is_category, read_inequality, time_unit
 from afcec.engine.sources import is_lazy, with_known_chunks
 from afcec.estimators import large
-from afcec.estimators.inputs import check_points, not_finite_error
+from afcec.estimators.inputs import check_points, check_weights, not_finite_error
 from afcec.regression.observations import ObservationModel, check_known
 
 _NO_LIMITS = -math.inf, math.inf
@@ -51,6 +51,7 @@ class Rows:
         sigma: Any = None,
         trials: Any = None,
         limits: Any = None,
+        weights: Any = None,
     ) -> Self:
         """From the result of `explanatory`, and a user's arguments. `limits` hold for these rows alone.
 
@@ -62,20 +63,26 @@ class Rows:
         classes, class_names = (None, ()) if labels is None else _classes(labels, n)
         if numbers is not None and classes is not None:
             classes = _shared_within_groups(classes, class_names, numbers, group_names)
+        # Without groups, the rows of each label are a series.
+        series = classes if numbers is None and classes is not None and classes.min() >= 0 else numbers
+        weights = np.ones(1) if numbers is None else check_weights(weights, n)
         given = {"sigma": sigma, "trials": trials}
         if recording is None:
             known = {
                 name: check_known(name, own, n, is_dated) for name, own in given.items() if own is not None
             }
-            last = ("groups",) * (numbers is not None and r == 1) + ("sides",) * (sides is not None)
+            has = {"groups": series is not None and r == 1, "sides": sides is not None}
+            has["weights"] = numbers is not None and r == 1 and bool((weights != 1).any())
+            last = tuple(name for name in ("groups", "weights", "sides") if has[name])
             recording = _recording(known, last, common_limits, is_dated, r)
         else:
             columns = {name: recording.column(name, own, n) for name, own in given.items()}
             known = {name: own for name, own in columns.items() if own is not None}
         if "trials" in known:
             y = _as_shares(loaded(y), known["trials"])
-        if "groups" in recording.known and (known or numbers is not None or sides is not None):
-            known["groups"] = (np.arange(n) if numbers is None else numbers).astype(np.float64)
+        if "groups" in recording.known and (known or series is not None or sides is not None):
+            known["groups"] = (np.arange(n) if series is None else series).astype(np.float64)
+            known |= {"weights": weights + np.zeros(n)} if "weights" in recording.known else {}
         if further := [*known.values(), *([] if sides is None else [sides])]:
             y = np.column_stack([loaded(y), *further])
         table = _side_by_side(U, y)
@@ -90,6 +97,11 @@ class Rows:
     def is_labelled(self) -> bool:
         """Whether every row has a label."""
         return self.classes is not None and bool(self.classes.min() >= 0)
+
+    @property
+    def series(self) -> Indices | None:
+        """The series that each row is in, if not all are in one."""
+        return self.classes if self.groups is None and self.is_labelled else self.groups
 
     def slots(self, n_background: int) -> Indices | None:
         """The classes as `Problem.known` has them."""

@@ -33,6 +33,12 @@ class Outcome(NamedTuple):
     ranking: Ranking
     estimate: Estimate
 
+    @property
+    def n_undetermined(self) -> int:
+        """The parameters that have no standard error."""
+        curves: Any = self.estimate.mixture.components[self.estimate.mixture.n_background :]
+        return sum(int(np.isinf(curve._known.std_errors).sum()) for curve in curves)
+
 
 def screened(
     models: Models,
@@ -48,7 +54,8 @@ def screened(
     every = rows_by_group(whole.known - first, len(sizes))
     rows, sample = [every[i] for i in usable], spread_evenly(len(usable), _SAMPLE)
     solution, ranking, estimate = outcome = solve(_restricted(models, [rows[i] for i in sample]))
-    whole = attrs.evolve(whole, candidates=solution.problem.candidates, floor=solution.problem.floor)
+    model = {name: getattr(solution.problem, name) for name in ("candidates", "floor", "free_parameters")}
+    whole = attrs.evolve(whole, **model)
     found = (
         _curves_of(outcome)
         if len(sample) == len(rows)
@@ -56,7 +63,7 @@ def screened(
     )
     if found is None:
         chosen, parts = (
-            Models(lambda _: whole, [[0]], [], (), False),
+            Models.only(whole),
             blocks(len(rows), len(rows) if shared else _SAMPLE),
         )
         lists, likelihoods = zip(

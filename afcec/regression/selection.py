@@ -20,22 +20,21 @@ from afcec.engine.problem import Problem
 from afcec.engine.search.loop import descend_while_promising, search
 from afcec.engine.steps.descent import Descent, ForgoneGain, Strategy
 from afcec.engine.storage.points import PointPartition
-from afcec.regression.candidate import Regression, errors_of
+from afcec.regression.candidate import Regression, errors_of, scatter_gain
+from afcec.regression.errors import Errors
+from afcec.regression.gating import flexible, joint_start
 from afcec.regression.models import Models
+from afcec.regression.neighbours import gated_rival, serial_rival
 
-# In nats, odds of a thousand to one: the best of the many clusters that a search tries must win by this.
+# In nats, odds of a thousand to one: what a further curve, or another distribution, must win by.
 _DECISIVE = 7.0
 # The share of ICL's cost of labels that counts between models. With all of it, one wide cluster of a poor
 # model beats two that overlap. With none, on many points, a mixture beats any model that is slightly off.
 _LABEL_SHARE = 0.5
-# In standard errors: the lead that displaces the null model.
-_SURE = 2.0
 # In nats: a search that gains less has found only the clusters that the other models have already tried.
 _LEAST_NEW_GAIN = 1.0
 # Under a wrong model a search goes on cutting clusters up, so at this many the others get their turn.
 _FIRST_CAP = 4
-# In nats: a lead that leaves no doubt.
-_CLEAR = 10.0
 
 
 def optimise_among(models: Models, strategy: Strategy, seed: int) -> tuple[Solution, list[ModelScore]]:
@@ -49,7 +48,8 @@ def optimise_among(models: Models, strategy: Strategy, seed: int) -> tuple[Solut
     if whole is not descent.partition.problem:
         count = len(descent.partition.clusters())
         descent = on_all_rows(descent, whole, strategy, seed)
-        if len(descent.partition.clusters()) != count:  # The new clusters must meet the other models too.
+        # New clusters must meet the other models too, and a sample hides the correlation of neighbours.
+        if len(descent.partition.clusters()) != count or serial_rival(models, descent.partition):
             selection = ModelSelection(models, strategy)
             descent = Descent(selection.challenge(descent.partition), forgone=descent.forgone).run(strategy)
             selection.check(descent.partition)
@@ -103,14 +103,15 @@ class ModelSelection:
         self._models, self._strategy = models, strategy.rough()
         self._trials: list[PointPartition] = []
         self._best_of: dict[Problem, PointPartition] = {}
+        self._splines: dict[Errors, PointPartition] = {}
+        self._has_tried_blobs = False
 
     def challenge(self, found: PointPartition) -> PointPartition:
         """The best so far, once the models about each leader have tried its clusters, and fewer."""
         self._enter(found)
         tried = set[Problem]()
-        while wider := [
-            p for p in self._models.wider(found.problem, len(found.clusters())) if p not in tried
-        ]:
+        found = self._from_blobs(found)
+        while wider := self._untried(found, tried):
             tried.add(wider[0])
             self._try(wider[0], found)
             leader = self._leader()
@@ -122,10 +123,7 @@ class ModelSelection:
         """Let the models that cannot win try them."""
         for law in self._models.checks:
             problem = self._models.with_law(found.problem, law)
-            # A law's parameters can be judged only by residuals that well outnumber them.
-            simplest = cast(Regression, problem.simplest)
-            needed = max(problem.min_size, simplest.n_coefficients + 2 * simplest.errors.n_parameters)
-            if problem.total_weight >= len(found.clusters()) * needed:
+            if self._models.can_judge(problem, _count(found)):
                 self._try(problem, found)
 
     @property
@@ -144,10 +142,30 @@ class ModelSelection:
 
     # Trying models.
 
+    def _untried(self, found: PointPartition, tried: set[Problem]) -> list[Problem]:
+        models = self._models
+        wider = [problem for problem in models.wider(found.problem, _count(found)) if problem not in tried]
+        rivals = wider or serial_rival(models, found) + gated_rival(models, found)
+        return [problem for problem in rivals if problem not in tried]
+
+    def _from_blobs(self, found: PointPartition) -> PointPartition:
+        """The leader after a start from the joint density. No move finds lines that each have their own x."""
+        problem, strategy = found.problem, self._strategy
+        is_free = strategy.n_moves != 0 and not strategy.has_given_start and problem.groups is None
+        if self._has_tried_blobs or not is_free or min(strategy.max_clusters, problem.capacity) < 2:
+            return found
+        self._has_tried_blobs, problem = True, self._models.variant(problem, is_gated=self._models.may_gate)
+        counts = range(2 if problem.counts_clusters else strategy.max_clusters, strategy.max_clusters + 1)
+        if (labels := joint_start(problem, counts, found.objective)) is None:
+            return found
+        self._try(problem, self._converged(PointPartition(problem, labels)))
+        return self._leader()
+
     def _try(self, problem: Problem, found: PointPartition) -> None:
         start = found if problem is found.problem else self._converged(found.extended_to(problem))
         for wide in [start, *self._fewer(start)]:
-            self._try_special_cases(wide, found)
+            if wide in self._trials:
+                self._try_special_cases(wide, found)
 
     def _try_special_cases(self, wide: PointPartition, found: PointPartition) -> None:
         """Backward elimination. No special case is likelier than its model, so most need not be fitted."""
@@ -155,7 +173,7 @@ class ModelSelection:
             found
             if problem is found.problem and _count(wide) == _count(found)
             else self._converged(wide.extended_to(problem))
-            for problem in self._models.special_cases(wide.problem)
+            for problem in self._models.special_cases(wide.problem, _count(wide))
             if self._bound(wide, problem, _count(wide)) < self._to_beat
         ]
         best = min([wide, *trials], key=self._criterion) if trials else wide
@@ -187,33 +205,43 @@ class ModelSelection:
 
     def _enter(self, trial: PointPartition) -> None:
         problem = trial.problem
+        if cast(Regression, problem.simplest).is_gated and not self._beats_one_curve(trial):
+            return
         self._trials.append(trial)
         self._best_of[problem] = min(trial, self._best_of.get(problem, trial), key=PointPartition.criterion)
 
     # Judging them.
 
     def _leader(self) -> PointPartition:
-        """The fewest clusters that come close to the best, since a further one must win clearly."""
+        """The simplest trial that comes close to the best: by its count of curves, and then by its law."""
         if len(self._trials) == 1:
             return self._trials[0]
-        leader = min(self._entrants(), key=self._criterion)
-        if leader.problem.counts_clusters:
-            to_beat = self._criterion(leader) + _DECISIVE * _free_share(leader.problem)
-            close = [trial for trial in self._eligible() if self._criterion(trial) <= to_beat]
-            close = [trial for trial in close if not self._models.is_check(trial.problem)]
-            leader = min([leader, *close], key=lambda trial: (_count(trial), self._criterion(trial)))
-        null = self._best_of.get(self._models.with_law(leader.problem, 0), leader)
-        return null if self._leads_by_chance(leader, null) else leader
+        trials = [trial for trial in self._eligible() if not self._models.is_check(trial.problem)]
+        if trials[0].problem.counts_clusters:
+            to_beat = min(map(self._criterion, trials)) + _DECISIVE
+            count = min(_count(trial) for trial in trials if self._criterion(trial) <= to_beat)
+            trials = [trial for trial in trials if _count(trial) == count]
 
-    def _leads_by_chance(self, leader: PointPartition, null: PointPartition) -> bool:
-        """Vuong's test: if both models are wrong, chance can set them apart by far more than BIC's price."""
-        problem, is_rival = leader.problem, leader is not null and _count(leader) == _count(null)
-        if not (is_rival and self._models.is_in_first_nest(problem)):
+        def criterion(trial: PointPartition) -> float:
+            """Once the count is settled, each curve's own scatter counts again, and so does its price."""
+            problem, model = trial.problem, self._models.model_of(trial.problem)
+            n_unpaid = (_count(trial) - 1) * cast(Regression, problem.simplest).n_unpaid
+            own_scatters = n_unpaid * problem.parameter_price - scatter_gain(trial) * problem.repetition
+            return self._criterion(trial) + own_scatters + _DECISIVE * (bool(model.law) + model.is_gated)
+
+        return min(trials, key=criterion)
+
+    def _beats_one_curve(self, gated: PointPartition) -> bool:
+        """Curves that each have their own x may be only the pieces of one that bends."""
+        problem, errors = gated.problem, errors_of(gated.problem)
+        if not problem.counts_clusters:
+            return True
+        if _count(gated) == 1 or self._criterion(gated) > self._to_beat:
             return False
-        gains = leader.mixture().log_density(problem.X) - null.mixture().log_density(problem.X)
-        # Only the losses measure chance, since a large gain at one outlier is real.
-        deviation = math.sqrt(2 * problem.weights @ np.fmin(gains, 0) ** 2)
-        return self._criterion(null) - self._criterion(leader) < _SURE * deviation
+        if errors not in self._splines:
+            spline = PointPartition(flexible(problem), 0 * gated.labels)
+            self._splines[errors] = Descent(spline).run(self._strategy).partition
+        return self._criterion(gated) < self._criterion(self._splines[errors])
 
     def _has_other_effects(self, ours: PointPartition, theirs: PointPartition) -> bool:
         return self._models.with_law(ours.problem, 0) is not self._models.with_law(theirs.problem, 0)
@@ -227,8 +255,7 @@ class ModelSelection:
 
     @property
     def _to_beat(self) -> float:
-        margin = _DECISIVE if self._models.null_model.counts_clusters else 0
-        return min(map(self._criterion, self._entrants()), default=math.inf) + margin
+        return min(map(self._criterion, self._entrants()), default=math.inf) + _DECISIVE
 
     def _criterion(self, trial: PointPartition) -> float:
         problem = trial.problem
@@ -242,24 +269,21 @@ class ModelSelection:
         loss = wide.loss + _LABEL_SHARE * wide.label_cost * (n_clusters == _count(wide))
         return loss * problem.total_weight + n_parameters * problem.parameter_price
 
-    def _overhead(self, problem: Problem) -> int:
+    def _overhead(self, problem: Problem) -> float:
         """The parameters that a model pays for once, however many clusters it has."""
-        return problem.simplest.n_shared + self._models.extra_penalty(problem)
+        kind = cast(Regression, problem.simplest)
+        return kind.n_shared + kind.n_unpaid - kind.n_of_gate  # Only the differences between gates count.
 
 
 def _count(partition: PointPartition) -> int:
     return len(partition.clusters())
 
 
-def _free_share(problem: Problem) -> float:
-    """The labels for each point. Groups leave a search fewer to choose, and so less to find by chance."""
-    return 1.0 if problem.groups is None else float(problem.groups.max() + 1) / len(problem.groups)
-
-
 def _without_one(found: PointPartition) -> Iterator[PointPartition]:
     """With the closest pair joined, and with the smallest cluster handed to the others."""
     yield _merged(found, found.merge_order()[0])
-    if _count(found) > 2 and found.can_dissolve(smallest := int(found.sizes().argmin())):
+    smallest = int(found.sizes().argmin())
+    if (_count(found) > 2 or not len(found.members(smallest))) and found.can_dissolve(smallest):
         trial = found.copy()
         trial.dissolve(smallest)
         trial.refit()
@@ -286,17 +310,18 @@ class Ranking(NamedTuple):
         ranked = sorted(scores, key=lambda score: score.criterion)
         return cls([s for s in ranked if not s.is_check], [s for s in ranked if s.is_check])
 
-    def columns(self) -> dict[str, Any]:
-        """The table of the best trial of each count, distribution and set of effects."""
+    def columns(self, chosen: Problem, count: int) -> dict[str, Any]:
+        """The table of the best trial of each count and model, of which one was chosen."""
         best: dict[tuple[Any, ...], ModelScore] = {}
         for score in self.entrants:
-            kind = score.problem.simplest
-            effects = ", ".join(getattr(kind, "varying", ())) + " (correlated)" * getattr(
-                kind, "is_correlated", 0
-            )
-            best.setdefault((score.n_clusters, errors_of(score.problem).law.name, effects), score)
-        rows = [(*key, score.log_likelihood, score.criterion) for key, score in best.items()]
-        headings = "n_clusters", "errors", "varying", "log_likelihood", "criterion"
+            best.setdefault((score.n_clusters, *_described(score.problem)), score)
+        # The models of a screen were tried on only some of its curves.
+        own = min((key[0] for key in best), key=lambda tried: abs(tried - count), default=count)
+        rows = [
+            (*key, score.log_likelihood, score.criterion, key == (own, *_described(chosen)))
+            for key, score in best.items()
+        ]
+        headings = "n_clusters", "errors", "varying", "along_x", "log_likelihood", "criterion", "chosen"
         return {name: [row[i] for row in rows] for i, name in enumerate(headings)}
 
     def margin(self, count: int) -> float | None:
@@ -310,13 +335,13 @@ class Ranking(NamedTuple):
         if not (own := next((s for s in self.entrants if s.n_clusters == count), None)):
             return
         runner_up = next((s for s in self.entrants if s.n_clusters != count), None)
-        if runner_up and runner_up.criterion < own.criterion + _CLEAR and own.problem.counts_clusters:
+        if runner_up and runner_up.criterion < own.criterion + _DECISIVE and own.problem.counts_clusters:
             text = (
                 f"The count is a close call: {_in_words(runner_up)} would explain the data about as well. "
                 f"Compare with n_clusters={runner_up.n_clusters}, or gather more data."
             )
             yield Note("close-call", text)
-        if self.checks and (lead := own.criterion - self.checks[0].criterion) > _CLEAR:
+        if self.checks and (lead := own.criterion - self.checks[0].criterion) > _DECISIVE:
             law = errors_of(own.problem).law
             text = (
                 f"The residuals contradict {law.name} errors: {_in_words(self.checks[0])} would fit better, "
@@ -324,6 +349,13 @@ class Ranking(NamedTuple):
                 "Try errors='auto'."
             )
             yield Note("errors", text)
+
+
+def _described(problem: Problem) -> tuple[str, str, str]:
+    kind: Any = problem.simplest
+    effects = ", ".join(getattr(kind, "varying", ())) + " (correlated)" * getattr(kind, "is_correlated", 0)
+    is_serial = getattr(kind, "series_axis", None) is not None
+    return kind.errors.law.name, effects, "errors" * is_serial + "shares" * kind.is_gated
 
 
 def _in_words(score: ModelScore) -> str:

@@ -15,6 +15,7 @@ from afcec.engine.floor import rounding_variance
 from afcec.estimators.training import Training
 from afcec.family import FittedFunction
 from afcec.family.derivatives import is_pinned
+from afcec.regression.counts import are_small_counts, grid_step
 from afcec.regression.errors import Errors
 from afcec.regression.families import Pilot, place_in_words
 from afcec.regression.observations import ObservationModel
@@ -47,6 +48,7 @@ class Ties:
     recording: ObservationModel  # as the user gave it
     censored: ObservationModel  # with any limits that the point masses show
     n_pinned: float = 0
+    impossible: Sequence[int] = ()  # the numbers of those pinned rows that no curve allows
     masses: tuple[PointMass, ...] = ()
     dropped: tuple[PointMass, ...] = ()
 
@@ -61,7 +63,7 @@ class Ties:
     ) -> Self:
         """Leave out the rows that lie on every curve, whatever its parameters, as blanks at (0, 0) may."""
         functions = [pilot.function for pilot in pilots]
-        test = partial(were_fitted, functions=functions, q=q, r=len(names) - q)
+        test = partial(were_fitted, functions=functions, q=q, r=len(names) - q, recording=recording)
         if (is_informative := test(data.X)).all():
             return cls(data, names, q, recording, recording)
         if is_informative.sum() < 3:
@@ -69,7 +71,9 @@ class Ties:
                 "There are too few points to fit, besides those that lie on every curve. Give more."
             )
         kept = data.passing(test)
-        return cls(kept, names, q, recording, recording, data.total_weight - kept.total_weight)
+        is_impossible = ~is_informative & test(data.X, recording=ObservationModel())
+        impossible = [] if data.source else np.arange(data.n_rows)[data.rows][is_impossible].tolist()
+        return cls(kept, names, q, recording, recording, data.total_weight - kept.total_weight, impossible)
 
     def with_point_masses(self, *, is_acted_on: bool) -> Self:
         """Find point masses. If they are acted on, one at a single place is dropped, and others censored."""
@@ -78,7 +82,7 @@ class Ties:
             return self
         is_exact = recording.split(data.X, self.names, 1)[1].is_exact
         y = data.X[is_exact, q]
-        may_be_counts = bool((y == y.round()).all() and y.min() == 0)
+        may_be_counts = bool(y.min() == 0) and are_small_counts(y, grid_step(y))
         found = tuple(_point_masses(data.X[is_exact, :q], y, may_be_counts))
         if not (found and is_acted_on):
             return attrs.evolve(self, masses=found)
@@ -97,8 +101,15 @@ class Ties:
     def notes(self, errors: Errors) -> Iterator[Note]:
         """What became of the ties, in a fit that ended with these errors."""
         name = self.names[-1]
-        if self.n_pinned:
-            text = f"{self.n_pinned:g} row(s) lie on every curve, whatever its parameters, and were left out."
+        if self.impossible:
+            listed = ", ".join(map(str, self.impossible[:10])) + " and more" * (len(self.impossible) > 10)
+            text = (
+                f"Row(s) {listed} are impossible, since every curve gives them a probability of 0 or 1. "
+                "They were left out. To fit them, give the formula a baseline, as in c + (1 - c)*..."
+            )
+            yield Note("impossible", text)
+        if count := self.n_pinned - len(self.impossible):
+            text = f"{count:g} row(s) lie on every curve, whatever its parameters, and were left out."
             yield Note("uninformative", text, warns=False)
         for mass in self.dropped:
             place = place_in_words(self.names, mass.place)
@@ -121,9 +132,20 @@ def _rows_of(masses: Sequence[PointMass]) -> tuple[Row, ...]:
 
 
 def were_fitted(
-    X: Array, functions: Sequence[FittedFunction], q: int, r: int, ties: Sequence[Row] = ()
+    X: Array,
+    functions: Sequence[FittedFunction],
+    q: int,
+    r: int,
+    ties: Sequence[Row] = (),
+    recording: ObservationModel | None = None,
 ) -> Mask:
-    """Which rows neither lie on every curve of some functions' families, nor equal one of some ties."""
+    """Which rows neither lie on every curve of some functions' families, nor equal one of some ties.
+
+    With trials, a row where every curve is 0, or is 1, says nothing whatever its successes.
+    """
+    if recording and "trials" in recording.known:
+        ends = (np.column_stack([X[:, :q], np.full(len(X), end)]) for end in (0, 1))
+        return np.logical_and(*(were_fitted(own, functions, q, r) for own in ends))
     pinned = np.arange(len(X) if functions else 0)
     for function, column in product(functions, range(q, q + r)):
         pinned = pinned[is_pinned(function, X[pinned, :q], X[pinned, column])] if len(pinned) else pinned
@@ -136,9 +158,11 @@ def were_fitted(
 def _point_masses(U: Array, y: Array, may_be_counts: bool) -> Iterator[PointMass]:
     """The ties at an extreme that are too many for rounding to explain."""
     values, counts = np.unique(y, return_counts=True)
-    for side in (-1, 1) if len(values) > _NEIGHBOURS else ():
+    for side in (-1, 1) if len(values) > 2 else ():
         value, (size, *others) = values[::-side][0], counts[::-side][: _NEIGHBOURS + 1]
-        ratio = _RATIO_OF_ZERO_COUNTS if may_be_counts and side < 0 else _RATIO
+        ratio: float = _RATIO_OF_ZERO_COUNTS if may_be_counts and side < 0 else _RATIO
+        # A score of a few levels ends at its extremes, unless its rows thin out before them.
+        ratio = 1 / _RATIO if len(values) <= _NEIGHBOURS else ratio
         if size < ratio * np.mean(others) + 1:
             continue
         places = np.unique(U[y == value], axis=0)

@@ -15,6 +15,7 @@ from afcec.density.base import fields_of
 from afcec.density.component import Frame
 from afcec.density.covariance import FIXED_MODELS, FREE_MODELS, GaussianComponent
 from afcec.density.law import ErrorLaw
+from afcec.density.mixture import Gate
 from afcec.density.uncertainty import Uncertainty
 from afcec.density.uniform import Uniform
 from afcec.engine.fits.stream import Reservoir, Stream
@@ -27,6 +28,7 @@ from afcec.manifolds.splines import SplineCurve
 from afcec.manifolds.tubes import Tube
 from afcec.regression.component import RegressionComponent, UniformResponse
 from afcec.regression.correlated import CorrelatedErrors, errors_for
+from afcec.regression.counts import CountErrors
 from afcec.regression.effects import Effects
 from afcec.regression.errors import Errors
 from afcec.regression.observations import ObservationModel
@@ -45,8 +47,10 @@ _RECORDS: dict[str, Any] = {
     "uncertainty": Uncertainty,
     "errors": Errors,
     "correlated_errors": CorrelatedErrors,
+    "count_errors": CountErrors,
     "recording": ObservationModel,
     "effects": Effects,
+    "gate": Gate,
     "stream": Stream,
     "reservoir": Reservoir,
     "tally": Moments,

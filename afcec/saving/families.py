@@ -13,6 +13,7 @@ from afcec.density.base import fields_of
 from afcec.family import Constant, FunctionFamily
 from afcec.family.base import Plugin
 from afcec.family.composition import Pair, Product, Sum
+from afcec.family.links import Linked
 
 Codec = Callable[[Any], Any]
 
@@ -25,6 +26,8 @@ def describe(family: Plugin, encode: Codec, kind: registry.Kind = registry.FAMIL
     """What `rebuild` needs to make this family or law again."""
     if isinstance(family, Constant):
         return {"constant": True}
+    if isinstance(family, Linked):
+        return {"link": family.link, "top": family.top, "linear": describe(family.linear, encode)}
     revision = _revision_entry(family)
     if isinstance(family, Pair):
         return {family.sign: [describe(part, encode) for part in (family.left, family.right)], **revision}
@@ -59,6 +62,8 @@ def rebuild(description: dict[str, Any], decode: Codec, kind: registry.Kind = re
     """Make one through the registry, which is the only way that a file can cause an import."""
     if "constant" in description:
         return Constant()
+    if "link" in description:
+        return Linked(rebuild(description["linear"], decode), description["link"], description["top"])
     for pair in Sum, Product:
         if pair.sign in description:
             return pair(*(rebuild(part, decode) for part in description[pair.sign]))

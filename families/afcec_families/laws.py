@@ -30,10 +30,8 @@ class _Continuous(ErrorLaw):
     rank: ClassVar[int]
 
     def auto_rank(self, y: Array, known: Collection[str]) -> float | None:
-        if _are_counts(y, known) and (y.max() == 1 or np.mean(y == 0) > 1 / 2):
-            return None
         # Near zero, a density that narrows with the curve is no match for a probability.
-        if _are_counts(y, known) and y.min() < _SMALL_COUNT and self.shares:
+        if "counts" in known and (self.shares or len(np.unique(y)) == 2 or np.mean(y == 0) > 1 / 2):
             return None
         if len(y) > 1 and not _is_elliptical(self):
             return None
@@ -42,7 +40,7 @@ class _Continuous(ErrorLaw):
 
 
 def _are_counts(y: Array, known: Collection[str]) -> bool:
-    return not known and len(y) == 1 and bool(((y >= 0) & (y == y.round())).all())
+    return set(known) <= {"counts"} and len(y) == 1 and bool(((y >= 0) & (y == y.round())).all())
 
 
 def _is_elliptical(law: ErrorLaw) -> bool:
@@ -241,7 +239,7 @@ class Flexible(Skewed):
 class _Counts(ErrorLaw):
     """A law of whole numbers whose score is the error over the variance."""
 
-    is_discrete = True
+    is_discrete, link = True, "log"
     support = "whole numbers from 0"
 
     def admits(self, y: Array) -> Any:
@@ -250,7 +248,9 @@ class _Counts(ErrorLaw):
     def auto_rank(self, y: Array, known: Collection[str]) -> float | None:
         if not _are_counts(y, known) or y.max() == 1:
             return None
-        return (-2 if y.min() < _SMALL_COUNT else 7) + len(self.shapes)
+        if self.shapes and y.min() >= _SMALL_COUNT:  # Any rounded measurements would pass for such counts.
+            return None
+        return (-2 if "counts" in known else 7) + len(self.shapes)
 
     def scoring(self, y: Array, mean: Array, **parameters: Array) -> Pair:
         inside = self._inside(mean)
@@ -305,6 +305,7 @@ class NegativeBinomial(_Counts):
 class _Successes(_Counts):
     """A law of the share of some trials that succeed. The curve is the probability of success."""
 
+    link = "logit"
     support = "0 and 1, or successes out of `trials`"
 
     def admits(self, y: Array) -> Any:

@@ -312,7 +312,11 @@ def test_a_prediction_interval_is_that_of_least_squares():
 @pytest.mark.parametrize("law", ["lognormal", "poisson"])
 def test_a_prediction_interval_holds_new_responses(law):
     def draw(x, seed):
-        return rng(seed).poisson(8 * x) if law == "poisson" else x * rng(seed).lognormal(0, 0.5, len(x))
+        return (
+            rng(seed).poisson(np.exp(2 + x / 4))
+            if law == "poisson"
+            else x * rng(seed).lognormal(0, 0.5, len(x))
+        )
 
     new = np.tile(X, 20)
     low, high = fit(new, draw(new, 1), 1, errors=law).components_[0].prediction_interval(new)

@@ -290,7 +290,6 @@ X, Y, GROUPS, *_ = cultures(n=6)
         ({"varying": ["W"]}, {}, "names 'W', but it must choose among 'K', 'V'"),
         ({"varying": 3}, {}, "list of names"),
         ({"shared": ["level"]}, {}, "shared names 'level'"),
-        ({"varying": ["V"]}, {"sample_weight": 1 + GROUPS}, "varying cannot be combined with sample_weight"),
         ({"varying": ["V"]}, {"groups": 0 * GROUPS}, "a single group"),
         (
             {"shared": ["K"]},
@@ -312,8 +311,8 @@ def test_refusals_name_the_cause(options, arguments, message):
 
 def test_auto_says_when_it_could_not_let_groups_differ():
     with pytest.warns(UserWarning, match="groups of cluster 0 differ"):
-        model = fit(X, Y, GROUPS, 1, formula=ENZYME, known={"sample_weight": 1 + GROUPS % 2})
-    assert any("varying cannot go with sample_weight" in note for note in model.notes_)
+        model = fit(X, Y, GROUPS, 1, family=["quadratic", "spline"])
+    assert any("varying cannot go with a list of families" in note for note in model.notes_)
 
 
 def test_a_curvature_that_rounding_made_singular_gives_no_infinite_likelihood():

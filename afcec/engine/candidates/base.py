@@ -202,7 +202,7 @@ class Candidate(ABC):
 
     @property
     @abstractmethod
-    def n_parameters(self) -> int:
+    def n_parameters(self) -> float:
         """The parameters of a typical cluster of this kind, its weight included."""
 
     @property

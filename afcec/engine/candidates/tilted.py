@@ -38,7 +38,7 @@ class Tilted(Candidate):
         return self.upright[0].min_size + self.d - 1
 
     @property
-    def n_parameters(self) -> int:
+    def n_parameters(self) -> float:
         return self.upright[0].n_parameters + self.d - 1
 
     def surrogates(self, table: SurrogateTable) -> Sequence[Candidate]:

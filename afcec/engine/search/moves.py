@@ -144,11 +144,15 @@ class Proposer(Generic[L]):
         rows, least = trial.members(slot), 2 * self.problem.simplest.min_size
         if len(rows) < 2 * least or self.max_clusters == 1:
             return False
-        gain, side = best_cut(self._residuals(slot, rows), least)
+        gain, side = best_cut(residuals := self._residuals(slot, rows), least)
         parts = [rows[side]] if gain * len(rows) > _LEAST_MODE_GAIN and not side.all() else []
         if not parts and len(self.clusters) < self.max_clusters and self.problem.policy.is_local:
             columns = (self.problem.X[rows] / self.problem.units).T
             parts = [rows[part] for part in stretches(columns[np.ptp(columns, axis=1).argmax()], least)[1:]]
+        if self.problem.groups is not None and len(self.clusters) < self.max_clusters:
+            # Several kinds in a row gain little from one cut.
+            layers = max((stretches(column, least) for column in residuals.T), key=len)
+            parts = [rows[layer] for layer in layers[1:]] if len(layers) > 2 else parts
         for part in parts:
             trial.move(part)
         return bool(parts)

@@ -10,7 +10,7 @@ import numpy as np
 from afcec._arrays import BLOCK, MANY_ROWS, Array, Indices, Labels, blocks, spread_evenly
 from afcec.density import Mixture
 from afcec.density.base import across
-from afcec.density.mixture import Expectation, e_step_by_group, restricted
+from afcec.density.mixture import Expectation, e_step_by_group, log_shares, restricted
 from afcec.engine.candidates import Fit, Members
 from afcec.engine.problem import Problem, undefined_error
 from afcec.engine.storage.cluster import (
@@ -188,6 +188,11 @@ class PointPartition(LabelledPartition):
         # An empty background may be all that is left, until it takes the points.
         return sizes / sizes.sum() if sizes.any() else np.ones(len(sizes))
 
+    @property
+    def components(self) -> list[Any]:
+        """What the candidates have fitted, in the order of the slots."""
+        return [fit.component for fit in self._fits()]
+
     def mixture(self) -> Mixture:
         candidates, clusters = self.problem.candidates, self._clusters.values()
         return Mixture(self._shares(), tuple(candidates[c.candidate].result(c.fit) for c in clusters))
@@ -214,15 +219,15 @@ class PointPartition(LabelledPartition):
         )
         return restricted(log_densities, np.array(list(self._clusters)), self.problem.known)
 
-    def _log_shares(self) -> Array:
+    def _log_shares(self, rows: Indices | slice = slice(None)) -> Array:
         with np.errstate(divide="ignore"):  # A background may have no points.
-            return np.log(self._shares())[:, None]
+            return log_shares(np.log(self._shares()), self.components, self.problem.X[rows])
 
     def _joint(self, rows: Indices | slice) -> Array:
         """ln(share * density) of some rows. A large problem keeps no scores, to spare memory."""
         if self.problem.is_large:
             return self.mixture().log_joint(self.problem.X[rows])
-        return self._log_densities()[:, rows] + self._log_shares()
+        return self._log_densities()[:, rows] + self._log_shares(rows)
 
     def _log_joint(self) -> tuple[Indices, Array]:
         slots, problem = np.array(list(self._clusters)), self.problem
