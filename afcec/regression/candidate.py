@@ -254,11 +254,16 @@ class WorkingCurve(Density):
         return Gate(shares @ U, np.sqrt(variance) + 1e-300)
 
     @property
+    def autocorrelation(self) -> float:
+        return 0.0
+
+    @cached_property
     def log_deviation(self) -> float:
         """The size of what is new in each error, measured at the same values for every curve."""
         errors, observed = self.fitter.errors, self.fitter.observed
         with np.errstate(all="ignore"):
-            return float(np.log(errors.deviations(self.scatter[None], observed, observed.y[None])).mean())
+            logs = np.log(errors.deviations(self.scatter[None], observed, observed.y[None]))
+        return float(logs.mean() + np.log1p(-(self.autocorrelation**2)) / 2)
 
     def log_density(self, X: Array) -> Array:
         if X is self.fitter.X:

@@ -79,16 +79,17 @@ def diagnose(
     for label, (curve, rows) in enumerate(_with_rows(curves, labels)):
         if label in halves or len(rows) < fewest or curve.autocorrelation:
             continue
-        if _shows_only_rounding(curve, own := X[rows], rounding()):
+        scores = _scores(curve, own := X[rows])
+        name = _column_of_pattern(curve, own, scores)
+        if not (name or has_groups or len(rows) >= _SURE**2) or _shows_only_rounding(curve, own, rounding()):
             continue
-        scores = _scores(curve, own)
         if groups is not None and not curve.spreads and _groups_differ(scores, groups[order[rows]]):
             text = (
                 "The groups of {clusters} differ by more than its scatter explains, so its standard "
                 "errors are too small, and the count may be too high. Name what differs in varying."
             )
             yield Note("groups-differ", text, [label])
-        if name := _column_of_pattern(curve, own, scores):
+        if name:
             text = (
                 f"The residuals of {{clusters}} follow a pattern along {name}, "
                 "so its curve misses its points, and its errors are too small. Try another formula."

@@ -44,7 +44,7 @@ from afcec.regression.models import Model, Models, competing_errors
 from afcec.regression.pooling import Pooling
 from afcec.regression.rows import Rows, as_columns, explanatory, response_names, vary_by_row
 from afcec.regression.screens import Outcome, on_curves, screened
-from afcec.regression.selection import Ranking, optimise_among
+from afcec.regression.selection import DECISIVE, Ranking, optimise_among
 
 # The points on which a fit is checked for signs of a wrong model.
 _CHECKED_ROWS = 20_000
@@ -335,6 +335,8 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
                 share = math.log(rows.groups.max() + 1) / math.log(max(data.total_weight, 2))
                 candidates = [candidate.priced_by_groups(share) for candidate in candidates]
             problem = with_labels(rows, self._problem(data, candidates, own, 0, **options))
+            if rows.groups is not None and problem.counts_clusters:  # No search need go where it cannot win.
+                problem = attrs.evolve(problem, free_parameters=-DECISIVE / problem.parameter_price)
             if model.is_serial and rows.series is None:  # It is one curve, which takes every row.
                 return attrs.evolve(problem, requested_min_size=0.999 * problem.total_weight)
             return problem

@@ -101,8 +101,8 @@ class _JointCurve(WorkingCurve):
         return super().n_parameters + self.model.effects.n_parameters - self.fitter.candidate.n_shared
 
     @property
-    def log_deviation(self) -> float:
-        return super().log_deviation + float(np.log1p(-(self.model.effects.autocorrelation**2))) / 2
+    def autocorrelation(self) -> float:
+        return self.model.effects.autocorrelation
 
     def with_weights(self, weights: Array) -> Self:
         """The curve under other weights. It has converged no longer, unless they are nearly the same."""

@@ -21,11 +21,13 @@ def serial_rival(models: Models, found: PointPartition) -> list[Problem]:
         models.variant(problem, law=0, is_serial=True, is_gated=False),
         curves[0].fitter.observed,
     )
+    if not models.can_judge(rival, 1):
+        return []
     values = _memberships(found)
     if observed.groups is not None or len(curves) == 1:
         values = np.sum(values * finite(observed.y - [curve.values[0] for curve in curves]), axis=0)
     series = Groups.of(observed, problem.X[:, cast(Any, rival.simplest).series_axis]).series
-    return [rival] if series and _agree(series, values, problem) and models.can_judge(rival, 1) else []
+    return [rival] if series and _agree(series, values, problem) else []
 
 
 def gated_rival(models: Models, found: PointPartition) -> list[Problem]:

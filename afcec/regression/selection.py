@@ -27,7 +27,7 @@ from afcec.regression.models import Models
 from afcec.regression.neighbours import gated_rival, serial_rival
 
 # In nats, odds of a thousand to one: what a further curve, or another distribution, must win by.
-_DECISIVE = 7.0
+DECISIVE = 7.0
 # The share of ICL's cost of labels that counts between models. With all of it, one wide cluster of a poor
 # model beats two that overlap. With none, on many points, a mixture beats any model that is slightly off.
 _LABEL_SHARE = 0.5
@@ -174,7 +174,7 @@ class ModelSelection:
             if problem is found.problem and _count(wide) == _count(found)
             else self._converged(wide.extended_to(problem))
             for problem in self._models.special_cases(wide.problem, _count(wide))
-            if self._bound(wide, problem, _count(wide)) < self._to_beat
+            if self._may_matter(wide, problem, _count(wide))
         ]
         best = min([wide, *trials], key=self._criterion) if trials else wide
         if best is not wide and best is not found:
@@ -186,19 +186,20 @@ class ModelSelection:
         if not problem.counts_clusters:
             return
         # The first nest always gives the margin over one cluster fewer.
-        if not self._models.is_in_first_nest(problem) and self._bound(found, problem, 1) > self._to_beat:
+        if not (self._models.is_in_first_nest(problem) or self._may_matter(found, problem, 1)):
             return
         while is_paying and _count(found) > 1:
             before = found
             found = min(map(self._converged, _without_one(before)), key=PointPartition.criterion)
             is_paying = _count(found) < _count(before) and found.criterion() < before.criterion()
             yield found
-        if _count(found) > 1 and problem.known is None and self._bound(found, problem, 1) < self._to_beat:
+        if _count(found) > 1 and problem.known is None and self._may_matter(found, problem, 1):
             by_size = sorted(found.clusters(), key=lambda slot: -found.sizes()[slot])
             yield self._converged(_merged(found, by_size))
 
     def _converged(self, trial: PointPartition) -> PointPartition:
-        descend_while_promising(trial, self._to_beat / trial.problem.total_weight, self._strategy)
+        to_beat = self._to_beat(trial.problem, 0) - self._unpaid(trial) * trial.problem.counts_clusters
+        descend_while_promising(trial, to_beat / trial.problem.total_weight, self._strategy)
         self._strategy.observer.tick()
         self._enter(trial)
         return trial
@@ -218,7 +219,7 @@ class ModelSelection:
             return self._trials[0]
         trials = [trial for trial in self._eligible() if not self._models.is_check(trial.problem)]
         if trials[0].problem.counts_clusters:
-            to_beat = min(map(self._criterion, trials)) + _DECISIVE
+            to_beat = min(map(self._criterion, trials)) + DECISIVE
             count = min(_count(trial) for trial in trials if self._criterion(trial) <= to_beat)
             trials = [trial for trial in trials if _count(trial) == count]
 
@@ -227,7 +228,7 @@ class ModelSelection:
             problem, model = trial.problem, self._models.model_of(trial.problem)
             n_unpaid = (_count(trial) - 1) * cast(Regression, problem.simplest).n_unpaid
             own_scatters = n_unpaid * problem.parameter_price - scatter_gain(trial) * problem.repetition
-            return self._criterion(trial) + own_scatters + _DECISIVE * (bool(model.law) + model.is_gated)
+            return self._criterion(trial) + own_scatters + DECISIVE * (bool(model.law) + model.is_gated)
 
         return min(trials, key=criterion)
 
@@ -236,7 +237,7 @@ class ModelSelection:
         problem, errors = gated.problem, errors_of(gated.problem)
         if not problem.counts_clusters:
             return True
-        if _count(gated) == 1 or self._criterion(gated) > self._to_beat:
+        if _count(gated) == 1 or self._criterion(gated) > self._to_beat(problem, _count(gated)):
             return False
         if errors not in self._splines:
             spline = PointPartition(flexible(problem), 0 * gated.labels)
@@ -253,21 +254,30 @@ class ModelSelection:
     def _entrants(self) -> list[PointPartition]:
         return [best for problem, best in self._best_of.items() if not self._models.is_check(problem)]
 
-    @property
-    def _to_beat(self) -> float:
-        return min(map(self._criterion, self._entrants()), default=math.inf) + _DECISIVE
+    def _to_beat(self, problem: Problem, n_clusters: int) -> float:
+        """The criterion that a trial needs to matter. A simpler one than the best need only come close."""
+        if not (best := min(self._entrants(), key=self._criterion, default=None)):
+            return math.inf
+        laws = [self._models.model_of(own).law for own in (problem, best.problem)]
+        return self._criterion(best) + DECISIVE * (
+            (n_clusters, bool(laws[0])) < (_count(best), bool(laws[1]))
+        )
 
     def _criterion(self, trial: PointPartition) -> float:
-        problem = trial.problem
-        unpaid = _count(trial) * problem.free_parameters + self._overhead(problem)
         per_point = trial.criterion() - (1 - _LABEL_SHARE) * trial.label_cost
-        return per_point * problem.total_weight + unpaid * problem.parameter_price
+        return per_point * trial.problem.total_weight + self._unpaid(trial)
 
-    def _bound(self, wide: PointPartition, problem: Problem, n_clusters: int) -> float:
-        """The least criterion that a special case of a fitted model could have, with so many clusters."""
+    def _unpaid(self, trial: PointPartition) -> float:
+        """The nats that its own criterion leaves out."""
+        problem = trial.problem
+        return (_count(trial) * problem.free_parameters + self._overhead(problem)) * problem.parameter_price
+
+    def _may_matter(self, wide: PointPartition, problem: Problem, n_clusters: int) -> bool:
+        """By the least criterion that a special case of a fitted model could have, with so many clusters."""
         n_parameters = n_clusters * self._models.fewest_parameters(problem) + self._overhead(problem)
         loss = wide.loss + _LABEL_SHARE * wide.label_cost * (n_clusters == _count(wide))
-        return loss * problem.total_weight + n_parameters * problem.parameter_price
+        least = loss * problem.total_weight + n_parameters * problem.parameter_price
+        return least < self._to_beat(problem, n_clusters)
 
     def _overhead(self, problem: Problem) -> float:
         """The parameters that a model pays for once, however many clusters it has."""
@@ -335,13 +345,13 @@ class Ranking(NamedTuple):
         if not (own := next((s for s in self.entrants if s.n_clusters == count), None)):
             return
         runner_up = next((s for s in self.entrants if s.n_clusters != count), None)
-        if runner_up and runner_up.criterion < own.criterion + _DECISIVE and own.problem.counts_clusters:
+        if runner_up and runner_up.criterion < own.criterion + DECISIVE and own.problem.counts_clusters:
             text = (
                 f"The count is a close call: {_in_words(runner_up)} would explain the data about as well. "
                 f"Compare with n_clusters={runner_up.n_clusters}, or gather more data."
             )
             yield Note("close-call", text)
-        if self.checks and (lead := own.criterion - self.checks[0].criterion) > _DECISIVE:
+        if self.checks and (lead := own.criterion - self.checks[0].criterion) > DECISIVE:
             law = errors_of(own.problem).law
             text = (
                 f"The residuals contradict {law.name} errors: {_in_words(self.checks[0])} would fit better, "

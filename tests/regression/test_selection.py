@@ -269,7 +269,7 @@ def test_deaths_that_the_formula_forbids_are_named_and_do_not_change_the_law():
 
 def test_least_squares_is_shown_beside_a_law_that_moves_an_estimate():
     x = np.linspace(0, 10, 60)
-    y = rng(0).normal(x, 0.1) + rng(1).uniform(2, 20, 60) * (np.arange(60) % 12 == 11)
+    y = (0.1 + x) * rng(0).lognormal(0, 0.5, 60)
     assert f"b = {stats.linregress(x, y).slope:.4g} ±" in fit(x, y, formula=LINE).summary()
 
 
