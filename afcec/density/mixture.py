@@ -25,18 +25,18 @@ class Gate:
 
     @property
     def n_parameters(self) -> int:
-        return 2 * len(self.mean)
-
-    def log_density(self, X: Array) -> Array:
-        squares = ((X[:, : len(self.mean)] - self.mean) / self.deviation) ** 2
-        return -squares.sum(axis=1) / 2 - np.log(self.deviation).sum()  # type: ignore[no-any-return]
+        return len(self.mean)
 
 
 def log_shares(log_weights: Array, components: Sequence[Any], X: Array) -> Array:
     """Each component's share (k, 1) or, if they have gates, its share (k, n) at each row."""
     if not isinstance(getattr(components[0], "gate", None), Gate):
         return log_weights[:, None]
-    odds = log_weights[:, None] + [component.gate.log_density(X) for component in components]
+    means, deviations = np.array([(own.gate.mean, own.gate.deviation) for own in components]).swapaxes(0, 1)
+    # One variance for all makes the shares logistic. With its own, the widest would prevail at both ends.
+    variance = np.average(deviations**2, axis=0, weights=np.exp(log_weights))
+    squares = (X[:, : len(variance)] - means[:, None]) ** 2 / variance
+    odds = log_weights[:, None] - squares.sum(axis=2) / 2
     return odds - log_sum(odds.copy())  # type: ignore[no-any-return]
 
 

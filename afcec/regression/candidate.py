@@ -161,7 +161,7 @@ class Regression(Candidate):
     @property
     def n_of_gate(self) -> int:
         """The parameters of its gate."""
-        return 2 * (len(self.feature_names) - self.n_responses) * self.is_gated
+        return (len(self.feature_names) - self.n_responses) * self.is_gated
 
     @property
     def n_of_scatter(self) -> int:

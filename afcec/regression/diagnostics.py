@@ -91,8 +91,8 @@ def diagnose(
             yield Note("groups-differ", text, [label])
         if name:
             text = (
-                f"The residuals of {{clusters}} follow a pattern along {name}, "
-                "so its curve misses its points, and its errors are too small. Try another formula."
+                f"The residuals of {{clusters}} follow a pattern along {name}, so its errors are too small. "
+                "Either its curve misses its points, or they drift: see autocorrelation."
             )
             yield Note("misfit", text, [label])
         elif (

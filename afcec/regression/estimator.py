@@ -89,6 +89,7 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         The parameters that have one value in all the curves. "scatter" stands for those of the errors.
     autocorrelation : bool or "auto", default="auto"
         Whether errors are correlated along x, within each group, each labelled curve or a lone series.
+        "auto" lets the data decide, unless `errors` is given.
     noise : bool, default=False
         Whether to add a uniform component over the range of y. Its points get the label -1.
     init : {"auto", "k-means++", "random"} or array-like, default="auto"
@@ -322,8 +323,10 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         )
         every_law = competing.laws
         is_one_curve = rows.is_plain and not self.noise and self._count() in (None, 1)
+        # A distribution that the user names is taken at its word, as least squares is.
+        is_independent = parameters.is_auto(self.autocorrelation) and not parameters.is_auto(self.errors)
         pooling, serial = pooling.with_series(
-            self.autocorrelation, pilots, every_law[0], data, rows, is_one_curve
+            False if is_independent else self.autocorrelation, pilots, every_law[0], data, rows, is_one_curve
         )
 
         def build(model: Model) -> Problem:

@@ -166,7 +166,7 @@ def competing_errors(
     for law in given or ():
         if refusal := _refusal(law, observed.y, step, recording):
             raise ValueError(refusal)
-    if given and not recording.known and y.shape[1] <= 2 * _DOF_PER_PARAMETER:  # Too few for any check.
+    if given and not recording.known and len(y) <= 2 * _DOF_PER_PARAMETER:  # Too few for any check.
         return CompetingErrors([[with_recording(law)] for law in given], [])
     if not (nests := _competing_nests(observed.y, step, recording) or [given or []])[0]:
         raise ValueError("No error distribution suits both the trials and the limits. Drop one of those.")

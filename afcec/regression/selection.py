@@ -21,7 +21,6 @@ from afcec.engine.search.loop import descend_while_promising, search
 from afcec.engine.steps.descent import Descent, ForgoneGain, Strategy
 from afcec.engine.storage.points import PointPartition
 from afcec.regression.candidate import Regression, errors_of, scatter_gain
-from afcec.regression.errors import Errors
 from afcec.regression.gating import flexible, joint_start
 from afcec.regression.models import Models
 from afcec.regression.neighbours import gated_rival, serial_rival
@@ -103,7 +102,6 @@ class ModelSelection:
         self._models, self._strategy = models, strategy.rough()
         self._trials: list[PointPartition] = []
         self._best_of: dict[Problem, PointPartition] = {}
-        self._splines: dict[Errors, PointPartition] = {}
         self._has_tried_blobs = False
 
     def challenge(self, found: PointPartition) -> PointPartition:
@@ -163,9 +161,12 @@ class ModelSelection:
 
     def _try(self, problem: Problem, found: PointPartition) -> None:
         start = found if problem is found.problem else self._converged(found.extended_to(problem))
+        ungated = self._models.variant(problem, is_gated=False)
         for wide in [start, *self._fewer(start)]:
             if wide in self._trials:
                 self._try_special_cases(wide, found)
+            elif self._may_matter(wide, ungated, _count(wide)):  # Its gate was refused, but not its law.
+                self._try_special_cases(self._converged(wide.extended_to(ungated)), found)
 
     def _try_special_cases(self, wide: PointPartition, found: PointPartition) -> None:
         """Backward elimination. No special case is likelier than its model, so most need not be fitted."""
@@ -206,7 +207,7 @@ class ModelSelection:
 
     def _enter(self, trial: PointPartition) -> None:
         problem = trial.problem
-        if cast(Regression, problem.simplest).is_gated and not self._beats_one_curve(trial):
+        if cast(Regression, problem.simplest).is_gated and not self._are_apart(trial):
             return
         self._trials.append(trial)
         self._best_of[problem] = min(trial, self._best_of.get(problem, trial), key=PointPartition.criterion)
@@ -232,17 +233,26 @@ class ModelSelection:
 
         return min(trials, key=criterion)
 
-    def _beats_one_curve(self, gated: PointPartition) -> bool:
-        """Curves that each have their own x may be only the pieces of one that bends."""
-        problem, errors = gated.problem, errors_of(gated.problem)
+    def _are_apart(self, gated: PointPartition) -> bool:
+        """Two curves that each have their own x may be only the pieces of one that bends."""
+        problem, count = gated.problem, _count(gated)
         if not problem.counts_clusters:
             return True
-        if _count(gated) == 1 or self._criterion(gated) > self._to_beat(problem, _count(gated)):
+        if count == 1 or self._criterion(gated) > self._to_beat(problem, count):
             return False
-        if errors not in self._splines:
-            spline = PointPartition(flexible(problem), 0 * gated.labels)
-            self._splines[errors] = Descent(spline).run(self._strategy).partition
-        return self._criterion(gated) < self._criterion(self._splines[errors])
+        for pair in gated.merge_order():
+            rows = np.isin(gated.labels, pair)
+            own, is_second = (
+                attrs.evolve(problem, X=problem.X[rows], weights=problem.weights[rows]),
+                gated.labels[rows] == pair[1],
+            )
+            if is_second.all() or not is_second.any():
+                return False
+            starts = PointPartition(own, 1 * is_second), PointPartition(flexible(own), 0 * is_second)
+            two, one = (Descent(start).run(self._strategy).partition for start in starts)
+            if _count(two) < 2 or self._criterion(two) > self._criterion(one):
+                return False
+        return True
 
     def _has_other_effects(self, ours: PointPartition, theirs: PointPartition) -> bool:
         return self._models.with_law(ours.problem, 0) is not self._models.with_law(theirs.problem, 0)

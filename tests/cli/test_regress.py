@@ -198,3 +198,11 @@ def test_varying_can_be_switched_off_and_a_table_of_groups_needs_groups(table):
         "needs --groups"
         in run("regress", "in.csv", FORMULA, "--group-parameters", "g.csv", fails=True).stderr
     )
+
+
+@pytest.mark.parametrize("flag", ["--autocorrelation", "--independent"])
+def test_correlated_errors_can_be_asked_for_or_forbidden(table, flag):
+    walk = np.random.default_rng(0).normal(size=80).cumsum()
+    pd.DataFrame({"t": range(80), "level": walk}).to_csv("log.csv", index=False)
+    run("regress", "log.csv", "level = a + b*t", "-k", "1", flag, "--model", "model.json")
+    assert (afcec.load("model.json").autocorrelation_ > 0.5) == (flag == "--autocorrelation")

@@ -16,7 +16,7 @@ from afcec.engine.steps.descent import Strategy
 from afcec.engine.storage.moments import LiftedPartition
 from afcec.engine.storage.partition import Partition
 from afcec.engine.storage.points import PointPartition
-from afcec.regression.candidate import Regression
+from afcec.regression import candidate
 from afcec_families import Polynomial, Spline, Symbolic
 from support import Slowly, arc, holds_for_seeds, scene
 
@@ -285,7 +285,7 @@ def wide_blob():
 
 SHORTCUTS = {
     "a hopeless trial is abandoned": (
-        ("search.loop._SLACK", np.inf),
+        ("search.loop._LOOK_AHEAD", 1e300),
         (Partition, "refit"),
         lambda: parabolas(n_moves=60),
     ),
@@ -414,5 +414,5 @@ def test_a_regression_gives_up_its_trials_soon_and_repeats_none(monkeypatch):
     least = regression_work(monkeypatch)
     monkeypatch.setattr(Proposer, "_is_repeat", lambda *_: False)
     with_repeats = regression_work(monkeypatch)
-    monkeypatch.setattr(Regression, "policy", attrs.evolve(Regression.policy, slack=150))
+    monkeypatch.setattr(candidate, "_POLICY", attrs.evolve(candidate._POLICY, slack=150))
     assert least < 0.97 * with_repeats < 0.8 * regression_work(monkeypatch)

@@ -163,14 +163,14 @@ def test_a_drifting_series_is_one_curve_whose_intervals_hold():
 
 def test_a_long_series_shows_its_correlation_though_a_sample_does_not():
     x = np.arange(60_000.0)
-    assert fit(x, drift(0, x.shape, 0.4), errors="gaussian").autocorrelation_ == pytest.approx(0.4, abs=0.02)
+    assert fit(x, drift(0, x.shape, 0.4)).autocorrelation_ == pytest.approx(0.4, abs=0.02)
 
 
 @pytest.mark.parametrize("by", ["groups", "labels"])
 def test_each_group_or_labelled_curve_is_a_series(by):
     series, x = np.repeat(range(12), 60), np.tile(np.arange(60.0), 12)
     y = 0.1 * x + rng(0).normal(0, 5, 12)[series] + drift(1, (12, 60), 0.6).ravel()
-    model = fit(x, y, {by: series}, formula=LINE, errors="gaussian")
+    model = fit(x, y, {by: series}, formula=LINE)
     assert model.autocorrelation_ == pytest.approx(0.55, abs=0.07)  # Short series bias it down from 0.6.
     assert model.varying_ == ("a",) * (by == "groups")
     assert model.score(x, y, **{by: series}) * 720 == pytest.approx(model.log_likelihood_)
@@ -179,6 +179,7 @@ def test_each_group_or_labelled_curve_is_a_series(by):
 def test_autocorrelation_can_be_asked_for_or_forbidden():
     x = np.arange(100.0)
     assert fit(x, drift(0, x.shape, 0.8), n_clusters=1, autocorrelation=False).autocorrelation_ == 0
+    assert fit(x, drift(0, x.shape, 0.8), n_clusters=1, errors="gaussian").autocorrelation_ == 0
     assert fit(x, drift(0, x.shape, 0.15)).autocorrelation_ == 0
     asked = fit(x, drift(0, x.shape, 0.3), autocorrelation=True)
     assert asked.autocorrelation_ > 0.1
@@ -284,3 +285,10 @@ def test_a_far_too_large_sigma_gives_no_identical_curves(sigma):
     model = fit(x, rng(1).normal(x + 5 * (np.arange(200) % 2), 0.3), {"sigma": sigma})
     assert model.n_clusters_ == 1
     assert any("sigma is too large" in note for note in model.notes_)
+
+
+def test_the_curve_on_the_left_prevails_however_far_left():
+    draws, is_wide = rng(0), np.arange(400) < 200
+    x = np.where(is_wide, draws.normal(4, 2, 400), draws.normal(0, 0.5, 400))
+    model = fit(x, draws.normal(x - 8 * is_wide, 0.3), formula=LINE)
+    assert model.predict([-6.0]) == pytest.approx(-6, abs=1)

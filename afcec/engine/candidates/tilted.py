@@ -76,7 +76,12 @@ class Tilted(Candidate):
         )
         if members.approximate and earlier:
             return best_of(ranked)
-        return best_of(_turned(members, fit, _ROUGH_GAIN) for fit in ranked[: 1 if earlier else 2])
+        best = best_of(_turned(members, fit, _ROUGH_GAIN) for fit in ranked[: 1 if earlier else 2])
+        if best and not earlier and not best.component.family.is_linear:
+            # A formula that was fitted in a poor frame can stay in that optimum as the frame turns.
+            afresh = _in_frame(members, best.component.frame, best.component, _fit_afresh)
+            return _turned(members, afresh, _ROUGH_GAIN) if afresh and afresh.beats(best) else best
+        return best
 
     @property
     def is_rough(self) -> bool:
