@@ -108,8 +108,8 @@ class _Joiner:
             return True
         if a not in self.tubes or b in self.thin:
             first, second = self.pieces[a], self.pieces[b]
-            # A tiny patch, such as one line of a scan, may lie in both the faces of a ridge.
-            is_sliver = first.dim > 1 and self.is_tiny[[a, b]].any()
+            # A patch that is one line of a scan may lie in both the faces of a ridge.
+            is_sliver = first.dim > 1 and any(own.spreads[-1] < own.spacing.mean() for own in (first, second))
             return first.dim == second.dim and not is_sliver and is_smooth(first, second, contact)
         # A small blob that several curves run into is where they cross, or only draw together.
         blob = list(theirs - set(self.thin))

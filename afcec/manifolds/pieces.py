@@ -71,10 +71,15 @@ class Piece:
         return int(self.along.shape[1])
 
     @cached_property
+    def spreads(self) -> Array:
+        """Its deviations along the manifold, the largest first."""
+        offsets = (self.feet - self.feet.mean(axis=0)) / math.sqrt(len(self.feet))
+        return np.linalg.svd(offsets, compute_uv=False)[: self.dim]
+
+    @cached_property
     def slenderness(self) -> float:
         """Its deviation along the manifold, over its thickness."""
-        spreads = np.linalg.svd(self.feet - self.feet.mean(axis=0), compute_uv=False)[: self.dim]
-        spread = np.prod(spreads) ** (1 / self.dim) / math.sqrt(len(self.feet))
+        spread = np.prod(self.spreads) ** (1 / self.dim)
         if self.dim == 1:  # An arc is longer than it looks from afar.
             stops = self.feet[
                 self.along[:, 0].argsort()[(np.linspace(0.05, 0.95, 5) * len(self.feet)).astype(int)]
