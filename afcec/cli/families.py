@@ -35,7 +35,7 @@ def build_families(
     limits: dict[str, Any] | None = None,
 ) -> "list[Family]":
     """The families that --family, --expr and --option describe."""
-    from afcec import AfCEC, registry
+    from afcec import registry
 
     listed = [name.strip() for text in names or [] for name in text.split(",")]
     # A family that takes a formula is listed only to say which kind the formulas are.
@@ -43,7 +43,7 @@ def build_families(
     wanted: list[tuple[str, dict[str, Any]]] = [(name, {}) for name in listed if name not in typed]
     for formula in formulas or []:
         wanted.append((min(typed or [registry.grammar().family_name(formula, columns)]), {"expr": formula}))
-    entries = [(registry.find(name), options) for name, options in wanted or [(str(AfCEC.family), {})]]
+    entries = [(registry.find(name), options) for name, options in wanted or [("quadratic", {})]]
     for key, value in *map(_setting, settings or []), *(limits or {}).items():
         # If no family lists the option, each gets it anyway: it may take any, or else will say what it takes.
         for _, options in [pair for pair in entries if key in pair[0].options] or entries:

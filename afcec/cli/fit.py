@@ -82,7 +82,7 @@ def fit(
 ) -> None:
     """Cluster the points of a file, and print each cluster's equation.
 
-    Unless you choose a family, the clusters are quadratic.
+    Unless you choose a family, the clusters are quadratic, or plainer if the points are few.
 
     \b
     Examples:

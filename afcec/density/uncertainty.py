@@ -29,6 +29,7 @@ class Uncertainty:
     n_common: int = 0
     limits: Array = attrs.field(default=(), converter=frozen_array, eq=by_value)  # NaN if symmetric
     dofs: Array = attrs.field(default=(), converter=frozen_array, eq=by_value)  # if not `spare_points`
+    form_error: float = 0.0  # of a shape, which the errors allow for
 
     def multiplier(self, level: float) -> float:
         """The standard errors on either side of a curve that make a confidence band."""

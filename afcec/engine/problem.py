@@ -66,6 +66,8 @@ class Problem:
     has_chance_ties: bool = False  # as counts have, so that equal rows are no copies of one another
     groups: Indices | None = None  # numbered from 0, without gaps; the rows of one stay in one cluster
     known: Indices | None = None  # the slot that each row must stay in, or -1; only if it `is_soft`
+    has_own_units: bool = False  # whether each column is measured by its spread, as those of a table must be
+    whole: "Problem | None" = None  # of which this is a part, and whose prices and units it keeps
 
     def choices(self, slot: int) -> range:
         """The candidates that the cluster in a slot may use."""
@@ -167,13 +169,15 @@ class Problem:
     @cached_property
     def parameter_price(self) -> float:
         """In nats: BIC's price on the distinct points, or nothing."""
-        if not self.is_penalised:
-            return 0.0
+        if self.whole or not self.is_penalised:
+            return self.whole.parameter_price if self.whole else 0.0
         return self.repetition * math.log(max(self.total_weight / self.repetition, 1)) / 2
 
     @cached_property
     def units(self) -> Array:
-        return units_of(self.X)
+        if self.whole:
+            return self.whole.units
+        return np.sqrt(self.X.var(axis=0) + self.floor) if self.has_own_units else units_of(self.X)
 
     @cached_property
     def scaled_points(self) -> Array:
@@ -207,6 +211,7 @@ class Problem:
     def min_size(self) -> float:
         """Smaller clusters are removed."""
         needed = max(candidate.min_size for candidate in self.candidates[: self.n_tied + 1])
+        needed += self.policy.spare_points * (self.counts_clusters and self.n_background)
         # The margin keeps a cluster of exactly the least size, whatever rounding did to its weight.
         return max(self.requested_min_size, needed) * (1 - 1e-12)
 

@@ -3,8 +3,10 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, combinations, groupby
+from itertools import chain, combinations, compress, groupby
 from typing import Any
+
+import numpy as np
 
 from afcec._arrays import MANY_ROWS, Array, Indices, default_names, rows_by_group, spread_evenly
 from afcec._notes import Note
@@ -16,10 +18,13 @@ from afcec.engine.candidates.greedy import Greedy
 from afcec.engine.candidates.manifold import Manifold
 from afcec.engine.candidates.tilted import Tilted
 from afcec.engine.fits.memory import Solution
+from afcec.engine.problem import Problem
+from afcec.engine.steps.descent import Strategy
 from afcec.estimators import noise, parameters
 from afcec.estimators.clusterer import MeasuringEstimator
 from afcec.estimators.cross_entropy import CrossEntropyEstimator
 from afcec.estimators.errors import uncertainty_of
+from afcec.estimators.few_points import optimise_or_simplify
 from afcec.estimators.inputs import feature_names
 from afcec.estimators.table import ParameterTable
 from afcec.family import Family, FitError, FunctionFamily
@@ -44,9 +49,10 @@ class AfCEC(CrossEntropyEstimator, MeasuringEstimator, ParameterTable):
         upper bound, with no penalty. It is reduced if the data cannot hold that many.
     max_clusters : int, optional
         An upper bound for "auto".
-    family : str, FunctionFamily, ManifoldFamily, function f(x, a, ...) or a list of them, default="quadratic"
+    family : str, FunctionFamily, ManifoldFamily, function f(x, a, ...) or a list of them, default="auto"
         What clusters may follow; see `list_families`. From a list, each cluster takes the
-        family with the lowest cost under BIC's penalty.
+        family with the lowest cost under BIC's penalty. "auto" is "quadratic", but in four or more columns
+        with few points for its parameters, unbent and diagonal Gaussians compete with it by BIC.
     manifold_dim : int or "auto", optional
         The number of explanatory coordinates: 1 for curves, 2 for surfaces. The others are dependent,
         with a full residual covariance. By default it is ``n_features - 1``. With "auto" each cluster
@@ -140,10 +146,20 @@ class AfCEC(CrossEntropyEstimator, MeasuringEstimator, ParameterTable):
     4
     """
 
-    family: str | Family | Sequence[str | Family] = "quadratic"
+    family: str | Family | Sequence[str | Family] = "auto"
     manifold_dim: int | str | None = None
     rotate: bool = False
     dependent_axis: int | str | Sequence[int | str] | None = None
+
+    @property
+    def _families(self) -> list[Family]:
+        return parameters.families("quadratic" if parameters.is_auto(self.family) else self.family)
+
+    def _optimised(self, problem: Problem, strategy: Strategy, seed: int) -> Solution:
+        is_shaped = self.manifold_dim is not None or self.rotate or self.dependent_axis is not None
+        if is_shaped or not parameters.is_auto(self.family) or not self.max_iter:
+            return super()._optimised(problem, strategy, seed)
+        return optimise_or_simplify(problem, strategy, seed)
 
     def _measure(self, X: Array, weights: Array, labels: Indices | None) -> None:
         rows = spread_evenly(len(X), MANY_ROWS)
@@ -160,6 +176,17 @@ class AfCEC(CrossEntropyEstimator, MeasuringEstimator, ParameterTable):
         return [
             own or getattr(c, "_uncertainty", None) for c, own in zip(self.components_, kept, strict=True)
         ]
+
+    @property
+    def form_errors_(self) -> Array:
+        """For each shape, the root mean square of its smooth deviation from its equation, or 0."""
+        return np.array([own.form_error if own else 0.0 for own in self._uncertainties()])
+
+    def _rows(self) -> list[dict[str, Any]]:
+        rows, errors = super()._rows(), self.form_errors_.tolist()
+        for row, error in compress(zip(rows, errors, strict=False), errors):
+            row |= {"form error": error} | {key: row.pop(key) for key in ("family", "equation") if key in row}
+        return rows
 
     def _notes_on_clusters(self, solution: Solution) -> Iterator[Note]:
         yield from super()._notes_on_clusters(solution)
@@ -182,7 +209,7 @@ class AfCEC(CrossEntropyEstimator, MeasuringEstimator, ParameterTable):
             return None
         if isinstance(component, ImplicitComponent):
             return component.family  # type: ignore[no-any-return]
-        families = (f for f in parameters.families(self.family) if isinstance(f, ManifoldFamily))
+        families = (f for f in self._families if isinstance(f, ManifoldFamily))
         return next((family for family in families if type(component) is family.density), None)
 
     def _describe(self, component: Density) -> dict[str, Any]:
@@ -193,7 +220,7 @@ class AfCEC(CrossEntropyEstimator, MeasuringEstimator, ParameterTable):
         return {"family": family and family.name, **cells}
 
     def _candidates(self, X: Array) -> tuple[list[Candidate], bool]:
-        d, families, pinned = X.shape[1], parameters.families(self.family), self._pinned_axes()
+        d, families, pinned = X.shape[1], self._families, self._pinned_axes()
         self._refuse_idle_options(families)
         most = d - max(len(pinned), 1)
         given = self.manifold_dim

@@ -83,7 +83,7 @@ class CrossEntropyEstimator(MixtureEstimator, EngineEstimator):
                 centres = np.array(init, np.float64) if np.ndim(init) == 2 else None
                 solution = optimise_blocks(problem, data.source, data.total_weight, strategy, seed, centres)
             else:
-                solution = optimise(problem, strategy, seed)
+                solution = self._optimised(problem, strategy, seed)
 
         self._keep(solution.mixture)
         self._keep_history(solution)
@@ -97,6 +97,9 @@ class CrossEntropyEstimator(MixtureEstimator, EngineEstimator):
             self.stream_ = self._stream_after(kept.X, kept.weights)
         report(self._notes(solution, data))
         return self
+
+    def _optimised(self, problem: Problem, strategy: Strategy, seed: int) -> Solution:
+        return optimise(problem, strategy, seed)
 
     def _measure(self, X: Array, weights: Array, labels: Indices | None) -> None:
         """Keep whatever else is wanted of the clusters' points, which some rows stand for."""

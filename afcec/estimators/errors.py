@@ -6,6 +6,7 @@ import numpy as np
 
 from afcec._arrays import Array, finite, spread_evenly, triangular_factor
 from afcec.density import Component
+from afcec.density.form import MOST_ROWS, Offsets, form_error
 from afcec.density.uncertainty import UNIDENTIFIABLE, Uncertainty, explained, with_profiles
 from afcec.family.derivatives import bounds_of, in_parts, jacobian, named_gradients, numbers_of
 from afcec.family.projection import VariableProjection
@@ -35,6 +36,12 @@ def uncertainty_of(cluster: Any, X: Array, weights: Array, size: float) -> Uncer
     residuals = finite(cluster.residuals(X))
     parts = [_influences(*pair, own, weights) for pair, own in zip(linear, residuals.T, strict=True)]
     influences, blind = map(np.concatenate, zip(*parts, strict=True))
+    form = 0.0
+    if not isinstance(cluster, Component):
+        rows = spread_evenly(len(X), MOST_ROWS)
+        feet = Offsets.of(cluster, X[rows], np.ones(X.shape[1])).feet
+        form, shifts = form_error(feet, residuals[rows], gradients[None, rows], weights[rows])
+        influences = np.hstack([influences, shifts])
     loadings, dof = triangular_factor(finite(influences.T)).T, max(size - linear[0][0].shape[1], 1)
     errors, notes = explained(loadings, {UNIDENTIFIABLE: blind})
     limits = np.full((len(errors), 2), np.nan)
@@ -47,7 +54,7 @@ def uncertainty_of(cluster: Any, X: Array, weights: Array, size: float) -> Uncer
         curve = VariableProjection(in_parts(function), *points, bounds_of(function))
         tables = linear[0][1], errors[None], notes[None], np.array([dof])
         limits = with_profiles(curve, numbers_of(function)[None], *tables)[0]
-    return Uncertainty(errors, tuple(notes), (), dof, loadings, limits=limits)
+    return Uncertainty(errors, tuple(notes), (), dof, loadings, limits=limits, form_error=form)
 
 
 def _influences(

@@ -25,6 +25,8 @@ from afcec.estimators.training import Training
 
 # When the number of clusters is to be found, successive starts have this many.
 _STARTING_COUNTS = 10, 3, 20
+# Unless the user allows more. Exact points on a curve would pay for one cluster in every twenty.
+_MOST_CLUSTERS = 1000
 # The number of starts if there is no search. Before a search there is one.
 _STARTS_WITHOUT_SEARCH = 10
 
@@ -40,7 +42,7 @@ class EngineEstimator(FittedMixture):
     init: str | ArrayLike = "k-means++"
     max_iter: int = 300
     tol: float = 1e-6
-    min_cluster_size: float = 0.01
+    min_cluster_size: float | str = "auto"
     n_jobs: int | None = None
     verbose: bool | int = False
     callback: Callable[[Progress], object] | None = None
@@ -60,6 +62,8 @@ class EngineEstimator(FittedMixture):
         return parameters.count(self.n_clusters)
 
     def _min_size(self, total_weight: float) -> float:
+        if parameters.is_auto(self.min_cluster_size):  # The paper's 1% does the work of a penalty.
+            return 0.01 * total_weight if self._count() else 0.0
         return parameters.min_size(self.min_cluster_size, total_weight)
 
     def _problem(
@@ -92,7 +96,7 @@ class EngineEstimator(FittedMixture):
         """`init` is as the user gives it, for the problem's rows."""
         init = parameters.start(init, problem.X[:, : len(self._columns)], has_noise=problem.n_background > 0)
         count, max_iter = self._count(), parameters.whole("max_iter", self.max_iter, 0)
-        cap = count or len(problem.X)
+        cap = count or (_MOST_CLUSTERS if self.max_clusters is None else len(problem.X))
         if self.max_clusters is not None:
             cap = min(cap, parameters.whole("max_clusters", self.max_clusters, 1, ", or None"))
         n_moves = parameters.whole_or_auto("n_moves", n_moves, 0)

@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from afcec._arrays import BLOCK, Array, Mask
+from afcec._arrays import Array, Mask
 from afcec.density import Density
 from afcec.density.covariance import Full
 from afcec.engine.candidates.base import Candidate, Fit, Hypotheses, Members
@@ -29,10 +29,6 @@ _SAMPLE_ROWS, _RANSAC_PRIOR = 2500, 3
 _LEAST_PROMISE = 0.5
 # In deviations. During a trial, a cluster whose points' mean has moved less keeps its fit.
 _SMALL_SHIFT = 0.03
-# In nats a point. Shapes that differ by less, about a scatter, could not be told apart if they overlapped.
-_SAME_SHAPE = 0.5
-# Those that differ by more, about five scatters, are not tried as one.
-_NEAR_SHAPE = 5.0
 
 
 @attrs.frozen(eq=False)
@@ -49,7 +45,6 @@ class ImplicitCandidate(Manifold):
         first_move="restart",
         starts=(1,),
         sample_rows=_SAMPLE_ROWS,
-        joins_parts=True,
         n_refits=_REFITS,
         least_promise=_LEAST_PROMISE,
     )
@@ -105,20 +100,6 @@ class ImplicitCandidate(Manifold):
                 return members.measure(earlier)
         return super().fit(members, earlier)
 
-    def explains(self, whole: tuple[Any, Members], part: tuple[Any, Members]) -> bool:
-        if not (misfit := _misfit(whole[0], *part)) < _NEAR_SHAPE:
-            return False
-        if misfit < _SAME_SHAPE:
-            return True
-        # A short arc is a poor guide to the rest of its shape, so one is fitted to both, and judged by BIC.
-        first, second = whole[1].thinned(BLOCK), part[1].thinned(BLOCK)
-        X, weights = np.vstack([first.X, second.X]), np.append(first.weights, second.weights)
-        union = self.fit(attrs.evolve(first, X=X, weights=weights), whole[0])
-        if union is None:
-            return False
-        loss = sum(_misfit(union.component, own, members) * members.size for own, members in (whole, part))
-        return loss < first.penalty(self._structure.rank)
-
     def _is_floored(self, density: Any, members: Members) -> bool:
         return self.family.floored(density, 1.001 * members.floor) is not density
 
@@ -126,9 +107,3 @@ class ImplicitCandidate(Manifold):
         if isinstance(earlier, Shapes):
             return estimation.refitted(self.family, earlier, members.X, members.weights, is_final=False)
         return super()._new_density(members, earlier)  # type: ignore[no-any-return]
-
-
-def _misfit(component: ImplicitComponent, own: ImplicitComponent, members: Members) -> float:
-    members = members.thinned(BLOCK)
-    with np.errstate(all="ignore"):
-        return estimation.misfit(component, own, members.X, members.weights)

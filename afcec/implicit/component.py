@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 from afcec._arrays import BLOCK, Array, by_value, default_names, frozen_array
 from afcec._columns import as_rows
 from afcec.density.base import Density
+from afcec.density.form import log_profile
 from afcec.density.uncertainty import FLAT, UNIDENTIFIABLE, Uncertainty
 from afcec.implicit import drawing, reporting
-from afcec.implicit.density import log_profile, mean_profile, normal_probes
+from afcec.implicit.density import mean_profile, normal_probes
 from afcec.implicit.fitting import Shapes
 from afcec.implicit.sampson import VAST, Sampson
 from afcec.implicit.structure import Structure
@@ -41,6 +42,8 @@ class ImplicitComponent(Density):
         The scale of the errors in each column. Only what lies across the shape can be measured.
     residual_sd : float
         The root mean square of the points' `residuals`.
+    form_error : float
+        The part of that which is a smooth deviation from the shape, or 0 if none shows.
     support : ndarray of shape (m, d)
         Places on the shape among its points. They show which part of it is there.
     """
@@ -59,6 +62,7 @@ class ImplicitComponent(Density):
     _log_normaliser: float = attrs.field(default=math.nan, eq=False)  # NaN until it is first needed
     _is_final: bool = False
     feature_names: tuple[str, ...] = attrs.field(default=(), eq=False)
+    form_error: float = 0.0
 
     def __repr__(self) -> str:
         return f"ImplicitComponent({self.equation})"
@@ -164,7 +168,9 @@ class ImplicitComponent(Density):
         notes = np.where(
             self._structure.is_redundant, UNIDENTIFIABLE, np.where(report.errors < np.inf, "", FLAT)
         )
-        return Uncertainty(report.errors, tuple(notes.tolist()), (), np.inf, report.root)
+        return Uncertainty(
+            report.errors, tuple(notes.tolist()), (), np.inf, report.root, form_error=self.form_error
+        )
 
     def _columns(self, X: ArrayLike) -> Array:
         names = self.feature_names or tuple(default_names(len(self._mean)))

@@ -9,14 +9,11 @@ import numpy as np
 from afcec._arrays import Array, Indices, Mask, spread_evenly
 from afcec._notes import Note
 from afcec.density import Density
+from afcec.density.form import SLIGHT
 from afcec.implicit.component import ImplicitComponent
 
-# A shape is in doubt if its points scatter by more than this share of their distance from their mean.
-_THICK = 0.1
-# Residuals are compared with those of this many neighbours, on at most this many rows.
+# Joins are sought among this many neighbours of at most this many rows.
 _NEIGHBOURS, _ROWS = 6, 2000
-# Their correlation is worth a note from this size, and this many of its standard errors.
-_NOTABLE_CORRELATION, _SIGNIFICANCE = 0.15, 4.5
 # Shapes meet smoothly within this many radians and scatters, if this many points show it.
 _SMOOTH_ANGLE, _SMOOTH_GAP, _FEWEST_AT_JOIN = 0.3, 6, 3
 # In standard errors: a possible bias that is worth a note.
@@ -31,11 +28,11 @@ def diagnose(component: ImplicitComponent, X: Array) -> Iterator[Note]:
         return ", ".join(compress(component.family.parameter_names, is_chosen))
 
     if structure.n_equations < X.shape[1]:
-        if component.residual_sd > _THICK * np.sqrt(X.var(axis=0).sum()):
+        if component.residual_sd > 2 * SLIGHT * (extent := np.sqrt(X.var(axis=0).sum())):
             causes = "They may be a blob, uneven clutter, or a shape of another kind."
             yield Note("thick", f"its points scatter about the shape by much for their extent. {causes}")
-        elif _is_misfit(component, X[spread_evenly(len(X), _ROWS)]):
-            text = "its points leave the shape in stretches, so the standard errors are too small."
+        elif component.form_error > SLIGHT * extent:
+            text = "its points leave the shape in stretches, by more than a real one is out of true."
             yield Note("misfit", f"{text} They may be part of a shape of another kind.")
     if names := named(report.is_undetermined):
         text = f"its points do not determine {names} well, so the errors are rough. A simpler shape may do."
@@ -96,22 +93,3 @@ def _are_tangent(first: ImplicitComponent, second: ImplicitComponent, points: Ar
     squared_sines = max(cosines.shape[:2]) - np.sum(cosines**2, axis=(0, 1))
     gaps = np.linalg.norm(ours.offsets - theirs.offsets, axis=0)
     return bool(np.median(squared_sines) < _SMOOTH_ANGLE**2 and np.median(gaps) < _SMOOTH_GAP)
-
-
-def _is_misfit(component: ImplicitComponent, X: Array) -> bool:
-    """Whether points that are neighbours along the shape lie on the same side of it, by Moran's I."""
-    from scipy.spatial import KDTree
-
-    X = np.unique(X, axis=0)
-    with np.errstate(all="ignore"):
-        here = component._sampson(X.T)
-    is_defined = here.squares[0] < 1e50
-    offsets = here.offsets[:, 0, is_defined].T
-    if len(offsets) <= 2 * _NEIGHBOURS or not offsets.any():
-        return False
-    feet = X[is_defined] / component.scatter - offsets
-    nearest = KDTree(feet).query(feet, np.arange(2, _NEIGHBOURS + 2))[1]
-    offsets /= np.sqrt(1 + here.squares[0, is_defined, None] / 4)  # So that no outlier counts for much.
-    correlation = np.sum(offsets * offsets[nearest].mean(axis=1)) / np.sum(offsets**2)
-    error = math.sqrt(2 / (len(feet) * _NEIGHBOURS))
-    return bool(correlation > max(_NOTABLE_CORRELATION, _SIGNIFICANCE * error))

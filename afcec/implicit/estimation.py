@@ -1,16 +1,17 @@
 """The component that suits one cluster's points."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import attrs
 import numpy as np
 
 from afcec._arrays import Array, Indices, finite, spread_evenly
+from afcec.density.form import FREEDOM, MOST_ROWS, form_error, log_profile, robust_weights
 from afcec.family import FitError
 from afcec.implicit import fitting
 from afcec.implicit.component import ImplicitComponent
-from afcec.implicit.density import FREEDOM, log_profile, robust_weights
 from afcec.implicit.fitting import Shapes
 from afcec.implicit.sampson import VAST, Sampson
 from afcec.implicit.structure import Structure
@@ -35,9 +36,9 @@ _SUPPORT, _SLIDE = 256, 0.02
 _NO_SOLUTIONS = "No solutions were found near the points. Check the equation's signs, constants and bounds."
 
 
-def searched(family: Any, X: Array, weights: Array, is_careful: bool) -> ImplicitComponent:
+def searched(family: Any, X: Array, weights: Array, is_careful: bool, seed: int = 0) -> ImplicitComponent:
     """A fit from nothing. Shapes start on neighbourhoods and grow, since a long helix has many optima."""
-    structure, rng = family._structure(X.shape[1]), np.random.default_rng(0)
+    structure, rng = family._structure(X.shape[1]), np.random.default_rng(seed)
     rows = rng.permutation(_by_weight(weights))
     points, own, n = np.ascontiguousarray(X[rows].T)[:, None], np.ones(len(rows)), len(rows)
     n_starts = _CAREFUL_STARTS if is_careful else _STARTS
@@ -72,9 +73,23 @@ def searched(family: Any, X: Array, weights: Array, is_careful: bool) -> Implici
     return component
 
 
+def _fills_space(component: ImplicitComponent, X: Array) -> bool:
+    """Whether a shape winds everywhere, and does no better than a blob. The true optimum is then narrow."""
+    shape = component._shape._replace(metrics=np.full((1, X.shape[1]), X.std(axis=0).max()))
+    is_winding = fitting.crowding(component._structure, X.T[:, None], shape)[0] > 3
+    blob = np.linalg.slogdet(2 * np.pi * np.e * np.atleast_2d(np.cov(X.T)))[1] / 2
+    return bool(is_winding and -component.log_density(X).mean() > blob - 0.5)
+
+
 def finished(component: ImplicitComponent, X: Array, weights: Array) -> ImplicitComponent:
     """The final fit. The ratios of the columns' scatters first move for as long as the likelihood rises."""
     family, rows = component.family, spread_evenly(len(X), _RATIO_ROWS)
+    for seed in range(_CAREFUL_STARTS // _STARTS):
+        if not _fills_space(component, X[rows]):
+            break
+        with suppress(FitError):
+            other = searched(family, X[rows], weights[rows], True, seed)
+            component = max(component, other, key=lambda own: _log_likelihood(own, X[rows], weights[rows]))
     best = -math.inf, component
     for _ in range(_RATIO_ROUNDS):
         trial = refitted(family, best[1]._shape, X[rows], weights[rows], is_final=False)
@@ -93,16 +108,6 @@ def floored(component: ImplicitComponent, floor: Array) -> ImplicitComponent:
         return component
     scatter, covariance = np.sqrt(variances + lack), covariance + np.diag(widening)
     return attrs.evolve(component, scatter=scatter, covariance=covariance, log_normaliser=math.nan)
-
-
-def misfit(component: ImplicitComponent, other: ImplicitComponent, X: Array, weights: Array) -> float:
-    """What the points of the other lose, in nats each, if their residuals are from the component's shape."""
-    structure, points = other._structure, X.T[:, None]
-    shapes = other._shape, component._shape._replace(metrics=other._shape.metrics)
-    own, foreign = (
-        log_profile(shape.sampson(structure, points).squares[0], structure.n_equations) for shape in shapes
-    )
-    return float(np.average(own - foreign, weights=weights))
 
 
 def _by_weight(weights: Array) -> Indices:
@@ -134,6 +139,9 @@ def refitted(family: Any, shape: Shapes, X: Array, weights: Array, is_final: boo
     shape, here, plain = _converged(structure, points, weights, shape, thinnest, is_final)
     t, r, rows = len(structure.low), structure.n_equations, spread_evenly(len(X), _SUPPORT)
     information = _information(structure, weights, here) if is_final else np.zeros((t, t))
+    information, form_share = (
+        _with_form(information, points, weights, shape, here) if is_final else (information, 0)
+    )
     feet = points[:, 0, rows] - shape.metrics.T * here.offsets[:, 0, rows]
     if is_final:  # A foot is nearly a row. It slides at random, by a seed that only the rows can give.
         slides = np.random.default_rng(here.squares[0, rows].argsort()).normal(size=feet.shape)
@@ -151,11 +159,12 @@ def refitted(family: Any, shape: Shapes, X: Array, weights: Array, is_final: boo
         shape.sizes[0],
         information,
         scatter,
-        math.sqrt(weights @ plain.squares[0] / weights.sum() / r),
+        residual_sd := math.sqrt(weights @ plain.squares[0] / weights.sum() / r),
         mean,
         _WINDOW_FACTOR * covariance + np.diag(margins),
         feet.T[np.isfinite(feet).all(axis=0)],
         is_final=is_final,
+        form_error=form_share * residual_sd,
     )
 
 
@@ -206,3 +215,19 @@ def _information(structure: Structure, weights: Array, here: Sampson) -> Array:
     derivatives = np.where(np.abs(derivatives) < VAST, derivatives, 0)
     normal = np.sum(derivatives * weights @ derivatives.swapaxes(1, 2), axis=0)
     return normal * slope**2 / (variance + 1e-300)  # type: ignore[no-any-return]
+
+
+def _with_form(
+    information: Array, points: Array, weights: Array, shape: Shapes, here: Sampson
+) -> tuple[Array, float]:
+    """The information left if a shape is out of true, and the share of its residuals that is form."""
+    rows = np.flatnonzero(here.squares[0] < VAST)
+    rows = rows[spread_evenly(len(rows), MOST_ROWS)]
+    feet = points[:, 0, rows] / shape.metrics.T - here.offsets[:, 0, rows]
+    residuals, jacobian = here.residuals[:, 0, rows].T, here.jacobian[:, :, 0, rows].mT
+    error, loadings = form_error(feet.T, residuals, jacobian, weights[rows])
+    if not error:
+        return information, 0.0
+    shared = information @ loadings  # By Woodbury's identity, since the information may be singular.
+    lost = shared @ np.linalg.solve(np.eye(loadings.shape[1]) + loadings.T @ shared, shared.T)
+    return information - lost, error / math.sqrt(np.average(here.squares[0, rows], weights=weights[rows]))

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from afcec._arrays import Array, Indices, Mask, finite
+from afcec.density.form import FREEDOM, robust_weights
 from afcec.family import FitError
 from afcec.family.solver import LeastSquares
-from afcec.implicit.density import FREEDOM, robust_weights
 from afcec.implicit.equations import LEAST_SIZE, repeat_points
 from afcec.implicit.sampson import Sampson
 from afcec.implicit.structure import Structure
@@ -139,7 +139,7 @@ def crowding(structure: Structure, points: Array, shapes: Shapes) -> Array:
     for normal in normals:
         moved = points + shapes.metrics.T[..., None] * normal * steps
         gained = np.sqrt(shapes.sampson(structure, moved).squares) / steps
-        ratios.append(np.exp(np.log(np.clip(gained, 1e-6, 1)).mean(axis=1)))
+        ratios.append(np.exp(np.log(np.clip(gained, 1e-30, 1)).mean(axis=1)))
     return 1 / np.prod(ratios, axis=0)  # type: ignore[no-any-return]
 
 

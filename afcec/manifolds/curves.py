@@ -100,31 +100,38 @@ def _search(mixture: TubeMixture, splines: Sequence[SplineCurve], shares: Iterab
 
 def _descend(mixture: TubeMixture) -> None:
     """Make moves until none gains."""
-    outcomes: dict[object, Intensities] = {}
+    outcomes: dict[object, tuple[Indices, Intensities]] = {}
 
-    def outcome(move: Move) -> Intensities:
+    def outcome(move: Move) -> tuple[Indices, Intensities]:
         if (key := (move.old, move.name)) not in outcomes:
             splines = [spline for spline in move.guess() if spline.line.length]
-            rest = mixture.without(move.old)
-            shares = list(mixture.share_out(splines, 1 - rest / mixture.total)) if splines else []
+            rows = mixture.near([tube.spline for tube in move.old], 2 * max(tube.reach for tube in move.old))
+            part = mixture.part(rows, move.old)
+            rest = part.without(move.old)
+            shares = list(part.share_out(splines, 1 - rest / part.total)) if splines else []
             scored = []
-            for new in islice(mixture.em(splines, shares, rest), _EM_STEPS):
-                scored.append((mixture.gain(move.old, new), new))
+            for new in islice(part.em(splines, shares, rest), _EM_STEPS):
+                scored.append((part.gain(move.old, new), new))
                 if scored[-1][0] < -_HOPELESS:
                     break
             # The windows' estimates are not quite those of maximum likelihood, so a step can lose a little.
-            outcomes[key] = max(scored, key=lambda pair: pair[0])[1]
+            outcomes[key] = rows, max(scored, key=lambda pair: pair[0])[1]
         return outcomes[key]
+
+    def gain_of(move: Move) -> float:
+        rows, new = outcome(move)
+        return mixture.part(rows, move.old).gain(move.old, new)
 
     def improve(candidates: Iterable[Move]) -> bool:
         """Make each move that gains, unless a better one wanted one of its tubes."""
-        scored = [(mixture.gain(move.old, outcome(move)), move) for move in candidates]
+        scored = [(gain_of(move), move) for move in candidates]
         wanted = set[Tube]()
         for gain, move in sorted(scored, key=lambda pair: -pair[0]):
             if not gain > _LEAST_GAIN:
                 break
-            if wanted.isdisjoint(move.old) and mixture.gain(move.old, outcome(move)) > _LEAST_GAIN:
-                mixture.replace(move.old, outcome(move))
+            if wanted.isdisjoint(move.old) and gain_of(move) > _LEAST_GAIN:
+                rows, new = outcome(move)
+                mixture.replace(move.old, {tube: mixture.widened(rows, own) for tube, own in new.items()})
             wanted.update(move.old)
         return bool(wanted)
 

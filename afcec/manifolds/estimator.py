@@ -221,7 +221,7 @@ class ManifoldClustering(MeasuringEstimator):
                 setattr(template, name, getattr(self, name))
         if self.random_state is not None:
             template.random_state = parameters.seed(self.random_state)
-        families = parameters.families(template.family)
+        families = template._families
         whole = [family.name for family in families if isinstance(family, ManifoldFamily)]
         if whole and (self.tolerance is None or self.join == "curves"):
             raise ValueError(

@@ -6,7 +6,7 @@ move then gains, since several would have to be made at once.
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import combinations_with_replacement, islice
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -78,7 +78,8 @@ def removals(mixture: TubeMixture) -> Iterator[Move]:
     tubes, intensities = list(mixture.tubes), np.array(list(mixture.tubes.values()))
     for tube, shares in zip(tubes, mixture.responsibilities, strict=True):
         yield Move((tube,), ("drop",), list)
-        taken = intensities @ (shares / mixture.without([tube])) / shares.sum()
+        rows = np.flatnonzero(shares)
+        taken = intensities[:, rows] @ (shares / mixture.without([tube]))[rows] / shares.sum()
         heirs = [
             other for other, share in zip(tubes, taken, strict=True) if share > 0.2 and other is not tube
         ]
@@ -145,7 +146,8 @@ def swaps(mixture: TubeMixture) -> Iterator[Move]:
     """Where two tubes touch, or one touches itself, connect the four arms in another way."""
     places = {tube: _places(tube) for tube in mixture.tubes}
     points = {tube: tube.line.at(own) for tube, own in places.items()}
-    for a, b in combinations_with_replacement(mixture.tubes, 2):
+    tubes = list(mixture.tubes)
+    for a, b in ((tubes[i], tubes[j]) for i, j in (_overlapping(tubes) if tubes else ())):
         step = places[a][1]
         near = 2 * (a.thickness + b.thickness) + step
         if a is b:
@@ -163,6 +165,15 @@ def swaps(mixture: TubeMixture) -> Iterator[Move]:
                 if turns.max() > _LEAST_COSINE:
                     guess = partial(_swapped, a, s, b, t, margin, is_aligned)
                     yield Move(tuple(dict.fromkeys([a, b])), ("swap", s, is_aligned), guess)
+
+
+def _overlapping(tubes: Sequence[Tube]) -> Indices:
+    """The pairs whose boxes meet, each tube with itself included."""
+    low, high = (
+        np.array([end(tube.line.vertices, axis=0) + sign * tube.reach for tube in tubes])
+        for end, sign in [(np.min, -1), (np.max, 1)]
+    )
+    return np.argwhere(np.triu(((low <= high[:, None]) & (low[:, None] <= high)).all(axis=2)))
 
 
 def _places(tube: Tube) -> Array:
@@ -206,12 +217,13 @@ def _swapped(a: Tube, s: float, b: Tube, t: float, margin: float, is_aligned: bo
 def grown(mixture: TubeMixture) -> Intensities:
     """Grow each tube in turn, from the one that shares least, unless earlier ones have covered it."""
     shares = dict(zip(mixture.tubes, mixture.responsibilities, strict=True))
-    waiting, taken = dict(mixture.tubes), mixture.background
+    waiting, taken = mixture.total - mixture.background, mixture.background
     result: Intensities = {}
     for seed in sorted(shares, key=lambda tube: -np.average(shares[tube], weights=shares[tube] + 1e-300)):
-        covered = taken / (taken + _DISCOUNT * waiting.pop(seed))
+        covered = taken / (taken + _DISCOUNT * mixture.tubes[seed])
+        waiting = np.maximum(waiting - mixture.tubes[seed], 0)
         if shares[seed] @ covered < 0.6 * shares[seed].sum():
-            tube, intensity = _grown(mixture, seed, taken + _DISCOUNT * sum(waiting.values()))
+            tube, intensity = _grown(mixture, seed, taken + _DISCOUNT * waiting)
             result[tube], taken = intensity, taken + intensity
     return result
 
@@ -220,15 +232,16 @@ def _grown(mixture: TubeMixture, tube: Tube, rest: Array) -> tuple[Tube, Array]:
     """Extend both ends while that lowers the cost. It may not thicken, or it would swallow a crossing."""
     intensity, variance = mixture.tubes[tube], float(np.median(tube.variances))
 
-    def cost(tube: Tube, intensity: Array) -> float:
-        return tube.cost - float(np.log(rest + intensity).sum())
-
     def longer(spline: SplineCurve, rate: float, step: float) -> tuple[Tube, Array] | None:
         spline = _extended(spline, step)
         even = Tube(spline, np.zeros(1), np.array([rate]), np.array([variance]), tube.count)
-        odds = mixture.intensity(even) / rest
-        *_, fitted = islice(mixture.em([spline], [odds / (1 + odds)], rest, variance), 2)
-        return next((own for own in fitted.items() if cost(*own) < cost(tube, intensity) - 1), None)
+        part = mixture.part(rows := mixture.near([spline], 2 * max(even.reach, tube.reach)))
+        odds = part.intensity(even) / rest[rows]
+        *_, fitted = islice(part.em([spline], [odds / (1 + odds)], rest[rows], variance), 2)
+        for new, own in fitted.items():
+            if new.cost - tube.cost + 1 < np.log((rest[rows] + own) / (rest + intensity)[rows]).sum():
+                return new, mixture.widened(rows, own)
+        return None
 
     for is_reversed in False, True:
         spline = tube.spline.reversed() if is_reversed else tube.spline

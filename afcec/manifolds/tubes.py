@@ -5,6 +5,7 @@ The points are taken as a Poisson process. Intensities then simply add, so a cha
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
@@ -173,7 +174,7 @@ class TubeMixture:
         log_volume = np.log(np.ptp(X, axis=0) + 10 * np.sqrt(floors.mean())).sum()
         self.background = np.full(len(X), _exp(-log_volume))
         self.tubes: Intensities = {}
-        self.total = self.background
+        self.total = self.background.copy()
 
     @property
     def cost(self) -> float:
@@ -184,6 +185,23 @@ class TubeMixture:
     def responsibilities(self) -> Array:
         """Each tube's share of each point, of shape (k, n)."""
         return np.reshape(list(self.tubes.values()), (-1, len(self.X))) / self.total  # type: ignore[no-any-return]
+
+    def near(self, splines: Iterable[SplineCurve], margin: float) -> Indices:
+        """The rows in the box about some splines."""
+        vertices = np.vstack([spline.line.vertices for spline in splines])
+        sides = zip(self.X.T, vertices.min(axis=0) - margin, vertices.max(axis=0) + margin, strict=True)
+        return np.flatnonzero(np.all([(low <= own) & (own <= high) for own, low, high in sides], axis=0))
+
+    def part(self, rows: Indices, tubes: Iterable[Tube] = ()) -> TubeMixture:
+        """The mixture at some rows, for a move on some of its tubes, which then costs only what lies near."""
+        part = copy.copy(self)
+        part.X, part.floors, part.background = self.X[rows], self.floors[rows], self.background[rows]
+        part.total, part.tubes = self.total[rows], {tube: self.tubes[tube][rows] for tube in tubes}
+        return part
+
+    def widened(self, rows: Indices, intensity: Array) -> Array:
+        """An intensity at every point, from that of a part."""
+        return np.bincount(rows, intensity, len(self.X)).astype(np.float64)
 
     def without(self, old: Iterable[Tube]) -> Array:
         """The intensity that is left without some tubes."""
@@ -196,10 +214,9 @@ class TubeMixture:
 
     def replace(self, old: Iterable[Tube], new: Intensities) -> None:
         """Take some tubes out, and put others in."""
-        for tube in old:
-            del self.tubes[tube]
+        rows = np.flatnonzero(sum([*map(self.tubes.pop, old), *new.values()], 0 * self.total))
         self.tubes |= new
-        self.total = sum(self.tubes.values(), self.background)
+        self.total[rows] = sum((own[rows] for own in self.tubes.values()), self.background[rows])
 
     def project(
         self, spline: SplineCurve, reach: float = np.inf, rows: Indices | slice = slice(None)

@@ -105,6 +105,7 @@ _POLICY = _RegressionPolicy(
     sample_rows=_SAMPLE_ROWS,
     rows_per_coefficient=0,
     slack=_SLACK,
+    spare_points=0,
     is_local=False,
     shares_rows=True,
 )

@@ -149,7 +149,7 @@ ELLIPSE = "((x - a)*cos(t) + (y - b)*sin(t))^2/A^2 + ((y - b)*cos(t) - (x - a)*s
         (Implicit(ELLIPSE), RINGS[:100], "do not determine t well"),
         (Implicit("y = a*x + b + c"), LINE, "other values of b, c give the very same shape"),
         (Implicit(CIRCLE, bounds={"r": (0, 0.99)}), RINGS[:100], "the bounds hold r"),
-        (Implicit(CIRCLE), RINGS[:100] * [1, 1.15], "leave the shape in stretches"),
+        (Implicit(CIRCLE), RINGS[:100] * [1, 1.25], "leave the shape in stretches"),
         (Implicit(CIRCLE), rng.normal(size=(200, 2)), "may be a blob"),
         (Implicit(CONIC), RINGS[:100] / 50 + [5e5, 6e6], "cannot hold the shape"),
     ],

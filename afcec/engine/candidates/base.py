@@ -238,10 +238,6 @@ class Candidate(ABC):
         """Whether a component's shape explains little, so that it may cut across its points."""
         return False
 
-    def explains(self, whole: tuple[Any, Members], part: tuple[Any, Members]) -> bool:
-        """Whether one component's shape also holds the members of another, which is then a part of it."""
-        return False
-
     # The moments path.
 
     @property

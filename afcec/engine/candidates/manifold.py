@@ -32,7 +32,7 @@ class Manifold(Candidate):
     family: ManifoldFamily
     n_parameters: int  # its weight included
     d: int
-    policy = SearchPolicy(has_partial_surrogates=True, needs_distinct_rows=True)
+    policy = SearchPolicy(has_partial_surrogates=True, needs_distinct_rows=True, has_shapes=True)
 
     @classmethod
     def on(cls, X: Array, family: ManifoldFamily) -> Self:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
+from afcec._arrays import Array
 from afcec.density.covariance import CovarianceModel, Full, GaussianComponent
 from afcec.density.uniform import Uniform
 from afcec.engine.candidates.base import Candidate, Fit, Layout, Members, Pricing
@@ -81,6 +82,11 @@ class Background(Candidate):
 
     def fit(self, members: Members, earlier: object) -> Fit:
         return self._fit(members.size, members)
+
+    def within(self, X: Array, floor: Array) -> "Background":
+        """The background of a part of the data."""
+        low, high = X.min(axis=0) - np.sqrt(floor), X.max(axis=0) + np.sqrt(floor)
+        return Background(attrs.evolve(self.density, low=low, high=high))
 
     def _fit(self, size: float, pricing: Pricing) -> Fit:
         penalty = pricing.penalty(self.n_parameters) if size else 0.0

@@ -22,8 +22,6 @@ COMMON_MOVES = dict.fromkeys(
     ["ransac", "merge", "dissolve", "release", "swap_tails", "resplit", "exchange"], 1
 )
 CUTS = dict.fromkeys(["split", "shatter", "uncross"], 1)
-# A cluster needs so many points beyond its coefficients before its likelihood means much.
-_RESIDUAL_POINTS = 5
 
 
 @attrs.frozen
@@ -39,9 +37,10 @@ class SearchPolicy:
     slack: float = (
         150.0  # in nats: what a trial may yet gain by a sudden change, which its steps do not foretell
     )
+    spare_points: int = 4  # that a cluster needs beyond its least if it is sought in clutter, to beat chance
     is_local: bool = True  # whether neighbouring points tend to share a cluster
     shares_rows: bool = False  # whether all clusters are fitted in one batch, each with a weight on every row
-    joins_parts: bool = False  # whether to ask at the end if one cluster `explains` another
+    has_shapes: bool = False  # whether clusters are shapes, whose parts are joined at the end
     has_partial_surrogates: bool = False  # if so they are of use only when the count is given
     # RANSAC's, for the candidate that makes the hypotheses.
     n_refits: int = 1  # of the best ones, to their inliers
@@ -69,7 +68,7 @@ class SearchPolicy:
         """Among many points a few always lie on one curve, and BIC's price is too low to stop a search there.
 
         So a cluster of n distinct points and c coefficients pays n / (n - c) times that price, or the
-        correction of AICc if that is more. Without a background, it also pays for its precision.
+        correction of AICc if that is more. A point informs several parameters, so that has its pole near c.
         """
         problem = partition.problem
         p, c = problem.simplest.n_parameters, problem.simplest.min_size - 1
@@ -77,7 +76,5 @@ class SearchPolicy:
         if not price:
             return 0.0
         n = partition.sizes() / problem.repetition
-        # A point informs several parameters at once, so AICc's pole lies near the coefficients, not at p.
-        pole = min(p + 1, c + _RESIDUAL_POINTS)
-        small_sample = np.maximum(price * c / np.maximum(n - c, 1), p * pole / np.maximum(n - pole, 1))
-        return float(small_sample.sum()) + (0 if problem.n_background else c * partition.precision_cost())
+        small_sample = np.maximum(price * c / np.maximum(n - c, 1), p * (c + 1) / np.maximum(n - c - 1, 1))
+        return float(small_sample.sum())

@@ -11,10 +11,12 @@ from afcec._arrays import Indices, Labels
 from afcec.density import Mixture
 from afcec.engine.candidates.policy import SAMPLE_ROWS
 from afcec.engine.problem import Problem, undefined_error
+from afcec.engine.search.joins import join_parts, simplify
 from afcec.engine.search.loop import search
+from afcec.engine.search.neighbourhoods import CAPACITY, most_at_once, search_neighbourhoods, zoomed
 from afcec.engine.search.surrogates import surrogate_for
 from afcec.engine.seeding import nearest_centre, starting_slots
-from afcec.engine.steps.descent import Descent, ForgoneGain, Observer, Strategy
+from afcec.engine.steps.descent import Descent, ForgoneGain, Strategy
 from afcec.engine.steps.lloyd import too_small
 from afcec.engine.storage.lifting import Lift
 from afcec.engine.storage.moments import LiftedPartition, LiftedProblem
@@ -60,8 +62,7 @@ def optimise(problem: Problem, strategy: Strategy, seed: int) -> Solution:
     descent = explore(sample, PointPartition, _after_surrogates(sample, on_sample, seed), seed)
     if sample is not problem:
         descent = on_all_rows(descent, problem, strategy, seed)
-    # A shape with uneven points is likelier in parts, each with a window of its own. It is still one shape.
-    while problem.counts_clusters and strategy.n_moves != 0 and descent.partition.join_parts():
+    while problem.counts_clusters and strategy.n_moves != 0 and join_parts(descent.partition):
         descent.run(strategy)
     return finish(descent, strategy, "general")
 
@@ -69,7 +70,8 @@ def optimise(problem: Problem, strategy: Strategy, seed: int) -> Solution:
 def sample_size(problem: Problem, strategy: Strategy) -> int | None:
     """The rows to search on, or None for all. Without a search, a given start or Algorithm 1 sees all."""
     policy = problem.policy
-    size = max(policy.sample_rows, policy.rows_per_coefficient * problem.min_points * strategy.max_clusters)
+    count = min(strategy.max_clusters, 3 * CAPACITY) if problem.counts_clusters else strategy.max_clusters
+    size = max(policy.sample_rows, policy.rows_per_coefficient * problem.min_points * count)
     is_plain = strategy.n_moves == 0 and (strategy.has_given_start or strategy.method == "lloyd")
     # A sample could miss the few rows whose clusters are known.
     return None if len(problem.X) <= 2 * size or is_plain or problem.known is not None else size
@@ -83,8 +85,12 @@ def subsample(problem: Problem, strategy: Strategy, seed: int) -> tuple[Problem,
     starts = np.asarray(strategy.starts)[rows] if strategy.has_given_start else strategy.starts
     # Hartigan's moves would only suit the clusters to the sample's own noise.
     method = "lloyd" if strategy.method == "auto" else strategy.method
-    scale = min(_AFFORDABLE_COEFFICIENTS / problem.min_points, 1) ** 2
-    return sample, attrs.evolve(strategy, starts=starts, method=method, budget_scale=scale)
+    return sample, attrs.evolve(affordable(strategy, problem.min_points), starts=starts, method=method)
+
+
+def affordable(strategy: Strategy, n_coefficients: int, most: float = 1) -> Strategy:
+    """With less budget if the clusters have many coefficients, and at `most` so many times the usual."""
+    return attrs.evolve(strategy, budget_scale=min((_AFFORDABLE_COEFFICIENTS / n_coefficients) ** 2, most))
 
 
 def explore(problem: Any, storage: Callable[[Any, Labels], L], strategy: Strategy, seed: int) -> Descent[L]:
@@ -104,7 +110,8 @@ def explore(problem: Any, storage: Callable[[Any, Labels], L], strategy: Strateg
     best = min(descents(), key=lambda descent: descent.partition.criterion())
     if is_searched and strategy.max_clusters + plain.n_background > 1:
         strategy.observer.begin("search")
-        search(best, rough, rng)
+        search(best, rough, rng, stop_at=most_at_once(plain, strategy))
+        search_neighbourhoods(best, rough, rng)
     return best.run(strategy) if rough.tol > strategy.tol else best
 
 
@@ -158,7 +165,7 @@ def _after_surrogates(problem: Problem, strategy: Strategy, seed: int) -> Strate
     if lifted is None:
         return strategy
     starts = (strategy.max_clusters,) if problem.policy.starts else strategy.starts
-    quiet = attrs.evolve(strategy, starts=starts, observer=Observer(), method="auto")
+    quiet = attrs.evolve(strategy.quiet(), starts=starts, method="auto")
     labels = explore(lifted, LiftedPartition, quiet, seed).partition.labels
     is_close = not (problem.counts_clusters or problem.policy.starts)
     budget = _BUDGET_AFTER_CLOSE_SURROGATES if is_close else _BUDGET_AFTER_SURROGATES
@@ -170,8 +177,13 @@ def on_all_rows(descent: Descent[Any], whole: Any, strategy: Strategy, seed: int
     strategy.observer.begin("all rows")
     wider = Descent(descent.partition.extended_to(whole), forgone=descent.forgone).run(strategy)
     if strategy.n_moves != 0:
-        before = wider.partition
-        search(wider, strategy.rough(), np.random.default_rng([seed, 3]), is_final_pass=True)
+        before, rng = wider.partition, np.random.default_rng([seed, 3])
+        if (finer := zoomed(before, strategy.rough(), rng)) is not before:
+            wider = Descent(finer).run(strategy.rough())
+        search(
+            wider, strategy.rough(), rng, is_final_pass=True, stop_at=most_at_once(before.problem, strategy)
+        )
+        search_neighbourhoods(wider, strategy.rough(), rng)
         if wider.partition is not before:
             wider.run(strategy)
     return wider
@@ -191,7 +203,7 @@ def finish(
         if descent.converged and not is_final and before - found.objective > strategy.tol:
             descent.run(strategy)
     # With no iterations, the cost is that of a given partition, and must be its least.
-    if (strategy.max_iter > 0 and found.turn_along_points()) | found.release_floor():
+    if (strategy.max_iter > 0 and simplify(found) | found.turn_along_points()) | found.release_floor():
         history[-1], suspects = found.cost, None
     while descent.converged:
         found.settle(suspects)

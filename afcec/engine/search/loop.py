@@ -46,7 +46,12 @@ _EXPENSIVE_MOVE_COST = 6
 
 
 def search(
-    descent: Descent[L], strategy: Strategy, rng: np.random.Generator, *, is_final_pass: bool = False
+    descent: Descent[L],
+    strategy: Strategy,
+    rng: np.random.Generator,
+    *,
+    is_final_pass: bool = False,
+    stop_at: float = np.inf,
 ) -> None:
     """Improve a descent in place. A final pass looks only for what a search on a sample may have missed."""
     budget = _Budget(descent.partition, rng, strategy, is_final_pass)
@@ -55,6 +60,8 @@ def search(
     n_moves = None if is_final_pass else strategy.n_moves
     undersized_trials: list[tuple[float, list[Indices]]] = []
     while remaining := budget.remaining if n_moves is None else n_moves:
+        if len(proposer.clusters) >= stop_at:
+            break
         strategy.observer.expect(remaining)
         move, slot = budget.next(proposer)
         trial = proposer.propose(move, slot) if move else None
@@ -193,7 +200,7 @@ class _Budget:
     def _grant(self, partition: LabelledPartition, changed: list[int], share: float) -> None:
         """Give a share of their full budget to some clusters, and to any background."""
         clusters, backgrounds = partition.clusters().tolist(), list(range(partition.problem.n_background))
-        full = dict.fromkeys(backgrounds, float(_BACKGROUND_BUDGET))
+        full = dict.fromkeys(backgrounds, _BACKGROUND_BUDGET * self._strategy.budget_scale)
         full |= self._full_budgets(partition)
         earned = {slot: share * full[slot] for slot in backgrounds + changed}
         # A move may carry a cluster to another slot, and the search must not end for that.

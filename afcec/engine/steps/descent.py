@@ -73,6 +73,10 @@ class Strategy:
         method = hartigan if partition.can_sweep and self._wants_hartigan(partition) else lloyd
         return islice(method(partition, self.tol), max(self.max_iter - spent, 0))
 
+    def quiet(self) -> Strategy:
+        """The strategy for a side search, of which the observer hears nothing."""
+        return attrs.evolve(self, observer=Observer(), initial_budget=1.0)
+
     def rough(self) -> Strategy:
         """The strategy in which a descent stops where it starts to crawl."""
         return attrs.evolve(self, tol=max(self.tol, _ROUGH_TOL))

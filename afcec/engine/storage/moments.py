@@ -172,6 +172,9 @@ class LiftedPartition(SummedPartition, LabelledPartition):
         twin._take(self._lifted, self._points)
         return twin
 
+    def relabelled(self, labels: Labels, starts: object) -> Self:
+        return type(self)(self._lifted, labels)
+
     def extended_to(self, lifted: LiftedProblem) -> Self:
         """The partition that these clusters make of other points, lifted in the same way."""
         wider = self.copy()

@@ -160,6 +160,15 @@ class LabelledPartition(Partition):
         """The slots that have a fit, or points that wait for one."""
 
     @abstractmethod
+    def relabelled(self, labels: Labels, starts: Mapping[int, Any]) -> Self:
+        """Another partition of the same points, fitted from some `starts`."""
+
+    @property
+    def starts(self) -> Mapping[int, Mapping[int, Any]]:
+        """For each slot, where its candidates would start their next fits, if that matters."""
+        return {}
+
+    @abstractmethod
     def refit_exactly(self) -> None:
         """Stop being `approximate`, and refit every cluster."""
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
+import attrs
 import numpy as np
 
 from afcec._arrays import BLOCK, MANY_ROWS, Array, Indices, Labels, blocks, spread_evenly
@@ -43,13 +44,14 @@ class PointPartition(LabelledPartition):
         labels: Labels,
         responsibilities: Array | None = None,
         known: Mapping[int, int] | None = None,
+        starts: Mapping[int, Mapping[int, Any]] = {},
     ) -> None:
         self.problem, self.labels, self.responsibilities = problem, labels.astype(np.int32), responsibilities
         if problem.known is not None and responsibilities is None:
             weights = np.where((problem.known < 0) & (labels >= problem.n_background), _UNLABELLED_WEIGHT, 1)
             self.responsibilities = (labels == np.arange(labels.max() + 1)[:, None]) * weights
         self._clusters: dict[int, Cluster] = {}
-        self._starts: Mapping[int, Mapping[int, Any]] = {}  # for the next refit, by slot
+        self._starts = starts  # for the next refit, by slot
         n_slots = labels.max() + 1 if responsibilities is None else len(responsibilities)
         self._changed = set(range(max(n_slots, problem.n_background)))
         self._record(*self._fit_clusters(known or {}))
@@ -59,6 +61,13 @@ class PointPartition(LabelledPartition):
         twin.labels, twin._clusters = self.labels.copy(), dict(self._clusters)
         twin._changed = set(self._changed)
         return twin
+
+    def relabelled(self, labels: Labels, starts: Mapping[int, Any]) -> Self:
+        return type(self)(self.problem, labels, starts=starts)
+
+    @property
+    def starts(self) -> Mapping[int, Mapping[int, Any]]:
+        return {slot: cluster.components for slot, cluster in self._clusters.items()}
 
     def extended_to(self, problem: Problem) -> Self:
         """The partition that these clusters make of other points."""
@@ -155,6 +164,16 @@ class PointPartition(LabelledPartition):
             self._record(*self._totals())
         return has_turned
 
+    def replace(self, clusters: Mapping[int, Cluster]) -> bool:
+        """Give some slots other fits to the same points. Returns whether there were any."""
+        for slot, new in clusters.items():  # Under EM a share is not that of the labelled points.
+            self._clusters[slot] = attrs.evolve(
+                new, fit=attrs.evolve(new.fit, size=self._clusters[slot].fit.size)
+            )
+        if clusters:
+            self._record(*self._totals())
+        return bool(clusters)
+
     def release_floor(self) -> bool:
         """Let clusters below the automatic floor if their points show a scatter. Returns whether any went."""
         problem, before = self.problem, self.floored()
@@ -187,6 +206,11 @@ class PointPartition(LabelledPartition):
             sizes = self._group_counts[list(self._clusters)]
         # An empty background may be all that is left, until it takes the points.
         return sizes / sizes.sum() if sizes.any() else np.ones(len(sizes))
+
+    @property
+    def fitted(self) -> Mapping[int, Cluster]:
+        """The cluster in each slot."""
+        return self._clusters
 
     @property
     def components(self) -> list[Any]:
@@ -292,22 +316,6 @@ class PointPartition(LabelledPartition):
     def _relabel(self, rows: Indices, slot: int) -> None:
         self._changed.update(np.unique(self.labels[rows]).tolist(), [slot])
         self.labels[rows] = slot
-
-    def join_parts(self) -> bool:
-        """Let one cluster absorb another that lies on its shape. Returns whether there was such a pair."""
-        if not any(candidate.policy.joins_parts for candidate in self.problem.candidates):
-            return False  # Gathering the members would double the memory.
-        slots = sorted(self.clusters().tolist(), key=lambda slot: self._clusters[slot].fit.size)
-        fitted = {slot: (self._clusters[slot].fit.component, self._members(slot)) for slot in slots}
-        for part in slots:
-            candidate = self._clusters[part].candidate
-            for kept in reversed(slots):
-                is_rival = kept != part and self._clusters[kept].candidate == candidate
-                if is_rival and self.problem.candidates[candidate].explains(fitted[kept], fitted[part]):
-                    self.move(self.members(part), kept)
-                    self.refit()
-                    return True
-        return False
 
     def merge_order(self) -> Indices:
         # Fitting every union would be slow, so only the pairs that lie nearest to one manifold are priced.
