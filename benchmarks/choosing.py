@@ -1,12 +1,15 @@
 """How well n_clusters="auto" chooses."""
 
+from functools import partial
+
 import numpy as np
+from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 from sklearn.model_selection import train_test_split
 
-from afcec import AfCEC
+from afcec import AfCEC, ManifoldClustering
 from afcec.datasets import make_parabolas
-from harness import SHARED, public, skipped
+from harness import SHARED, public, seconds, skipped
 
 print("Draws, of 20, in which the true number is found")
 for k in range(2, 9):
@@ -29,3 +32,29 @@ for name in ["dog", "fire", "cat", "airplane"] if SHARED.is_dir() else []:
         scores.append([ours.score(test), GaussianMixture(k, n_init=5, random_state=0).fit(train).score(test)])
     (mean, rival), wins = np.mean(scores, axis=0), sum(a > b for a, b in scores)
     print(f"{name:<9} {mean:.3f} against {rival:.3f}, ahead on {wins} of 5 splits", flush=True)
+
+
+def waves(k: int) -> np.ndarray:
+    """Generated, and apart."""
+    t = rng.uniform(0, 10, (k, 200))
+    return np.c_[t.ravel(), rng.normal(0.3 * np.sin(t) + np.arange(k)[:, None], 0.03).ravel()]
+
+
+def rings(k: int, gap: float = 1.6) -> np.ndarray:
+    """Generated, on a grid. With the default gap, each crosses its neighbours."""
+    angles, places = rng.uniform(0, 2 * np.pi, (k, 200)), np.c_[np.divmod(np.arange(k), int(np.sqrt(k)))]
+    circles = np.stack([np.cos(angles), np.sin(angles)], axis=2) * rng.uniform(0.8, 1.1, (k, 1, 1))
+    return rng.normal(circles + gap * places[:, None], 0.02).reshape(-1, 2)
+
+
+print("\nTen times the curves, at the same density: seconds and ARI  at most 15 times as long")
+for title, model, draw in (
+    ("waves", ManifoldClustering(join="curves", random_state=0), waves),
+    ("crossing rings", ManifoldClustering(join="curves", random_state=0), rings),
+    ("circles", AfCEC(family="sphere", random_state=0), partial(rings, gap=2.5)),
+):
+    model.fit(draw(3))
+    for k in 3, 30, 12, 120:
+        time = seconds(partial(model.fit, draw(k)))
+        score = adjusted_rand_score(np.arange(k).repeat(200), model.labels_)
+        print(f"{k:4} {title}: {time:5.2f} s, {score:.2f}", flush=True)

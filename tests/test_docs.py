@@ -17,7 +17,7 @@ from support import ROOT
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PUBLIC_MODULES = "afcec", "afcec.datasets", "afcec.plotting", "afcec.testing", "afcec_families"
 # How many clusters each worked example says that it finds.
-COUNTS = {"dose-response": 3, "power-lines": 7, "circles": 4, "ellipses": 3, "chart": 5}
+COUNTS = {"dose-response": 3, "power-lines": 7, "ellipses": 3, "chart": 5}
 
 
 def check_readme(models):
@@ -49,7 +49,9 @@ def test_every_snippet_runs(page, tmp_path, monkeypatch):
     pyplot.close("all")
     if page.name == "README.md":
         check_readme(models)
-    if page.parent.name == "gallery":
+    if page.stem == "circles":
+        assert len(module.coins) == 24
+    elif page.parent.name == "gallery":
         assert module.model.n_clusters_ == COUNTS[page.stem]
     if page.stem == "chart":
         x = np.arange(1, 10)

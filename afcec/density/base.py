@@ -73,6 +73,10 @@ class Density(ABC):
         """Points as an (n, d) array in the columns of the fit, with dates converted as they were there."""
         return as_rows(X, getattr(self, "feature_names", ()))
 
+    def _error_units(self, n_columns: int) -> Array:
+        """A length for each column, in which the errors are alike."""
+        return np.ones(n_columns)
+
     def _with_names(self, names: tuple[str, ...]) -> Self:
         """The same density, knowing the names of its columns if it has a field for them."""
         fields = fields_of(self)

@@ -15,7 +15,7 @@ from afcec.density.base import Density
 FREEDOM = 4.0
 # The points that measure a deviation, and those among them that carry its basis functions.
 MOST_ROWS, _KNOTS = 1000, 48
-# A shape is a little out of true up to this share of its extent. Beyond that it is another shape.
+# Of its extent: a shape is a little out of true up to this share, and another shape beyond twice that.
 SLIGHT = 0.05
 
 
@@ -65,9 +65,9 @@ class Form(NamedTuple):
 
     @classmethod
     def of(cls, feet: Array, residuals: Array, weights: Array, least: float) -> Self:
-        """For a shape that is at most slightly out of true. `least` is the least scale of its noise."""
+        """For points that are still on this shape. `least` is the least scale of the noise."""
         basis, extent = _basis(feet)
-        return cls._in(basis, residuals, weights, least, SLIGHT * extent)
+        return cls._in(basis, residuals, weights, least, 2 * SLIGHT * extent)
 
     @classmethod
     def _in(cls, basis: Array, residuals: Array, weights: Array, least: float, most: float) -> Self:
@@ -93,27 +93,30 @@ class Form(NamedTuple):
         return cls(cost, error, amplitude) if cost < plain.cost else plain
 
 
-def form_error(feet: Array, residuals: Array, jacobian: Array, weights: Array) -> tuple[float, Array]:
+def form_error(offsets: Offsets, jacobian: Array, weights: Array) -> tuple[float, Array]:
     """That of a fitted shape, and a root (t, any) of the covariance that it gives t parameters.
 
     The fit has taken up a part of the deviation, so its size is judged by restricted likelihood. `jacobian`
     (r, n, t) is that of the residuals.
     """
-    roots, basis = np.sqrt(weights / weights.mean())[:, None], _basis(feet)[0]
+    feet, residuals, normals = offsets
+    # Normals that do not cancel show an open part of a shape, whose deviation has longer waves than it shows.
+    openness = np.linalg.norm(normals.mean(axis=0), axis=1).min()
+    roots, basis = np.sqrt(weights / weights.mean())[:, None], _basis(feet, 1 + 1.5 * openness)[0]
     design = (finite(jacobian) * roots).reshape(-1, jacobian.shape[2])
     units = np.hypot.reduce(design, axis=0)[:, None] + 1e-300
     influences = np.split(np.linalg.pinv(design / units.T, 1e-9) / units, len(jacobian), axis=1)
     shifts = np.array([own @ (basis * roots) for own in influences])
-    left = basis - np.mean(finite(jacobian) @ shifts, axis=0)
-    form = Form._in(left, residuals, roots[:, 0] ** 2, 1e-12 * np.abs(feet).max() + 1e-100, math.inf)
+    taken = np.mean(finite(jacobian) @ shifts, axis=0)
+    form = Form._in(basis - taken, residuals, roots[:, 0] ** 2, 1e-12 * np.abs(feet).max() + 1e-100, math.inf)
     return form.error, form.amplitude * np.hstack(list(shifts))
 
 
-def _basis(feet: Array) -> tuple[Array, float]:
+def _basis(feet: Array, length: float = 1) -> tuple[Array, float]:
     """Nyström's features of the kernel, and the extent: the root mean square distance from the mean."""
     offsets = feet - feet.mean(axis=0)
     extent = math.sqrt(np.mean(np.sum(offsets**2, axis=1))) + 1e-300
-    places, knots = offsets * (math.sqrt(3) / extent), spread_evenly(len(feet), _KNOTS)
+    places, knots = offsets * (math.sqrt(3) / (length * extent)), spread_evenly(len(feet), _KNOTS)
     lengths = np.sum(places**2, axis=1)
     distances = np.sqrt(np.maximum(lengths[:, None] + lengths[knots] - 2 * places @ places[knots].T, 0))
     kernel = (1 + distances) * np.exp(-distances)

@@ -210,8 +210,9 @@ class Problem:
     @cached_property
     def min_size(self) -> float:
         """Smaller clusters are removed."""
-        needed = max(candidate.min_size for candidate in self.candidates[: self.n_tied + 1])
-        needed += self.policy.spare_points * (self.counts_clusters and self.n_background)
+        needed: float = max(candidate.min_size for candidate in self.candidates[: self.n_tied + 1])
+        if self.counts_clusters:
+            needed = (needed + self.policy.spare_points * self.n_background) * self.repetition
         # The margin keeps a cluster of exactly the least size, whatever rounding did to its weight.
         return max(self.requested_min_size, needed) * (1 - 1e-12)
 

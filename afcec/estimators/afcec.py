@@ -48,7 +48,7 @@ class AfCEC(CrossEntropyEstimator, MeasuringEstimator, ParameterTable):
         "auto" or None adds and removes clusters under BIC's penalty. An int is the starting number and an
         upper bound, with no penalty. It is reduced if the data cannot hold that many.
     max_clusters : int, optional
-        An upper bound for "auto".
+        An upper bound for "auto", which is 1,000 by default.
     family : str, FunctionFamily, ManifoldFamily, function f(x, a, ...) or a list of them, default="auto"
         What clusters may follow; see `list_families`. From a list, each cluster takes the
         family with the lowest cost under BIC's penalty. "auto" is "quadratic", but in four or more columns
@@ -78,9 +78,10 @@ class AfCEC(CrossEntropyEstimator, MeasuringEstimator, ParameterTable):
         The most iterations of one start. 0 just evaluates `init`.
     tol : float, default=1e-6
         A start ends when an iteration lowers the cost by no more than this, in nats a point.
-    min_cluster_size : float or int, default=0.01
+    min_cluster_size : float, int or "auto", default="auto"
         Smaller clusters are removed. A float is a share of the data, and an int a number of
-        points. A cluster always needs more points than its function has coefficients.
+        points. "auto" is 0.01 if `n_clusters` is given, and otherwise leaves it to BIC's penalty.
+        A cluster always needs more points than its function has coefficients.
     reg_covar : "auto" or float, default="auto"
         A floor under every variance. "auto" follows each column's units and rounding, and gives way to a
         thinner scatter that a cluster's points show.
@@ -115,6 +116,8 @@ class AfCEC(CrossEntropyEstimator, MeasuringEstimator, ParameterTable):
         The noise's box, from ``low`` to ``high``.
     components_ : tuple of Component, or of a manifold family's Density
         Each cluster's function, Gaussian and equation.
+    form_errors_ : ndarray of shape (n_clusters_,)
+        For each shape, the root mean square of its smooth deviation from its equation, or 0.
     cost_ : float
         The cross-entropy of the partition, in nats a point. Lower is better.
     cost_history_ : ndarray

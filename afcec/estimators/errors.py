@@ -39,8 +39,8 @@ def uncertainty_of(cluster: Any, X: Array, weights: Array, size: float) -> Uncer
     form = 0.0
     if not isinstance(cluster, Component):
         rows = spread_evenly(len(X), MOST_ROWS)
-        feet = Offsets.of(cluster, X[rows], np.ones(X.shape[1])).feet
-        form, shifts = form_error(feet, residuals[rows], gradients[None, rows], weights[rows])
+        offsets = Offsets.of(cluster, X[rows], np.ones(X.shape[1]))
+        form, shifts = form_error(offsets, gradients[None, rows], weights[rows])
         influences = np.hstack([influences, shifts])
     loadings, dof = triangular_factor(finite(influences.T)).T, max(size - linear[0][0].shape[1], 1)
     errors, notes = explained(loadings, {UNIDENTIFIABLE: blind})

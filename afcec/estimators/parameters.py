@@ -103,7 +103,7 @@ def min_size(value: Any, total_weight: float) -> float:
     if _is_number(value) and 0 <= value <= 1:
         return float(value) * total_weight
     raise ValueError(
-        f"min_cluster_size must be a share from 0.0 to 1.0, or a whole number of points; got {value!r}."
+        f"min_cluster_size must be a share from 0.0 to 1.0, a number of points or 'auto'; got {value!r}."
     )
 
 

@@ -172,6 +172,9 @@ class ImplicitComponent(Density):
             report.errors, tuple(notes.tolist()), (), np.inf, report.root, form_error=self.form_error
         )
 
+    def _error_units(self, n_columns: int) -> Array:
+        return self.scatter
+
     def _columns(self, X: ArrayLike) -> Array:
         names = self.feature_names or tuple(default_names(len(self._mean)))
         return np.ascontiguousarray(as_rows(X, names).T)

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from afcec._arrays import Array, Indices, finite, spread_evenly
-from afcec.density.form import FREEDOM, MOST_ROWS, form_error, log_profile, robust_weights
+from afcec.density.form import FREEDOM, MOST_ROWS, Offsets, form_error, log_profile, robust_weights
 from afcec.family import FitError
 from afcec.implicit import fitting
 from afcec.implicit.component import ImplicitComponent
@@ -140,7 +140,7 @@ def refitted(family: Any, shape: Shapes, X: Array, weights: Array, is_final: boo
     t, r, rows = len(structure.low), structure.n_equations, spread_evenly(len(X), _SUPPORT)
     information = _information(structure, weights, here) if is_final else np.zeros((t, t))
     information, form_share = (
-        _with_form(information, points, weights, shape, here) if is_final else (information, 0)
+        _with_form(structure, information, points, weights, shape, here) if is_final else (information, 0)
     )
     feet = points[:, 0, rows] - shape.metrics.T * here.offsets[:, 0, rows]
     if is_final:  # A foot is nearly a row. It slides at random, by a seed that only the rows can give.
@@ -218,14 +218,15 @@ def _information(structure: Structure, weights: Array, here: Sampson) -> Array:
 
 
 def _with_form(
-    information: Array, points: Array, weights: Array, shape: Shapes, here: Sampson
+    structure: Structure, information: Array, points: Array, weights: Array, shape: Shapes, here: Sampson
 ) -> tuple[Array, float]:
-    """The information left if a shape is out of true, and the share of its residuals that is form."""
+    """The information left if a shape is out of true, and the share of form in its residuals."""
     rows = np.flatnonzero(here.squares[0] < VAST)
     rows = rows[spread_evenly(len(rows), MOST_ROWS)]
     feet = points[:, 0, rows] / shape.metrics.T - here.offsets[:, 0, rows]
-    residuals, jacobian = here.residuals[:, 0, rows].T, here.jacobian[:, :, 0, rows].mT
-    error, loadings = form_error(feet.T, residuals, jacobian, weights[rows])
+    jacobian = shape.sampson(structure, (feet * shape.metrics.T)[:, None]).jacobian[:, :, 0].mT
+    offsets = Offsets(feet.T, here.residuals[:, 0, rows].T, np.moveaxis(here.normals[:, :, 0, rows], 2, 0))
+    error, loadings = form_error(offsets, jacobian, weights[rows])
     if not error:
         return information, 0.0
     shared = information @ loadings  # By Woodbury's identity, since the information may be singular.

@@ -115,7 +115,9 @@ class Joining:
     def _units(self) -> Array:
         """What each column is divided by. A tolerance says that they share a unit."""
         units, ones = units_of(self.X), np.ones(self.X.shape[1])
-        if self.tolerance or (units == 1).all():
+        # If most points are on one upright line, their spread across it says nothing of that column's unit.
+        extent = np.array([self.X.min(axis=0), self.X.max(axis=0)])
+        if self.tolerance or (units == 1).all() or (units_of(extent) == 1).all():
             return ones
         if self.join == "shapes":
             return units

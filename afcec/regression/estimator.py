@@ -96,7 +96,9 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
         "auto" grows the curves from a single one. The rest are as for `AfCEC`, on X and y side by side.
     max_iter, tol
         As for `AfCEC`. They limit EM, and Newton's method then goes the rest of the way.
-    min_cluster_size, n_jobs, verbose, callback, random_state
+    min_cluster_size : float or int, default=0.01
+        Smaller curves are removed. A float is a share of the data, and an int a number of points.
+    n_jobs, verbose, callback, random_state
         As for `AfCEC`. A callback's `Progress` takes rows of X and then y.
 
     Attributes
@@ -155,6 +157,7 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
     [5.0, 9.0]
     """
 
+    min_cluster_size: float | str = 0.01
     family: str | Family | Callable[..., Any] | Sequence[str | Family] = "linear"
     formula: str | None = None
     initial: Mapping[str, float] | None = None

@@ -92,7 +92,8 @@ def _describe(model: Any, include_data: bool) -> dict[str, Any]:
         for name, value in settings.items()
         if name == "callback" or hasattr(value, "standard_normal")
     }
-    makers = parameters.families(settings["family"]) if "family" in settings else []
+    is_named = "family" in settings and not parameters.is_auto(settings["family"])
+    makers = parameters.families(settings["family"]) if is_named else []
     if callable(settings.get("family")):  # A plain function is saved as the family that it stands for.
         settings["family"] = makers[0]
     fitted = {name: value for name, value in vars(model).items() if _ATTRIBUTE.fullmatch(name)}

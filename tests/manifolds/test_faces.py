@@ -52,7 +52,7 @@ def test_a_fit_that_finds_only_noise_says_why(kind):
 
 def test_too_few_points_for_the_count_are_explained():
     with pytest.warns(UserWarning, match="room for only 1 of the 2 clusters: each needs 140 points"):
-        AfCEC(2, random_state=0).fit(np.random.default_rng(0).normal(size=(199, 70)))
+        AfCEC(2, family="quadratic", random_state=0).fit(np.random.default_rng(0).normal(size=(199, 70)))
 
 
 def test_a_pile_of_one_point_is_a_cluster_that_has_its_points():

@@ -84,7 +84,9 @@ def test_each_smooth_curve_is_a_cluster_and_a_shape_is_those_that_meet(name):
 def test_shapes_are_what_is_connected(parts, n_shapes):
     own = np.random.default_rng(1)
     X = np.vstack([stroke(own, path, n) for path, n in parts])
-    assert ManifoldClustering(random_state=0).fit(X).n_clusters_ == n_shapes
+    model = ManifoldClustering(random_state=0).fit(X)
+    assert model.n_clusters_ == n_shapes
+    assert np.bincount(model.labels_).max() > 0.85 * max(n for _, n in parts)
 
 
 @pytest.mark.parametrize("seed", [1, 3, 5])

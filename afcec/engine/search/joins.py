@@ -127,10 +127,10 @@ def _label_cost(feet: Array, is_part: Mask, weights: Array) -> tuple[float, bool
     from scipy.spatial import KDTree
 
     k = min(_FEW, len(feet) - 1)
-    n_alike = np.sum(is_part[KDTree(feet).query(feet, np.arange(2, k + 2))[1]] == is_part[:, None], axis=1)
+    is_alike = is_part[KDTree(feet).query(feet, np.arange(2, k + 2))[1]] == is_part[:, None]
     shares = np.where(is_part, is_part.mean(), 1 - is_part.mean())
-    cost = -max(weights @ np.log((n_alike + 0.1 * shares) / (k + 0.1)), weights @ np.log(shares))
-    return float(cost), all(n_alike[side].min() < k for side in (is_part, ~is_part))
+    cost = -max(weights @ np.log((is_alike.sum(axis=1) + 0.1 * shares) / (k + 0.1)), weights @ np.log(shares))
+    return float(cost), not any(is_alike[side, : k // 3].all() for side in (is_part, ~is_part))
 
 
 def _clutter(partition: PointPartition, rows: Mapping[int, Indices]) -> list[int]:
@@ -154,8 +154,7 @@ def _sample(problem: Problem, rows: Indices) -> tuple[Indices, Array, Array]:
 
 
 def _units(problem: Problem, cluster: Cluster) -> Array:
-    """The lengths in which a cluster's errors are alike in every column."""
-    return getattr(cluster.fit.component, "scatter", np.ones(len(problem.floor)))
+    return cluster.fit.component._error_units(len(problem.floor))  # type: ignore[no-any-return]
 
 
 def _thinnest(problem: Problem, units: Array) -> float:

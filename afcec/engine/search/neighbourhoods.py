@@ -50,7 +50,9 @@ def zoomed(partition: L, strategy: Strategy, rng: np.random.Generator) -> L:
     problem = partition.problem
     if most_at_once(problem, strategy) == math.inf:
         return partition
-    points, size = problem.scaled_points, problem.policy.sample_rows // (2 * _PARTS)
+    points, n_copies = problem.scaled_points, problem.repetition / problem.weights.mean()
+    if (size := int(n_copies * problem.policy.sample_rows) // (2 * _PARTS)) > len(points) // _PARTS:
+        return partition  # The sample has seen most of the distinct points.
     rows = squared_distances(points, points[draw(problem.weights, rng)]).argpartition(size)[:size]
     patch = _part(problem, rows, rows[:0], rows[:0])[0]
     found = _searched(patch, _cells(patch, CAPACITY // _PARTS, rng), {}, strategy, rng)[0]
