@@ -13,8 +13,8 @@ from afcec._arrays import Array, finite, spread_evenly
 from afcec.density.base import Density
 
 FREEDOM = 4.0
-# The points that measure a deviation, and those among them that carry its basis functions.
-MOST_ROWS, _KNOTS = 1000, 48
+# The points that measure a deviation.
+MOST_ROWS = 1000
 # Of its extent: a shape is a little out of true up to this share, and another shape beyond twice that.
 SLIGHT = 0.05
 
@@ -112,11 +112,11 @@ def form_error(offsets: Offsets, jacobian: Array, weights: Array) -> tuple[float
     return form.error, form.amplitude * np.hstack(list(shifts))
 
 
-def _basis(feet: Array, length: float = 1) -> tuple[Array, float]:
+def _basis(feet: Array, length: float = 1, n_knots: int = 48) -> tuple[Array, float]:
     """Nyström's features of the kernel, and the extent: the root mean square distance from the mean."""
     offsets = feet - feet.mean(axis=0)
     extent = math.sqrt(np.mean(np.sum(offsets**2, axis=1))) + 1e-300
-    places, knots = offsets * (math.sqrt(3) / (length * extent)), spread_evenly(len(feet), _KNOTS)
+    places, knots = offsets * (math.sqrt(3) / (length * extent)), spread_evenly(len(feet), n_knots)
     lengths = np.sum(places**2, axis=1)
     distances = np.sqrt(np.maximum(lengths[:, None] + lengths[knots] - 2 * places @ places[knots].T, 0))
     kernel = (1 + distances) * np.exp(-distances)

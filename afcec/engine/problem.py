@@ -164,7 +164,10 @@ class Problem:
             return 1.0
         rows = spread_evenly(len(self.X), _DISTINCT_SAMPLE)
         points = np.ascontiguousarray(self.X[rows])
-        return float(self.weights[rows].sum()) / len(np.unique(points.view(f"V{points[0].nbytes}")))
+        counts = np.unique(points.view(f"V{points[0].nbytes}"), return_counts=True)[1]
+        # By Good and Turing, the rows beyond the sample are new as often as its own are single.
+        n_distinct = len(counts) + np.sum(counts == 1) * (len(self.X) / len(rows) - 1)
+        return float(self.total_weight / n_distinct)
 
     @cached_property
     def parameter_price(self) -> float:

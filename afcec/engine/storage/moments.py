@@ -179,6 +179,7 @@ class LiftedPartition(SummedPartition, LabelledPartition):
         """The partition that these clusters make of other points, lifted in the same way."""
         wider = self.copy()
         wider._take(lifted, lifted.points)
+        wider._candidates = self._candidates._replace(parameter_price=float(lifted.problem.parameter_price))
         wider._table.sums[:], wider._expectation = 0, None
         wider._forget_fits()
         wider.reassign()
