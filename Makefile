@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
-BENCHMARKS ?= iteration families quality choosing large startup scaling manifolds curves implicit formulas compiled regression intervals search optima
+BENCHMARKS ?= iteration families quality choosing large startup scaling manifolds curves implicit parametric formulas compiled regression intervals search optima
 # The commit that the scorecard compares with: by default, the last release.
 AGAINST ?= dcaff34
 

@@ -28,6 +28,8 @@ from .implicit import DistanceFamily as DistanceFamily
 from .implicit import ImplicitComponent as ImplicitComponent
 from .io.reading import read_points as read_points
 from .manifolds.estimator import ManifoldClustering as ManifoldClustering
+from .parametric import ParametricComponent as ParametricComponent
+from .parametric import ParametricFamily as ParametricFamily
 from .plotting import plot as plot
 from .registry import get_family as get_family
 from .registry import list_families as list_families

@@ -60,8 +60,16 @@ def test_a_family_can_be_registered_by_hand(install):
     assert afcec.get_family("wave") == Wave(5)
 
 
-@pytest.mark.parametrize(("name", "flags"), [("damped-wave", []), ("hoop", ["--manifold"])])
-def test_a_generated_plugin_passes_its_own_tests(name, flags, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("name", "flags", "base"),
+    [
+        ("damped-wave", [], afcec.FunctionFamily),
+        ("hoop", ["--manifold"], afcec.ManifoldFamily),
+        ("rim", ["--kind", "distance"], afcec.DistanceFamily),
+        ("coil", ["--kind", "parametric"], afcec.ParametricFamily),
+    ],
+)
+def test_a_generated_plugin_passes_its_own_tests(name, flags, base, tmp_path, monkeypatch):
     folder = tmp_path / "new"
     run("new-family", name, "--directory", folder, *flags)
     monkeypatch.syspath_prepend(folder)
@@ -69,7 +77,7 @@ def test_a_generated_plugin_passes_its_own_tests(name, flags, tmp_path, monkeypa
         "afcec.families"
     ].items()
     assert point[0] == name
-    assert issubclass(pkgutil.resolve_name(point[1]), afcec.ManifoldFamily if flags else afcec.FunctionFamily)
+    assert issubclass(pkgutil.resolve_name(point[1]), base)
     tests = [
         test
         for key, test in runpy.run_path(str(next(folder.glob("tests/*.py")))).items()

@@ -6,6 +6,7 @@ import keyword
 import re
 from collections import Counter
 from collections.abc import Sequence
+from enum import StrEnum
 from importlib import resources
 from pathlib import Path
 from string import Template
@@ -27,6 +28,15 @@ ExprOption = Annotated[list[str] | None, option(_EXPR, "FORMULA", "--expr")]
 OptionOption = Annotated[list[str] | None, option(_OPTION, "NAME=VALUE", "--option")]
 
 
+class Kind(StrEnum):
+    """The kinds of family, each with its templates."""
+
+    function = "function"
+    distance = "distance"
+    parametric = "parametric"
+    manifold = "manifold"
+
+
 def build_families(
     names: list[str] | None,
     formulas: list[str] | None,
@@ -42,7 +52,8 @@ def build_families(
     typed = [name for name in listed if formulas and "expr" in registry.find(name).options]
     wanted: list[tuple[str, dict[str, Any]]] = [(name, {}) for name in listed if name not in typed]
     for formula in formulas or []:
-        wanted.append((min(typed or [registry.grammar().family_name(formula, columns)]), {"expr": formula}))
+        usual = registry.grammar().family_name(formula, columns, limits or {})
+        wanted.append((min(typed or [usual]), {"expr": formula}))
     entries = [(registry.find(name), options) for name, options in wanted or [("quadratic", {})]]
     for key, value in *map(_setting, settings or []), *(limits or {}).items():
         # If no family lists the option, each gets it anyway: it may take any, or else will say what it takes.
@@ -98,9 +109,10 @@ def families() -> None:
 def new_family(
     name: Annotated[str, typer.Argument(help="What users will call the family, such as damped_wave.")],
     directory: Annotated[Path | None, typer.Option(help="The new folder.  [default: afcec-NAME]")] = None,
-    manifold: Annotated[
-        bool, typer.Option("--manifold", help="Start a family of manifolds, such as rings, not of functions.")
-    ] = False,
+    kind: Annotated[
+        Kind, typer.Option(help="A graph, a shape by its distance, a curve in t, or any density.")
+    ] = Kind.function,
+    manifold: Annotated[bool, typer.Option("--manifold", help="Short for --kind manifold.")] = False,
 ) -> None:
     """Write a plugin project with a working family and its tests.
 
@@ -109,12 +121,12 @@ def new_family(
       afcec new-family ripple
       pip install -e "./afcec-ripple[test]" && pytest afcec-ripple
     """
-    folder = _write_plugin(name, directory, manifold)
+    folder = _write_plugin(name, directory, Kind.manifold if manifold else kind)
     print(folder)
     notice(f'Edit its module, then run: pip install -e "{folder.resolve()}[test]" && pytest "{folder}"')
 
 
-def _write_plugin(name: str, folder: Path | None, is_manifold: bool) -> Path:
+def _write_plugin(name: str, folder: Path | None, kind: Kind) -> Path:
     """Write the project, and return its folder."""
     from afcec.registry import list_families
 
@@ -133,7 +145,6 @@ def _write_plugin(name: str, folder: Path | None, is_manifold: bool) -> Path:
     folder = folder or Path(fields["distribution"])
     if folder.exists() and any(folder.iterdir()):
         raise ValueError(f"{folder} already holds files. Choose another name, or pass --directory.")
-    kind = "manifold" if is_manifold else "function"
     templates = {
         "pyproject.toml": "pyproject.toml",
         "README.md": "README.md",

@@ -9,7 +9,7 @@ from afcec.cli.families import ExprOption, FamilyOption, OptionOption, build_fam
 from afcec.cli.options import as_number, option
 
 _JOINING = "join", "curves", "tolerance"
-_BY_NAME: tuple[str, ...] = "initial", "bounds", "fixed"
+_BY_NAME: tuple[str, ...] = "initial", "bounds", "fixed", "latent"
 _Y_EQUALS = re.compile(r"^\s*y\s*(\([^()]*\))?\s*=\s*")
 
 
@@ -20,11 +20,10 @@ def _by_name(flag: str, texts: list[str]) -> dict[str, Any]:
     for name, text in zip(pieces[::2], pieces[1::2], strict=True):
         words = [word.strip().lower() for word in re.split("[:,]", text.strip(" ()[]"))]
         found[name] = [None if word in ("", "none") else as_number(word) for word in words]
-    is_pairs, values = flag == "bounds", [*found.values()]
+    is_pairs, values = flag in ("bounds", "latent"), [*found.values()]
     if first or any(len(own) != 1 + is_pairs or str in map(type, own) or own == [None] for own in values):
-        raise ValueError(
-            f"--{flag} must be such as {'K=0:10,V=0:' if is_pairs else 'a=1,b=2'}; got {texts[-1]!r}."
-        )
+        example = {"bounds": "K=0:10,V=0:", "latent": "t=0,9"}.get(flag, "a=1,b=2")
+        raise ValueError(f"--{flag} must be such as {example}; got {texts[-1]!r}.")
     return {name: tuple(own) if is_pairs else own[0] for name, own in found.items()}
 
 
@@ -107,6 +106,7 @@ class FitSettings(SharedSettings):
     """The options of ``afcec fit``."""
 
     expr: ExprOption = None
+    latent: Annotated[list[str] | None, option("For a parametric --expr, such as t=0,9.", "NAME=A,B")] = None
     manifold_dim: Annotated[str | None, option("1 for curves, 2 for surfaces, or auto.", "N")] = None
     rotate: Annotated[bool | None, option("Give each cluster a frame of its own.", None, "--rotate")] = None
     join: Annotated[

@@ -69,6 +69,10 @@ class Density(ABC):
         """
         return None
 
+    def latent(self, X: Array) -> dict[str, Array]:
+        """Each point's coordinates (n,) on the manifold, by name. Optional: `project` adds them."""
+        return {}
+
     def as_array(self, X: ArrayLike) -> Array:
         """Points as an (n, d) array in the columns of the fit, with dates converted as they were there."""
         return as_rows(X, getattr(self, "feature_names", ()))

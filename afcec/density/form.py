@@ -30,6 +30,14 @@ def robust_weights(squares: Array, r: int) -> Array:
     return (FREEDOM + r) / (FREEDOM + squares)
 
 
+def efficiency(squares: Array, r: int, weights: Array, n_parameters: int) -> float:
+    """The information in a residual, by the sandwich of an M-estimator, whatever the errors' true law is."""
+    robust, n = robust_weights(squares, r), weights.sum()
+    slope = weights @ (robust * (1 - 2 * squares / r / (FREEDOM + squares))) / n
+    variance = weights @ (robust**2 * squares) / max(r * n - n_parameters, 1)
+    return float(slope**2 / (variance + 1e-300))
+
+
 class Offsets(NamedTuple):
     """Where some points lie about a shape, to first order, with each column divided by a unit."""
 
@@ -71,8 +79,8 @@ class Form(NamedTuple):
 
     @classmethod
     def _in(cls, basis: Array, residuals: Array, weights: Array, least: float, most: float) -> Self:
-        r, n, ratios = residuals.shape[1], weights.sum(), np.geomspace(0.03, 1e5, 30)[:, None]
-        variance, robust = _noise(residuals, weights, least)
+        r, n, ratios = residuals.shape[1], weights.sum(), np.geomspace(0.03, 1e8, 40)[:, None]
+        variance, robust = noise_of(np.sum(residuals**2, axis=1), r, weights, least)
         plain = cls(_cost(residuals, weights, variance), 0.0, 0.0)
         for _ in range(2):  # The first deviation shows which points are outliers.
             gains, axes = np.linalg.eigh(basis.T * robust @ basis)
@@ -85,7 +93,7 @@ class Form(NamedTuple):
             best = np.where(shrinkage**2 * gains @ powers <= robust.sum() * most**2, costs, np.inf).argmin()
             coefficients = shown * shrinkage[best, :, None]
             deviation = basis @ (axes @ coefficients)
-            variance, robust = _noise(residuals - deviation, weights, least)
+            variance, robust = noise_of(np.sum((residuals - deviation) ** 2, axis=1), r, weights, least)
         amplitude = math.sqrt(ratios[best, 0] * variance)
         prior = np.sum((coefficients / amplitude) ** 2) / 2 + occam[best] + math.log(max(n, 2)) / 2
         cost = float(_cost(residuals - deviation, weights, variance) + prior)
@@ -112,22 +120,29 @@ def form_error(offsets: Offsets, jacobian: Array, weights: Array) -> tuple[float
     return form.error, form.amplitude * np.hstack(list(shifts))
 
 
-def _basis(feet: Array, length: float = 1, n_knots: int = 48) -> tuple[Array, float]:
-    """Nyström's features of the kernel, and the extent: the root mean square distance from the mean."""
+def _basis(feet: Array, length: float = 1) -> tuple[Array, float]:
+    """Nyström's features of the kernel, and the extent: the root mean square distance from the mean.
+
+    Every eighth point is a knot, so that a whole has as many as its parts.
+    """
     offsets = feet - feet.mean(axis=0)
     extent = math.sqrt(np.mean(np.sum(offsets**2, axis=1))) + 1e-300
-    places, knots = offsets * (math.sqrt(3) / (length * extent)), spread_evenly(len(feet), n_knots)
+    places, knots = (
+        offsets * (math.sqrt(3) / (length * extent)),
+        spread_evenly(len(feet), max(len(feet) // 8, 12)),
+    )
     lengths = np.sum(places**2, axis=1)
     distances = np.sqrt(np.maximum(lengths[:, None] + lengths[knots] - 2 * places @ places[knots].T, 0))
     kernel = (1 + distances) * np.exp(-distances)
     variances, axes = np.linalg.eigh(kernel[knots])
-    return kernel @ (axes / np.sqrt(variances.clip(1e-8))), extent
+    return kernel @ (axes / np.sqrt(variances.clip(1e-10))), extent
 
 
-def _noise(residuals: Array, weights: Array, least: float) -> tuple[float, Array]:
+def noise_of(squares: Array, r: int, weights: Array, least: float) -> tuple[float, Array]:
     """The squared scale of Student's t, and the weights that the points then have."""
-    squares, r = np.sum(residuals**2, axis=1), residuals.shape[1]
-    variance = max(float(np.median(squares)) / r, least**2)
+    order = squares.argsort()
+    median = squares[order[weights[order].cumsum().searchsorted(weights.sum() / 2)]]
+    variance = max(float(median) / r, least**2)
     for _ in range(4):
         robust = weights * robust_weights(squares / variance, r)
         variance = max(float(robust @ squares / robust.sum()) / r, least**2)

@@ -89,6 +89,13 @@ class ManifoldFamily(Family):
         """Fit one of the clusters that the search has ended with. The result is kept, even if it is worse."""
         return previous
 
+    def propose(self, X: Array, sample_weight: Array, seed: int) -> Sequence[Any]:
+        """Densities that may be among the clusters of all the points. Optional.
+
+        With it, the search starts from the best of these, and adds no cluster of its own.
+        """
+        return ()
+
     def minimal_sample_size(self, n_columns: int) -> int | None:
         """The fewest points that fix a manifold, or None for as many as the density has parameters.
 

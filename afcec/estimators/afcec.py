@@ -15,7 +15,7 @@ from afcec.density.uncertainty import Uncertainty
 from afcec.engine.candidates import Candidate
 from afcec.engine.candidates.bent import Bent
 from afcec.engine.candidates.greedy import Greedy
-from afcec.engine.candidates.manifold import Manifold
+from afcec.engine.candidates.manifold import Manifold, ProposedManifold
 from afcec.engine.candidates.tilted import Tilted
 from afcec.engine.fits.memory import Solution
 from afcec.engine.problem import Problem
@@ -290,6 +290,7 @@ def list_candidates(
         if isinstance(family, ManifoldFamily):
             try:
                 kind = ImplicitCandidate if isinstance(family, DistanceFamily) else Manifold
+                kind = ProposedManifold if implements(family, "propose") else kind
                 manifolds.append(kind.on(X, family.for_columns(d, names)))
             except FitError as refusal:
                 raise ValueError(f"The family {family.name!r} does not suit this data. {refusal}") from None

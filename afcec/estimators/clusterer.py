@@ -159,6 +159,7 @@ class MeasuringEstimator(MixtureEstimator):
             The columns are `cluster`, `position` (the arc length along `centerline`, and NaN off a curve),
             `distance`, and the coordinates of the nearest point. Noise has only its label. If the model has a
             branched cluster, a last column, `curve`, says which of its smooth curves the position is along.
+            A parametric family adds its latent variable.
         """
         import pandas as pd
 
@@ -175,7 +176,10 @@ class MeasuringEstimator(MixtureEstimator):
                 with np.errstate(all="ignore"):
                     feet[owners == owner] = feet_on(self.components_[owner], points[owners == owner], units)
         is_branched = any(len(self._lines(cluster)) > 1 for cluster in range(self.n_clusters_))
-        last = {"curve": curves} if is_branched else {}
+        last: dict[str, Array] = {"curve": curves} if is_branched else {}
+        for owner, component in enumerate(self.components_):
+            for name, own in component.latent(points[owners == owner]).items():
+                last.setdefault(name, np.full(len(points), np.nan))[owners == owner] = own
         names = [f"{name}_" if name in (*_MEASURES, *last) else name for name in self._columns]
         values = labels, positions, np.linalg.norm(points - feet, axis=1), *feet.T
         index = X.index if isinstance(X, pd.DataFrame) else None

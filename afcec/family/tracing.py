@@ -20,6 +20,8 @@ _REWRITTEN: dict[str, Callable[..., Any]] = {
     "negative": lambda a: -1 * a,
     "square": lambda a: a * a,
     "hypot": lambda a, b: np.sqrt(a * a + b * b),
+    "remainder": lambda a, b: a - b * np.floor(a / b),
+    "arctan2": lambda y, x: _bearing(2 * np.arctan(y / (np.hypot(x, y) + np.abs(x) + 1e-300)), y, x),
     "greater": lambda a, b: np.less(b, a),
     "greater_equal": lambda a, b: np.less_equal(b, a),
     "sign": lambda a: np.where(a < 0, -1, np.where(a > 0, 1, 0 * a)),
@@ -50,8 +52,13 @@ _DERIVATIVES: dict[str, Callable[..., Sequence[Any]]] = {
     "erf": lambda f, a: [2 / np.sqrt(np.pi) * np.exp(-a * a)],
 }
 _CHOICES = "where", "maximum", "minimum"
-_COMPARISONS = "less", "less_equal"
+_STEPS = "less", "less_equal", "floor"  # whose derivatives are zero
 _INPUTS = "constant", "parameter", "column"
+
+
+def _bearing(angle: Any, y: Any, x: Any) -> Any:
+    """From the angle that a point would have in the right half of the plane."""
+    return np.where(x < 0, np.where(y < 0, -np.pi, np.pi) - angle, angle)
 
 
 class Traced(NDArrayOperatorsMixin):
@@ -109,7 +116,7 @@ class Tape:
         first, last = arguments[0], arguments[-1]
         if name in _REWRITTEN:
             return _REWRITTEN[name](*arguments)
-        if name not in (*_DERIVATIVES, *_CHOICES, *_COMPARISONS):
+        if name not in (*_DERIVATIVES, *_CHOICES, *_STEPS):
             raise TypeError(f"A family that `is_compilable` cannot use numpy.{name}.")
         if name in ("add", "multiply") and not isinstance(first, Traced):
             return self.apply(name, last, first)
@@ -127,7 +134,7 @@ class Tape:
         slopes: dict[int, Any] = {variable.place: 1.0}
         for value in self._needed(outputs):
             inner = [slopes.get(operand.place) for operand in value.operands]
-            if all(slope is None for slope in inner) or value.operation in _COMPARISONS:
+            if all(slope is None for slope in inner) or value.operation in _STEPS:
                 continue
             if value.operation in _CHOICES:
                 a, b = value.operands[:2]

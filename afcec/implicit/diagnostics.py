@@ -27,13 +27,7 @@ def diagnose(component: ImplicitComponent, X: Array) -> Iterator[Note]:
     def named(is_chosen: Mask) -> str:
         return ", ".join(compress(component.family.parameter_names, is_chosen))
 
-    if structure.n_equations < X.shape[1]:
-        if component.residual_sd > 2 * SLIGHT * (extent := np.sqrt(X.var(axis=0).sum())):
-            causes = "They may be a blob, uneven clutter, or a shape of another kind."
-            yield Note("thick", f"its points scatter about the shape by much for their extent. {causes}")
-        elif component.form_error > SLIGHT * extent:
-            text = "its points leave the shape in stretches, by more than a real one is out of true."
-            yield Note("misfit", f"{text} They may be part of a shape of another kind.")
+    yield from on_fit(component.residual_sd, component.form_error, X)
     if names := named(report.is_undetermined):
         text = f"its points do not determine {names} well, so the errors are rough. A simpler shape may do."
         yield Note("undetermined", text)
@@ -42,6 +36,16 @@ def diagnose(component: ImplicitComponent, X: Array) -> Iterator[Note]:
     if not report.is_precise:
         text = "this far from the origin, its parameters cannot hold the shape, though the labels are right."
         yield Note("origin", f"{text} Subtract a nearby point from the data.")
+
+
+def on_fit(residual_sd: float, form_error: float, X: Array) -> Iterator[Note]:
+    """That some points do not lie on their shape."""
+    if residual_sd > 2 * SLIGHT * (extent := np.sqrt(X.var(axis=0).sum())):
+        causes = "They may be a blob, uneven clutter, or a shape of another kind."
+        yield Note("thick", f"its points scatter about the shape by much for their extent. {causes}")
+    elif form_error > SLIGHT * extent:
+        text = "its points leave the shape in stretches, by more than a real one is out of true."
+        yield Note("misfit", f"{text} They may be part of a shape of another kind.")
 
 
 def on_overlap(probabilities: Array, labels: Indices, n: float) -> Iterator[Note]:

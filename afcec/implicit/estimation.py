@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from afcec._arrays import Array, Indices, finite, spread_evenly
-from afcec.density.form import FREEDOM, MOST_ROWS, Offsets, form_error, log_profile, robust_weights
+from afcec.density.form import MOST_ROWS, Offsets, efficiency, form_error, log_profile
 from afcec.family import FitError
 from afcec.implicit import fitting
 from afcec.implicit.component import ImplicitComponent
@@ -39,7 +39,7 @@ _NO_SOLUTIONS = "No solutions were found near the points. Check the equation's s
 def searched(family: Any, X: Array, weights: Array, is_careful: bool, seed: int = 0) -> ImplicitComponent:
     """A fit from nothing. Shapes start on neighbourhoods and grow, since a long helix has many optima."""
     structure, rng = family._structure(X.shape[1]), np.random.default_rng(seed)
-    rows = rng.permutation(_by_weight(weights))
+    rows = rng.permutation(by_weight(weights))
     points, own, n = np.ascontiguousarray(X[rows].T)[:, None], np.ones(len(rows)), len(rows)
     n_starts = _CAREFUL_STARTS if is_careful else _STARTS
     spread = X[rows].std(axis=0)
@@ -110,7 +110,7 @@ def floored(component: ImplicitComponent, floor: Array) -> ImplicitComponent:
     return attrs.evolve(component, scatter=scatter, covariance=covariance, log_normaliser=math.nan)
 
 
-def _by_weight(weights: Array) -> Indices:
+def by_weight(weights: Array) -> Indices:
     """A few rows that stand for all, with equal weights."""
     if len(weights) <= _START_ROWS and not np.ptp(weights):
         return np.arange(len(weights))
@@ -206,15 +206,11 @@ def _scatter(
 
 
 def _information(structure: Structure, weights: Array, here: Sampson) -> Array:
-    """The inverse of an M-estimator's covariance, which holds whatever the errors' true law is."""
-    squares, r, n = here.squares[0], structure.n_equations, weights.sum()
-    robust = robust_weights(squares, r)
-    slope = weights @ (robust * (1 - 2 * squares / r / (FREEDOM + squares))) / n
-    variance = weights @ (robust**2 * squares) / max(r * n - structure.rank, 1)
+    """The inverse of the covariance."""
     derivatives = here.jacobian[:, :, 0]
     derivatives = np.where(np.abs(derivatives) < VAST, derivatives, 0)
     normal = np.sum(derivatives * weights @ derivatives.swapaxes(1, 2), axis=0)
-    return normal * slope**2 / (variance + 1e-300)  # type: ignore[no-any-return]
+    return normal * efficiency(here.squares[0], structure.n_equations, weights, structure.rank)  # type: ignore[no-any-return]
 
 
 def _with_form(

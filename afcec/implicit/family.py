@@ -1,9 +1,8 @@
 """The base class for a family that is given by signed distances."""
 
-import inspect
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -12,15 +11,15 @@ from numpy.typing import ArrayLike
 
 from afcec._arrays import Array
 from afcec.density import ManifoldFamily
-from afcec.family import FitError
-from afcec.family.base import check_fixed, implements, shape_limits, signature
+from afcec.family.base import implements
 from afcec.implicit import estimation
 from afcec.implicit.component import ImplicitComponent
 from afcec.implicit.diagnostics import diagnose
+from afcec.implicit.named import NamedParameters
 from afcec.implicit.structure import Structure, analyse
 
 
-class DistanceFamily(ManifoldFamily):
+class DistanceFamily(NamedParameters, ManifoldFamily):
     """Shapes that are given by the signed distances of points from them.
 
     Write `distances`, and the density, the fit and the search come with it. No starting values are needed,
@@ -54,9 +53,6 @@ class DistanceFamily(ManifoldFamily):
     #: Whether `distances` does only arithmetic and numpy's elementary functions, on ``X[:, i]`` and the rest.
     #: It is then recorded once, differentiated exactly, and run compiled. The family must be hashable.
     is_compilable: ClassVar[bool] = False
-    bounds: Any = ()
-    initial: Any = ()
-    fixed: Any = ()
 
     @abstractmethod
     def distances(self, X: Array, *parameters: Any, **never: Any) -> Any:
@@ -127,19 +123,8 @@ class DistanceFamily(ManifoldFamily):
         return None
 
     @property
-    def parameter_names(self) -> Sequence[str]:
-        """By default, those in the signature of `distances`."""
-        return [parameter.name for parameter in self._signature]
-
-    def equation(self, values: Mapping[str, str]) -> str:
-        """One shape as text. By default, its parameters are listed.
-
-        Parameters
-        ----------
-        values : mapping of str to str
-            Each parameter, with as many digits as matter.
-        """
-        return ", ".join(f"{name} = {value}" for name, value in values.items())
+    def _model(self) -> Callable[..., Any]:
+        return self.distances
 
     # What the engine calls.
 
@@ -179,44 +164,14 @@ class DistanceFamily(ManifoldFamily):
     def _minimal_fit(self) -> Callable[[Array], Any] | None:
         return self.minimal_fit if implements(self, "minimal_fit") and not self._held else None
 
-    @property
-    def fixed_parameters(self) -> dict[str, float]:
-        return dict(self.fixed)
-
-    @property
-    def _held(self) -> dict[str, float]:
-        """The fixed values that `distances` must be given."""
-        return check_fixed(
-            self.name, self.parameter_names, self.fixed, {*dict(self.bounds), *dict(self.initial)}
-        )
-
-    @property
-    def _free_names(self) -> list[str]:
-        return [name for name in self.parameter_names if name not in self.fixed_parameters]
-
-    @property
-    def _signature(self) -> list[inspect.Parameter]:
-        listed = list(signature(self.distances).parameters.values())[1:]
-        return [parameter for parameter in listed if parameter.kind <= parameter.POSITIONAL_OR_KEYWORD]
-
     @cached_property
     def _structures(self) -> dict[int, Structure]:
         return {}
 
     def _structure(self, d: int) -> Structure:
         if d not in self._structures:
-            if not (names := self._free_names):
-                raise FitError(
-                    "It has no parameters. Name them in the signature, as in distances(self, X, a, b)."
-                )
-            initial = {p.name: p.default for p in self._signature if p.default is not p.empty} | dict(
-                self.initial
-            )
-            starts = np.array([initial.get(name, np.nan) for name in names], np.float64)
-            source = _WithFixed(self) if self._held else self
-            self._structures[d] = analyse(
-                source, d, *shape_limits(self.name, names, dict(self.bounds)), starts
-            )
+            limits = self._limits()
+            self._structures[d] = analyse(_WithFixed(self) if self._held else self, d, *limits)
         return self._structures[d]
 
 
@@ -224,12 +179,10 @@ class _WithFixed(DistanceFamily):
     """The distances of another family, in its free parameters alone."""
 
     def __init__(self, family: DistanceFamily) -> None:
-        self._family, self._values, self._names = family, family._held, family._free_names
-        vars(self).update(is_compilable=family.is_compilable, origin=family.origin)
+        vars(self).update(is_compilable=family.is_compilable, origin=family.origin, _free=family._with_fixed)
 
     def distances(self, X: Array, *free: Any) -> Any:
-        values = dict(zip(self._names, free, strict=True)) | self._values
-        return self._family.distances(X, *(values[name] for name in self._family.parameter_names))
+        return vars(self)["_free"](X, *free)
 
 
 def _as_arrays(X: Array, weights: Array) -> tuple[Array, Array]:

@@ -1,7 +1,6 @@
 """A shape's parameters as users read them: in their coordinates, in canonical form, with errors."""
 
 import math
-from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from afcec._arrays import Array, Mask
 from afcec.family import FitError
 from afcec.implicit import fitting
+from afcec.implicit.canonical import canonical
 from afcec.implicit.density import normal_probes
 from afcec.implicit.fitting import Shapes
 from afcec.implicit.structure import Structure
@@ -21,8 +21,6 @@ _BOOTSTRAP_ROWS, _BOOTSTRAP_STEPS = 1024, 4
 _NORMAL_SD = 1.19
 # A parameter is in doubt if a step of this many standard errors departs from linearity by this share.
 _TRIAL_STEP, _NONLINEARITY = 3, 0.2
-# Every pattern of signs is tried for this many parameters. Of more, two at a time are changed.
-_MOST_SIGNS = 10
 
 
 class Report(NamedTuple):
@@ -210,16 +208,7 @@ class _System(NamedTuple):
             return self.misfit(np.vstack([parameters, options]))[1:] < tolerance  # type: ignore[no-any-return]
 
         is_angle = are_same(parameters + 2 * np.pi * np.eye(t)) & (np.abs(structure.powers).sum(axis=1) < 0.1)
-        options = parameters * _sign_patterns(t, structure.homogeneous)
-        for half_turn in np.pi * np.eye(t)[is_angle][:2]:
-            options = np.vstack([options, options + half_turn])
-        lowest = np.where(
-            np.isfinite(structure.low), structure.low, np.minimum(structure.high - 2 * np.pi, -np.pi)
-        )
-        options = np.where(is_angle, lowest + (options - lowest) % (2 * np.pi), options)
-        options = options[are_same(options) & self._is_allowed(options)]
-        keys = [np.abs(options[:, is_angle]).sum(axis=1), *(options[:, ~is_angle] < 0).T[::-1]]
-        return options[np.lexsort(keys)[0]] if len(options) else parameters
+        return canonical(parameters, are_same, is_angle, structure.low, structure.high, structure.homogeneous)
 
     def texts(self, parameters: Array) -> list[str]:
         """Each value, with the digits that hold the shape in its place."""
@@ -229,10 +218,3 @@ class _System(NamedTuple):
 
     def _is_allowed(self, options: Array) -> Mask:
         return np.asarray(((self.structure.low <= options) & (options <= self.structure.high)).all(axis=-1))
-
-
-def _sign_patterns(t: int, groups: Mask) -> Array:
-    if t <= _MOST_SIGNS:
-        return np.array(list(product([1.0, -1.0], repeat=t)))
-    flips = 1 - 2 * np.vstack([np.zeros((2, t)), np.eye(t), groups])
-    return np.array([first * second for first, second in combinations(flips, 2)])

@@ -55,8 +55,11 @@ def analyse(source: DistanceSource, d: int, low: Array, high: Array, initial: Ar
         trials = [_Derivatives.at(equations, points, values) for values in _trial_values(rng, t)]
         first, second = sorted(trials, key=lambda trial: -trial.quality)[:2]
     r = len(first.values)
-    if r > d:
-        raise FitError(f"It has {r} equations, and the data has only {d} column{'s' * (d > 1)}.")
+    if r >= d:
+        raise FitError(
+            f"It has {r} equation{'s' * (r > 1)}, and the data has only {d} column{'s' * (d > 1)}. "
+            "For a curve whose coordinates are functions of t, use Parametric."
+        )
     if not second.quality:
         return _unknown(equations, low, high, initial, r)
     tolerance = _EXACT_TOLERANCE if equations.has_gradients else _TOLERANCE

@@ -18,7 +18,8 @@ from afcec.kernels.jit import inline, linked
 Operation = IntEnum(
     "Operation",
     "constant parameter column store add subtract multiply divide sqrt where less less_equal maximum minimum "
-    "absolute exp log power sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arccosh arctanh erf",
+    "absolute floor exp log power sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arccosh arctanh "
+    "erf",
 )
 # a, b and c are registers, or a is a column or a parameter. `store` has a register, a row and an equation.
 INSTRUCTION = np.dtype(
@@ -45,6 +46,7 @@ def _apply(operation: int, a: float, b: float, c: float) -> Any:
     if operation == Operation.maximum: return a if a > b or a != a else b
     if operation == Operation.minimum: return a if a < b or a != a else b
     if operation == Operation.absolute: return abs(a)
+    if operation == Operation.floor: return np.floor(a)
     if operation == Operation.sin: return np.sin(a)
     if operation == Operation.cos: return np.cos(a)
     if operation == Operation.tan: return np.tan(a)

@@ -40,7 +40,9 @@ class Curve(NamedTuple):
         return cls(tube, rows[tube.line.project(X[rows]).positions.argsort()])
 
 
-def find_curves(X: Array, seeds: Sequence[Indices], least_thickness: float = 0) -> list[Curve]:
+def find_curves(
+    X: Array, seeds: Sequence[Indices], least_thickness: float = 0, is_rough: bool = False
+) -> list[Curve]:
     """Search from some stretches of curve, each given as rows in order along it."""
     if not seeds or not np.ptp(X, axis=0).any():
         return []
@@ -48,11 +50,14 @@ def find_curves(X: Array, seeds: Sequence[Indices], least_thickness: float = 0) 
     rows = np.random.default_rng(0).permutation(len(X))[: max(_MOST_POINTS, _POINTS_PER_SEED * len(seeds))]
     best = TubeMixture(X[rows], whole.floors[rows])
     members = [np.isin(rows, seed).astype(np.float64) for seed in seeds]
-    _search(best, [_first_guess(X[seed]) for seed in seeds], members)
+    _grow(best, [_first_guess(X[seed]) for seed in seeds], members)
+    if not is_rough:
+        _descend(best)
     shares = best.responsibilities[[tube.is_slender for tube in best.tubes]]
-    if np.sum(shares * (shares.sum(axis=0) - shares)) > _MUCH_OVERLAP * len(rows):
+    if not is_rough and np.sum(shares * (shares.sum(axis=0) - shares)) > _MUCH_OVERLAP * len(rows):
         again, arcs = TubeMixture(best.X, best.floors), [arc for tube in best.tubes for arc in _arcs(tube)]
-        _search(again, arcs, again.share_out(arcs, np.ones(len(rows))))
+        _grow(again, arcs, again.share_out(arcs, np.ones(len(rows))))
+        _descend(again)
         best = min(best, again, key=lambda mixture: mixture.cost)
 
     whole.replace([], {tube: whole.intensity(tube) for tube in best.tubes})
@@ -91,11 +96,10 @@ def _arcs(tube: Tube) -> list[SplineCurve]:
     return [tube.spline.between(*span) for span in pairwise(np.linspace(0, tube.line.length, int(count) + 2))]
 
 
-def _search(mixture: TubeMixture, splines: Sequence[SplineCurve], shares: Iterable[Array]) -> None:
+def _grow(mixture: TubeMixture, splines: Sequence[SplineCurve], shares: Iterable[Array]) -> None:
     *_, seeds = islice(mixture.em(splines, shares, mixture.background), _EM_STEPS)
     mixture.replace([], seeds)
     mixture.replace(list(mixture.tubes), grown(mixture))
-    _descend(mixture)
 
 
 def _descend(mixture: TubeMixture) -> None:

@@ -42,11 +42,23 @@ def curves_as_segments(
     X: Array, labels: Indices, components: Sequence[MappedNormal], units: Array, tolerance: float
 ) -> Segments:
     """Take every point to lie on a curve. `labels` has the position of each point's component."""
-    stretches = list(_stretches(X, labels, components, units))
-    curves = curves_among(X / units, np.arange(len(X)), stretches, tolerance)
+    curves = curves_from_pieces(X, labels, components, units, tolerance)
     owners, links = _arcs(X, curves)
     n_arcs = int(owners.max()) + 1
     return Segments(owners, curves, n_arcs, n_arcs, links)
+
+
+def curves_from_pieces(
+    X: Array,
+    labels: Indices,
+    components: Sequence[MappedNormal],
+    units: Array,
+    tolerance: float,
+    is_rough: bool = False,
+) -> list[Curve]:
+    """The smooth curves through some pieces. Rough ones are only grown, and no move mends their joins."""
+    stretches = list(_stretches(X, labels, components, units))
+    return curves_among(X / units, np.arange(len(X)), stretches, tolerance, is_rough=is_rough)
 
 
 def shapes_as_segments(
@@ -99,10 +111,12 @@ def _may_be_on_curves(X: Array, stretches: Sequence[Stretch], is_standing: Mask)
     ]
 
 
-def curves_among(X: Array, rows: Indices, stretches: Sequence[Stretch], tolerance: float) -> list[Curve]:
+def curves_among(
+    X: Array, rows: Indices, stretches: Sequence[Stretch], tolerance: float, is_rough: bool = False
+) -> list[Curve]:
     """The smooth curves among some ascending rows, from stretches of those."""
     seeds = [rows.searchsorted(own[piece.along[:, -1].argsort()]) for own, piece in stretches]
-    found = find_curves(X[rows], seeds, tolerance / 2)
+    found = find_curves(X[rows], seeds, tolerance / 2, is_rough=is_rough)
     return [Curve(tube, rows[own]) for tube, own in found if len(own) >= _fewest(X)]
 
 

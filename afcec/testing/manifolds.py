@@ -13,9 +13,11 @@ from afcec._arrays import Array
 from afcec.density import Density, ManifoldFamily
 from afcec.density.base import fields_of
 from afcec.density.manifold import require_sound
+from afcec.density.uncertainty import Uncertainty
 from afcec.estimators.lines import feet_on
 from afcec.family.base import implements
 from afcec.implicit import DistanceFamily
+from afcec.parametric import ParametricFamily
 from afcec.testing.faults import require, require_descent
 
 _ROWS, _PROBES = 300, 400_000
@@ -54,6 +56,8 @@ def cases(family: ManifoldFamily, X: ArrayLike | None, y: ArrayLike | None) -> l
         return [_ManifoldCase(family, np.asarray(X, dtype=np.float64))]
     if isinstance(family, DistanceFamily) and (points := _about_a_shape(family)) is not None:
         return [_ManifoldCase(family, points)]
+    if isinstance(family, ParametricFamily):
+        return [_ManifoldCase(family, _about_a_curve(family))]
     rng, usable, unusable = np.random.default_rng(0), [], []
     for d in 2, 3:
         directions = rng.normal(0.4, 1, (_ROWS, d))
@@ -68,6 +72,12 @@ def cases(family: ManifoldFamily, X: ArrayLike | None, y: ArrayLike | None) -> l
             usable.append(case)
     # Only the first, since a family for the plane may run in space without being meant for it.
     return usable[:1] or unusable[:1]
+
+
+def _about_a_curve(family: ParametricFamily) -> Array:
+    curves, rng = family._curves, np.random.default_rng(0)
+    points = curves.at(rng.uniform(curves.low, curves.high, (1, _ROWS)), curves.examples[:1])[0].T
+    return rng.normal(points, 0.2 * _SCATTER * points.std(axis=0).max())  # type: ignore[no-any-return]
 
 
 def _about_a_shape(family: DistanceFamily) -> Array | None:
@@ -168,7 +178,7 @@ def _fields(case: _ManifoldCase) -> None:
     for name, value in fields.items():
         is_plain = (
             value is None
-            or isinstance(value, tuple | list | dict | ManifoldFamily)
+            or isinstance(value, tuple | list | dict | ManifoldFamily | Uncertainty)
             or np.asarray(value).dtype.kind in "fiubU"
         )
         require(is_plain, f"The field {name!r} cannot be saved: it must hold numbers, text or an array.")

@@ -7,10 +7,22 @@ if TYPE_CHECKING:
     from afcec_families.polynomial import Cubic, Linear, Polynomial, Quadratic
     from afcec_families.sphere import Sphere
     from afcec_families.spline import Spline
-    from afcec_families.symbolic import Implicit, Symbolic
+    from afcec_families.symbolic import Implicit, Parametric, Symbolic
 
-__all__ = ["Cubic", "Implicit", "Linear", "Polynomial", "Quadratic", "Sphere", "Spline", "Symbolic"]
-_MODULES = {"Implicit": "symbolic", "Sphere": "sphere", "Spline": "spline", "Symbolic": "symbolic"}
+__all__ = [
+    "Cubic",
+    "Implicit",
+    "Linear",
+    "Parametric",
+    "Polynomial",
+    "Quadratic",
+    "Sphere",
+    "Spline",
+    "Symbolic",
+]
+_MODULES = {"Sphere": "sphere", "Spline": "spline"} | dict.fromkeys(
+    ["Implicit", "Parametric", "Symbolic"], "symbolic"
+)
 
 
 def __getattr__(name: str) -> Any:

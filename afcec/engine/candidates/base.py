@@ -263,6 +263,10 @@ class Candidate(ABC):
         """Candidates with a layout that together resemble this one, or none. They may add to the table."""
         return [self] if self.layout else []
 
+    def propose(self, members: Members, seed: int) -> Sequence[Density]:
+        """Components that may be among the clusters of some points, if its policy `is_proposed`."""
+        return ()
+
     # RANSAC.
 
     @property

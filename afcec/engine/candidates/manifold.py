@@ -68,6 +68,10 @@ class Manifold(Candidate):
         size = self.family.minimal_sample_size(self.d) or max(self.n_parameters - 1, 1)
         return range(size, size + 1)
 
+    def propose(self, members: Members, seed: int) -> Sequence[Density]:
+        proposals = self.family.propose(members.X, members.weights, seed)
+        return [self.family.floored(density, members.floor) for density in proposals]
+
     def surrogates(self, table: SurrogateTable) -> Sequence[Candidate]:
         """Any smooth manifold is nearly a paraboloid, over a part of it."""
         return graphs(_PARABOLOIDS, self.d, 2 * self.d - 1)
@@ -129,3 +133,29 @@ class Manifold(Candidate):
         wider, point = self.family.floored(density, 1.001 * members.floor), members.X[:1]
         with np.errstate(all="ignore"):
             return wider is not density and bool(wider.log_density(point) != density.log_density(point))
+
+
+@attrs.frozen(eq=False)
+class ProposedManifold(Manifold):
+    """The densities of a family that finds its own clusters. The search only prunes and extends them."""
+
+    policy = SearchPolicy(
+        dict.fromkeys(["merge", "dissolve", "release", "extend"], 1),
+        starts=(1,),
+        sample_rows=2500,
+        rows_per_coefficient=0,
+        is_proposed=True,
+        has_shapes=True,
+    )
+
+    @property
+    def effort(self) -> float:
+        return 0.25
+
+    def surrogates(self, table: SurrogateTable) -> Sequence[Candidate]:
+        return []
+
+    def _new_density(self, members: Members, earlier: Any) -> Any:
+        if earlier is None:  # This is rare, and no move would mend a poor fit.
+            return self.family.fit(members.X, members.weights)
+        return super()._new_density(members, earlier)

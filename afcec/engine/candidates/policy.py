@@ -40,6 +40,7 @@ class SearchPolicy:
     spare_points: int = 4  # that a cluster needs beyond its least if it is sought in clutter, to beat chance
     is_local: bool = True  # whether neighbouring points tend to share a cluster
     shares_rows: bool = False  # whether all clusters are fitted in one batch, each with a weight on every row
+    is_proposed: bool = False  # whether its clusters all come from the candidate's `propose`
     has_shapes: bool = False  # whether clusters are shapes, whose parts are joined at the end
     has_partial_surrogates: bool = False  # if so they are of use only when the count is given
     # RANSAC's, for the candidate that makes the hypotheses.

@@ -14,6 +14,7 @@ from afcec.engine.problem import Problem, undefined_error
 from afcec.engine.search.joins import join_parts, simplify
 from afcec.engine.search.loop import search
 from afcec.engine.search.neighbourhoods import CAPACITY, most_at_once, search_neighbourhoods, zoomed
+from afcec.engine.search.proposals import proposed_start
 from afcec.engine.search.surrogates import surrogate_for
 from afcec.engine.seeding import nearest_centre, starting_slots
 from afcec.engine.steps.descent import Descent, ForgoneGain, Strategy
@@ -100,7 +101,12 @@ def explore(problem: Any, storage: Callable[[Any, Labels], L], strategy: Strateg
     is_searched = strategy.n_moves != 0
     rough = strategy.rough() if is_searched or plain.is_soft else strategy
 
-    def descents() -> Iterator[Descent[L]]:
+    def descents() -> Iterator[Descent[Any]]:
+        if plain.policy.is_proposed and not strategy.has_given_start:
+            strategy.observer.begin("start 1")
+            if start := proposed_start(plain, strategy.max_clusters, rng):
+                yield Descent(PointPartition(plain, start[0], starts=start[1])).run(rough)
+                return
         for number, labels in enumerate(_starting_labels(plain, strategy, rng), 1):
             strategy.observer.begin(f"start {number}")
             descent = Descent(storage(problem, labels))

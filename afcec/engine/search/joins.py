@@ -22,6 +22,8 @@ _FEW = 16
 # A flexible family can pass through any two patches. So across a gap, one's shape must already come this near
 # to the other's points, in the offsets that they would have from a joint shape.
 _NEAR = 7
+# In nats a point: what one shape may lose, since its noise is seldom quite the same all along it.
+_LENIENCY = 0.05
 
 
 @np.errstate(all="ignore")
@@ -106,7 +108,7 @@ def _gain(partition: PointPartition, kept: int, part: int) -> float:
         return -math.inf
     for own, side in zip(pair, sides, strict=True):
         apart += _cost(problem, own, X[side], weights[side], units, whole.normals[side], len(X))
-    return apart - _cost(problem, union, X, weights, units, whole.normals)
+    return apart - _cost(problem, union, X, weights, units, whole.normals) + _LENIENCY * len(X)
 
 
 def _cost(
@@ -148,8 +150,9 @@ def _clutter(partition: PointPartition, rows: Mapping[int, Indices]) -> list[int
 
 
 def _sample(problem: Problem, rows: Indices) -> tuple[Indices, Array, Array]:
-    """Enough of some rows, their points, and weights that count each as one piece of evidence."""
+    """Enough distinct rows, their points, and weights that count each as one piece of evidence."""
     rows = rows[spread_evenly(len(rows), MOST_ROWS)]
+    rows = rows[np.sort(np.unique(problem.X[rows], axis=0, return_index=True)[1])]
     return rows, problem.X[rows], problem.weights[rows] / problem.weights[rows].mean()
 
 

@@ -222,6 +222,8 @@ class _Budget:
     def _first_moves(self, partition: LabelledPartition) -> list[Move]:
         """The moves that are tried once on every cluster that is new, or has changed much."""
         problem, is_full = partition.problem, len(partition.clusters()) >= self._strategy.max_clusters
+        if problem.policy.is_proposed:
+            return []
         if is_full and problem.policy.first_move and problem.n_background:
             return [getattr(Proposer, problem.policy.first_move)]
         if is_full and self._strategy.is_warm_started:  # A real shape may reach further than its surrogate.

@@ -63,7 +63,11 @@ class Proposer(Generic[L]):
         """The moves that apply about a slot, and how promising each is before any has been tried."""
         problem, has_moments = self.problem, self.partition.has_moments
         if slot < problem.n_background:
-            return {Proposer.ransac if problem.generators else Proposer.seed: 1}
+            return (
+                {}
+                if problem.policy.is_proposed
+                else {Proposer.ransac if problem.generators else Proposer.seed: 1}
+            )
         room = self.max_clusters - len(self.clusters)
         has_pair = len(self.clusters) > 1
         has_company = has_pair or problem.n_background > 0

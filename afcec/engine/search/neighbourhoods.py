@@ -29,7 +29,12 @@ _HIDDEN_GAIN = 0.15
 
 def most_at_once(problem: Problem, strategy: Strategy) -> float:
     """The clusters at which a search of the whole problem stops, to go on by neighbourhoods."""
-    is_divisible = problem.counts_clusters and not problem.policy.shares_rows and strategy.n_moves is None
+    policy = problem.policy
+    is_divisible = (
+        problem.counts_clusters
+        and not (policy.shares_rows or policy.is_proposed)
+        and strategy.n_moves is None
+    )
     return CAPACITY if is_divisible and strategy.max_clusters > CAPACITY else math.inf
 
 

@@ -14,6 +14,7 @@ from afcec_families._support import Array
 from afcec_families.symbolic import guessing, options, symmetries, upgrade
 from afcec_families.symbolic.analysis import Formula, analyse
 from afcec_families.symbolic.numeric import in_sympy
+from afcec_families.symbolic.parser import without_steps
 from afcec_families.symbolic.tangents import supplies_constant
 from afcec_families.symbolic.typos import misspellings, warnings_for
 
@@ -90,6 +91,10 @@ class Symbolic(NonlinearFamily):
         return analyse(text, self.variables, declared)
 
     @property
+    def _written_out(self) -> str:
+        return without_steps(self.expr, self._formula.declared).strip()
+
+    @property
     def fixed_parameters(self) -> dict[str, float]:
         return dict(self.fixed)
 
@@ -104,7 +109,7 @@ class Symbolic(NonlinearFamily):
     def text(self, variables: Sequence[str], values: Mapping[str, str]) -> str:
         formula, added = self._formula, values.get("intercept_", values.get("intercept"))
         names = dict(zip(map(str, formula.variables), variables, strict=True)) | dict(values)
-        right = self.expr.partition("=")[2] if formula.left else self.expr
+        right = self._written_out.partition("=")[2] if formula.left else self._written_out
         is_added = len(values) > len(formula.parameters) + len(self.fixed)
         return options.filled(right, names, formula.declared) + f" + {added}".replace("+ -", "- ") * is_added
 
@@ -165,7 +170,9 @@ class Symbolic(NonlinearFamily):
         return (low, high) if np.isfinite(pairs).any() else None
 
     def _origin_advice(self, origin: Array) -> str:
-        left, equals, right = self.expr.partition("=") if self._formula.left else ("", "", self.expr)
+        left, equals, right = (
+            self._written_out.partition("=") if self._formula.left else ("", "", self._written_out)
+        )
         for variable, value in zip(self._formula.variables, origin.tolist(), strict=True):
             shifted = f"({variable} {'+' if value < 0 else '-'} {abs(value):.15g})"
             pieces = re.split(rf"(?<![\w.]){re.escape(variable.name)}(?![^\W²³])", right)

@@ -9,7 +9,7 @@ import sympy
 from afcec import Note
 from afcec_families.symbolic.family import Symbolic
 from afcec_families.symbolic.numeric import compile_tree
-from afcec_families.symbolic.parser import FUNCTION_NAMES, NAME, parse
+from afcec_families.symbolic.parser import FUNCTION_NAMES, NAME, parse, without_steps
 
 
 def read_names(expr: str, columns: Collection[str]) -> tuple[str | None, set[str], list[Note]]:
@@ -35,14 +35,16 @@ def read_quantity(expr: str, declared: Collection[str]) -> tuple[list[str], Call
     return [symbol.name for symbol in symbols], compile_tree(expression, symbols)
 
 
-def family_name(expr: str, columns: Collection[str]) -> str:
-    """The registered family that suits a formula: that of shapes, or that of functions."""
+def family_name(expr: str, columns: Collection[str], options: Collection[str]) -> str:
+    """The registered family that suits a formula, and the names of its options."""
+    if "latent" in options:
+        return "parametric"
     return "implicit" if is_equation(expr, columns) else "symbolic"
 
 
 def is_equation(expr: str, columns: Collection[str]) -> bool:
     """False for a plain formula, and for one that is solved for a column, as ``y = a*x`` is."""
-    left, equals, right = re.sub("[<>]=", "<", expr).partition("=")
+    left, equals, right = re.sub("[<>]=", "<", without_steps(expr, columns)).partition("=")
     solved = re.fullmatch(r"\s*([^\W\d][\w.]*|`[^`]+`)\s*(\([\w\s,]*\))?\s*", left)
     if not equals or not solved or "=" in right or solved[1] in FUNCTION_NAMES or "²" in left:
         return bool(equals)

@@ -14,7 +14,7 @@ from afcec_families._support import Array
 from afcec_families.symbolic import options
 from afcec_families.symbolic.analysis import MAX_PARAMETERS
 from afcec_families.symbolic.numeric import compile_tree
-from afcec_families.symbolic.parser import parse_equations
+from afcec_families.symbolic.parser import parse_equations, tokenise
 
 
 class _ParsedEquations:
@@ -37,10 +37,6 @@ def _default_variables(names: Collection[str]) -> tuple[str, ...]:
     if numbers and not {*"xyz"}.intersection(names):
         return tuple(f"x{i}" for i in range(1, max(numbers) + 1))
     return tuple("xyz"[: max(("xyz".index(name) + 1 for name in names if name in (*"xyz",)), default=0)])
-
-
-def _as_text(expr: Any) -> str:
-    return "; ".join(map(options.as_text, expr)) if isinstance(expr, list | tuple) else options.as_text(expr)
 
 
 @attrs.frozen(repr=False)
@@ -71,7 +67,7 @@ class Implicit(DistanceFamily):
     '(x - 5)^2 + (y + 1)^2 = 2^2'
     """
 
-    expr: str = attrs.field(converter=_as_text)
+    expr: str = attrs.field(converter=options.as_statements)
     variables: tuple[str, ...] | None = attrs.field(default=None, converter=options.as_names)
     bounds: tuple[tuple[str, tuple[float, float]], ...] = attrs.field(
         default=None, converter=options.as_bounds
@@ -97,7 +93,11 @@ class Implicit(DistanceFamily):
 
     def for_columns(self, n_columns: int, names: Sequence[str] | None) -> Self:
         system, columns = self._equations, [] if names is None else list(names)
-        written = {*system.names, *(name for name in columns if not name.isascii() and name in self.expr)}
+        written = {
+            *(token.text for token in tokenise(self.expr)),
+            *system.names,
+            *(name for name in columns if not name.isascii() and name in self.expr),
+        }
         named = [name for name in columns if name in (self.variables or written)]
         if named and (self.variables is None or len(named) == len(self.variables)):
             strays = [

@@ -25,6 +25,14 @@ class Smaller(sympy.Function):  # type: ignore[misc]
     """The smaller of two values."""
 
 
+class Bearing(sympy.Function):  # type: ignore[misc]
+    """atan2, kept whole."""
+
+
+class Remainder(sympy.Function):  # type: ignore[misc]
+    """What is left of a division, with the sign of the divisor."""
+
+
 class Where(sympy.Function):  # type: ignore[misc]
     """A condition, the value where it holds, and the value elsewhere. Without the last, it is undefined."""
 
@@ -49,7 +57,13 @@ class Either(Condition):
     """At least one of two conditions holds."""
 
 
-_FUNCTIONS = {Exp: sympy.exp, Larger: sympy.Max, Smaller: sympy.Min}
+_FUNCTIONS = {
+    Exp: sympy.exp,
+    Larger: sympy.Max,
+    Smaller: sympy.Min,
+    Bearing: sympy.atan2,
+    Remainder: sympy.Mod,
+}
 _LOGIC = {Below: sympy.Lt, AtMost: sympy.Le, Both: sympy.And, Either: sympy.Or}
 
 
@@ -104,6 +118,8 @@ OWN_FUNCTIONS: dict[Any, Callable[..., Any]] = {
     Exp: np.exp,
     Larger: np.maximum,
     Smaller: np.minimum,
+    Bearing: np.arctan2,
+    Remainder: np.remainder,
     Where: lambda holds, value, otherwise=np.nan: np.where(holds, value, otherwise),
     Below: lambda a, b: np.less(a, b) * 1.0,
     AtMost: lambda a, b: np.less_equal(a, b) * 1.0,

@@ -30,6 +30,11 @@ def as_text(expr: Any) -> str:
     return expr
 
 
+def as_statements(expr: Any) -> str:
+    """From one, or from a list of them."""
+    return "; ".join(map(as_text, expr)) if isinstance(expr, list | tuple) else as_text(expr)
+
+
 def as_names(variables: str | Sequence[Any] | None) -> tuple[str, ...] | None:
     """From a sequence, or from text with commas or spaces."""
     if variables is None:

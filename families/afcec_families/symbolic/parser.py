@@ -8,7 +8,8 @@ product    = signed {("*" | "/") signed}
 signed     = ("+" | "-") signed | atom [("**" | "^") signed]
 atom       = number | name | "`" any name "`" | function "(" either {"," either} ")" | "(" either ")"
 
-A whole formula is a sum. Equations are sum ["=" sum] {";" sum ["=" sum]}.
+A whole formula is a sum. Equations are sum ["=" sum] {";" sum ["=" sum]}. Either may have steps before it,
+name "=" sum ";", whose text takes the place of their names.
 """
 
 import difflib
@@ -27,12 +28,14 @@ from afcec_families.symbolic.numeric import (
     OWN_FUNCTIONS,
     UFUNCS,
     AtMost,
+    Bearing,
     Below,
     Both,
     Condition,
     Either,
     Exp,
     Larger,
+    Remainder,
     Smaller,
     Where,
 )
@@ -56,7 +59,7 @@ _FUNCTIONS |= {f"arc{name[1:]}": f for name, f in _FUNCTIONS.items() if name[1:]
 _FUNCTIONS |= {"ln": sympy.log, "Abs": sympy.Abs}
 FUNCTION_NAMES = {*_FUNCTIONS, "sqrt", "log2", "log10"}
 # These are functions only before a bracket, since max and min are common names for parameters.
-_SELECTORS = {"max", "min", "where", "piecewise", "heaviside"}
+_SELECTORS = {"max", "min", "where", "piecewise", "heaviside", "atan2", "arctan2", "hypot", "mod"}
 
 
 class Token(NamedTuple):
@@ -96,8 +99,33 @@ class Parsed(NamedTuple):
     remarks: list[str]  # remarks on what could have been meant in two ways
 
 
+def statements(text: str, is_step: Callable[[str], bool]) -> Iterator[tuple[str | None, str, bool]]:
+    """Each statement's name if it has one, its text with earlier steps written out, and if it is a step."""
+    parts = re.split(r";(?=(?:[^`]*`[^`]*`)*[^`]*$)", text[: MAX_LENGTH + 1].rstrip().removesuffix(";"))
+    steps: dict[str, str] = {}
+    for number, part in enumerate(parts, 1):
+        left = _LEFT_SIDE.match(part)
+        name = left[1].strip("`") if left and not left[2] and left[1] not in steps else None
+        start = left.end() if left and name else 0
+        uses = [token for token in tokenise(part, start) if token.kind == "name" and token.text in steps]
+        for _, word, position in reversed(uses):
+            part = f"{part[:position]}({steps[word]}){part[position + len(word) :]}"
+        part = part[: MAX_LENGTH + 1]  # Steps could double it again and again. The parser refuses this much.
+        is_used = any(token.text == name for token in tokenise(";".join(parts[number:])))
+        if name and is_used and is_step(name):
+            steps[name] = part[start:].strip()
+        yield name, part, name in steps
+
+
+def without_steps(text: str, declared: Collection[str] = ()) -> str:
+    """With each named step written out. The name of a coordinate, or a `declared` one, starts no step."""
+    own = statements(text, lambda name: name not in declared and not re.fullmatch(r"[xyz]|x\d+", name))
+    return ";".join(part for _, part, is_step in own if not is_step) if len(text) <= MAX_LENGTH else text
+
+
 def parse(text: str, declared: Collection[str] = ()) -> Parsed:
     """Read a formula. The `declared` names are symbols, whatever else they might have meant."""
+    text = without_steps(text, declared)
     left = _LEFT_SIDE.match(text)
     parser = _Parser(text, left.end() if left else 0, declared)
     if left and left[2] and left[1] in FUNCTION_NAMES:
@@ -108,7 +136,7 @@ def parse(text: str, declared: Collection[str] = ()) -> Parsed:
 
 def parse_equations(text: str, declared: Collection[str] = ()) -> tuple[list[sympy.Expr], list[str]]:
     """Read equations as what must be zero, with any remarks about them."""
-    parser = _Parser(text.rstrip().removesuffix(";"), 0, declared)
+    parser = _Parser(without_steps(text, declared), 0, declared)
     differences = parser.listed(parser.equation, ";")
     if parser.tokens[-1].kind != "end":
         parser.unexpected("an operator or ';'")
@@ -264,7 +292,7 @@ class _Parser:
         return node
 
     def selection(self, token: Token) -> sympy.Expr:
-        """The arguments of a function that picks one of several values, and what it makes of them."""
+        """The arguments of a function that takes several, and what it makes of them."""
         name, first = token.text.lower(), self.tokens[-1]
         if name == "piecewise":
             *pieces, (value, test) = self.listed(self.piece)
@@ -277,10 +305,22 @@ class _Parser:
             return Where(self.condition(first, arguments[0]), *arguments[1:])
         if name == "heaviside" and len(arguments) == 1:
             return (1 + self.call(token._replace(text="sign"), arguments[0])) / 2
+        if name == "hypot" and len(arguments) > 1:
+            return self.power(
+                token, sympy.Add(*(self.power(token, own, sympy.S(2)) for own in arguments)), sympy.S.Half
+            )
+        if name in ("atan2", "arctan2", "mod") and len(arguments) == 2:
+            return self.of_two(token, Remainder if name == "mod" else Bearing, *arguments)
         if name not in ("max", "min") or len(arguments) == 1:
-            example = {"where": "x < x0, a, b", "heaviside": "x - x0"}.get(name, "0, x - x0")
+            examples = {
+                "where": "x < x0, a, b",
+                "heaviside": "x - x0",
+                "max": "0, x - x0",
+                "min": "0, x - x0",
+            }
+            example = examples.get(name, "a, b")
             self.fail(token, f"the number of arguments is wrong. Write {token.text}({example}).")
-        return reduce(partial(self.extreme, token, Larger if name == "max" else Smaller), arguments)
+        return reduce(partial(self.of_two, token, Larger if name == "max" else Smaller), arguments)
 
     def piece(self) -> tuple[sympy.Expr, sympy.Expr | None]:
         if not self.take("("):
@@ -292,7 +332,7 @@ class _Parser:
             None if self.take("True") else self.condition(self.tokens[-1], self.either())
         )
 
-    def extreme(self, token: Token, kind: Any, a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
+    def of_two(self, token: Token, kind: Any, a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
         if a.is_number and b.is_number:
             return self.constant(token, lambda: OWN_FUNCTIONS[kind](float(a), float(b)))
         return kind(a, b)
