@@ -8,7 +8,7 @@ import pandas as pd
 import afcec
 from afcec import CEC, AcaGMM, AfCEC, RegressionMixture
 from afcec.saving.models import VERSION
-from afcec_families import Implicit, Linear, Polynomial, Spline, Symbolic
+from afcec_families import Implicit, Linear, Parametric, Polynomial, Spline, Symbolic
 
 _rng = np.random.default_rng(0)
 _u = _rng.uniform(0.5, 3, 80)
@@ -20,6 +20,7 @@ PROBES = pd.DataFrame([[0.7, 1.3], [1.5, 4.0], [2.9, 5.1], [2.0, 2.5]], columns=
 _FAMILIES = {
     **{name: name for name in ("linear", "quadratic", "cubic", "fourier", "catenary", "sphere", "cylinder")},
     "implicit": Implicit("(t - a)^2 + k*(h - b)^2 = r^2", ["t", "h"], {"k": (0.01, 100)}, {"a": 1.5}),
+    "parametric": Parametric("u = m + t; h = c + a*cosh(t)", {"t": (-2, 2)}),
     "polynomial": Polynomial(4),
     "spline": Spline(5, smoothing=0.1),
     "symbolic": Symbolic("a*cosh(k*(t - m))", ["t"], {"k": 1}, {"k": (0, None)}),

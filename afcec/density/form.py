@@ -72,10 +72,10 @@ class Form(NamedTuple):
     amplitude: float  # of the process
 
     @classmethod
-    def of(cls, feet: Array, residuals: Array, weights: Array, least: float) -> Self:
-        """For points that are still on this shape. `least` is the least scale of the noise."""
+    def of(cls, feet: Array, residuals: Array, weights: Array, least: float, most: float) -> Self:
+        """The noise has at `least` some scale, and the deviation at `most` some share of the extent."""
         basis, extent = _basis(feet)
-        return cls._in(basis, residuals, weights, least, 2 * SLIGHT * extent)
+        return cls._in(basis, residuals, weights, least, most * extent)
 
     @classmethod
     def _in(cls, basis: Array, residuals: Array, weights: Array, least: float, most: float) -> Self:

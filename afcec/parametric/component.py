@@ -196,7 +196,7 @@ class ParametricComponent(Density):
         points: Array = (
             places + np.einsum("nr,nrd->nd", errors, self._feet_at(t, places).normals) * self.scatter
         )
-        return points[self._feet(points).squares > 0.98 * np.sum(errors**2, axis=1) - 1e-3]
+        return points[self._feet(points).squares > 0.98 * np.sum(errors**2, axis=1) - 1e-3]  # type: ignore[no-any-return]
 
     def _error_units(self, n_columns: int) -> Array:
         return self.scatter

@@ -103,14 +103,14 @@ def finished(curve: ParametricComponent, X: Array, weights: Array) -> Parametric
 
 
 def _canonical(curve: ParametricComponent) -> Array:
-    curves, values = curve._curves, curve._values
+    curves, values, tolerance = curve._curves, curve._values, max(0.1, 1e-4 * curve._line.length)
 
     def are_same(options: Array) -> Mask:
         rows = np.arange(len(options))
         for t in curves.low + curves.span * np.array([0.13, 0.37, 0.58, 0.81, 0, 1]):
             if len(rows):  # Few options pass the first.
                 places = finite(curves.at(np.array([[t]]), options[rows]))[..., 0]
-                rows = rows[curve._feet(places).squares < 0.01]
+                rows = rows[curve._feet(places).squares < tolerance**2]
         return np.isin(np.arange(len(options)), rows)
 
     is_angle = ~curves.is_linear & are_same(values + 2 * np.pi * np.eye(len(values)))

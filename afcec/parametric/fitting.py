@@ -1,6 +1,6 @@
 """Least squares for many curves at once. Arrays are as in `curves`, and callers silence numpy's warnings."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,9 +23,9 @@ class Trials(NamedTuple):
     t: Array
     errors: Array
 
-    def best(self, count: int) -> Self:
+    def best(self, count: int) -> "Trials":
         """So many, in order."""
-        return self._make(table[self.errors.argsort()[:count]] for table in self)
+        return Trials._make(table[self.errors.argsort()[:count]] for table in self)
 
 
 def fitted(

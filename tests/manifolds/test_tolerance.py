@@ -69,8 +69,9 @@ def test_a_circle_that_is_not_quite_round_is_one_shape(family):
     rng = np.random.default_rng(4)
     ring = arc(rng, (0, 0), 1, n=600, noise=0.002) * (1.03, 1)
     X, truth = scene(ring, arc(rng, (1, 0), 0.6, n=300, noise=0.002))
-    assert afcec.AfCEC(family=family, random_state=0).fit(X).n_clusters_ > 2
-    model = ManifoldClustering(family=family, tolerance=0.04, random_state=0).fit(X)
+    arcs = afcec.AfCEC(6, family=family, random_state=0)
+    assert arcs.fit(X).n_clusters_ > 2
+    model = ManifoldClustering(estimator=arcs, tolerance=0.04).fit(X)
     assert sorted(model.piece_labels_) == [0, 1]
     assert adjusted_rand_score(truth, model.labels_) > 0.9
     assert model.summary().to_frame()["length"].tolist() == pytest.approx([6.38, 3.77], rel=0.05)

@@ -22,7 +22,7 @@ _FEW = 16
 # A flexible family can pass through any two patches. So across a gap, one's shape must already come this near
 # to the other's points, in the offsets that they would have from a joint shape.
 _NEAR = 7
-# In nats a point: what one shape may lose, since its noise is seldom quite the same all along it.
+# In nats a point: what an unbroken shape may lose, since its noise is seldom the same all along it.
 _LENIENCY = 0.05
 
 
@@ -108,17 +108,26 @@ def _gain(partition: PointPartition, kept: int, part: int) -> float:
         return -math.inf
     for own, side in zip(pair, sides, strict=True):
         apart += _cost(problem, own, X[side], weights[side], units, whole.normals[side], len(X))
-    return apart - _cost(problem, union, X, weights, units, whole.normals) + _LENIENCY * len(X)
+    # Nothing in a gap shows that a deviation runs smoothly across it.
+    most, leniency = (2 * SLIGHT, _LENIENCY * len(X)) if do_touch else (SLIGHT / 2, 0)
+    return apart + leniency - _cost(problem, union, X, weights, units, whole.normals, most=most)
 
 
 def _cost(
-    problem: Problem, cluster: Cluster, X: Array, weights: Array, units: Array, normals: Array, n: int = 0
+    problem: Problem,
+    cluster: Cluster,
+    X: Array,
+    weights: Array,
+    units: Array,
+    normals: Array,
+    n: int = 0,
+    most: float = 2 * SLIGHT,
 ) -> float:
     """The nats that state a shape among n points, and how far these lie from it along some normals."""
     offsets = Offsets.of(cluster.fit.component, X, units)
     if offsets.normals.shape != normals.shape:
         return math.nan
-    form = Form.of(offsets.feet, offsets.residuals, weights, _thinnest(problem, units))
+    form = Form.of(offsets.feet, offsets.residuals, weights, _thinnest(problem, units), most)
     cosines = np.abs(np.linalg.det(offsets.normals @ normals.mT))
     price = (cluster.fit.component.n_parameters + 1) * math.log(n or len(X)) / 2
     return float(form.cost + price - weights @ np.log(cosines.clip(1e-3)))
