@@ -54,10 +54,13 @@ def simplify(partition: PointPartition) -> bool:
         rivals = [c for c in fit_clusters(problem, tasks) if c and implements(c.fit.component, "residuals")]
         if rivals:
             units = _units(problem, own)
-            base = Offsets.of(own.fit.component, X, units)
-            best = min(
-                [*rivals, own], key=lambda rival: _cost(problem, rival, X, weights, units, base.normals)
-            )
+            each = [Offsets.of(rival.fit.component, X, units) for rival in (own, *rivals)]
+            costs = [
+                _cost(problem, offsets, weights, units, SLIGHT * 2) + _tilt(offsets, each[0].normals, weights)
+                for offsets in each
+            ]
+            costs = np.add(costs, [_price(rival, len(X)) for rival in (own, *rivals)]).tolist()
+            best = (own, *rivals)[np.fmin(costs, np.inf).argmin()]
             simpler |= {slot: best} if best is not own else {}
     return partition.replace(simpler)
 
@@ -100,37 +103,34 @@ def _gain(partition: PointPartition, kept: int, part: int) -> float:
         return -math.inf
     units, sides = _units(problem, union), (~is_part, is_part)
     whole = Offsets.of(union.fit.component, X, units)
-    miss = min(
-        Offsets.of(own.fit.component, X[~side], units).typical for own, side in zip(pair, sides, strict=True)
-    )
+    misses = (Offsets.of(own.fit.component, X[~side], units) for own, side in zip(pair, sides, strict=True))
     apart, do_touch = _label_cost(whole.feet, is_part, weights)
-    if not (do_touch or miss <= _NEAR * max(whole.typical, _thinnest(problem, units))):
+    reach = _NEAR * max(whole.typical, _thinnest(problem, units))
+    if not (do_touch or any(miss.typical <= reach for miss in misses)):
         return -math.inf
     for own, side in zip(pair, sides, strict=True):
-        apart += _cost(problem, own, X[side], weights[side], units, whole.normals[side], len(X))
+        offsets = Offsets.of(own.fit.component, X[side], units)
+        apart += _cost(problem, offsets, weights[side], units, SLIGHT * 2) + _price(own, len(X))
+        apart += _tilt(offsets, whole.normals[side], weights[side]) * do_touch
     # Nothing in a gap shows that a deviation runs smoothly across it.
-    most, leniency = (2 * SLIGHT, _LENIENCY * len(X)) if do_touch else (SLIGHT / 2, 0)
-    return apart + leniency - _cost(problem, union, X, weights, units, whole.normals, most=most)
+    most, leniency = (SLIGHT * 2, _LENIENCY * len(X)) if do_touch else (SLIGHT / 2, 0)
+    return apart + leniency - _cost(problem, whole, weights, units, most) - _price(union, len(X))
 
 
-def _cost(
-    problem: Problem,
-    cluster: Cluster,
-    X: Array,
-    weights: Array,
-    units: Array,
-    normals: Array,
-    n: int = 0,
-    most: float = 2 * SLIGHT,
-) -> float:
-    """The nats that state a shape among n points, and how far these lie from it along some normals."""
-    offsets = Offsets.of(cluster.fit.component, X, units)
+def _cost(problem: Problem, offsets: Offsets, weights: Array, units: Array, most: float) -> float:
+    return Form.of(offsets.feet, offsets.residuals, weights, _thinnest(problem, units), most).cost
+
+
+def _price(cluster: Cluster, n: int) -> float:
+    return float(cluster.fit.component.n_parameters + 1) * math.log(n) / 2
+
+
+def _tilt(offsets: Offsets, normals: Array, weights: Array) -> float:
+    """What some offsets cost besides, along another shape's normals. NaN if its dimension differs."""
     if offsets.normals.shape != normals.shape:
         return math.nan
-    form = Form.of(offsets.feet, offsets.residuals, weights, _thinnest(problem, units), most)
     cosines = np.abs(np.linalg.det(offsets.normals @ normals.mT))
-    price = (cluster.fit.component.n_parameters + 1) * math.log(n or len(X)) / 2
-    return float(form.cost + price - weights @ np.log(cosines.clip(1e-3)))
+    return -float(weights @ np.log(cosines.clip(1e-3)))
 
 
 def _label_cost(feet: Array, is_part: Mask, weights: Array) -> tuple[float, bool]:
