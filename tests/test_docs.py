@@ -22,8 +22,8 @@ COUNTS = {"dose-response": 3, "power-lines": 7, "ellipses": 3, "chart": 5}
 
 def check_readme(models):
     """Each example finds what its text and its picture say."""
-    spiral, decays, helices, rings, waves = models
-    assert sorted(helix.parameters["w"] for helix in helices.components_) == pytest.approx([-2, 5], rel=0.01)
+    spiral, decays, arms, rings, waves = models
+    assert [arm.parameters["b"] for arm in arms.components_] == pytest.approx([0.2, 0.2], rel=0.02)
     assert max(cluster.residual_variance for cluster in spiral.components_) < 0.1**2
     assert sorted(decays.parameters_.estimate) == pytest.approx([0.15, 0.6, 5, 9], rel=0.05)
     assert rings.n_clusters_ == 3

@@ -10,6 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import afcec
 from afcec import AfCEC
+from afcec.parametric.estimation import in_sequence
 from afcec.testing import check_family
 from afcec_families import Implicit, Parametric, Symbolic
 from support import public, run, scene
@@ -207,3 +208,8 @@ def test_steps_that_double_are_refused_at_once():
     steps = "".join(f"s{i + 1} = s{i}*s{i}; " for i in range(45))
     with pytest.raises(ValueError, match="limit"):
         Symbolic(f"s0 = a*x; {steps}s45")
+
+
+def test_clutter_beyond_an_end_does_not_hold_a_curve_back():
+    t = np.r_[-3.0, -2.5, np.linspace(0, 5, 200), 9]
+    assert t[in_sequence(t)].tolist() == t[2:-1].tolist()

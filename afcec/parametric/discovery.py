@@ -18,7 +18,7 @@ from afcec.family import FitError
 from afcec.manifolds.joining import Joining
 from afcec.manifolds.segments import curves_from_pieces
 from afcec.parametric.component import ParametricComponent
-from afcec.parametric.estimation import refitted
+from afcec.parametric.estimation import in_sequence, refitted
 from afcec.parametric.ordered import in_order
 
 # A curve follows a trace if it leaves at most this many times the trace's own scatter.
@@ -93,7 +93,7 @@ class _Follower:
             if curve.scatter[0] < most:
                 curve, rows = self._grown(curve, len(trace.rows), most)
                 self.curves[-1], t = curve, curve._feet(X[rows]).t
-                return rows[np.argsort((t - curve.stretch[0]) % curves.span if curves.is_closed else t)]
+                return rows[in_sequence((t - curve.stretch[0]) % curves.span if curves.is_closed else t)]
         return trace.rows[:0]
 
     def _grown(

@@ -5,7 +5,7 @@ import math
 import attrs
 import numpy as np
 
-from afcec._arrays import Array, Mask, finite, spread_evenly, triangular_factor
+from afcec._arrays import Array, Indices, Mask, finite, spread_evenly, triangular_factor
 from afcec.density.form import MOST_ROWS, Offsets, efficiency, form_error, noise_of
 from afcec.density.uncertainty import UNIDENTIFIABLE, Uncertainty, explained
 from afcec.family import FitError
@@ -34,9 +34,11 @@ def refitted(
     (values,), (t,), (error,) = fitted(curves, curve._values[None], feet.t[None], points, 2)
     if not error < math.inf:
         raise FitError("The curve is undefined near these points.")
-    if min(t.min() - curves.low, curves.high - t.max()) < _ROOM / 2 * curves.span:
-        values, t = _retimed(curve, values, t, points, _ROOM)
-    return measured(attrs.evolve(curve, values=values, mass=1.0, uncertainty=None), t, X, weights)
+    curve = attrs.evolve(curve, values=values, mass=1.0, uncertainty=None)
+    if not curves.is_closed and min(t.min() - curves.low, curves.high - t.max()) < _ROOM / 2 * curves.span:
+        curve = _retimed(curve, t, _ROOM)
+        t = curve._feet(X).t
+    return measured(curve, t, X, weights)
 
 
 def measured(curve: ParametricComponent, t: Array, X: Array, weights: Array) -> ParametricComponent:
@@ -62,28 +64,32 @@ def measured(curve: ParametricComponent, t: Array, X: Array, weights: Array) -> 
     return attrs.evolve(curve, scatter=scatter, rates=counts + 0.2, residual_sd=residual_sd, stretch=stretch)
 
 
-def _retimed(
-    curve: ParametricComponent, values: Array, t: Array, points: Points, room: float
-) -> tuple[Array, Array]:
+def in_sequence(t: Array) -> Indices:
+    """The rows in order of t, without any few at an end that a wide gap sets apart, as it does clutter."""
+    order, few = t.argsort(), len(t) // 25
+    gaps = np.diff(t[order])
+    wide = np.flatnonzero(gaps > 10 * gaps.mean()) + 1
+    return order[wide[wide <= few].max(initial=0) : wide[wide >= len(t) - few].min(initial=len(t))]
+
+
+def _retimed(curve: ParametricComponent, t: Array, room: float) -> ParametricComponent:
     """The same curve with its points in the middle of the range of t, as far as its parameters allow.
 
     A Bézier's control points, or a spiral's phase, are determined by nothing else.
     """
-    curves = curve._curves
-    if curves.is_closed:
-        return values, t
+    curves, values, t = curve._curves, curve._values, t[in_sequence(t)]
     tables = finite(curves.tables(t[None], values[None])[0] / curve.scatter[:, None])
     slides = np.einsum("kdn,dn->kn", tables[2:], tables[1]) / (np.sum(tables[1] ** 2, axis=0) + 1e-300)
     lengths = np.linalg.norm(tables[2:], axis=(1, 2)) + 1e-300
     across = (tables[2:] - slides[:, None] * tables[1]).reshape(len(values), -1) / lengths[:, None]
     sizes, directions = np.linalg.eigh(across @ across.T)
     if not len(flows := directions[:, sizes < _SLIDING**2].T / lengths @ slides):
-        return values, t
+        return curve
     ends, wanted = [t.argmin(), t.argmax()], curves.low + curves.span * np.array([room, 1 - room])
     new_t = curves.within(t + np.linalg.lstsq(flows[:, ends].T, wanted - t[ends], 1e-6)[0] @ flows)
-    exact = points._replace(columns=curves.at(t[None], values[None])[0])
+    exact = Points(curves.at(t[None], values[None])[0], np.ones(len(t)), curve.scatter)
     (new,), _, (error,) = fitted(curves, values[None], new_t[None], exact, 6, slides=False)
-    return (new, new_t) if error < 1 else (values, t)
+    return attrs.evolve(curve, values=new) if error < 1 else curve
 
 
 def finished(curve: ParametricComponent, X: Array, weights: Array) -> ParametricComponent:
@@ -94,9 +100,8 @@ def finished(curve: ParametricComponent, X: Array, weights: Array) -> Parametric
         before, curve = curve.scatter[0], refitted(curve, X, weights, _FINAL_ROWS)
         if abs(curve.scatter[0] / before - 1) < 1e-3:
             break
-    points = Points(X.T, weights, curve.scatter)
-    values = _retimed(curve, curve._values, curve._feet(X).t, points, 1 / len(X))[0]
-    curve = attrs.evolve(curve, values=_canonical(attrs.evolve(curve, values=values)))
+    curve = curve if curve._curves.is_closed else _retimed(curve, curve._feet(X).t, 1 / len(X))
+    curve = attrs.evolve(curve, values=_canonical(curve))
     curve = measured(curve, curve._feet(X).t, X, weights)
     mass = max(len(curve._drawn(4000, np.random.default_rng(0))), 1) / 4000
     return attrs.evolve(curve, mass=mass, uncertainty=_uncertainty(curve, curve._feet(X), X, weights))
@@ -125,10 +130,10 @@ def _uncertainty(curve: ParametricComponent, feet: Feet, X: Array, weights: Arra
     tables = finite(curves.tables(feet.t[None], curve._values[None])[0] / curve.scatter[:, None])
     jacobian = -np.einsum("nrd,pdn->rnp", feet.normals, tables[2:])
     design = (jacobian * np.sqrt(weights * efficiency(feet.squares, r, weights, p))[:, None]).reshape(-1, p)
-    order, count = feet.t.argsort(), min(len(X) - 1, 10)
+    order = in_sequence(feet.t)
     for rows, end in [] if curves.is_closed else [(order, curves.low), (order[::-1], curves.high)]:
-        # An end is known to within the gap before it, and a few of the gaps that clutter could fill.
-        doubt = abs(feet.t[rows[0]] - end) + 3 * np.ptp(feet.t[rows[: count + 1]]) / count
+        # An end is known to within its distance from the last few points, some of which may be clutter.
+        doubt = np.abs(feet.t[rows[:5]] - end).max()
         speed, *slides = tables[1:, :, rows[0]] @ feet.tangents[rows[0]]
         design = np.vstack([design, np.divide(slides, 1 + doubt * abs(speed))])
     lengths = np.linalg.norm(tables[2:] * np.sqrt(weights), axis=(1, 2)) + 1e-300

@@ -7,7 +7,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import afcec
 from afcec import AfCEC, ManifoldClustering
-from afcec.engine.search import loop
+from afcec.engine.search import loop, neighbourhoods
 from afcec_families import Implicit
 from support import arc, public, scene
 
@@ -162,6 +162,13 @@ def test_a_blob_and_even_clutter_gain_no_small_clusters(n):
 def test_curves_that_a_sample_cannot_show_are_found():
     labels = AfCEC(random_state=0).fit_predict(waves(250))
     assert adjusted_rand_score(np.arange(50_000) // 200, labels) > 0.4  # Each wave is about three pieces.
+
+
+def test_a_patch_of_one_shape_is_no_hidden_structure(monkeypatch):
+    monkeypatch.setattr(neighbourhoods, "_HIDDEN_GAIN", -np.inf)
+    model = AfCEC(family="sphere", random_state=0).fit(arc(rng(0), [0, 0], 1, n=20_000))
+    assert model.n_clusters_ == 1
+    assert model.n_iter_ < 3  # It did not start again from cells.
 
 
 @pytest.mark.slow

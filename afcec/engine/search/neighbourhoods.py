@@ -63,7 +63,8 @@ def zoomed(partition: L, strategy: Strategy, rng: np.random.Generator) -> L:
     found = _searched(patch, _cells(patch, CAPACITY // _PARTS, rng), {}, strategy, rng)[0]
     share = patch.total_weight / problem.total_weight
     before = np.average(partition.point_costs()[rows], weights=patch.weights) + math.log(share)
-    if not before - found.criterion() > _HIDDEN_GAIN:
+    # A patch of one shape gains too, by a window and a background of its own.
+    if len(found.clusters()) <= _PARTS or not before - found.criterion() > _HIDDEN_GAIN:
         return partition
     count = min(int(len(found.clusters()) / share), strategy.max_clusters)
     return partition.relabelled(_cells(problem, count, rng), {})
