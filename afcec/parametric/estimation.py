@@ -68,7 +68,7 @@ def in_sequence(t: Array) -> Indices:
     """The rows in order of t, without any few at an end that a wide gap sets apart, as it does clutter."""
     order, few = t.argsort(), len(t) // 25
     gaps = np.diff(t[order])
-    wide = np.flatnonzero(gaps > 10 * gaps.mean()) + 1
+    wide = np.flatnonzero(gaps * len(t) > 10 * gaps.sum()) + 1
     return order[wide[wide <= few].max(initial=0) : wide[wide >= len(t) - few].min(initial=len(t))]
 
 
@@ -133,7 +133,7 @@ def _uncertainty(curve: ParametricComponent, feet: Feet, X: Array, weights: Arra
     order = in_sequence(feet.t)
     for rows, end in [] if curves.is_closed else [(order, curves.low), (order[::-1], curves.high)]:
         # An end is known to within its distance from the last few points, some of which may be clutter.
-        doubt = np.abs(feet.t[rows[:5]] - end).max()
+        doubt = np.abs(feet.t[rows[:3]] - end).max()
         speed, *slides = tables[1:, :, rows[0]] @ feet.tangents[rows[0]]
         design = np.vstack([design, np.divide(slides, 1 + doubt * abs(speed))])
     lengths = np.linalg.norm(tables[2:] * np.sqrt(weights), axis=(1, 2)) + 1e-300
