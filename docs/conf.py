@@ -26,6 +26,11 @@ numpydoc_class_members_toctree = False
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
+html_theme_options = {
+    "light_css_variables": {"code-font-size": "75%", "sidebar-item-spacing-vertical": "0.2rem"},
+}
 html_copy_source = False
 html_show_copyright = False
 
