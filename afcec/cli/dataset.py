@@ -6,6 +6,7 @@ import io
 import sys
 import tempfile
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
@@ -39,45 +40,40 @@ class Dataset:
     """Points from a file. `options` are those of `ReadOptions` that are not among the reading flags."""
 
     def __init__(self, file: str, reading: Reading, quiet: bool, **options: Any) -> None:
-        settings = dataclasses.asdict(reading)
-        settings["columns"] = reading.columns and [
-            name for text in reading.columns for name in next(csv.reader([text]))
-        ]
+        columns = reading.columns and [name for text in reading.columns for name in next(csv.reader([text]))]
+        settings: dict[str, Any] = dataclasses.asdict(reading) | {"columns": columns}
         self._options, self._quiet = ReadOptions(**settings, **options), quiet
-        is_stream = file == "-" or (
-            Path(file).exists() and not Path(file).is_file() and not Path(file).is_dir()
-        )
-        self._source: str | bytes = (
-            (sys.stdin.buffer.read() if file == "-" else Path(file).read_bytes()) if is_stream else file
-        )
+        self._source: str | bytes = file
+        if file == "-":
+            self._source = sys.stdin.buffer.read()
+        elif Path(file).exists() and not (Path(file).is_file() or Path(file).is_dir()):  # Such as a pipe.
+            self._source = Path(file).read_bytes()
         self._parts: list[Part] | None = []
         self._schemas: list[Any] = []  # one for each Parquet file
         points, weights = _Spool(), _Spool()
-        groups, labels, kept, known, sides = [], [], [], [], []
+        kept, sides, known = [], [], defaultdict(list)
         for part in self._read("reading"):
-            self.names, self.has_names = list(part.names), part.has_names
+            self.names, self.has_names = list(part.names), part.block.has_names
             points.add(part.points)
             if part.weights is not None:
                 weights.add(part.weights)
-            if part.groups is not None:
-                groups.append(part.groups)
-            if part.labels is not None:
-                labels.append(part.labels)
-            known.append(part.known)
+            for role, values in part.known.items():
+                known[role].append(values)
             sides.append((len(part.points), part.sides))
-            if part.schema is not None and not (self._schemas and self._schemas[-1] is part.schema):
-                self._schemas.append(part.schema)
+            schema = part.block.schema
+            if schema is not None and not (self._schemas and self._schemas[-1] is schema):
+                self._schemas.append(schema)
             kept.append(part.is_kept)
             is_too_long = sum(map(len, kept)) > MOST_ROWS_IN_MEMORY
             self._parts = None if self._parts is None or is_too_long else [*self._parts, part]
         self.X, self._is_kept = part.as_frame(points.finish()), np.concatenate(kept)
-        self._decimal = part.decimal or "."
+        self._decimal = part.decimal
         among = f" of {len(self._is_kept):,}" * (len(self.X) < len(self._is_kept))
         notice(f"Read {len(self.X):,}{among} rows, with the columns {', '.join(map(repr, self.names))}.")
         self.weights = weights.finish() if weights.n_rows else None
-        self.groups = np.concatenate(groups) if groups else None
-        self.labels = _as_labels(np.concatenate(labels), self.groups) if labels else None
-        self._known = {role: np.concatenate([own[role] for own in known]) for role in known[0]}
+        self._known = {role: np.concatenate(pieces) for role, pieces in known.items()}
+        self.groups = self._known.pop("groups", None)
+        self.labels = _as_labels(self._known.pop("labels"), self.groups) if "labels" in known else None
         censored = {name for _, own in sides for name in own}
         self._sides = {
             name: np.concatenate([own.get(name, np.zeros(n)) for n, own in sides]) for name in censored
@@ -111,7 +107,7 @@ class Dataset:
         with tqdm(desc=purpose, unit=" rows", unit_scale=True, delay=1, disable=self._quiet) as bar:
             for part in read_parts(self._reopened(), self._options):
                 yield part
-                bar.update(len(part.cells))
+                bar.update(len(part.is_kept))
 
     def write(self, path: Path, **added: Any) -> None:
         """Write every input row with more columns, in the format that the name says."""
@@ -136,7 +132,8 @@ class Dataset:
                 rows, done = slice(done, done + len(part.points)), done + len(part.points)
                 source = np.where(part.is_kept, part.is_kept.cumsum() - 1, -1)
                 # An input column that has the name of a new one gives way, but is kept.
-                cells = part.cells_to_write(as_floats).set_axis(distinct_names(part.cells, added), axis=1)
+                cells = part.cells_to_write(as_floats)
+                cells.columns = distinct_names(cells, added)
                 for name, values in added.items():
                     cells[name] = pd.array(np.asarray(values[rows])).take(source, allow_fill=True)
                 yield cells

@@ -70,9 +70,8 @@ def numbered(frames: Iterable[pd.DataFrame], **facts: Any) -> Iterator[Block]:
     """Blocks of a format whose rows are simply counted."""
     done = 0
     for frame in frames:
-        yield Block(
-            frame.set_axis(distinct_names(frame.columns), axis=1), np.arange(len(frame)) + done + 1, **facts
-        )
+        cells = frame.set_axis(distinct_names(frame.columns), axis=1)
+        yield Block(cells, np.arange(len(frame)) + done + 1, **facts)
         done += len(frame)
 
 
@@ -83,6 +82,11 @@ def _plain_floats(cells: Sequence[Any]) -> Array | None:
     except (TypeError, ValueError):
         return None
     return values if np.isfinite(values).all() and "_" not in text and text.isascii() else None
+
+
+def text_of(cell: Any) -> str:
+    """A cell as text without its padding. A missing one is empty."""
+    return "" if cell is None else str(cell).strip()
 
 
 def distinct_names(names: Iterable[Any], taken: Iterable[str] = ()) -> list[str]:

@@ -128,10 +128,8 @@ def _as_cloud(block: Block, options: ReadOptions) -> Block:
     if block.has_names and (axes := axes_among(block.cells)):
         return attrs.evolve(block, preferred=axes)
     numeric = [name for name in block.cells if not np.isinf(block.numbers(name)).all()]
-    steps = (
-        np.diff(block.numbers(numeric[0])) if len(numeric) > 3 and options.columns is None else np.zeros(0)
-    )
-    if len(steps) > 2 and (steps == 1).all():
+    could_be_numbered = len(numeric) > 3 and len(block.cells) > 3 and options.columns is None
+    if could_be_numbered and (np.diff(block.numbers(numeric[0])) == 1).all():
         raise ValueError("its first column could be x or the point's number. Pass --columns 1,2,3 or 2,3,4.")
     names = dict(zip(numeric[:3], numeric if block.has_names else XYZ, strict=False))
     return attrs.evolve(block, cells=block.cells.rename(columns=names), preferred=list(names.values()))
@@ -141,11 +139,9 @@ def read_pcd(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]
     """Every field. A packed colour is the whole number 0xAARRGGBB, whatever type it is declared as."""
     header = _header(stream)
     names = header["FIELDS"]
-    counts = map(int, header.get("COUNT", [1] * len(names)))
+    distinct, counts = distinct_names(names), map(int, header.get("COUNT", [1] * len(names)))
     record = []
-    for name, kind, size, count in zip(
-        distinct_names(names), header["TYPE"], header["SIZE"], counts, strict=True
-    ):
+    for name, kind, size, count in zip(distinct, header["TYPE"], header["SIZE"], counts, strict=True):
         base = "<u4" if name in _COLOURS and size == "4" else f"<{kind.lower()}{size}"
         record.append((name, base, (count,) if count > 1 else ()))
     n_points = math.prod(map(int, header.get("POINTS") or header["WIDTH"] + header.get("HEIGHT", [])))
@@ -154,10 +150,8 @@ def read_pcd(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]
     points = read(stream, np.dtype(record), n_points) if n_points else np.empty(0, record)
     if len(points) != n_points:
         raise ValueError(f"it promises {n_points} points, but holds {len(points)}.")
-    fields = {
-        own: points[own] for own, name in zip(distinct_names(names), names, strict=True) if name != _PADDING
-    }
-    frame = frame_of(fields)
+    kept = [own for own, name in zip(distinct, names, strict=True) if name != _PADDING]
+    frame = frame_of({name: points[name] for name in kept})
     return numbered([frame], preferred=axes_among(frame))
 
 

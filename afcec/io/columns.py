@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from afcec._arrays import Array
-from afcec.io.block import Block
+from afcec.io.block import Block, text_of
 from afcec.io.options import notify
 
 _COUNTER = re.compile(r"index|level_0|row|rownames|row\.names|\.\.\.1|#|no\.?|nr\.?", re.IGNORECASE)
@@ -47,9 +47,8 @@ def is_index(name: str, values: Array, is_first: bool) -> bool:
         return True
     if _IDENTIFIER.fullmatch(name):
         return bool((values[np.isfinite(values)] % 1 == 0).all())
-    return bool(
-        _COUNTER.fullmatch(name) and np.isfinite(values).all() and (np.diff(values[:1000]) == 1).all()
-    )
+    may_count = _COUNTER.fullmatch(name) and np.isfinite(values).all()
+    return bool(may_count and (np.diff(values[:1000]) == 1).all())
 
 
 def numeric_columns(block: Block, taken: Collection[str | None], selectors: Collection[str]) -> list[str]:
@@ -64,9 +63,8 @@ def numeric_columns(block: Block, taken: Collection[str | None], selectors: Coll
         if not n_numbers and not n_others and name.startswith(("Unnamed: ", "column ")):
             continue
         if name in block.keys or (name in selectors and block.preferred is None):
-            aside.append(
-                f"{name!r} (it selects rows)" if name in selectors else f"{name!r} (a folder's name)"
-            )
+            reason = "it selects rows" if name in selectors else "a folder's name"
+            aside.append(f"{name!r} ({reason})")
         elif n_numbers < max(n_others, 1):
             aside.append(f"{name!r} ({'text' if n_others else 'empty'})")
         elif is_index(name, values, is_first=not (names or aside)):
@@ -94,7 +92,7 @@ class GroupColumn:
 
     def names(self, block: Block) -> list[str]:
         """Each row's group, or an empty string."""
-        return list(map(_as_text, block.values(self.name)))
+        return list(map(text_of, block.values(self.name)))
 
     def filled_down(self, block: Block) -> Block:
         """The next block, with those blanks filled."""
@@ -108,12 +106,8 @@ class GroupColumn:
         for row, text in enumerate(texts):
             if text:
                 self._above = cells[row]
-            elif self._above is not None and _as_text(self._above) not in self._in_every_row:
+            elif self._above is not None and text_of(self._above) not in self._in_every_row:
                 cells[row] = self._above
                 self.n_filled += 1
         column = pd.Series(cells, block.cells.index, object)
         return attrs.evolve(block, cells=block.cells.assign(**{self.name: column}))
-
-
-def _as_text(cell: Any) -> str:
-    return "" if cell is None else str(cell).strip()

@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from afcec.io.block import ROWS, Block
+from afcec.io.block import ROWS, Block, text_of
 from afcec.io.header import Row, TableLayout
-from afcec.io.options import ReadOptions, notify
+from afcec.io.options import ReadOptions, abridged, notify
 
 # The rows from which a file's layout is judged, and the most that a footer can have.
 HEAD, _FOOT = 1000, 200
-_LINES_LISTED = 8
 # A word in this share of the rows is a category.
 _CATEGORY = 0.3
 
@@ -38,24 +37,19 @@ def is_statistic(name: str) -> bool:
 
 
 def _as_text(cells: list[Any]) -> list[str]:
-    return ["" if cell is None else str(cell).strip() for cell in cells]
-
-
-def _is_filled(cell: Any) -> bool:
-    return cell is not None and bool(str(cell).strip())
+    return list(map(text_of, cells))
 
 
 def blocks_of(rows: Iterable[Row], options: ReadOptions, unit: str, delimiter: str) -> Iterator[Block]:
     """Find the header, the data and any footer among the rows, and yield the data."""
-    rows = (row for row in rows if row[1] and (_is_filled(row[1][0]) or any(map(_is_filled, row[1]))))
+    rows = (row for row in rows if row[1] and (text_of(row[1][0]) or any(map(text_of, row[1]))))
     head = list(islice(rows, HEAD + (options.header or 0)))
     is_whole = len(head) < HEAD and options.footer
     judged = head[: -(options.footer or 0)] if is_whole else head
     shape = TableLayout([(line, _as_text(cells)) for line, cells in judged], options.header, delimiter == " ")
     skipped = list(shape.skipped)
-    data = _without_footer(
-        _without_remarks(chain(head[shape.start :], rows), shape, skipped), shape, options, skipped
-    )
+    body = _without_remarks(chain(head[shape.start :], rows), shape, skipped)
+    data = _without_footer(body, shape, options, skipped)
     while chunk := list(islice(data, ROWS)):
         columns = zip(*starmap(shape.fitted, chunk), strict=True)
         cells = pd.DataFrame(dict(zip(shape.names, columns, strict=True)), dtype=object)
@@ -64,22 +58,17 @@ def blocks_of(rows: Iterable[Row], options: ReadOptions, unit: str, delimiter: s
             _refuse_subtotals(block, shape)
         yield block
     if skipped:
-        listed = ", ".join(map(str, sorted(skipped)[:_LINES_LISTED])) + ", ..." * (
-            len(skipped) > _LINES_LISTED
-        )
+        listed = abridged(sorted(skipped))
         notify(f"Skipped {len(skipped)} {unit}(s) that are not data: {listed}. See --header and --footer.")
 
 
 def _without_remarks(rows: Iterable[Row], shape: TableLayout, skipped: list[int]) -> Iterator[Row]:
-    for row in rows:
-        if (
-            isinstance(first := row[1][0], str)
-            and first.lstrip()[:1] in "#%/`"
-            and shape.is_comment(_as_text(row[1]))
-        ):
-            skipped.append(row[0])
+    for line, cells in rows:
+        may_be_comment = isinstance(cells[0], str) and cells[0].lstrip()[:1] in "#%/`"
+        if may_be_comment and shape.is_comment(_as_text(cells)):
+            skipped.append(line)
         else:
-            yield row
+            yield line, cells
 
 
 def _without_footer(
@@ -91,11 +80,9 @@ def _without_footer(
         last.append(row)
         if len(last) > most:
             yield last.popleft()
-    count = (
-        _footer_length([_as_text(cells) for _, cells in last], shape)
-        if options.footer is None
-        else options.footer
-    )
+    count = options.footer
+    if count is None:
+        count = _footer_length([_as_text(cells) for _, cells in last], shape)
     kept = max(len(last) - count, 0)
     skipped += [line for line, _ in islice(last, kept, None)]
     yield from islice(last, kept)

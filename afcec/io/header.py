@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import Any, TypeAlias
 
 from afcec._arrays import default_names
-from afcec.io.block import distinct_names
+from afcec.io.block import distinct_names, text_of
 from afcec.io.numbers import is_flag, is_missing, is_number, is_placeholder
 from afcec.io.options import notify
 
@@ -37,7 +37,7 @@ def is_remark(cells: Sequence[str]) -> bool:
 
 
 def _used_width(cells: Sequence[Any]) -> int:
-    return max((i + 1 for i, cell in enumerate(cells) if cell is not None and str(cell).strip()), default=0)
+    return max((i + 1 for i, cell in enumerate(cells) if text_of(cell)), default=0)
 
 
 def _are_headings(values: list[str], has_text: bool) -> bool:
@@ -46,9 +46,8 @@ def _are_headings(values: list[str], has_text: bool) -> bool:
         return False
     steps = {int(b) - int(a) for a, b in pairwise(values)}
     if all(int(value) in _YEARS for value in values):
-        return len(values) + has_text > 1 and (
-            all(step > 0 for step in steps) or all(step < 0 for step in steps)
-        )
+        is_monotonic = all(step > 0 for step in steps) or all(step < 0 for step in steps)
+        return is_monotonic and len(values) + has_text > 1
     is_even = len(values) > 2 and len(steps) == 1 and steps != {0}
     return is_even and (has_text or int(values[0]) >= 100)
 
@@ -96,20 +95,16 @@ class TableLayout:
         values = self._values(cells)
         if any(map(is_flag, values)) and self._could_be_data(cells):
             return False
-        if len(cells) == self.width and all(
-            map(is_missing, values)
-        ):  # A spreadsheet pads a footer with commas.
+        # A spreadsheet pads a footer with commas.
+        if len(cells) == self.width and all(map(is_missing, values)):
             return not any(values) and any(" " in cell or ":" in cell for cell in cells)
         if not any(map(is_number, values)):
             return not all(map(is_missing, cells))
         if len(cells) < self.width and is_placeholder(cells[0]) and " " in cells[0]:
             return True
-        starts_with_word = is_placeholder(values[0]) and (
-            self._is_spaced or all(map(str.isdigit, filter(is_number, values)))
-        )
-        return starts_with_word or (
-            len(cells) != self.width and self._is_spaced and any(map(is_placeholder, values))
-        )
+        if is_placeholder(values[0]):
+            return self._is_spaced or all(map(str.isdigit, filter(is_number, values)))
+        return self._is_spaced and len(cells) != self.width and any(map(is_placeholder, values))
 
     def words(self, cells: list[str]) -> list[str]:
         """The cells of a row that are outside the numeric columns, or are words within them."""
@@ -155,9 +150,8 @@ class TableLayout:
         if header is None and all(map(str.isdigit, first)) and not any(map(str.isdigit, last)):
             notify(f"Line {line} was read as data. If it is the header, say so with --header.")
         if header is not None and any(map(is_number, self._values(header))):
-            notify(
-                f"Line {self._lines[used[0]]} was taken for the header. If it is not, say so with --header."
-            )
+            line = self._lines[used[0]]
+            notify(f"Line {line} was taken for the header. If it is not, say so with --header.")
         return start, header, used
 
     def _header_at(self, index: int) -> tuple[list[str], tuple[int, ...]] | None:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 import attrs
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"}
+_MOST_LISTED = 8
 
 
 class ReadingNotice(UserWarning):
@@ -16,6 +17,11 @@ class ReadingNotice(UserWarning):
 def notify(message: str) -> None:
     """Tell the user what was set aside or assumed."""
     warnings.warn(message, ReadingNotice, stacklevel=2)
+
+
+def abridged(items: Sequence[object]) -> str:
+    """The first few of some items, for a notice."""
+    return ", ".join(map(str, items[:_MOST_LISTED])) + ", ..." * (len(items) > _MOST_LISTED)
 
 
 def _delimiter(value: str | None) -> str | None:
@@ -30,18 +36,18 @@ class ReadOptions:
     """See `afcec.read_points`."""
 
     columns: Sequence[str | int] | None = None
-    weights: str | int | None = None
     drop_missing: bool = False
     delimiter: str | None = attrs.field(default=None, converter=_delimiter)
     decimal: str | None = None
     encoding: str | None = None
     header: int | None = None
     sheet: str | None = None
-    groups: str | None = None
     where: Sequence[str] | None = None
     footer: int | None = None
     quote: str | None = None
     date_format: str | None = None
+    weights: str | int | None = None
+    groups: str | None = None
     wide: str | None = None  # what to call the responses, if each group has a column of them
     known: Mapping[str, str] = attrs.Factory(dict)  # further columns of numbers, by roles such as "sigma"
     by: str | None = None  # the column that names each row's curve, where that is known

@@ -15,14 +15,13 @@ from afcec._columns import UNITS, statement
 from afcec.io import numbers
 from afcec.io.block import Block
 from afcec.io.columns import GroupColumn, find_column, numeric_columns
-from afcec.io.options import ReadOptions, notify
+from afcec.io.options import ReadOptions, abridged, notify
 from afcec.io.sources import Source, files_of, read_blocks
 from afcec.io.values import Converter, RowCondition
 from afcec.io.wide import Wide
 
 # A last row is taken for sums if it is this close to those of at least this many cells.
 _SUM_TOLERANCE, _FEWEST_SUMMED = 2e-3, 6
-_WORDS_LISTED = 8
 
 
 def read_points(
@@ -78,19 +77,10 @@ def read_points(
     DataFrame of floats
         Its index counts the data rows of the file from 0, so a dropped row leaves a gap.
     """
+    columns = [columns] if isinstance(columns, str) else columns
+    where = [where] if isinstance(where, str) else where
     options = ReadOptions(
-        [columns] if isinstance(columns, str) else columns,
-        None,
-        drop_missing,
-        delimiter,
-        decimal,
-        encoding,
-        header,
-        sheet,
-        where=[where] if isinstance(where, str) else where,
-        footer=footer,
-        quote=quote,
-        date_format=date_format,
+        columns, drop_missing, delimiter, decimal, encoding, header, sheet, where, footer, quote, date_format
     )
     parts = list(read_parts(source, options))
     index = np.flatnonzero(np.concatenate([part.is_kept for part in parts]))
@@ -101,19 +91,15 @@ def read_points(
 class Part:
     """A block of a file, and the points that it gave."""
 
-    cells: pd.DataFrame
+    block: Block
     is_kept: Mask
     names: Sequence[str]
     points: Array
     weights: Array | None
-    groups: NDArray[Any] | None
-    labels: NDArray[Any] | None  # as text, which is empty if a row has none
-    has_names: bool  # False if the names are made up
-    time_units: dict[str, str]
-    decimal: str | None
-    schema: Any
-    known: dict[str, Array]  # by role
+    known: dict[str, NDArray[Any]]  # by role. "groups" and "labels" are text, which is empty for no label.
     sides: dict[str, Array]  # of each coordinate that has censored cells: -1 below its value, and 1 above
+    time_units: dict[str, str]
+    decimal: str
 
     def as_frame(self, points: Array, index: Any = None) -> pd.DataFrame:
         """Points with these columns, in a table that remembers which of them were times."""
@@ -123,20 +109,16 @@ class Part:
 
     def non_numeric(self) -> set[str]:
         """The coordinates that hold something other than a number, as a row that took no part may."""
-        block = Block(self.cells[~self.is_kept], np.flatnonzero(~self.is_kept))
-        mark = self.decimal or "."
-        return {
-            name for name in self.names if name in self.sides or np.isinf(block.numbers(name, mark)).any()
-        }
+        left_out = Block(self.block.cells[~self.is_kept], np.flatnonzero(~self.is_kept))
+        return {*self.sides, *(n for n in self.names if np.isinf(left_out.numbers(n, self.decimal)).any())}
 
     def cells_to_write(self, as_floats: Collection[str]) -> pd.DataFrame:
         """The cells just as they came, but coordinates get a decimal point, or are written `as_floats`."""
-        cells, mark = self.cells.copy(deep=False), self.decimal or "."
-        block = Block(self.cells, np.arange(len(cells)))
+        cells, mark = self.block.cells.copy(deep=False), self.decimal
         for name in (n for n in self.names if cells[n].dtype == object and n not in self.time_units):
             if name in as_floats:
-                cells[name] = block.numbers(name, mark)
-            elif mark == "," or block.plain(name) is None:
+                cells[name] = self.block.numbers(name, mark)
+            elif mark == "," or self.block.plain(name) is None:
                 written = [(isinstance(c, str) and numbers.plain(c.strip(), mark)) or c for c in cells[name]]
                 cells[name] = pd.Series(written, cells.index, object)
         return cells
@@ -160,9 +142,8 @@ def read_parts(source: Source, options: ReadOptions) -> Iterator[Part]:
         except ValueError as error:
             raise ValueError(f"Cannot read {where}: {error}") from None
         except Exception as error:  # Each format's library has its own errors for a damaged file.
-            raise ValueError(
-                f"Cannot read {where}: it seems damaged ({type(error).__name__}: {error})."
-            ) from error
+            cause = f"{type(error).__name__}: {error}"
+            raise ValueError(f"Cannot read {where}: it seems damaged ({cause}).") from error
     if not n_kept:
         problem = "no row meets --where" if options.where and chosen else "it has no complete row of numbers"
         raise ValueError(f"Cannot read {where}: {problem}.")
@@ -178,26 +159,24 @@ class _Choice:
         self._wide = Wide(block, options) if options.wide else None
         if self._wide:
             block, options = self._wide.long(block), self._wide.options
-        self.options, self.every_name, self.converter = options, list(block.cells), Converter(options)
-        self.n_dropped, self._n_missing = 0, Counter[str]()
-        self._placeholders = Counter[str]()
-        self.weights = None if options.weights is None else find_column(options.weights, self.every_name)
-        self.known = {role: find_column(column, self.every_name) for role, column in options.known.items()}
-        self.groups = (
-            None if options.groups is None else GroupColumn(find_column(options.groups, self.every_name))
-        )
+        self.every_name = every = list(block.cells)
+        self.options, self.converter = options, Converter(options)
+        self.n_dropped, self._n_missing, self._placeholders = 0, Counter[str](), Counter[str]()
+        self.weights = None if options.weights is None else find_column(options.weights, every)
+        self.known = {role: find_column(column, every) for role, column in options.known.items()}
+        self.groups = None if options.groups is None else GroupColumn(find_column(options.groups, every))
         # A blank label is left to the fit, so it is neither filled down nor missing.
-        self.by = None if options.by is None else GroupColumn(find_column(options.by, self.every_name))
-        self.conditions = [RowCondition.parse(text, self.every_name) for text in options.where or ()]
+        self.by = None if options.by is None else GroupColumn(find_column(options.by, every))
+        self.conditions = [RowCondition.parse(text, every) for text in options.where or ()]
         # A file without names can give a saved model its columns only by their order.
-        wanted = options.columns or (options.expected(self.every_name) if block.has_names else None)
+        wanted = options.columns or (options.expected(every) if block.has_names else None)
         if wanted is None:
             selectors = [condition.column for condition in self.conditions if not condition.is_order]
             taken = self.weights, *self.known.values(), *(c.name for c in (self.groups, self.by) if c)
-            as_limits = block.uncensored(self.every_name if options.takes_censored else ())[0]
+            as_limits = block.uncensored(every if options.takes_censored else ())[0]
             self.names = numeric_columns(as_limits, taken, selectors)
         else:
-            self.names = [find_column(column, self.every_name) for column in wanted]
+            self.names = [find_column(column, every) for column in wanted]
             if len(set(self.names)) < len(self.names):
                 raise ValueError("--columns names one column twice.")
         if not self.names:
@@ -206,28 +185,22 @@ class _Choice:
             )
         compared = [condition.column for condition in self.conditions if condition.is_order]
         self.converter.notice_times(block, [*(self.names if wanted else ()), *compared])
-        self.time_units = {
-            name: unit for name, unit in self.converter.time_units.items() if name in self.names
-        }
+        units = self.converter.time_units
+        self.time_units = {name: unit for name, unit in units.items() if name in self.names}
         if self.time_units:
             notify(statement(self.time_units))
         self._start_file()
 
     def report(self) -> None:
         """Say what became of the cells without a value."""
-        if self.groups and self.groups.n_filled:
-            notify(
-                f"Filled {self.groups.n_filled} blank cell(s) of {self.groups.name!r} with the name above."
-            )
+        if (groups := self.groups) and groups.n_filled:
+            notify(f"Filled {groups.n_filled} blank cell(s) of {groups.name!r} with the name above.")
         if self.n_dropped:
             emptiest = self._n_missing.most_common(1)[0][0]
             notify(f"Dropped {self.n_dropped} row(s) with missing values, most of them in {emptiest!r}.")
         if self._placeholders:
-            listing = ", ".join(
-                f"{cell!r} ({n})" for cell, n in self._placeholders.most_common(_WORDS_LISTED)
-            )
-            rest = ", ..." * (len(self._placeholders) > _WORDS_LISTED)
-            notify(f"These cells were taken for missing values: {listing}{rest}.")
+            counted = [f"{cell!r} ({n})" for cell, n in self._placeholders.most_common()]
+            notify(f"These cells were taken for missing values: {abridged(counted)}.")
 
     def _start_file(self) -> None:
         self._count, self._sums, self._last = 0, np.zeros(len(self.names)), (np.zeros(0), "")
@@ -235,12 +208,8 @@ class _Choice:
     def end_file(self) -> None:
         """Refuse a last row that is the sum of the others. No word need say so."""
         last, place = self._last
-        if (
-            (self._count - 1) * len(last) >= _FEWEST_SUMMED
-            and self._count > 3
-            and last.any()
-            and np.allclose(self._sums - last, last, _SUM_TOLERANCE, 0)
-        ):
+        are_enough = self._count > 3 and (self._count - 1) * len(last) >= _FEWEST_SUMMED
+        if are_enough and last.any() and np.allclose(self._sums - last, last, _SUM_TOLERANCE, 0):
             raise ValueError(
                 f"{place} holds the sums of the rows above it. "
                 "Pass --footer 1 to skip it, or --footer 0 to keep it."
@@ -252,7 +221,7 @@ class _Choice:
             raise ValueError(f"its columns {list(block.cells)} are not the first file's, {self._in_file}.")
         if self._wide:
             block = self._wide.long(block)
-        cells = block.cells[self.every_name]
+        as_read = attrs.evolve(block, cells=block.cells[self.every_name])
         if self.groups:
             block = self.groups.filled_down(block)
         used = [*self.names, *self.known.values(), *([] if self.weights is None else [self.weights])]
@@ -263,20 +232,22 @@ class _Choice:
         table[~is_wanted] = 0
         self._refuse_bad_cells(block, table, used)
 
-        is_missing, groups = np.isnan(table), None
+        is_missing = np.isnan(table)
+        known: dict[str, NDArray[Any]] = dict(zip(self.known, table.T[len(self.names) :], strict=False))
+        if self.by:
+            known["labels"] = np.array(self.by.names(block), object)
         for name, rows in zip(used, is_missing.T, strict=True):
             self._placeholders.update(map(str.strip, filter(numbers.is_placeholder, block.cells[name][rows])))
         if self.groups:
-            groups = np.array(self.groups.names(block), object)
+            known["groups"] = np.array(self.groups.names(block), object)
             used = [*used, self.groups.name]
-            is_missing = np.column_stack([is_missing, is_wanted & (groups == "")])
+            is_missing = np.column_stack([is_missing, is_wanted & (known["groups"] == "")])
         self._n_missing.update(dict(zip(used, is_missing.sum(axis=0).tolist(), strict=True)))
         self.n_dropped += int(is_missing.any(axis=1).sum())
         if self.n_dropped and not self.options.drop_missing:
             row, column = np.argwhere(is_missing)[0]
-            raise ValueError(
-                f"{block.place(row, used[column])} has no value. Fill it in, or pass --drop-missing."
-            )
+            place = block.place(row, used[column])
+            raise ValueError(f"{place} has no value. Fill it in, or pass --drop-missing.")
 
         is_kept = is_wanted & ~is_missing.any(axis=1)
         points = table[is_kept, : len(self.names)]
@@ -284,21 +255,10 @@ class _Choice:
         if block.delimiter is not None and self.options.footer is None and len(points):
             self._count, self._sums = self._count + len(points), self._sums + points.sum(axis=0)
             self._last = points[-1], f"{block.unit} {block.positions[is_kept][-1]}"
-        return Part(
-            cells,
-            is_kept,
-            self.names,
-            points,
-            weights,
-            None if groups is None else groups[is_kept],
-            np.array(self.by.names(block), object)[is_kept] if self.by else None,
-            block.has_names,
-            self.time_units,
-            self.converter.decimal,
-            block.schema,
-            dict(zip(self.known, table[is_kept, len(self.names) :].T, strict=False)),
-            {name: own[is_kept] for name, own in sides.items()},
-        )
+        known = {role: values[is_kept] for role, values in known.items()}
+        sides = {name: own[is_kept] for name, own in sides.items()}
+        decimal = self.converter.decimal or "."
+        return Part(as_read, is_kept, self.names, points, weights, known, sides, self.time_units, decimal)
 
     def _refuse_bad_cells(self, block: Block, table: Array, used: list[str]) -> None:
         for row, column in np.argwhere(np.isinf(table))[:1].tolist():
@@ -321,6 +281,5 @@ class _Choice:
                 "--columns, or say where the data is with --header and --footer."
             )
         if self.weights is not None and (is_negative := table[:, -1] < 0).any():
-            raise ValueError(
-                f"{block.place(int(is_negative.argmax()), self.weights)}: a weight cannot be negative."
-            )
+            place = block.place(int(is_negative.argmax()), self.weights)
+            raise ValueError(f"{place}: a weight cannot be negative.")

@@ -75,9 +75,8 @@ class Scan:
                 "A point cloud needs up to three coordinates, with a number in every row. Write CSV instead."
             )
         if lost:
-            notify(
-                f"A point cloud cannot hold the column(s) {', '.join(map(repr, lost))}. CSV and Parquet can."
-            )
+            listing = ", ".join(map(repr, lost))
+            notify(f"A point cloud cannot hold the column(s) {listing}. CSV and Parquet can.")
         places = [own.pop(axis) for axis in axes] + [np.zeros(len(cells))] * (3 - len(axes))
         plain = [re.sub(r"[^!-~]", "_", name)[:28] for name in own]
         names = distinct_names(plain, [*XYZ, *added])
@@ -92,10 +91,7 @@ def _for_every_row(values: Array, is_kept: Any) -> Any:
 
 
 def _records(fields: Fields) -> Any:
-    records = np.empty(len(next(iter(fields.values()))), [(name, own.dtype) for name, own in fields.items()])
-    for name, values in fields.items():
-        records[name] = values
-    return records
+    return np.rec.fromarrays([*fields.values()], [(name, own.dtype) for name, own in fields.items()])
 
 
 def _extended_ply(ply: Any, added: Fields) -> Any:
@@ -117,10 +113,7 @@ def _extended_ply(ply: Any, added: Fields) -> Any:
 
 def _new_ply(fields: Fields) -> Any:
     plyfile = require("plyfile", "formats", "Writing PLY")
-    fields = {
-        percent_encoded(name): own.astype(np.float64) if own.itemsize == 8 else own
-        for name, own in fields.items()
-    }
+    fields = {percent_encoded(name): v.astype(float) if v.itemsize == 8 else v for name, v in fields.items()}
     return plyfile.PlyData([plyfile.PlyElement.describe(_records(fields), "vertex")])
 
 
@@ -169,25 +162,19 @@ def _new_las(fields: Fields) -> Any:
     header.global_encoding.wkt = True  # This point format requires it, even with no coordinate system.
     places = np.array([fields.pop(axis) for axis in XYZ], float)
     if all(name in fields and np.isin(fields[name], range(256)).all() for name in _COLOURS):
-        fields |= {
-            name: fields[name].astype(np.int64) * 256 for name in _COLOURS
-        }  # LAS has 16 bits for each.
+        fields |= {name: fields[name].astype(np.int64) * 256 for name in _COLOURS}  # LAS has 16 bits each.
     # LAS stores whole numbers below 2**31, so this is about the finest step that spans the points.
-    header.offsets = places.min(axis=1)
-    header.scales = 10 ** np.ceil(
-        np.log10(np.where(np.ptp(places, axis=1) > 0, np.ptp(places, axis=1), 1) / 2e9)
-    )
-    notify(
-        f"The LAS file is new: it has no coordinate system, and rounds to {header.scales.max():g} or finer."
-    )
+    header.offsets, spans = places.min(axis=1), np.ptp(places, axis=1)
+    header.scales = 10 ** np.ceil(np.log10(np.where(spans > 0, spans, 1) / 2e9))
+    step = header.scales.max()
+    notify(f"The LAS file is new: it has no coordinate system, and rounds to {step:g} or finer.")
     standard = {own.name: own for own in header.point_format.dimensions}
     named = {
         name if name not in standard or _fits(v, standard[name]) else f"{name}_": v
         for name, v in fields.items()
     }
-    header.add_extra_dims(
-        [laspy.ExtraBytesParams(name, v.dtype) for name, v in named.items() if name not in standard]
-    )
+    extras = [laspy.ExtraBytesParams(name, v.dtype) for name, v in named.items() if name not in standard]
+    header.add_extra_dims(extras)
     _describe_extras(header, {})
     cloud = laspy.LasData(header)
     cloud.x, cloud.y, cloud.z = places
@@ -199,9 +186,5 @@ def _new_las(fields: Fields) -> Any:
 def _fits(values: Array, field: Any) -> bool:
     """Whether one of LAS's own fields can hold some values exactly."""
     is_whole = field.name == "gps_time" or not (values % 1).any()
-    return (
-        field.name not in ("X", "Y", "Z")
-        and is_whole
-        and field.min <= values.min()
-        and values.max() <= field.max
-    )
+    is_in_range = field.min <= values.min() and values.max() <= field.max
+    return field.name not in ("X", "Y", "Z") and is_whole and is_in_range

@@ -17,7 +17,6 @@ import attrs
 
 from afcec.io import clouds, tables
 from afcec.io.block import Block
-from afcec.io.clouds import read_obj, read_pcd, read_xyz
 from afcec.io.images import read_image
 from afcec.io.options import ReadOptions
 from afcec.io.text import read_text
@@ -25,7 +24,7 @@ from afcec.io.text import read_text
 Reader = Callable[[io.BufferedReader, ReadOptions], Iterator[Block]]
 
 _COMMENTS = rb"(?:\s*+[#%][^\n]*+\n)*+\s*+"
-_OBJ_LINE = rb"(?:mtllib|usemtl|[ogs])\b[^\n]*\n"
+_OBJ_PREAMBLE = rb"(?:" + _COMMENTS + rb"(?:mtllib|usemtl|[ogs])\b[^\n]*\n)*" + _COMMENTS
 
 # How each format starts, and its reader or else its name.
 _FORMATS: list[tuple[bytes, Reader | str]] = [
@@ -34,12 +33,9 @@ _FORMATS: list[tuple[bytes, Reader | str]] = [
     (rb"ply[\r\n]", clouds.read_ply),
     (rb"LASF", clouds.read_las),
     (rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II\*\0|MM\0\*|RIFF....WEBP|BM....\0\0\0\0", read_image),
-    (_COMMENTS + rb"(?:VERSION\s[^\n]*\n)?\s*FIELDS\s[^\n]*\n\s*SIZE\s", read_pcd),
+    (_COMMENTS + rb"(?:VERSION\s[^\n]*\n)?\s*FIELDS\s[^\n]*\n\s*SIZE\s", clouds.read_pcd),
     (_COMMENTS + rb"(?i:@relation)", tables.read_arff),
-    (
-        rb"(?:" + _COMMENTS + _OBJ_LINE + rb")*" + _COMMENTS + rb"(?=v )(?:v[nt]? +[-\d.][^\n]*\n\s*){3}",
-        clouds.read_obj,
-    ),
+    (_OBJ_PREAMBLE + rb"(?=v )(?:v[nt]? +[-\d.][^\n]*\n\s*){3}", clouds.read_obj),
     (rb"\xd0\xcf\x11\xe0", "an old or an encrypted workbook"),
     (rb'\s*(?:\{\s*["}]|\[\s*(?:[\[{"]|-?[\d.eE+-]+\s*,))', "JSON"),
     (rb"(?i)\s*<(?:\?xml|!doctype|html|svg|kml|gpx|table)", "XML or HTML"),
@@ -88,10 +84,9 @@ _CLOUD_TEXT = {".xyz", ".pts"}
 def reader_for(start: bytes, endings: list[str]) -> Reader:
     """The reader for a file that starts so. An unsupported format is refused by its name."""
     start = start.removeprefix(b"\xef\xbb\xbf")
-    known = (found for pattern, found in _FORMATS if re.match(pattern, start, re.DOTALL))
-    found = next(known, None) or next(
-        (_ENDINGS[ending] for ending in endings if ending in _ENDINGS), read_text
-    )
+    by_start = (found for pattern, found in _FORMATS if re.match(pattern, start, re.DOTALL))
+    by_ending = (_ENDINGS[ending] for ending in endings if ending in _ENDINGS)
+    found = next(by_start, None) or next(by_ending, read_text)
     if isinstance(found, str):
         raise ValueError(f"it is {found}, which afcec does not read. Save the points as CSV, xlsx or PLY.")
     return found
@@ -164,7 +159,7 @@ def _unpacked(
         return
     is_zip = start.startswith(b"PK\x03\x04")
     reader = None if is_zip else reader_for(start, endings)
-    if reader not in (read_text, read_obj) and not isinstance(stream.raw, io.FileIO):
+    if reader not in (read_text, clouds.read_obj) and not isinstance(stream.raw, io.FileIO):
         stream = io.BufferedReader(io.BytesIO(stream.read()))  # These readers need to seek.
     if is_zip:
         reader = _zipped_format(archive := zipfile.ZipFile(stream))
@@ -172,7 +167,7 @@ def _unpacked(
         stream.seek(0)
     if reader:
         is_cloud = reader is read_text and _CLOUD_TEXT.intersection(endings)
-        yield from visit(stream, read_xyz if is_cloud else reader)
+        yield from visit(stream, clouds.read_xyz if is_cloud else reader)
         return
     for member in _data_files([PurePath(info.filename) for info in archive.infolist() if not info.is_dir()]):
         try:

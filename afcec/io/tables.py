@@ -13,11 +13,13 @@ import pandas as pd
 from afcec._arrays import blocks, default_names
 from afcec._optional import require
 from afcec.io.block import ROWS, Block, distinct_names, numbered
+from afcec.io.clouds import frame_of
 from afcec.io.grid import blocks_of
 from afcec.io.options import ReadOptions, notify
 from afcec.io.text import lines_of
 
 MAX_CELLS = 50_000_000
+_NUMERIC_KINDS = "real", "numeric", "integer"
 _ATTRIBUTE = re.compile(r"""@attribute\s+(?:'(.*?)'|"(.*?)"|([^\s{]+))\s*(\S+)""", re.IGNORECASE)
 
 
@@ -44,13 +46,9 @@ def read_npz(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]
             return _of_array(archive[_sheet(options.sheet, archive.files, "array")])
         arrays = dict(archive)
     tables = [name for name, array in arrays.items() if array.ndim > 1 or array.dtype.names]
-    if (
-        len(arrays) > 1
-        and not tables
-        and len(shapes := {a.shape for a in arrays.values()}) == 1
-        and () not in shapes
-    ):
-        return numbered([pd.DataFrame({n: a.astype(a.dtype.newbyteorder("=")) for n, a in arrays.items()})])
+    shapes = {array.shape for array in arrays.values()}
+    if len(arrays) > 1 and not tables and len(shapes) == 1 and () not in shapes:
+        return numbered([frame_of(arrays)])
     if len(names := tables or list(arrays)) > 1:
         raise ValueError(f"it holds several arrays: {', '.join(map(repr, names))}. Choose one with --sheet.")
     if len(arrays) > 1:
@@ -74,18 +72,16 @@ def read_parquet(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Bl
 
 def read_xlsx(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block]:
     """The one sheet that holds numbers."""
-    book = require("openpyxl", "formats", "Reading a workbook").load_workbook(
-        stream, read_only=True, data_only=True
-    )
+    openpyxl = require("openpyxl", "formats", "Reading a workbook")
+    book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     for sheet in sheets.values():
         sheet.reset_dimensions()  # Some programs record them wrongly.
     if options.sheet is None:
         names = [name for name, sheet in sheets.items() if _has_numbers(sheet)] or list(sheets)[:1]
         if len(names) > 1:
-            raise ValueError(
-                f"several sheets hold numbers: {', '.join(map(repr, names))}. Choose one with --sheet."
-            )
+            listing = ", ".join(map(repr, names))
+            raise ValueError(f"several sheets hold numbers: {listing}. Choose one with --sheet.")
     else:
         names = [_sheet(options.sheet, list(sheets), "sheet")]
     rows, width = {}, 0
@@ -123,16 +119,11 @@ def read_arff(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block
         elif line.lower().startswith("@data"):
             break
     names = distinct_names(list(kinds))
-    numeric = [
-        name
-        for name, kind in zip(names, kinds.values(), strict=True)
-        if kind in ("real", "numeric", "integer")
-    ]
+    numeric = [name for name, kind in zip(names, kinds.values(), strict=True) if kind in _NUMERIC_KINDS]
     while chunk := list(islice(lines, ROWS)):
         rows = [_arff_cells(number, line, len(names)) for number, line in chunk]
-        yield Block(
-            pd.DataFrame(rows, columns=names, dtype=object), np.array([n for n, _ in chunk]), "line", numeric
-        )
+        positions = np.array([number for number, _ in chunk])
+        yield Block(pd.DataFrame(rows, columns=names, dtype=object), positions, "line", numeric)
 
 
 def _arff_cells(number: int, line: str, width: int) -> list[str]:

@@ -6,7 +6,8 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from functools import partial
-from itertools import chain, islice
+from itertools import chain, compress, islice
+from operator import or_
 from typing import NamedTuple, Self
 
 from charset_normalizer import from_bytes
@@ -36,9 +37,8 @@ def read_text(stream: io.BufferedReader, options: ReadOptions) -> Iterator[Block
         delimiter, head[0] = delimiter or declared[1], "\n"
     delimiter = delimiter or sniff(head[max((options.header or 0) - 1, 0) :], options)
     is_padded = any(f"{delimiter} {quote}" in line for line in head for quote in "\"'")
-    return blocks_of(
-        _rows(chain(head, lines), delimiter, options.quote, is_padded), options, "line", delimiter
-    )
+    rows = _rows(chain(head, lines), delimiter, options.quote, is_padded)
+    return blocks_of(rows, options, "line", delimiter)
 
 
 def lines_of(stream: io.BufferedReader, encoding: str | None) -> Iterator[str]:
@@ -66,9 +66,8 @@ def _encoding_of(stream: io.BufferedReader) -> str:
     end = next((end for end in range(_SAMPLE, 0, -4) if sample[end - 1 : end].isascii()), 0)
     matches = from_bytes(sample[:end], cp_isolation=_ENCODINGS)
     # It ranks by how much like prose each reading is, and can then prefer a garbled "≤" to a right one.
-    if (
-        match := next((own for own in matches if "utf_8" in own.could_be_from_charset), matches.best())
-    ) is None:
+    match = next((own for own in matches if "utf_8" in own.could_be_from_charset), matches.best())
+    if match is None:
         raise ValueError(_NOT_TEXT)
     if match.encoding == "cp1252" and not sample.isascii():
         notify("This is not UTF-8, so it was read as cp1252. If names look wrong, pass --encoding.")
@@ -103,9 +102,8 @@ def _rows(lines: Iterable[str], delimiter: str, quote: str | None, is_padded: bo
 def _holds_rows(cells: list[str], delimiter: str) -> bool:
     """Whether a cell of several lines holds a number, and enough delimiters to have joined two rows."""
     wide = (cell for cell in cells if "\n" in cell and cell.count(delimiter) >= max(len(cells) - 1, 1))
-    return any(
-        is_number(part.strip()) for cell in wide for part in cell.replace("\n", delimiter).split(delimiter)
-    )
+    parts = (part for cell in wide for part in cell.replace("\n", delimiter).split(delimiter))
+    return any(is_number(part.strip()) for part in parts)
 
 
 class _SplitLines(NamedTuple):
@@ -123,12 +121,8 @@ class _SplitLines(NamedTuple):
         for row in rows:
             # "1," is a number only to a reading that has missed the comma between the columns.
             is_numeric = [is_number(cell) and not cell.endswith(",") for cell in row]
-            digits = sum(
-                sum(map(str.isdigit, cell)) for cell, counts in zip(row, is_numeric, strict=True) if counts
-            )
-            patterns.append(
-                tuple(counts or is_missing(cell) for cell, counts in zip(row, is_numeric, strict=True))
-            )
+            digits = sum(map(str.isdigit, "".join(compress(row, is_numeric))))
+            patterns.append(tuple(map(or_, is_numeric, map(is_missing, row))))
             by_width[len(row)] += 0 if is_remark(row) and not any(is_numeric[1:]) else digits
             by_pattern[patterns[-1]] += 0 if is_remark(row) else digits
         (width, digits), usual = by_width.most_common(1)[0], by_pattern.most_common(1)[0][0]
@@ -138,9 +132,8 @@ class _SplitLines(NamedTuple):
 def _split(line: str, delimiter: str) -> list[str]:
     line = line.replace("\t", " ").strip() if delimiter == " " else line.rstrip("\n")
     try:
-        return [
-            cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        ] or [""]
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        return [cell.strip() for cell in cells] or [""]
     except csv.Error:
         return [line]
 

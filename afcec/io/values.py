@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from datetime import date, time, timedelta
+from itertools import compress
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -41,18 +42,15 @@ class Converter:
         for name in names:
             unit, values = unit_of(block.cells[name].dtype), block.numbers(name)
             if unit is None and np.isinf(values).sum() > np.isfinite(values).sum():
-                cells = [
-                    cell for cell, value in zip(block.values(name), values, strict=True) if np.isinf(value)
-                ]
-                unit = self._unit_of_cells(name, cells)
+                unit = self._unit_of_cells(name, list(compress(block.values(name), np.isinf(values))))
             if unit:
                 self.time_units[name] = unit
 
     def _unit_of_cells(self, name: str, cells: list[Any]) -> str | None:
-        if not isinstance(first := cells[0], str):
-            return (
-                DATE if isinstance(first, date) else DURATION if isinstance(first, time | timedelta) else None
-            )
+        if isinstance(first := cells[0], date):
+            return DATE
+        if not isinstance(first, str):
+            return DURATION if isinstance(first, time | timedelta) else None
         if (clock := _CLOCK.fullmatch(first.strip())) and not self._given_format:
             if clock[3] is None:
                 notify(f"{clock[0]} in {name!r} is hours and minutes. If it is minutes, write 0:{clock[0]}.")
@@ -78,11 +76,8 @@ class Converter:
             self.decimal = self._mark(block, [name for name in names if name not in self.time_units])
         table = np.empty((len(block.cells), len(names)))
         for column, name in zip(table.T, names, strict=True):
-            column[:] = (
-                self._times(block, name)
-                if name in self.time_units
-                else block.numbers(name, self.decimal or ".")
-            )
+            is_time = name in self.time_units
+            column[:] = self._times(block, name) if is_time else block.numbers(name, self.decimal or ".")
             if self._drops_missing and len(rows := np.flatnonzero(np.isinf(column))):
                 column[rows[list(map(numbers.is_placeholder, block.cells[name].iloc[rows]))]] = np.nan
         return table
@@ -120,9 +115,7 @@ class Converter:
 
 
 def _dates(cells: list[Any], form: str) -> Array:
-    texts = [
-        cell.strip() if isinstance(cell, str) else cell if isinstance(cell, date) else None for cell in cells
-    ]
+    texts = [c.strip() if isinstance(c, str) else c if isinstance(c, date) else None for c in cells]
     return in_units(pd.to_datetime(pd.Series(texts, dtype=object), format=form, errors="coerce", utc=True))
 
 
@@ -158,9 +151,8 @@ class RowCondition(NamedTuple):
         if self.is_order:
             values = converter.table(block, [self.column])[:, 0]
             if (is_bad := np.isinf(values)).any():
-                raise ValueError(
-                    f"{block.place(int(is_bad.argmax()), self.column)} is not a number, for --where."
-                )
+                place = block.place(int(is_bad.argmax()), self.column)
+                raise ValueError(f"{place} is not a number, for --where.")
             return _ORDERS[self.sign](values, self._limit(self.column in converter.time_units))  # type: ignore[no-any-return]
         column = block.cells[self.column]
         wanted = [] if numbers.is_censored(self.value) else [value.strip() for value in self.value.split(",")]

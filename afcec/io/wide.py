@@ -48,9 +48,8 @@ class Wide:
         cells[self._group] = pd.Series(np.array(self._stacked, object)[columns], dtype=object)
         cells[self._response] = pd.Series(responses, dtype=object)
         headings = {self._response: cells[self._group].tolist()}
-        return attrs.evolve(
-            block, cells=cells, positions=block.positions[rows], headings=headings, schema=None
-        )
+        positions = block.positions[rows]
+        return attrs.evolve(block, cells=cells, positions=positions, headings=headings, schema=None)
 
 
 def _explanatory(block: Block, taken: Collection[str | None], in_formula: Collection[str]) -> str:

@@ -67,9 +67,8 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
             shutil.copymode(target, draft)
         os.replace(draft, target)
     except FileNotFoundError:
-        raise FileNotFoundError(
-            f"Cannot write {os.fspath(path)}: the folder {target.parent} does not exist."
-        ) from None
+        problem = f"the folder {target.parent} does not exist."
+        raise FileNotFoundError(f"Cannot write {os.fspath(path)}: {problem}") from None
     finally:
         draft.unlink(missing_ok=True)
 
@@ -100,12 +99,9 @@ def _as_text(cell: Any) -> Any:
 
 
 def _cells(column: pd.Series) -> Iterable[Any]:
-    if (
-        column.dtype.kind == "f" and column.dtype.itemsize == 4
-    ):  # Its own shortest digits, and not a double's.
-        return (
-            "" if text == "nan" else text for text in column.to_numpy("f4", na_value=float("nan")).astype(str)
-        )
+    if column.dtype.kind == "f" and column.dtype.itemsize == 4:
+        texts = column.to_numpy("f4", na_value=float("nan")).astype(str)  # Its own digits, not a double's.
+        return ("" if text == "nan" else text for text in texts)
     cells = column.astype(object).where(column.notna(), "")
     return cells if column.dtype.kind in "iuf" else map(_as_text, cells)
 
@@ -158,15 +154,12 @@ def as_markdown(frame: pd.DataFrame) -> str:
             return f"{value:.2f}" if abs(value) >= 100 else f"{value:.4g}"
         return _MARKUP.sub(r"\\\g<0>", " ".join(str(value).split()))
 
-    columns = [
-        [text(name), *map(text, column.astype(object).where(column.notna(), ""))]
-        for name, column in frame.items()
-    ]
-    is_numeric = [dtype.kind in "iuf" for dtype in frame.dtypes]
-    for column, right in zip(columns, is_numeric, strict=True):
-        width = max(3, *map(len, column))
-        column[:] = [cell.rjust(width) if right else cell.ljust(width) for cell in column]
-        column.insert(1, "-" * (width - 1) + (":" if right else "-"))
+    columns = []
+    for name, column in frame.items():
+        cells = [text(name), *map(text, column.astype(object).where(column.notna(), ""))]
+        width, is_numeric = max(3, *map(len, cells)), column.dtype.kind in "iuf"
+        heading, *body = (cell.rjust(width) if is_numeric else cell.ljust(width) for cell in cells)
+        columns.append([heading, "-" * (width - 1) + (":" if is_numeric else "-"), *body])
     return "\n".join(f"| {' | '.join(row)} |" for row in zip(*columns, strict=True))
 
 
