@@ -23,17 +23,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in (
-    fit.fit,
-    regress.regress,
-    use.predict,
-    use.sample,
-    use.plot,
-    use.show,
-    compare.compare,
-    families.families,
-    families.new_family,
-):
+_OF_MODELS = fit.fit, regress.regress, use.predict, use.sample, use.plot, use.show, compare.compare
+for command in *_OF_MODELS, families.families, families.new_family:
     app.command(short_help=(command.__doc__ or "").partition("\n")[0])(with_groups(command))
 
 

@@ -121,13 +121,6 @@ def new_family(
       afcec new-family ripple
       pip install -e "./afcec-ripple[test]" && pytest afcec-ripple
     """
-    folder = _write_plugin(name, directory, Kind.manifold if manifold else kind)
-    print(folder)
-    notice(f'Edit its module, then run: pip install -e "{folder.resolve()}[test]" && pytest "{folder}"')
-
-
-def _write_plugin(name: str, folder: Path | None, kind: Kind) -> Path:
-    """Write the project, and return its folder."""
     from afcec.registry import list_families
 
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9]*([-_][A-Za-z0-9]+)*", name):
@@ -142,9 +135,10 @@ def _write_plugin(name: str, folder: Path | None, kind: Kind) -> Path:
         "module": "_".join(["afcec", *words]),
         "distribution": "-".join(["afcec", *words]),
     }
-    folder = folder or Path(fields["distribution"])
+    folder = directory or Path(fields["distribution"])
     if folder.exists() and any(folder.iterdir()):
         raise ValueError(f"{folder} already holds files. Choose another name, or pass --directory.")
+    kind = Kind.manifold if manifold else kind
     templates = {
         "pyproject.toml": "pyproject.toml",
         "README.md": "README.md",
@@ -156,4 +150,5 @@ def _write_plugin(name: str, folder: Path | None, kind: Kind) -> Path:
         text = (resources.files("afcec.cli") / "templates" / f"{template}.txt").read_text("utf-8")
         file.parent.mkdir(parents=True, exist_ok=True)
         file.write_text(Template(text).substitute(fields), encoding="utf-8")
-    return folder
+    print(folder)
+    notice(f'Edit its module, then run: pip install -e "{folder.resolve()}[test]" && pytest "{folder}"')

@@ -7,25 +7,11 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from afcec._optional import require
-from afcec.cli import outputs
+from afcec.cli import options, outputs
 from afcec.cli.families import is_equation
-from afcec.cli.options import (
-    Estimate,
-    File,
-    IncludeData,
-    Json,
-    LabelsOutput,
-    ModelOutput,
-    Project,
-    Quiet,
-    Reading,
-    Seed,
-    option,
-)
+from afcec.cli.options import option
 from afcec.cli.outputs import LABELS, PICTURES, check_outputs, notice, print_model
 from afcec.cli.settings import FitSettings
-
-SchedulerOption = Annotated[str | None, option("Fit on a dask.distributed cluster.", "ADDRESS")]
 
 _ROWS = 500_000
 
@@ -63,22 +49,22 @@ def on_scheduler(address: str | None, data: Any) -> Iterator[tuple[Any, Any]]:
 
 
 def fit(
-    file: File,
+    file: options.File,
     *,
     settings: FitSettings,
-    seed: Seed = None,
-    labels: LabelsOutput = None,
-    project: Project = False,
+    seed: options.Seed = None,
+    labels: options.LabelsOutput = None,
+    project: options.Project = False,
     plot: Annotated[Path | None, option("Draw the clusters.", "OUT.png")] = None,
     animation: Annotated[Path | None, option("Film the convergence.", "OUT.gif")] = None,
-    model: ModelOutput = None,
-    include_data: IncludeData = False,
-    parameters: Annotated[Path | None, option("Write the table of parameters.", "OUT.csv")] = None,
-    estimate: Estimate = None,
-    as_json: Json = False,
-    quiet: Quiet = False,
-    scheduler: SchedulerOption = None,
-    reading: Reading,
+    model: options.ModelOutput = None,
+    include_data: options.IncludeData = False,
+    parameters: options.ParametersOutput = None,
+    estimate: options.Estimate = None,
+    as_json: options.Json = False,
+    quiet: options.Quiet = False,
+    scheduler: Annotated[str | None, option("Fit on a dask.distributed cluster.", "ADDRESS")] = None,
+    reading: options.Reading,
 ) -> None:
     """Cluster the points of a file, and print each cluster's equation.
 
@@ -126,9 +112,8 @@ def fit(
             afcec.save(estimator, model, include_data=include_data)
         if labels:
             measures = outputs.projection(estimator, data.X) if project else {}
-            data.write(
-                labels, **measures, label=estimator.predict(data.X) if scheduler else estimator.labels_
-            )
+            found = estimator.predict(data.X) if scheduler else estimator.labels_
+            data.write(labels, **measures, label=found)
     if parameters:
         write_table(parameters, [estimator.parameters_])
     if plot:

@@ -10,43 +10,34 @@ from typing import Annotated, Any
 
 import typer
 
-_FILE = "A table, an array, a point cloud, a mesh or an image; a folder; or - for standard input."
-File = Annotated[str, typer.Argument(metavar="FILE", help=_FILE)]
-ModelFile = Annotated[Path, typer.Option("--model", "-m", help="A model that `fit` or `regress` saved.")]
-Seed = Annotated[int | None, typer.Option(min=0, metavar="N", help="Gives the same result on every run.")]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of a table.")]
-Estimate = Annotated[
-    list[str] | None,
-    typer.Option("--estimate", metavar="EXPRESSION", help="Also report this, such as 'ed50[A]/ed50[B]'."),
-]
-Quiet = Annotated[
-    bool,
-    typer.Option(
-        "--quiet",
-        "-q",
-        help="Show no progress bar, even on a terminal.",
-        callback=lambda is_given: is_given or not sys.stderr.isatty(),
-    ),
-]
 
-
-def option(text: str, metavar: str | None = None, *names: str) -> Any:
+def option(text: str, metavar: str | None = None, *names: str, **settings: Any) -> Any:
     """An option's help, the word for its value, and its flags if they are not just its name."""
-    return typer.Option(*names, help=text, metavar=metavar)
+    return typer.Option(*names, help=text, metavar=metavar, **settings)
 
 
+def _is_quiet(is_given: bool) -> bool:
+    return is_given or not sys.stderr.isatty()
+
+
+_FILE = "A table, an array, a point cloud, a mesh or an image; a folder; or - for standard input."
+_ESTIMATE = "Also report this, such as 'ed50[A]/ed50[B]'."
+_PROJECT = "Add each row's position along its curve, its distance and its nearest point."
+_LABELS = "Write the input's rows and their labels: CSV, Parquet, LAS, LAZ or PLY."
+_DATA = "Let the model file hold rows, and groups' names."
+_QUIET = "Show no progress bar, even on a terminal."
+File = Annotated[str, typer.Argument(metavar="FILE", help=_FILE)]
+ModelFile = Annotated[Path, option("A model that `fit` or `regress` saved.", None, "--model", "-m")]
+Seed = Annotated[int | None, option("Gives the same result on every run.", "N", min=0)]
+Json = Annotated[bool, option("Print one JSON object instead of a table.", None, "--json")]
+Estimate = Annotated[list[str] | None, option(_ESTIMATE, "EXPRESSION", "--estimate")]
+Quiet = Annotated[bool, option(_QUIET, None, "--quiet", "-q", callback=_is_quiet)]
 Groups = Annotated[str | None, option("Rows with one value here stay in one cluster.", "COLUMN")]
-Project = Annotated[
-    bool,
-    option("Add each row's position along its curve, its distance and its nearest point.", None, "--project"),
-]
-LabelsOutput = Annotated[
-    Path | None, option("Write the input's rows and their labels: CSV, Parquet, LAS, LAZ or PLY.", "OUT.csv")
-]
+Project = Annotated[bool, option(_PROJECT, None, "--project")]
+LabelsOutput = Annotated[Path | None, option(_LABELS, "OUT.csv")]
+ParametersOutput = Annotated[Path | None, option("Write the table of parameters.", "OUT.csv")]
 ModelOutput = Annotated[Path | None, option("Save the model.", "OUT.json", "--model", "-m")]
-IncludeData = Annotated[
-    bool, option("Let the model file hold rows, and groups' names.", None, "--include-data")
-]
+IncludeData = Annotated[bool, option(_DATA, None, "--include-data")]
 
 
 def as_number(value: Any) -> Any:

@@ -4,6 +4,7 @@ import json
 import math
 import os
 import sys
+import tempfile
 from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
@@ -77,10 +78,8 @@ def _problem_with(path: Path, endings: Collection[str] | None, taken: dict[str, 
         return f"its name must end in one of {', '.join(filter(None, endings))}."
     if ending in (".las", ".laz") and path.suffix.lower() == ".gz":
         return "LAS cannot be gzipped as it is written. Its compressed form ends in .laz."
-    is_replaced = not is_device(path)
-    if (is_replaced and not os.access(target.parent, os.W_OK)) or (
-        path.exists() and not os.access(path, os.W_OK)
-    ):
+    is_folder_closed = not is_device(path) and not os.access(target.parent, os.W_OK)
+    if is_folder_closed or (path.exists() and not os.access(path, os.W_OK)):
         return "permission is denied."
     return None
 
@@ -98,8 +97,6 @@ def write_picture(path: Path, axes: Any) -> None:
 
 def write_animation(path: Path, animation: Any) -> None:
     """Save an animation as a GIF."""
-    import tempfile
-
     with tempfile.TemporaryDirectory() as folder, atomic(path) as file:
         draft = Path(folder, "fit.gif")  # matplotlib writes only to a name.
         animation.save(draft, writer="pillow", dpi=90)
@@ -123,9 +120,8 @@ def print_model(model: Any, as_json: bool, expressions: list[str] | None = None,
     """Print a model's table and any derived quantities, or else one JSON object with these facts too."""
     derived = {text: model.estimate(text) for text in expressions or ()}
     if as_json:
-        facts |= (
-            {"estimates": {text: own.to_dict("records") for text, own in derived.items()}} if derived else {}
-        )
+        if derived:
+            facts["estimates"] = {text: own.to_dict("records") for text, own in derived.items()}
         print(json.dumps(_finite(facts | model._facts())))
         return
     print(model.summary())

@@ -9,57 +9,37 @@ from typing import Annotated, Any
 
 import typer
 
-from afcec.cli.options import (
-    Estimate,
-    File,
-    Groups,
-    IncludeData,
-    Json,
-    Known,
-    LabelsOutput,
-    ModelOutput,
-    Quiet,
-    Reading,
-    Seed,
-    option,
-)
+from afcec.cli import options
+from afcec.cli.options import option
 from afcec.cli.outputs import LABELS, PICTURES, TABLES, check_outputs, notice, print_model, write_picture
 from afcec.cli.settings import RegressSettings
 
 _TRY_WIDE = "If each column after the first holds one group's responses, pass --wide."
-
-Formula = Annotated[
-    str | None,
-    typer.Argument(
-        metavar="[FORMULA]", help="Such as 'rate = V*conc/(K + conc)'.  [default: straight lines]"
-    ),
-]
+_FORMULA = "Such as 'rate = V*conc/(K + conc)'.  [default: straight lines]"
+_BY = "Each row's curve. Rows that are blank here are clustered."
+_WIDE = "Each column after the first holds one group's responses."
 
 
 def regress(
-    file: File,
-    formula: Formula = None,
+    file: options.File,
+    formula: Annotated[str | None, typer.Argument(metavar="[FORMULA]", help=_FORMULA)] = None,
     *,
-    groups: Groups = None,
-    by: Annotated[
-        str | None, option("Each row's curve. Rows that are blank here are clustered.", "COLUMN")
-    ] = None,
-    wide: Annotated[
-        bool, option("Each column after the first holds one group's responses.", None, "--wide")
-    ] = False,
-    known: Known,
+    groups: options.Groups = None,
+    by: Annotated[str | None, option(_BY, "COLUMN")] = None,
+    wide: Annotated[bool, option(_WIDE, None, "--wide")] = False,
+    known: options.Known,
     settings: RegressSettings,
-    seed: Seed = None,
-    labels: LabelsOutput = None,
-    parameters: Annotated[Path | None, option("Write the table of parameters.", "OUT.csv")] = None,
+    seed: options.Seed = None,
+    labels: options.LabelsOutput = None,
+    parameters: options.ParametersOutput = None,
     group_parameters: Annotated[Path | None, option("Write each group's own estimates.", "OUT.csv")] = None,
     plot: Annotated[Path | None, option("Draw the curves, with their confidence bands.", "OUT.png")] = None,
-    model: ModelOutput = None,
-    include_data: IncludeData = False,
-    estimate: Estimate = None,
-    as_json: Json = False,
-    quiet: Quiet = False,
-    reading: Reading,
+    model: options.ModelOutput = None,
+    include_data: options.IncludeData = False,
+    estimate: options.Estimate = None,
+    as_json: options.Json = False,
+    quiet: options.Quiet = False,
+    reading: options.Reading,
 ) -> None:
     """Find the curves in a table, and print each one's parameters with their errors.
 
@@ -91,9 +71,8 @@ def regress(
     from afcec.io.writing import write_table
     from afcec.regression.families import columns_in, response_of
 
-    estimator = afcec.RegressionMixture(
-        formula=formula, random_state=seed, verbose=not quiet, **settings.arguments()
-    )
+    given = settings.arguments()
+    estimator = afcec.RegressionMixture(formula=formula, random_state=seed, verbose=not quiet, **given)
     text = formula or ""
     read = partial(Dataset, file, reading, quiet, known=known.columns, by=by, takes_censored=True)
     if wide:

@@ -13,13 +13,16 @@ _BY_NAME: tuple[str, ...] = "initial", "bounds", "fixed", "latent"
 _Y_EQUALS = re.compile(r"^\s*y\s*(\([^()]*\))?\s*=\s*")
 
 
+def _numbers(words: list[str]) -> list[Any]:
+    """With None for a word that is blank or "none". Any other that is no number stays text."""
+    return [None if word.strip().lower() in ("", "none") else as_number(word) for word in words]
+
+
 def _by_name(flag: str, texts: list[str]) -> dict[str, Any]:
     """From such as ``a=1,b=2``, or for bounds ``a=0:1,b=:5``. A comma may stand for the colon."""
     first, *pieces = re.split(r"(?:^|[,;])\s*([^,;=]+?)\s*=", ",".join(texts))
-    found = {}
-    for name, text in zip(pieces[::2], pieces[1::2], strict=True):
-        words = [word.strip().lower() for word in re.split("[:,]", text.strip(" ()[]"))]
-        found[name] = [None if word in ("", "none") else as_number(word) for word in words]
+    pairs = zip(pieces[::2], pieces[1::2], strict=True)
+    found = {name: _numbers(re.split("[:,]", text.strip(" ()[]"))) for name, text in pairs}
     is_pairs, values = flag in ("bounds", "latent"), [*found.values()]
     if first or any(len(own) != 1 + is_pairs or str in map(type, own) or own == [None] for own in values):
         example = {"bounds": "K=0:10,V=0:", "latent": "t=0,9"}.get(flag, "a=1,b=2")
@@ -88,9 +91,8 @@ class RegressSettings(SharedSettings):
             if text is not None and (name, text) != ("varying", "auto"):
                 given[name] = [] if text == "none" else [*filter(None, map(str.strip, text.split(",")))]
         if self.limits is not None:
-            words = [word.strip().lower() for word in self.limits.strip("()").split(",")]
-            given["limits"] = tuple(None if word in ("", "none") else as_number(word) for word in words)
-            if len(words) != 2 or any(isinstance(limit, str) for limit in given["limits"]):
+            given["limits"] = limits = tuple(_numbers(self.limits.strip("()").split(",")))
+            if len(limits) != 2 or any(isinstance(limit, str) for limit in limits):
                 raise ValueError(
                     f"--limits must be LOW,HIGH, such as 0.5,100 or 0.5,none; got {self.limits!r}."
                 )
@@ -134,11 +136,8 @@ class FitSettings(SharedSettings):
 
         kinds = {"afcec": afcec.AfCEC, "cec": afcec.CEC, "acagmm": afcec.AcaGMM}
         kind = kinds[one_of("--estimator", self.estimator.lower(), kinds)]
-        if (
-            self.expr
-            and not has_names
-            and all(_Y_EQUALS.match(f) and not is_equation(f, ()) for f in self.expr)
-        ):
+        is_solved_for_y = (_Y_EQUALS.match(text) and not is_equation(text, ()) for text in self.expr or ())
+        if self.expr and not has_names and all(is_solved_for_y):
             # In a file without names y is the last column, whichever one the reader has called y.
             given = self.arguments([_Y_EQUALS.sub("", text) for text in self.expr]) | {"dependent_axis": -1}
         else:
@@ -146,20 +145,14 @@ class FitSettings(SharedSettings):
         if self.dependent_axis is not None:
             given["dependent_axis"] = find_column(self.dependent_axis, columns)
         if foreign := sorted(given.keys() - kind().get_params().keys()):
-            raise ValueError(
-                f"--{foreign[0].replace('_', '-')} does not apply to --estimator {self.estimator}."
-            )
+            flag = foreign[0].replace("_", "-")
+            raise ValueError(f"--{flag} does not apply to --estimator {self.estimator}.")
         if not (flags := [name for name in _JOINING if getattr(self, name) is not None]):
             return kind(**given, random_state=seed, verbose=verbose)
         if kind is not afcec.AfCEC:
             raise ValueError(f"--{flags[0]} needs --estimator afcec.")
-        count = given.pop("n_clusters", None)
+        count, join = given.pop("n_clusters", None), "curves" if self.curves else "shapes"
         pieces = afcec.AfCEC(manifold_dim="auto").set_params(**given)
         return afcec.ManifoldClustering(
-            count,
-            join="curves" if self.curves else "shapes",
-            tolerance=self.tolerance,
-            estimator=pieces,
-            random_state=seed,
-            verbose=verbose,
+            count, join=join, tolerance=self.tolerance, estimator=pieces, random_state=seed, verbose=verbose
         )

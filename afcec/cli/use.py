@@ -60,9 +60,7 @@ def predict(
 def sample(
     path: ModelArgument,
     *,
-    n_samples: Annotated[
-        int, typer.Option("-n", "--n-samples", min=1, metavar="N", help="How many points.")
-    ] = 1000,
+    n_samples: Annotated[int, option("How many points.", "N", "-n", "--n-samples", min=1)] = 1000,
     seed: Seed = None,
     output: Annotated[Path | None, option(_WHERE, "OUT.csv", "--output", "-o")] = None,
 ) -> None:
@@ -77,16 +75,14 @@ def sample(
     import pandas as pd
 
     import afcec
+    from afcec._arrays import blocks
     from afcec.io.block import distinct_names
 
     estimator, rng = afcec.load(path), np.random.default_rng(seed)
     if isinstance(estimator, afcec.RegressionMixture):
         raise ValueError("A regression does not model where its points lie, so it cannot draw any.")
     names = distinct_names(estimator._columns, ["label"])
-    draws = (
-        estimator.sample(min(_SAMPLE_BLOCK, n_samples - done), rng)
-        for done in range(0, n_samples, _SAMPLE_BLOCK)
-    )
+    draws = (estimator.sample(rows.stop - rows.start, rng) for rows in blocks(n_samples, _SAMPLE_BLOCK))
     _emit(output, (pd.DataFrame(X, columns=names).assign(label=labels) for X, labels in draws))
 
 
@@ -124,13 +120,8 @@ def plot(
         axes = plotting.plot_residuals(estimator, X(data.to_draw), **drawn)
     else:
         views = [[find_column(name, estimator._columns) for name in text.split(",")] for text in view or []]
-        axes = plotting.plot(
-            estimator,
-            X(data.to_draw),
-            columns=views or None,
-            density=kind is PlotKind.DENSITY,
-            **drawn,
-        )
+        is_shaded = kind is PlotKind.DENSITY
+        axes = plotting.plot(estimator, X(data.to_draw), columns=views or None, density=is_shaded, **drawn)
     outputs.write_picture(output, axes)
 
 
