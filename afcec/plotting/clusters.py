@@ -12,13 +12,14 @@ from afcec.density import Mixture
 from afcec.estimators import parameters
 from afcec.plotting.curves import draw_curves
 from afcec.plotting.scene import MOST_POINTS, Scene, contours
-from afcec.plotting.style import Colour, colour, darker, name_axes, new_axes, with_times
+from afcec.plotting.style import Colour, colour, darker, name_axes, new_axes, new_panels, with_times
 from afcec.regression.estimator import RegressionMixture
 
 _MOST_PATCHES = 40_000
 _MOST_POINTS_IN_SPACE = 20_000
 _MOST_COLUMNS_PAIRED = 4
 _MOST_NUMBERED = 30
+_DISC = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "alpha": 0.9}
 
 
 def plot(
@@ -77,22 +78,16 @@ def plot(
     if isinstance(model, RegressionMixture):
         if density or columns is not None:
             raise ValueError("A regression has no density to shade, and no views to choose among.")
-        return with_times(
-            draw_curves(ax, scene, model.n_features_in_, level, has_legend=numbers, prediction=prediction),
-            model._time_units,
-        )
+        ax = draw_curves(ax, scene, model.n_features_in_, level, has_legend=numbers, prediction=prediction)
+        return with_times(ax, model._time_units)
     if prediction:
         raise ValueError("Only a RegressionMixture has prediction intervals.")
     views = _views(columns, scene.names)
-    if density and len(scene.names) > 2:
-        raise ValueError(
-            f"The density can be shaded in two dimensions only, and the model has {len(scene.names)}."
-        )
+    if density and (d := len(scene.names)) > 2:
+        raise ValueError(f"The density can be shaded in two dimensions only, and the model has {d}.")
     ax = _axes_for(views) if ax is None else ax
-    if np.size(ax) != len(views):
-        raise ValueError(
-            f"There are {len(views)} views to draw, so ax must hold as many axes. Or pass columns."
-        )
+    if np.size(ax) != (count := len(views)):
+        raise ValueError(f"There are {count} views to draw, so ax must hold as many axes. Or pass columns.")
     for axes, view in zip(np.ravel(ax), views, strict=True):
         if len(scene.names) == 1:
             _draw_histogram(axes, scene, model._mixture)
@@ -108,18 +103,13 @@ def plot(
 
 
 def _views(columns: Sequence[Any] | None, names: tuple[str, ...]) -> list[list[int]]:
+    if columns is None and len(names) <= 3:
+        return [list(range(len(names)))]
     if columns is None:
-        d = len(names)
-        return (
-            [list(range(d))]
-            if d <= 3
-            else [list(pair) for pair in combinations(range(_MOST_COLUMNS_PAIRED), 2)]
-        )
+        return [list(pair) for pair in combinations(range(_MOST_COLUMNS_PAIRED), 2)]
     is_nested = len(columns) > 0 and all(isinstance(item, list | tuple) for item in columns)
-    views = [
-        [parameters.axis("A column", c, names) for c in view]
-        for view in (columns if is_nested else [columns])
-    ]
+    given = columns if is_nested else [columns]
+    views = [[parameters.axis("A column", column, names) for column in view] for view in given]
     if not all(len(view) == 2 or (len(view) == 3 and len(views) == 1) for view in views):
         raise ValueError(f"columns must be two or three columns, or a list of pairs; got {columns!r}.")
     return views
@@ -128,12 +118,7 @@ def _views(columns: Sequence[Any] | None, names: tuple[str, ...]) -> list[list[i
 def _axes_for(views: list[list[int]]) -> Any:
     if len(views) == 1:
         return new_axes(size=(7, 6), subplot_kw={"projection": "3d"}) if len(views[0]) == 3 else new_axes()
-    width = min(len(views), 3)
-    height = -(-len(views) // width)
-    grid = new_axes(height, width, (4 * width, 3.6 * height)).ravel()
-    for spare in grid[len(views) :]:
-        spare.remove()
-    return grid[: len(views)]
+    return new_panels(len(views), min(len(views), 3), (4, 3.6))
 
 
 def _are_comparable(points: Array) -> bool:
@@ -176,12 +161,7 @@ def _number(ax: Any, scene: Scene, view: Sequence[int]) -> None:
     for label, index in first.items() if len(first) <= _MOST_NUMBERED else ():
         if len(own := scene.X[scene.owners == index][:, view]):
             distances = np.abs((own - np.median(own, axis=0)) / (own.std(axis=0) + 1e-300)).sum(axis=1)
-            disc = {
-                "boxstyle": "circle,pad=0.2",
-                "facecolor": "white",
-                "edgecolor": colour(label),
-                "alpha": 0.9,
-            }
+            disc = _DISC | {"edgecolor": colour(label)}
             ax.text(*own[distances.argmin()], str(label), fontsize=7, ha="center", va="center", bbox=disc)
 
 
@@ -209,9 +189,8 @@ def _draw_space(ax: Any, scene: Scene, view: Sequence[int]) -> None:
             ax.plot(*grid[:, view].T, color=darker(shade), linewidth=1.8, zorder=1000)
         else:
             rows = max(_MOST_PATCHES // grid.shape[1], 50)
-            ax.plot_surface(
-                *np.moveaxis(grid[..., view], -1, 0), rcount=rows, color=shade, alpha=0.45, linewidth=0
-            )
+            coordinates = np.moveaxis(grid[..., view], -1, 0)
+            ax.plot_surface(*coordinates, rcount=rows, color=shade, alpha=0.45, linewidth=0)
     widths = np.ptp(scene.X[:, view], axis=0)
     # The zoom leaves room for the labels, which matplotlib does not count in three dimensions.
     ax.set_box_aspect(widths if _are_comparable(scene.X[:, view]) else None, zoom=0.86)

@@ -7,7 +7,7 @@ import numpy as np
 
 from afcec._arrays import Array, spread_evenly
 from afcec.plotting.scene import MOST_POINTS, Scene
-from afcec.plotting.style import Colour, colour, darker, name_axes, new_axes
+from afcec.plotting.style import Colour, colour, darker, name_axes, new_axes, new_panels
 from afcec.regression.effects import Groups
 
 _STEPS = 600
@@ -45,24 +45,20 @@ def _draw_panels(scene: Scene, level: float | None, prediction: bool) -> Any:
     present = np.unique(scene.owners[scene.owners >= 0]).tolist()
     shown = present[:_MOST_PANELS]
     width = math.ceil(math.sqrt(1.5 * len(shown)))
-    height = math.ceil(len(shown) / width)
-    grid = new_axes(height, width, (2 * width, 1.6 * height + 0.4), squeeze=False).ravel()
+    grid = new_panels(len(shown), width, (2, 1.6), margin=0.4)
     low, high = np.quantile(scene.X[np.isin(scene.owners, shown), 1], [0, 1])
-    for ax, i in zip(grid, shown, strict=False):
-        X, curve = scene.X[scene.owners == i], scene.components[i]
-        _draw_against_column(
-            ax, Scene(X, np.zeros(len(X), np.intp), [curve], [0], scene.names), 0, level, prediction
-        )
+    for ax, i in zip(grid, shown, strict=True):
+        X = scene.X[scene.owners == i]
+        alone = Scene(X, np.zeros(len(X), np.intp), [scene.components[i]], [0], scene.names)
+        _draw_against_column(ax, alone, 0, level, prediction)
         ax.set_title(str(scene.cluster_names[i]), fontsize=9, parse_math=False, usetex=False)
         ax.tick_params(labelsize=7)
         if ax.get_yscale() == "linear":  # On a scale of its own, noise would look like a response.
             ax.set_ylim(low - (high - low) / 20, high + (high - low) / 20)
         ax.set(xlabel=ax.get_xlabel() * (i in shown[-width:]), ylabel=ax.get_ylabel() * (i in shown[::width]))
-    for spare in grid[len(shown) :]:
-        spare.remove()
     if len(shown) < len(present):
         grid[0].figure.suptitle(f"The first {len(shown)} of {len(present):,} curves")
-    return grid[: len(shown)]
+    return grid
 
 
 def _draw_against_column(ax: Any, scene: Scene, output: int, level: float | None, prediction: bool) -> None:
@@ -122,9 +118,8 @@ def _spans_decades(values: Array) -> bool:
     if values.min() < 0 or not values.any():
         return False
     positive = values[values > 0]
-    return bool(
-        positive.max() > _LEAST_RATIO * positive.min() and np.median(positive) < _CROWDED * positive.max()
-    )
+    top = positive.max()
+    return bool(top > _LEAST_RATIO * positive.min() and np.median(positive) < _CROWDED * top)
 
 
 def _add_legend(ax: Any, scene: Scene) -> None:
@@ -134,11 +129,11 @@ def _add_legend(ax: Any, scene: Scene) -> None:
     titles = [*map(str, names), *map(str, scene.labels[len(names) :])]
     entries = [f"{title}: {curve.equation}" for title, curve in zip(titles, scene.components, strict=True)]
     is_short = max(map(len, entries)) <= _LONGEST_LEGEND
+    if not is_short:
+        entries = [*titles[: len(names)], *(f"cluster {title}" for title in titles[len(names) :])]
     legend = ax.legend(
         [Line2D([], [], color=colour(label), linewidth=2) for label in scene.labels],
-        entries
-        if is_short
-        else [*titles[: len(names)], *(f"cluster {title}" for title in titles[len(names) :])],
+        entries,
         loc="lower left",
         bbox_to_anchor=(0, 1.03),  # Clear of the power of ten that an axis may show.
         ncols=1 if is_short else 5,

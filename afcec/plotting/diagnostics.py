@@ -79,34 +79,17 @@ def plot_history(model: Any, *, ax: Any = None) -> Any:
 def plot_comparison(table: Any, *, axes: Any = None) -> Any:
     """Draw the paper's three charts: likelihood by clusters and by parameters, and BIC by clusters.
 
-    Parameters
-    ----------
-    table : DataFrame
-        From `afcec.compare`.
-    axes : three matplotlib Axes, optional
-
-    Returns
-    -------
-    array of three matplotlib Axes
+    The table is from `afcec.compare`. It is drawn on three `axes`, or on a new figure's, which are returned.
     """
     axes = new_axes(1, 3, (12, 3.8)) if axes is None else axes
-    titles = {
-        "n_clusters": "clusters",
-        "n_parameters": "parameters",
-        "best_log_likelihood": "log-likelihood",
-        "bic": "BIC",
-    }
-    charts = (
-        ("n_clusters", "best_log_likelihood"),
-        ("n_parameters", "best_log_likelihood"),
-        ("n_clusters", "bic"),
-    )
+    clusters, likelihood = ("n_clusters", "clusters"), ("best_log_likelihood", "log-likelihood")
+    charts = (clusters, likelihood), (("n_parameters", "parameters"), likelihood), (clusters, ("bic", "BIC"))
     models = list(table.groupby("model", sort=False))
-    for ax, (x, y) in zip(axes, charts, strict=True):
+    for ax, ((x, x_title), (y, y_title)) in zip(axes, charts, strict=True):
         for i, (_, rows) in enumerate(models):
             ax.plot(rows[x], rows[y], marker=_MARKERS[i % len(_MARKERS)], markersize=4, color=colour(i))
         ax.locator_params(axis="x", integer=True)
-        name_axes(ax, titles[x], titles[y])
+        name_axes(ax, x_title, y_title)
     # The text is set afterwards, since a legend would hide a name that begins with an underscore.
     legend = axes[0].legend(axes[0].lines[-len(models) :], ["model"] * len(models), frameon=False)
     for text, (name, _) in zip(legend.get_texts(), models, strict=True):

@@ -86,21 +86,14 @@ class Scene:
 
 
 def manifold(component: Density, own: Array) -> Array | None:
-    """A grid of shape (m, d) on a cluster's curve or (m, n, d) on its surface, or None if it has neither."""
+    """A grid (m, d) on a cluster's curve or (m, n, d) on its surface, with NaN away from its own points."""
     if not isinstance(component, MappedNormal):
         return component.mesh()
-    steps = _STEPS.get(component.manifold_dim)
-    return _on_manifold(component, own, steps) if steps else None
-
-
-def _along(component: MappedNormal, own: Array) -> Array:
-    along = component.to_standard(own[spread_evenly(len(own), _SAMPLE)])[:, : component.manifold_dim]
-    return along[np.isfinite(along).all(axis=1)]
-
-
-def _on_manifold(component: MappedNormal, own: Array, steps: int) -> Array:
-    """A grid on the curve or surface, of shape (steps, ..., d), with NaN away from its own points."""
-    along, q, d = _along(component, own), component.manifold_dim, own.shape[1]
+    q, d = component.manifold_dim, own.shape[1]
+    if (steps := _STEPS.get(q)) is None:
+        return None
+    along = component.to_standard(own[spread_evenly(len(own), _SAMPLE)])[:, :q]
+    along = along[np.isfinite(along).all(axis=1)]
     if len(along) < 2:
         return np.full((*[steps] * q, d), np.nan)
     ticks = np.linspace(along.min(axis=0), along.max(axis=0), steps).T
@@ -129,9 +122,8 @@ def contours(component: Density, own: Array, level: float) -> list[Array]:
     margin = 0.25 * np.ptp(own, axis=0)
     x, y = np.meshgrid(*np.linspace(own.min(axis=0) - margin, own.max(axis=0) + margin, _CONTOUR_STEPS).T)
     with np.errstate(all="ignore"):
-        height = np.quantile(
-            component.log_density(own[spread_evenly(len(own), _SAMPLE)]), 1 - level, method="lower"
-        )
+        at_points = component.log_density(own[spread_evenly(len(own), _SAMPLE)])
+        height = np.quantile(at_points, 1 - level, method="lower")
         values = component.log_density(np.column_stack([x.ravel(), y.ravel()])).reshape(x.shape)
     # A low rim closes the lines that would run off the grid.
     values = np.pad(np.fmax(values, height - 50)[1:-1, 1:-1], 1, constant_values=height - 50)

@@ -1,6 +1,7 @@
 """What every picture shares: axes, colours and literal labels."""
 
 import colorsys
+import math
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,15 @@ def new_axes(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 
     """The axes of a new figure."""
     pyplot = require("matplotlib.pyplot", "plot", "Plotting")
     return pyplot.subplots(rows, columns, figsize=size, layout="constrained", **options)[1]
+
+
+def new_panels(count: int, width: int, size: tuple[float, float], margin: float = 0) -> Any:
+    """So many axes of one size, in rows of some width. The figure is taller by the margin."""
+    height = math.ceil(count / width)
+    grid = new_axes(height, width, (size[0] * width, size[1] * height + margin), squeeze=False).ravel()
+    for spare in grid[count:]:
+        spare.remove()
+    return grid[:count]
 
 
 def name_axes(ax: Any, *names: str) -> None:

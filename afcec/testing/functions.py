@@ -57,20 +57,15 @@ def cases(family: FunctionFamily, X: ArrayLike | None, y: ArrayLike | None) -> l
 def _shapes(case: _FunctionCase) -> None:
     X, y, weights = case.X.copy(), case.y.copy(), case.weights.copy()
     function = case.family.fit(X, y, weights)
-    require(
-        isinstance(function, FittedFunction), f"fit must return an afcec.FittedFunction, not {function!r}."
-    )
-    for rows in X, X[:1]:
-        shape = np.shape(function(rows))
-        require(
-            shape == (len(rows),),
-            f"For {len(rows)} rows the function must give shape ({len(rows)},), not {shape}.",
-        )
+    fault = f"fit must return an afcec.FittedFunction, not {function!r}."
+    require(isinstance(function, FittedFunction), fault)
+    for n in len(X), 1:
+        shape = np.shape(function(X[:n]))
+        require(shape == (n,), f"For {n} rows the function must give shape ({n},), not {shape}.")
     is_unchanged = (X == case.X).all() and (y == case.y).all() and (weights == case.weights).all()
     require(is_unchanged, "The family modifies its input.")
-    require(
-        np.isfinite(function(X)).all(), "The function gives NaN or infinity. Pass an X where it is defined."
-    )
+    is_finite = np.isfinite(function(X)).all()
+    require(is_finite, "The function gives NaN or infinity. Pass an X where it is defined.")
     if case.family.has_intercept:
         require(function.n_parameters >= 1, "n_parameters must be at least 1, for the constant.")
     else:
@@ -103,9 +98,8 @@ def _weights(case: _FunctionCase) -> None:
 def _least_squares(case: _FunctionCase) -> None:
     def loss(function: FittedFunction) -> float:
         roughness = function.family.roughness(case.X.shape[1])
-        return case.error(function) + (
-            0 if roughness is None else np.sum((roughness @ function.coefficients) ** 2)
-        )
+        penalty = 0 if roughness is None else np.sum((roughness @ function.coefficients) ** 2)
+        return case.error(function) + penalty
 
     first = case.fit()
     if not case.family.is_exact:
@@ -141,10 +135,8 @@ def _constant(case: _FunctionCase) -> None:
     if not (case.family.has_intercept and case.family.is_exact):
         return
     shift = 10 * case.y.std()
-    raised = attrs.evolve(case, y=case.y + shift).fit()
-    case.require_same(
-        raised(case.X) - shift, case.fit()(case.X), "Raising y must raise the fit as much.", 3e-3
-    )
+    raised = attrs.evolve(case, y=case.y + shift).fit()(case.X)
+    case.require_same(raised - shift, case.fit()(case.X), "Raising y must raise the fit as much.", 3e-3)
 
 
 def _declared_span(case: _FunctionCase) -> None:
@@ -177,15 +169,5 @@ def _descent(case: _FunctionCase) -> None:
     require_descent(case.family, points, dependent_axis=-1)
 
 
-CHECKS = (
-    _shapes,
-    _determinism,
-    _independent_rows,
-    _weights,
-    _least_squares,
-    _constant,
-    _declared_span,
-    _formula,
-    _pickling,
-    _descent,
-)
+_OF_FUNCTIONS = _least_squares, _constant, _declared_span, _formula
+CHECKS = _shapes, _determinism, _independent_rows, _weights, *_OF_FUNCTIONS, _pickling, _descent

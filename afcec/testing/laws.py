@@ -46,9 +46,8 @@ def cases(law: ErrorLaw, mean: float | None) -> Iterator[LawCase]:
         arguments = dict.fromkeys(law.scales, size * (abs(mean) or 1)) | dict.fromkeys(law.shares, size)
         for name, (_, first, highest) in law.shapes.items():
             arguments[name] = first + toward_highest * min(highest - first, 10 * abs(first) + 1)
-        arguments |= {
-            name: value for name, value in (("trials", _TRIALS), ("resolution", 1e-9)) if name in takes
-        }
+        known = {"trials": _TRIALS, "resolution": 1e-9}
+        arguments |= {name: value for name, value in known.items() if name in takes}
         yield LawCase(law, np.float64(mean), {name: np.float64(value) for name, value in arguments.items()})
 
 
@@ -86,9 +85,8 @@ def _scoring(case: LawCase) -> None:
     y, mean = case.quantiles(), np.full(len(_PROBABILITIES), case.mean)
     score, precision = case.law.scoring(y, mean, **case.arguments)
     expected = ErrorLaw.scoring(case.law, y, mean, **case.arguments)[0]
-    require(
-        np.allclose(score, expected, 0, 1e-3 * np.abs(expected).max()), "The score is not the slope by mean."
-    )
+    tolerance = 1e-3 * np.abs(expected).max()
+    require(np.allclose(score, expected, 0, tolerance), "The score is not the slope by mean.")
     require(np.all(precision > 0), "A precision must be positive.")
 
 
@@ -116,9 +114,8 @@ def _recovery(case: LawCase) -> None:
     with warnings.catch_warnings(action="ignore"):
         model.fit(x, y if trials is None else np.round(y * trials), trials=trials)
     at_truth = case.law.log_density(y, case.mean, **case.arguments).sum()
-    require(
-        model.log_likelihood_ > at_truth - 1, "A fit to the law's own draws is less likely than the truth."
-    )
+    is_as_likely = model.log_likelihood_ > at_truth - 1
+    require(is_as_likely, "A fit to the law's own draws is less likely than the truth.")
 
 
 CHECKS = _broadcasting, _total_probability, _tails, _quantiles, _scoring, _estimate, _pickling, _recovery

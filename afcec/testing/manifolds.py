@@ -61,9 +61,8 @@ def cases(family: ManifoldFamily, X: ArrayLike | None, y: ArrayLike | None) -> l
     rng, usable, unusable = np.random.default_rng(0), [], []
     for d in 2, 3:
         directions = rng.normal(0.4, 1, (_ROWS, d))
-        case = _ManifoldCase(
-            family, rng.normal(1 + 2 * directions / np.linalg.norm(directions, axis=1)[:, None], 0.1)
-        )
+        sphere = 1 + 2 * directions / np.linalg.norm(directions, axis=1)[:, None]
+        case = _ManifoldCase(family, rng.normal(sphere, 0.1))
         try:
             case.fit().log_density(case.X)
         except Exception:  # A family may serve only one dimension. If it serves none, _shapes says why.
@@ -88,9 +87,8 @@ def _about_a_shape(family: DistanceFamily) -> Array | None:
         for _ in range(_SHAPES):
             with suppress(Exception), np.errstate(all="ignore"):  # It may not take so few columns.
                 size = family.for_columns(d, None).minimal_sample_size(d) or d
-                shape = family.rough_fit(
-                    rng.normal(cloud[:size].repeat(8, axis=0), _SCATTER), np.ones(8 * size)
-                )
+                sample = rng.normal(cloud[:size].repeat(8, axis=0), _SCATTER)
+                shape = family.rough_fit(sample, np.ones(8 * size))
                 feet = feet_on(shape, cloud, np.ones(d))
                 options.append(feet[np.abs(shape.residuals(feet)).max(axis=1) < 1e-6][:_ROWS])
             cloud = np.roll(cloud, 17, axis=0)
@@ -132,19 +130,15 @@ def _weights(case: _ManifoldCase) -> None:
     repeated = X.repeat(counts, axis=0)
     fits = case.family.fit(X, counts.astype(np.float64)), case.family.fit(repeated, np.ones(len(repeated)))
     ours, best = (np.fmax(fit.log_density(X), -50) @ counts / counts.sum() for fit in fits)
-    require(
-        ours > best - 0.1,
-        f"Weights must act as repeated rows, but they do {best - ours:.3g} nats a point worse.",
-    )
+    fault = f"Weights must act as repeated rows, but they do {best - ours:.3g} nats a point worse."
+    require(ours > best - 0.1, fault)
 
 
 def _integral(case: _ManifoldCase) -> None:
     weights = case.probes[1]
     total, error = weights.mean(), weights.std() / len(weights) ** 0.5
-    fault = (
-        f"The density must integrate to 1, but gives about {total:.3g}. Is a constant or a Jacobian missing?"
-    )
-    require(abs(total - 1) < np.clip(4 * error, 0.02, 0.25), fault)
+    fault = f"The density must integrate to 1, but gives about {total:.3g}."
+    require(abs(total - 1) < np.clip(4 * error, 0.02, 0.25), f"{fault} Is a constant or a Jacobian missing?")
 
 
 def _sampling(case: _ManifoldCase) -> None:
@@ -154,33 +148,25 @@ def _sampling(case: _ManifoldCase) -> None:
         require(np.shape(points) == (20_000, case.X.shape[1]), "sample must give shape (n_samples, d).")
         expected = np.average(log_density[weights > 0], weights=weights[weights > 0])
         tolerance = 0.05 + 5 * np.sqrt(weights @ weights) / weights.sum()
-        require(
-            abs(density.log_density(points).mean() - expected) < tolerance,
-            "sample does not follow log_density.",
-        )
+        gap = abs(density.log_density(points).mean() - expected)
+        require(gap < tolerance, "sample does not follow log_density.")
 
 
 def _floor(case: _ManifoldCase) -> None:
     spread = np.full(case.X.shape[1], case.X.var(axis=0).max())
     case.require_same(case.family.floored(case.fit(), 1e-20 * spread), "A tiny floor must change nothing.")
     if type(case.family).floored is not ManifoldFamily.floored:
-        peaks = [
-            fit.log_density(case.X).max() for fit in (case.family.floored(case.fit(), 4 * spread), case.fit())
-        ]
-        require(peaks[0] < peaks[1], "A large floor must widen the density.")
+        peak = case.family.floored(case.fit(), 4 * spread).log_density(case.X).max()
+        require(peak < case.fit().log_density(case.X).max(), "A large floor must widen the density.")
 
 
 def _fields(case: _ManifoldCase) -> None:
     fields = fields_of(density := case.fit())
-    require(
-        attrs.has(type(density)) or fields, "To be saved, a density must be an attrs class or a dataclass."
-    )
+    is_record = attrs.has(type(density)) or fields
+    require(is_record, "To be saved, a density must be an attrs class or a dataclass.")
     for name, value in fields.items():
-        is_plain = (
-            value is None
-            or isinstance(value, tuple | list | dict | ManifoldFamily | Uncertainty)
-            or np.asarray(value).dtype.kind in "fiubU"
-        )
+        is_known = isinstance(value, tuple | list | dict | ManifoldFamily | Uncertainty | None)
+        is_plain = is_known or np.asarray(value).dtype.kind in "fiubU"
         require(is_plain, f"The field {name!r} cannot be saved: it must hold numbers, text or an array.")
     case.require_same(type(density)(**fields), "A density that is built again from its fields differs.")
 
@@ -195,15 +181,5 @@ def _descent(case: _ManifoldCase) -> None:
     require_descent(case.family, np.vstack([case.X, case.X + 0.5 * case.X.std(axis=0)]))
 
 
-CHECKS = (
-    _shapes,
-    _determinism,
-    _independent_rows,
-    _weights,
-    _integral,
-    _sampling,
-    _floor,
-    _fields,
-    _pickling,
-    _descent,
-)
+_OF_DENSITIES = _integral, _sampling, _floor, _fields
+CHECKS = _shapes, _determinism, _independent_rows, _weights, *_OF_DENSITIES, _pickling, _descent
