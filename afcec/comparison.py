@@ -26,19 +26,8 @@ from afcec.estimators.progress import Reporter
 from afcec.family import Family
 
 _COUNTS = range(1, 11)
-_COLUMNS = [
-    "model",
-    "n_clusters",
-    "clusters_kept",
-    "n_parameters",
-    "mean_log_likelihood",
-    "best_log_likelihood",
-    "held_out_log_likelihood",
-    "bic",
-    "aic",
-    "seconds",
-    "error",
-]
+_LIKELIHOODS = "mean_log_likelihood", "best_log_likelihood", "held_out_log_likelihood"
+_MEASURES = "clusters_kept", "n_parameters", *_LIKELIHOODS, "bic", "aic", "seconds"
 
 
 def compare(
@@ -78,10 +67,7 @@ def compare(
     """
     X = as_pandas(X)
     points, named = check_points(AfCEC(), X, reset=True), _named(models)
-    listed = (
-        n_clusters if isinstance(n_clusters, Iterable) and not isinstance(n_clusters, str) else [n_clusters]
-    )
-    counts = [parameters.count(k) or "auto" for k in listed]
+    counts = [parameters.count(k) or "auto" for k in _several(n_clusters)]
     if not 0 <= held_out < 1:
         raise ValueError(f"held_out must be a share, at least 0 and below 1; got {held_out!r}.")
     rng = np.random.default_rng(parameters.seed(random_state))
@@ -107,7 +93,12 @@ def compare(
         for label, k in product(named, counts):
             rows.append(measured(label, k))
             reporter.tick()
-    return pd.DataFrame(rows, columns=_COLUMNS).astype({"clusters_kept": "Int64"})
+    table = pd.DataFrame(rows, columns=["model", "n_clusters", *_MEASURES, "error"])
+    return table.astype({"clusters_kept": "Int64"})
+
+
+def _several(given: Any) -> Iterable[Any]:
+    return given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
 def _fits(model: Any, k: int | str, seeds: list[int], X: Any) -> list[tuple[float, float, Any]]:
@@ -146,9 +137,7 @@ def _named(models: Iterable[Any] | Mapping[str, Any]) -> dict[str, Any]:
     if isinstance(models, Mapping):
         return {str(label): _estimator(model) for label, model in models.items()}
     named: dict[str, Any] = {}
-    for estimator in map(
-        _estimator, [models] if isinstance(models, str) or not isinstance(models, Iterable) else models
-    ):
+    for estimator in map(_estimator, _several(models)):
         label = plain = _label(estimator)
         for number in range(2, len(named) + 2):
             label = f"{plain} {number}" if label in named else label

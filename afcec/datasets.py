@@ -22,7 +22,7 @@ def _generator(n_samples: int, noise: float, random_state: Any) -> np.random.Gen
 
 
 def make_circle(n_samples: int = 1000, *, noise: float = 0.05, random_state: Any = None) -> Array:
-    """Draw points around the unit circle.
+    """Draw points (n_samples, 2) around the unit circle.
 
     Parameters
     ----------
@@ -30,10 +30,6 @@ def make_circle(n_samples: int = 1000, *, noise: float = 0.05, random_state: Any
     noise : float, default=0.05
         The standard deviation of the Gaussian noise on each coordinate.
     random_state : int, numpy generator or None
-
-    Returns
-    -------
-    ndarray of shape (n_samples, 2)
     """
     rng = _generator(n_samples, noise, random_state)
     angle = rng.uniform(0, 2 * np.pi, n_samples)
@@ -43,19 +39,9 @@ def make_circle(n_samples: int = 1000, *, noise: float = 0.05, random_state: Any
 def make_spiral(
     n_samples: int = 1000, *, turns: float = 2.5, noise: float = 0.05, random_state: Any = None
 ) -> Array:
-    """Draw points evenly along a spiral whose turns are one unit apart.
+    """Draw points (n_samples, 2) evenly along a spiral whose turns are one unit apart.
 
-    Parameters
-    ----------
-    n_samples : int, default=1000
-    turns : float, default=2.5
-    noise : float, default=0.05
-        The standard deviation of the Gaussian noise on each coordinate.
-    random_state : int, numpy generator or None
-
-    Returns
-    -------
-    ndarray of shape (n_samples, 2)
+    `noise` and `random_state` are as for `make_circle`.
     """
     rng = _generator(n_samples, noise, random_state)
     # Arc length grows as the square of the radius.
@@ -65,18 +51,9 @@ def make_spiral(
 
 
 def make_surface(n_samples: int = 3000, *, noise: float = 0.02, random_state: Any = None) -> Array:
-    """Draw points evenly over a torus with radii 1 and 0.4.
+    """Draw points (n_samples, 3) evenly over a torus with radii 1 and 0.4.
 
-    Parameters
-    ----------
-    n_samples : int, default=3000
-    noise : float, default=0.02
-        The standard deviation of the Gaussian noise on each coordinate.
-    random_state : int, numpy generator or None
-
-    Returns
-    -------
-    ndarray of shape (n_samples, 3)
+    `noise` and `random_state` are as for `make_circle`.
     """
     rng, tube = _generator(n_samples, noise, random_state), 0.4
     # The outside of the tube has more area than the inside: invert that distribution.
@@ -125,24 +102,18 @@ def make_character(
     noise: float = 0.0,
     random_state: Any = None,
 ) -> Array:
-    """Draw points evenly over the ink of a letter or character, one unit high.
+    """Draw points (n_samples, 2) evenly over the ink of a letter or character, one unit high.
 
     Needs the extra ``plot``.
 
     Parameters
     ----------
     text : str, default="S"
-    n_samples : int, default=1000
     font : path, optional
         A TrueType or OpenType file. By default DejaVu Sans, or else the first installed font that
         has the characters.
-    noise : float, default=0
-        The standard deviation of the Gaussian noise on each coordinate.
-    random_state : int, numpy generator or None
-
-    Returns
-    -------
-    ndarray of shape (n_samples, 2)
+    n_samples, noise, random_state
+        As for `make_circle`.
     """
     rng = _generator(n_samples, noise, random_state)
     fonts = require("PIL.ImageFont", "plot", "Drawing a character")

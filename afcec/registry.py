@@ -139,15 +139,7 @@ def register_family(name: str, family: Family | Factory, *, replace: bool = Fals
 
 
 def register_law(name: str, law: ErrorLaw | Factory, *, replace: bool = False) -> None:
-    """Give an error distribution a name, for the life of this process.
-
-    Parameters
-    ----------
-    name : str
-    law : ErrorLaw, or its class, or a callable that builds one from options
-    replace : bool, default=False
-        Whether to take over a name that is in use. Otherwise that is an error.
-    """
+    """Give an `ErrorLaw`, its class or a callable that builds one a name, as `register_family` does."""
     _register(LAWS, name, law, replace)
 
 
@@ -157,7 +149,7 @@ def list_families() -> list[str]:
 
 
 def get_family(name: str, /, **options: Any) -> Any:
-    """Make a family from its name.
+    """Make a `FunctionFamily` or a `ManifoldFamily` from its name.
 
     Parameters
     ----------
@@ -165,10 +157,6 @@ def get_family(name: str, /, **options: Any) -> Any:
         One of `list_families`. If two distributions offer it, write ``"distribution:name"``.
     **options
         The family's own options, such as ``degree=4``.
-
-    Returns
-    -------
-    FunctionFamily or ManifoldFamily
 
     Raises
     ------

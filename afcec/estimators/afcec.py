@@ -158,9 +158,14 @@ class AfCEC(CrossEntropyEstimator, MeasuringEstimator, ParameterTable):
     def _families(self) -> list[Family]:
         return parameters.families("quadratic" if parameters.is_auto(self.family) else self.family)
 
+    @property
+    def _shaping_options(self) -> list[str]:
+        """Those that were given, of the options for families of functions."""
+        are_given = self.manifold_dim is not None, self.rotate, self.dependent_axis is not None
+        return list(compress(("manifold_dim", "rotate", "dependent_axis"), are_given))
+
     def _optimised(self, problem: Problem, strategy: Strategy, seed: int) -> Solution:
-        is_shaped = self.manifold_dim is not None or self.rotate or self.dependent_axis is not None
-        if is_shaped or not parameters.is_auto(self.family) or not self.max_iter:
+        if self._shaping_options or not parameters.is_auto(self.family) or not self.max_iter:
             return super()._optimised(problem, strategy, seed)
         return optimise_or_simplify(problem, strategy, seed)
 
@@ -176,9 +181,8 @@ class AfCEC(CrossEntropyEstimator, MeasuringEstimator, ParameterTable):
 
     def _uncertainties(self) -> list[Uncertainty | None]:
         kept = getattr(self, "uncertainties_", [None] * self.n_clusters_)
-        return [
-            own or getattr(c, "_uncertainty", None) for c, own in zip(self.components_, kept, strict=True)
-        ]
+        pairs = zip(self.components_, kept, strict=True)
+        return [own or getattr(component, "_uncertainty", None) for component, own in pairs]
 
     @property
     def form_errors_(self) -> Array:
@@ -246,12 +250,7 @@ class AfCEC(CrossEntropyEstimator, MeasuringEstimator, ParameterTable):
 
     def _refuse_idle_options(self, families: list[Family]) -> None:
         """Refuse an option that a family of manifolds would ignore."""
-        given = {
-            "manifold_dim": self.manifold_dim,
-            "rotate": self.rotate or None,
-            "dependent_axis": self.dependent_axis,
-        }
-        idle = [name for name, value in given.items() if value is not None]
+        idle = self._shaping_options
         if idle and not any(isinstance(family, FunctionFamily) for family in families):
             raise ValueError(
                 f"{idle[0]} applies to families of functions, and {families[0].name!r} is one of manifolds."

@@ -144,12 +144,9 @@ class FittedMixture(BaseEstimator):  # type: ignore[misc]
         """Describe each cluster's share, thickness and equation. Its ``to_frame()`` is a DataFrame."""
         check_is_fitted(self, "n_clusters_")
         rows, k = self._rows(), self.n_clusters_
-        figures = (
-            f"{self.n_parameters_:g} parameters, cost {self.cost_:.6f} (minus the log-likelihood of a point)"
-        )
-        return Summary(
-            f"{k} cluster{'s' * (k != 1)}, {figures}", rows, self._parameters(), notes=self._summary_notes()
-        )
+        cost = f"cost {self.cost_:.6f} (minus the log-likelihood of a point)"
+        title = f"{k} cluster{'s' * (k != 1)}, {self.n_parameters_:g} parameters, {cost}"
+        return Summary(title, rows, self._parameters(), notes=self._summary_notes())
 
     @property
     def _time_units(self) -> dict[str, str]:

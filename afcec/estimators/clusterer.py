@@ -70,13 +70,7 @@ class MixtureEstimator(ClusterMixin, FittedMixture):  # type: ignore[misc]
         return -2 * self._log_likelihood(self._table(X), sample_weight)[0] + 2 * self.n_parameters_
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> tuple[Array, Indices]:
-        """Draw points from the mixture.
-
-        Parameters
-        ----------
-        n_samples : int, default=1
-        random_state : int, numpy generator or None
-            By default the estimator's own.
+        """Draw points from the mixture. `random_state` is by default the estimator's own.
 
         Returns
         -------
@@ -123,15 +117,12 @@ class MeasuringEstimator(MixtureEstimator):
             Evenly spaced, in the order of `project`'s position. The last point of a ring is its first.
         """
         check_is_fitted(self, "n_clusters_")
-        if parameters.whole("cluster", cluster, 0) >= self.n_clusters_:
-            raise ValueError(
-                f"There is no cluster {cluster}: the model has {self.n_clusters_}, numbered from 0."
-            )
+        if parameters.whole("cluster", cluster, 0) >= (k := self.n_clusters_):
+            raise ValueError(f"There is no cluster {cluster}: the model has {k}, numbered from 0.")
         lines = self._lines(cluster)
         if not lines:
-            raise ValueError(
-                f"Cluster {cluster} is not a curve, so it has no centre line.{self._advice(cluster)}"
-            )
+            advice = self._advice(cluster)
+            raise ValueError(f"Cluster {cluster} is not a curve, so it has no centre line.{advice}")
         if curve is None and len(lines) > 1:
             raise ValueError(
                 f"Cluster {cluster} is not a curve, but {len(lines)} of them. Choose one, as in "

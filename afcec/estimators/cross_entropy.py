@@ -159,16 +159,13 @@ class CrossEntropyEstimator(MixtureEstimator, EngineEstimator):
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_features)
-        y : ignored
-        sample_weight : array-like of shape (n_samples,), optional
-            On the same scale in every batch.
+        X, y, sample_weight
+            As for `fit`, but the weights are taken as they are: give them on the same scale in every batch.
         """
         mixture = self._mixture if hasattr(self, "components_") else None
         points = check_points(self, X, reset=True) if mixture is None else np.asarray(self._table(X), float)
-        batch = Training.in_memory(
-            points, check_weights(sample_weight, len(points), rescale=False), self._min_size
-        )
+        weights = check_weights(sample_weight, len(points), rescale=False)
+        batch = Training.in_memory(points, weights, self._min_size)
         fading = parameters.share("forgetting_factor", self.forgetting_factor)
         callback = parameters.optional_function("callback", self.callback)
         if np.ndim(self.init) == 1 and mixture is None:

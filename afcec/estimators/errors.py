@@ -22,10 +22,8 @@ def uncertainty_of(cluster: Any, X: Array, weights: Array, size: float) -> Uncer
     rows = spread_evenly(len(X), _ROWS)
     X, weights, linear = X[rows], weights[rows] * size / weights[rows].sum(), []
     if isinstance(cluster, Component) and len(X):
-        U, outputs = (
-            (cluster.frame.enter(X) if cluster.frame else X)[:, cluster.explanatory_axes],
-            cluster.function.outputs,
-        )
+        U = (cluster.frame.enter(X) if cluster.frame else X)[:, cluster.explanatory_axes]
+        outputs = cluster.function.outputs
         if outputs[0].family.is_exact and outputs[0].family.roughness(U.shape[1]) is None:
             variables = cluster._names(cluster.explanatory_axes)
             linear = [(jacobian(output, U), named_gradients(output, variables)) for output in outputs]
@@ -45,11 +43,8 @@ def uncertainty_of(cluster: Any, X: Array, weights: Array, size: float) -> Uncer
     loadings, dof = triangular_factor(finite(influences.T)).T, max(size - linear[0][0].shape[1], 1)
     errors, notes = explained(loadings, {UNIDENTIFIABLE: blind})
     limits = np.full((len(errors), 2), np.nan)
-    if (
-        isinstance(cluster, Component)
-        and len(linear) == 1
-        and not (function := cluster.function).family.is_linear
-    ):
+    if isinstance(cluster, Component) and len(linear) == 1 and not cluster.function.family.is_linear:
+        function = cluster.function
         points = U[None], (function(U) + residuals[:, 0])[None], weights[None] / cluster.residual_variance
         curve = VariableProjection(in_parts(function), *points, bounds_of(function))
         tables = linear[0][1], errors[None], notes[None], np.array([dof])

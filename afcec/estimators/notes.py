@@ -14,9 +14,8 @@ _NOTABLE_GAIN_PER_POINT = 0.002
 def on_convergence(converged: bool, max_iter: int) -> Iterator[Note]:
     """That the iterations ran out."""
     if max_iter and not converged:
-        yield Note(
-            "convergence", f"The fit did not converge in {max_iter} iterations. Raise max_iter, or tol."
-        )
+        text = f"The fit did not converge in {max_iter} iterations. Raise max_iter, or tol."
+        yield Note("convergence", text)
 
 
 def on_min_size(solution: Solution, n: float) -> Iterator[Note]:
@@ -25,9 +24,8 @@ def on_min_size(solution: Solution, n: float) -> Iterator[Note]:
     if gain > max(_NOTABLE_GAIN * problem.repetition / problem.total_weight, _NOTABLE_GAIN_PER_POINT):
         size, least = share * n, problem.requested_min_size / problem.total_weight * n
         text = f"A cluster of about {size:.0f} points would fit much better, but min_cluster_size allows none"
-        yield Note(
-            "min-size", f"{text} under {math.ceil(least)}. Lower it, for example to {max(int(size / 2), 1)}."
-        )
+        advice = f"Lower it, for example to {max(int(size / 2), 1)}."
+        yield Note("min-size", f"{text} under {math.ceil(least)}. {advice}")
 
 
 def on_too_few_clusters(solution: Solution, count: int | None) -> Iterator[Note]:
@@ -50,13 +48,7 @@ def on_too_few_clusters(solution: Solution, count: int | None) -> Iterator[Note]
 
 def on_floor(labels: Sequence[int], risk: str = "") -> Iterator[Note]:
     """That some clusters are as thin as the floor allows. That is usual with pixels, so only a risk warns."""
-    text = (
-        "The scatter of {clusters} is the variance floor, not a measurement: the points vary less than that"
-    )
     if labels:
-        yield Note(
-            "floor",
-            f"{text} in some direction, as exact, rounded or repeated values do.{risk}",
-            labels,
-            bool(risk),
-        )
+        text = "The scatter of {clusters} is the variance floor, not a measurement"
+        reason = "the points vary less than that in some direction, as exact, rounded or repeated values do"
+        yield Note("floor", f"{text}: {reason}.{risk}", labels, bool(risk))

@@ -102,9 +102,8 @@ class EngineEstimator(FittedMixture):
         n_moves = parameters.whole_or_auto("n_moves", n_moves, 0)
         if not max_iter or (n_moves is None and count and not isinstance(init, str)):
             n_moves = 0
-        n_init = parameters.whole_or_auto("n_init", n_init, 1) or (
-            _STARTS_WITHOUT_SEARCH if n_moves == 0 else 1
-        )
+        usual_starts = _STARTS_WITHOUT_SEARCH if n_moves == 0 else 1
+        n_init = parameters.whole_or_auto("n_init", n_init, 1) or usual_starts
 
         starts: tuple[int, ...] | Labels
         if not isinstance(init, str):

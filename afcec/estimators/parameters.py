@@ -1,7 +1,7 @@
 """Checking the parameters of an estimator, with errors that say what to give instead."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cache
 from numbers import Integral, Real
 from typing import Any
@@ -44,9 +44,7 @@ def whole_or_auto(name: str, value: Any, least: int) -> int | None:
 
 def count(n_clusters: Any) -> int | None:
     """`n_clusters` as a number, or None if it is to be found."""
-    if n_clusters is None or is_auto(n_clusters):
-        return None
-    return whole("n_clusters", n_clusters, 1, ", or 'auto'")
+    return None if n_clusters is None else whole_or_auto("n_clusters", n_clusters, 1)
 
 
 def optional_function(name: str, value: Any) -> Any:
@@ -107,9 +105,7 @@ def min_size(value: Any, total_weight: float) -> float:
     )
 
 
-@cache
-def _n_cores() -> int:
-    return int(joblib.cpu_count())
+_n_cores: Callable[[], int] = cache(joblib.cpu_count)
 
 
 def n_threads(n_jobs: Any) -> int:

@@ -104,9 +104,8 @@ class Reporter(Observer):
     def improved(self, partition: Partition) -> None:
         self._iteration += 1
         if self._bar is not None:
-            self._bar.set_postfix(
-                clusters=len(partition.clusters()), cost=f"{partition.cost:.5f}", refresh=False
-            )
+            count = len(partition.clusters())
+            self._bar.set_postfix(clusters=count, cost=f"{partition.cost:.5f}", refresh=False)
         if self._callback:
             self._callback(Progress(self._stage, self._iteration, partition))
 

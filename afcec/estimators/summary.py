@@ -58,16 +58,12 @@ class Summary(str):
 
 
 def _as_text(rows: Rows) -> str:
-    cells = _cells(rows)
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    is_text = [any(isinstance(row[heading], str) for row in rows) for heading in rows[0]]
-    return "\n".join(
-        "  ".join(
-            cell.ljust(width) if left else cell.rjust(width)
-            for cell, width, left in zip(line, widths, is_text, strict=True)
-        ).rstrip()
-        for line in cells
-    )
+    columns = []
+    for heading, cells in zip(rows[0], zip(*_cells(rows), strict=True), strict=True):
+        justify = str.ljust if any(isinstance(row[heading], str) for row in rows) else str.rjust
+        width = max(map(len, cells))
+        columns.append([justify(cell, width) for cell in cells])
+    return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
 
 
 def _as_html(rows: Rows) -> str:

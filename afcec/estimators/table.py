@@ -80,10 +80,8 @@ class ParameterTable(FittedMixture):
                 for other in other_solutions(cluster.function, cluster._precision()[0])[:1]:
                     own = Estimates.of(cluster, self._uncertainties()[label])
                     limits = dict(zip(own.names, own.figures[:, 2:], strict=True))
-                    values = other.parameters.items()
-                    if far := {
-                        n: v for n, v in values if n in limits and not limits[n][0] <= v <= limits[n][1]
-                    }:
+                    shared = [(name, value) for name, value in other.parameters.items() if name in limits]
+                    if far := {n: v for n, v in shared if not limits[n][0] <= v <= limits[n][1]}:
                         yield label, far
 
     def _named(self, label: int) -> dict[str, str]:
@@ -124,9 +122,8 @@ class ParameterTable(FittedMixture):
 
         check_is_fitted(self, "components_")
         rows = list(self._parameter_rows())
-        return pd.DataFrame(
-            rows, columns=list(rows[0] if rows else ("cluster", "parameter", *FIGURES, "note"))
-        )
+        columns = list(rows[0]) if rows else ["cluster", "parameter", *FIGURES, "note"]
+        return pd.DataFrame(rows, columns=columns)
 
     @property
     def parameter_covariance_(self) -> pd.DataFrame:
@@ -177,13 +174,10 @@ class ParameterTable(FittedMixture):
         name, bracket, index = (text, "", "") if text in known else text.removesuffix("]").partition("[")
         if name not in known:
             raise ValueError(f"{name!r} is not a parameter. The model has: {', '.join(known) or 'none'}.")
-        labels = {str(i): i for i in range(self.n_clusters_)} | {
-            str(n): i for i, n in enumerate(self._cluster_names)
-        }
+        labels = {str(label): label for label in range(self.n_clusters_)}
+        labels |= {str(own): label for label, own in enumerate(self._cluster_names)}
         if bracket and index.strip("'\"") not in labels:
-            raise ValueError(
-                f"There is no cluster {index!r}. Use one of: {', '.join(list(labels)[::-1][:20][::-1])}."
-            )
+            raise ValueError(f"There is no cluster {index!r}. Use one of: {', '.join(list(labels)[-20:])}.")
         return labels[index.strip("'\"")] if bracket else None, name
 
 

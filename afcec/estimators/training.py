@@ -121,9 +121,8 @@ class Training:
         """That some points were left out."""
         if self.n_outliers:
             text = f"{self.n_outliers} point(s) lie over {FAR} times the data's width from the rest."
-            yield Note(
-                "outliers", f"{text} They are labelled, but were left out of the fit, which they would ruin."
-            )
+            fate = "They are labelled, but were left out of the fit, which they would ruin."
+            yield Note("outliers", f"{text} {fate}")
 
     @cached_property
     def total_weight(self) -> float:

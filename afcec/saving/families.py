@@ -38,12 +38,8 @@ def describe(family: Plugin, encode: Codec, kind: registry.Kind = registry.FAMIL
         except (ImportError, ValueError, AttributeError):
             continue
         if options is not None:
-            return {
-                "name": entry.name,
-                "from": entry.origin,
-                "options": {k: encode(v) for k, v in options.items()},
-                **revision,
-            }
+            encoded = {name: encode(value) for name, value in options.items()}
+            return {"name": entry.name, "from": entry.origin, "options": encoded, **revision}
     raise ValueError(
         f"Cannot save the {kind.noun} {family!r}, since it has no name. Register it with "
         f"afcec.{kind.by_hand}, or install it as a plugin. Its options must be attributes of the same names."

@@ -61,11 +61,7 @@ def save(model: Any, path: str | os.PathLike[str], *, include_data: bool = False
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read a model that `save` wrote. Nothing in the file is unpickled or evaluated.
-
-    Returns
-    -------
-    The fitted estimator.
+    """Read the fitted estimator that `save` wrote. Nothing in the file is unpickled or evaluated.
 
     Raises
     ------
@@ -81,17 +77,14 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 
 def _describe(model: Any, include_data: bool) -> dict[str, Any]:
-    if _ESTIMATORS.get(type(model).__name__) is not type(model):
-        raise ValueError(
-            f"Cannot save a {type(model).__name__}. The estimators are: {', '.join(_ESTIMATORS)}."
-        )
+    kind = type(model)
+    if kind not in _ESTIMATORS.values():
+        raise ValueError(f"Cannot save a {kind.__name__}. The estimators are: {', '.join(_ESTIMATORS)}.")
     settings = model.get_params(deep=False)
-    # A function cannot be saved, and neither can a generator's future.
-    settings |= {
-        name: None
-        for name, value in settings.items()
-        if name == "callback" or hasattr(value, "standard_normal")
-    }
+    for name, value in settings.items():
+        # A function cannot be saved, and neither can a generator's future.
+        if name == "callback" or hasattr(value, "standard_normal"):
+            settings[name] = None
     is_named = "family" in settings and not parameters.is_auto(settings["family"])
     makers = parameters.families(settings["family"]) if is_named else []
     if callable(settings.get("family")):  # A plain function is saved as the family that it stands for.
@@ -107,7 +100,7 @@ def _describe(model: Any, include_data: bool) -> dict[str, Any]:
         nested = {name: _describe(v, include_data) for name, v in values.items() if hasattr(v, "get_params")}
         return {name: nested.get(name) or encode(value, makers) for name, value in values.items()}
 
-    return {"estimator": type(model).__name__, "parameters": encoded(settings), "fitted": encoded(fitted)}
+    return {"estimator": kind.__name__, "parameters": encoded(settings), "fitted": encoded(fitted)}
 
 
 def _parse(text: bytes, where: str) -> Any:
@@ -175,12 +168,9 @@ def _check(model: Any) -> None:
     _require(all(isinstance(name, str) for name in names), "a column name is not text")
     shares = mixture.weights
     _require(shares.min() >= 0 and abs(shares.sum() - 1) < 1e-9, "the weights must sum to 1")
-    _require(
-        model.n_clusters_ == len(model.components_) == len(model.weights_), "the clusters are miscounted"
-    )
-    _require(
-        np.isfinite([model.cost_, model.n_parameters_, mixture.n_parameters]).all(), "a figure is not finite"
-    )
+    k, figures = model.n_clusters_, [model.cost_, model.n_parameters_, mixture.n_parameters]
+    _require(k == len(model.components_) == len(model.weights_), "the clusters are miscounted")
+    _require(np.isfinite(figures).all(), "a figure is not finite")
     for component in mixture.components:
         with np.errstate(all="ignore"):
             _check_density(component, model._columns)
@@ -212,13 +202,10 @@ def _check_density(density: Any, names: tuple[str, ...]) -> None:
 
 def _check_joins(model: ManifoldClustering) -> None:
     k, labels = model.pieces_.n_clusters_, model.piece_labels_
-    _require(
-        labels.shape == model.reach_.shape == (len(model.landmarks_),) == (k,), "the pieces are miscounted"
-    )
-    _require(
-        labels.dtype.kind == "i" and set(labels) == set(range(min(model.n_clusters_, k + 1))),
-        "the manifolds are miscounted",
-    )
+    _require(labels.shape == model.reach_.shape == (k,), "the pieces are miscounted")
+    _require(len(model.landmarks_) == k, "the pieces are miscounted")
+    expected = set(range(min(model.n_clusters_, k + 1)))
+    _require(labels.dtype.kind == "i" and set(labels) == expected, "the manifolds are miscounted")
     _require(model.units_.shape == (model.n_features_in_,) and (model.units_ >= 1).all(), "a unit is invalid")
     for points in model.landmarks_:
         _require(len(points) and points.shape[1:] == (model.n_features_in_,), "a piece has no place")
