@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import attrs
 import numpy as np
-from scipy.special import betaln, gammaln, log_ndtr, ndtri, stdtr, stdtrit, xlogy
+from scipy.special import betaln, digamma, gammaln, log_ndtr, ndtri, stdtr, stdtrit, xlogy
 
 from afcec import ErrorLaw
 from afcec_families._support import Array
@@ -357,8 +357,6 @@ class BetaBinomial(_Successes):
         return np.sqrt(mean * (1 - mean) * (1 + correlation * (trials - 1)) / trials)
 
     def scoring(self, y: Array, mean: Array, correlation: Array, trials: Array) -> Pair:  # type: ignore[override]
-        from scipy.special import digamma
-
         a, b = self._beta(mean, correlation)
         score = digamma(a + y * trials) - digamma(a) - digamma(b + (1 - y) * trials) + digamma(b)
         precision = super().scoring(y, mean, correlation=correlation, trials=trials)[1]

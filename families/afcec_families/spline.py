@@ -98,11 +98,8 @@ class _Axis:
 
         knots = self.knots.tolist()
         with sympy.core.parameters.distribute(False):
-            pieces = [
-                taylor(knots[0], 1),
-                *(taylor(knot, self.degree) for knot in knots[:-1]),
-                taylor(knots[-1], 1),
-            ]
+            inner = [taylor(knot, self.degree) for knot in knots[:-1]]
+            pieces = [taylor(knots[0], 1), *inner, taylor(knots[-1], 1)]
         conditions = [*(sympy.Lt(x, knot, evaluate=False) for knot in knots), True]
         return sympy.Piecewise(*zip(pieces, conditions, strict=True), evaluate=False)
 
@@ -138,19 +135,15 @@ class _OnKnots(FunctionFamily):
     def roughness(self, n_axes: int) -> Array | None:
         if not self.smoothing:
             return None
-        if not self.tensor:
-            return (  # type: ignore[no-any-return]
-                math.sqrt(self.smoothing)
-                * np.asarray(block_diag(*(axis.bends()[:, 1:] for axis in self._axes)))
-            )
-        along_each: list[Any] = [
-            reduce(
-                lambda a, b: np.asarray(np.kron(a, b)),
-                [axis.bends() if axis is bent else np.eye(axis.size) for axis in self._axes],
-            )
-            for bent in self._axes
-        ]
-        return math.sqrt(self.smoothing) * np.vstack(along_each)[:, 1:]  # type: ignore[no-any-return]
+        if self.tensor:
+            bends: Array = np.vstack([self._bends_along(axis) for axis in self._axes])[:, 1:]
+        else:
+            bends = block_diag(*(axis.bends()[:, 1:] for axis in self._axes))
+        return math.sqrt(self.smoothing) * bends
+
+    def _bends_along(self, bent: _Axis) -> Array:
+        factors = [axis.bends() if axis is bent else np.eye(axis.size) for axis in self._axes]
+        return reduce(lambda a, b: np.asarray(np.kron(a, b)), factors)
 
     def terms(self, variables: Sequence[Symbol]) -> list[Expr]:
         bases = [

@@ -1,8 +1,8 @@
 """What an expression is made of: its variables, and which parameters enter linearly."""
 
 import re
-from collections.abc import Collection, Iterable, Sequence
-from functools import cache, lru_cache
+from collections.abc import Callable, Collection, Iterable, Sequence
+from functools import cache, lru_cache, partial
 
 import sympy
 
@@ -28,10 +28,8 @@ class Formula:
             raise ValueError(f"{self.left!r} stands on both sides of the '='. Solve the equation for it.")
         self.variables = [sympy.Symbol(name) for name in variables or _default_variables(names)]
         self.parameters = [symbol for name in names if (symbol := sympy.Symbol(name)) not in self.variables]
-        if len(self.parameters) > MAX_PARAMETERS:
-            raise ValueError(
-                f"The expression has {len(self.parameters)} parameters, and the limit is {MAX_PARAMETERS}."
-            )
+        if (count := len(self.parameters)) > MAX_PARAMETERS:
+            raise ValueError(f"The expression has {count} parameters, and the limit is {MAX_PARAMETERS}.")
 
         # In V*(x - B) either may be linear. The outer one is, since it sets the curve's scale.
         outermost_first = sorted(self.parameters, key=lambda parameter: _depth(self.expression, parameter))
@@ -43,15 +41,11 @@ class Formula:
         self.repeated = {parameter for parameter in self.shape if self.expression.count(parameter) > 1}
         sums = self.expression.atoms(sympy.Add)  # Those of two parameters, such as top - bottom.
         self.differences = [n for n in sums if _is_difference(n) and n.free_symbols <= {*self.parameters}]
-        self.compile = cache(self._compile)
+        self.compile: Callable[[sympy.Expr], Function] = cache(partial(compile_tree, symbols=self.symbols))
         try:
             self.compiled_parts = [self.compile(part) for part in self.parts]
         except KeyError as error:
             raise ValueError(f"The expression {text!r} needs {error}, which is not supported.") from None
-
-    def _compile(self, node: sympy.Expr) -> Function:
-        """A numpy function for a piece of the expression."""
-        return compile_tree(node, self.symbols)
 
 
 analyse = lru_cache(maxsize=256)(Formula)

@@ -60,12 +60,10 @@ class Symbolic(NonlinearFamily):
 
     expr: str = attrs.field(converter=options.as_text)
     variables: tuple[str, ...] | None = attrs.field(default=None, converter=options.as_names)
-    initial: tuple[tuple[str, float], ...] = attrs.field(default=None, converter=options.as_initial)
-    bounds: tuple[tuple[str, tuple[float, float]], ...] = attrs.field(
-        default=None, converter=options.as_bounds
-    )
+    initial: options.Values = attrs.field(default=None, converter=options.as_initial)
+    bounds: options.Bounds = attrs.field(default=None, converter=options.as_bounds)
     intercept: bool = attrs.field(default=True, converter=_as_flag)
-    fixed: tuple[tuple[str, float], ...] = attrs.field(default=None, converter=options.as_fixed)
+    fixed: options.Values = attrs.field(default=None, converter=options.as_fixed)
     saved_revision = 3
     is_compilable = True
 
@@ -91,8 +89,10 @@ class Symbolic(NonlinearFamily):
         return analyse(text, self.variables, declared)
 
     @property
-    def _written_out(self) -> str:
-        return without_steps(self.expr, self._formula.declared).strip()
+    def _sides(self) -> tuple[str, str, str]:
+        """The left side, the "=" and the right side, with any steps written out."""
+        text = without_steps(self.expr, self._formula.declared).strip()
+        return text.partition("=") if self._formula.left else ("", "", text)
 
     @property
     def fixed_parameters(self) -> dict[str, float]:
@@ -109,7 +109,7 @@ class Symbolic(NonlinearFamily):
     def text(self, variables: Sequence[str], values: Mapping[str, str]) -> str:
         formula, added = self._formula, values.get("intercept_", values.get("intercept"))
         names = dict(zip(map(str, formula.variables), variables, strict=True)) | dict(values)
-        right = self._written_out.partition("=")[2] if formula.left else self._written_out
+        right = self._sides[2]
         is_added = len(values) > len(formula.parameters) + len(self.fixed)
         return options.filled(right, names, formula.declared) + f" + {added}".replace("+ -", "- ") * is_added
 
@@ -170,9 +170,7 @@ class Symbolic(NonlinearFamily):
         return (low, high) if np.isfinite(pairs).any() else None
 
     def _origin_advice(self, origin: Array) -> str:
-        left, equals, right = (
-            self._written_out.partition("=") if self._formula.left else ("", "", self._written_out)
-        )
+        left, equals, right = self._sides
         for variable, value in zip(self._formula.variables, origin.tolist(), strict=True):
             shifted = f"({variable} {'+' if value < 0 else '-'} {abs(value):.15g})"
             pieces = re.split(rf"(?<![\w.]){re.escape(variable.name)}(?![^\W²³])", right)
@@ -191,9 +189,8 @@ class Symbolic(NonlinearFamily):
         names = [parameter.name for parameter in (*self._formula.shape, *self._formula.linear)]
         found = dict(sorted(zip(names, coefficients.tolist(), strict=True)))
         if self.has_intercept or intercept:  # An earlier revision may have saved one regardless.
-            found["intercept_" if "intercept" in found else "intercept"] = (
-                intercept - self._offset_in_intercept
-            )
+            name = "intercept_" if "intercept" in found else "intercept"
+            found[name] = intercept - self._offset_in_intercept
         return found
 
     @property

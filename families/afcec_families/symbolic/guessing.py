@@ -51,9 +51,7 @@ def batches(
     size = min(_GUESSES * len(unknown) ** 2 + _PERIODIC_GUESSES * n_frequencies, _MOST_GUESSES)
     # A parameter with several places has no one role, so it is also tried at the data's plain scales.
     repeated = [p for p in unknown if p in formula.repeated]
-    resolvable = (
-        max(_resolvable_periods(column, len(formula.parameters)) for column in X.T) if n_frequencies else 1
-    )
+    resolvable = max(_resolvable_periods(x, len(formula.parameters)) for x in X.T) if n_frequencies else 1
     for number in count():
         is_first = number == 0
         chosen = [p for p in repeated if is_first or rng.random() < 0.6]
@@ -111,9 +109,8 @@ class _Guesses:
             # Where another term can raise the curve, only the changes of y say how large this one is.
             baselines = self.y[self.rows()] * (self.uniform() < 0.3)
             self.aim(self.formula.expression, self.X[rows], self.y[rows] - baselines)
-        return np.column_stack(
-            [self.values[p] if p in self.values else self.near_one() for p in self.formula.shape]
-        )
+        columns = [self.values[p] if p in self.values else self.near_one() for p in self.formula.shape]
+        return np.column_stack(columns)
 
     # From the inside out: the parameters that their place in the formula decides.
 
@@ -231,9 +228,8 @@ class _Guesses:
         self.aim(terms[-1], at, target - rest)
 
     def assign(self, parameter: sympy.Symbol, values: Array) -> None:
-        values = (
-            values if np.isfinite(values).all() else np.where(np.isfinite(values), values, self.near_one())
-        )
+        if not np.isfinite(values).all():
+            values = np.where(np.isfinite(values), values, self.near_one())
         low, high = self.bounds.get(parameter.name, (-np.inf, np.inf))
         if np.isinf(low) and np.isinf(high):
             inside = values

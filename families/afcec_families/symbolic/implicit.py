@@ -51,12 +51,8 @@ class Implicit(DistanceFamily):
     variables : sequence of str, optional
         Names of columns, or else a name for each column in order. By default they are the columns' names
         that stand in `expr`, or ``x, y, z``, or ``x1, x2, ...``. Every other name is a parameter.
-    bounds : mapping of str to (low, high), optional
-        None leaves a side open.
-    initial : mapping of str to float, optional
-        Starting values. Without one, a parameter is searched for.
-    fixed : mapping of str to float, optional
-        Values that are held, and not fitted.
+    bounds, initial, fixed : mapping, optional
+        As for `Symbolic`.
 
     Examples
     --------
@@ -69,19 +65,15 @@ class Implicit(DistanceFamily):
 
     expr: str = attrs.field(converter=options.as_statements)
     variables: tuple[str, ...] | None = attrs.field(default=None, converter=options.as_names)
-    bounds: tuple[tuple[str, tuple[float, float]], ...] = attrs.field(
-        default=None, converter=options.as_bounds
-    )
-    initial: tuple[tuple[str, float], ...] = attrs.field(default=None, converter=options.as_initial)
-    fixed: tuple[tuple[str, float], ...] = attrs.field(default=None, converter=options.as_fixed)
+    bounds: options.Bounds = attrs.field(default=None, converter=options.as_bounds)
+    initial: options.Values = attrs.field(default=None, converter=options.as_initial)
+    fixed: options.Values = attrs.field(default=None, converter=options.as_fixed)
     is_compilable = True
 
     def __attrs_post_init__(self) -> None:
         system = self._equations
-        if len(system.parameters) > MAX_PARAMETERS:
-            raise ValueError(
-                f"{self.expr!r} has {len(system.parameters)} parameters, and the limit is {MAX_PARAMETERS}."
-            )
+        if (count := len(system.parameters)) > MAX_PARAMETERS:
+            raise ValueError(f"{self.expr!r} has {count} parameters, and the limit is {MAX_PARAMETERS}.")
         options.check_limits(self, system.parameters)
         if self.variables:
             self._require_shape()
@@ -93,16 +85,12 @@ class Implicit(DistanceFamily):
 
     def for_columns(self, n_columns: int, names: Sequence[str] | None) -> Self:
         system, columns = self._equations, [] if names is None else list(names)
-        written = {
-            *(token.text for token in tokenise(self.expr)),
-            *system.names,
-            *(name for name in columns if not name.isascii() and name in self.expr),
-        }
+        written = {*system.names, *(token.text for token in tokenise(self.expr))}
+        written |= {name for name in columns if not name.isascii() and name in self.expr}
         named = [name for name in columns if name in (self.variables or written)]
         if named and (self.variables is None or len(named) == len(self.variables)):
-            strays = [
-                name for name in system.variables[:n_columns] if name in written and name not in columns
-            ]
+            unmatched = written.difference(columns)
+            strays = [name for name in system.variables[:n_columns] if name in unmatched]
             if strays and len(named) < n_columns:
                 raise FitError(
                     f"In {self.expr!r}, {named[0]} is a column and {strays[0]} is not. Use the names "
@@ -166,8 +154,6 @@ class Implicit(DistanceFamily):
 
     def notes(self, density: Any, X: Array) -> list[str]:
         notes, errors = super().notes(density, X), density.standard_errors
-        if not notes and (names := [name for name, error in errors.items() if error == math.inf]):
-            notes.append(
-                f"other values of {', '.join(names)} give the very same shape, so they are not determined."
-            )
-        return notes
+        if notes or not (names := [name for name, error in errors.items() if error == math.inf]):
+            return notes
+        return [f"other values of {', '.join(names)} give the very same shape, so they are not determined."]

@@ -9,6 +9,9 @@ import sympy
 
 from afcec_families.symbolic.parser import FUNCTION_NAMES, NAME, tokenise
 
+Values = tuple[tuple[str, float], ...]
+Bounds = tuple[tuple[str, tuple[float, float]], ...]
+
 _RESERVED = {"e", "pi", "π", *FUNCTION_NAMES}
 
 
@@ -45,7 +48,7 @@ def as_names(variables: str | Sequence[Any] | None) -> tuple[str, ...] | None:
     return tuple(names)
 
 
-def as_initial(initial: Any, option: str = "initial") -> tuple[tuple[str, float], ...]:
+def as_initial(initial: Any, option: str = "initial") -> Values:
     """Values by name as sorted pairs, which can be hashed."""
     try:
         return tuple(sorted((str(name), float(value)) for name, value in dict(initial or {}).items()))
@@ -53,7 +56,7 @@ def as_initial(initial: Any, option: str = "initial") -> tuple[tuple[str, float]
         raise ValueError(f"{option} must map names to numbers, as {{'w': 3}}; got {initial!r}.") from None
 
 
-def as_fixed(fixed: Any) -> tuple[tuple[str, float], ...]:
+def as_fixed(fixed: Any) -> Values:
     """The same for fixed values."""
     return as_initial(fixed, "fixed")
 
@@ -93,7 +96,7 @@ def filled(expr: str, values: Mapping[str, str], declared: Collection[str] = ())
     return text.removesuffix("; ")
 
 
-def as_bounds(bounds: Any) -> tuple[tuple[str, tuple[float, float]], ...]:
+def as_bounds(bounds: Any) -> Bounds:
     """Bounds as sorted pairs, with infinity for an open side."""
     try:
         pairs = {

@@ -38,7 +38,7 @@ class Parametric(ParametricFamily):
         The name for each column, in order. By default the formulas go by the columns' names, or else by
         ``x, y, z`` or ``x1, x2, ...``, or else in their own order.
     bounds, initial, fixed
-        As for `Implicit`.
+        As for `Symbolic`.
 
     Examples
     --------
@@ -52,11 +52,9 @@ class Parametric(ParametricFamily):
     expr: str = attrs.field(converter=options.as_statements)
     latent: Any = attrs.field(default=None, converter=_as_latent)
     variables: tuple[str, ...] | None = attrs.field(default=None, converter=options.as_names)
-    initial: tuple[tuple[str, float], ...] = attrs.field(default=None, converter=options.as_initial)
-    bounds: tuple[tuple[str, tuple[float, float]], ...] = attrs.field(
-        default=None, converter=options.as_bounds
-    )
-    fixed: tuple[tuple[str, float], ...] = attrs.field(default=None, converter=options.as_fixed)
+    initial: options.Values = attrs.field(default=None, converter=options.as_initial)
+    bounds: options.Bounds = attrs.field(default=None, converter=options.as_bounds)
+    fixed: options.Values = attrs.field(default=None, converter=options.as_fixed)
     is_compilable = True
 
     def __attrs_post_init__(self) -> None:
@@ -93,9 +91,8 @@ class Parametric(ParametricFamily):
         found: list[tuple[str, sympy.Expr, bool]] = []
         for name, part, is_step in statements(text, lambda name: True):
             if name is None or name in [own for own, *_ in found]:
-                raise ValueError(
-                    f"Write one formula for each coordinate, as x = ...; got {part.strip()[:60]!r}."
-                )
+                start = part.strip()[:60]
+                raise ValueError(f"Write one formula for each coordinate, as x = ...; got {start!r}.")
             found.append((name, parse(part, declared).expression, is_step))
         return found
 
@@ -110,9 +107,8 @@ class Parametric(ParametricFamily):
     @property
     def _coordinates(self) -> list[str]:
         """The formula for each column."""
-        usual = sorted(
-            (name for name in self._formulas if re.fullmatch(r"[xyz]|x\d+", name)), key=lambda n: (len(n), n)
-        )
+        usual = [name for name in self._formulas if re.fullmatch(r"[xyz]|x\d+", name)]
+        usual.sort(key=lambda name: (len(name), name))
         named = [name for name, _, is_step in self._statements if not is_step or name in usual]
         return list(self.variables or (usual if len(usual) == len(named) else named))
 

@@ -24,21 +24,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 import sympy
 
-from afcec_families.symbolic.numeric import (
-    OWN_FUNCTIONS,
-    UFUNCS,
-    AtMost,
-    Bearing,
-    Below,
-    Both,
-    Condition,
-    Either,
-    Exp,
-    Larger,
-    Remainder,
-    Smaller,
-    Where,
-)
+from afcec_families.symbolic import numeric
 
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻ᵃᵇᶜᵈᵉᶠᵍʰⁱʲᵏˡᵐⁿᵒᵖʳˢᵗᵘᵛʷˣʸᶻ"
 _FRACTIONS = "½⅓⅔¼¾"
@@ -54,12 +40,13 @@ MAX_NUMBER = 1e100
 _LEFT_SIDE = re.compile(r"\s*([\w.]+|`[^`]+`)\s*(\([\w\s,]*\))?\s*=(?!=)")
 _NO_ATTRIBUTES = "attribute access is not allowed. Write sin(x), not np.sin(x)."
 
-_FUNCTIONS = {function.__name__.lower(): function for function in UFUNCS if function is not sympy.DiracDelta}
+_FUNCTIONS = {function.__name__.lower(): function for function in numeric.UFUNCS}
 _FUNCTIONS |= {f"arc{name[1:]}": f for name, f in _FUNCTIONS.items() if name[1:] in _FUNCTIONS}
 _FUNCTIONS |= {"ln": sympy.log, "Abs": sympy.Abs}
 FUNCTION_NAMES = {*_FUNCTIONS, "sqrt", "log2", "log10"}
 # These are functions only before a bracket, since max and min are common names for parameters.
 _SELECTORS = {"max", "min", "where", "piecewise", "heaviside", "atan2", "arctan2", "hypot", "mod"}
+_EXAMPLES = {"where": "x < x0, a, b", "heaviside": "x - x0", "max": "0, x - x0", "min": "0, x - x0"}
 
 
 class Token(NamedTuple):
@@ -199,9 +186,8 @@ class _Parser:
     def product(self) -> sympy.Expr:
         first, factors = self.tokens[-1], [self.signed()]
         while sign := self.take("*", "/"):
-            factors.append(
-                self.signed() if sign.text == "*" else self.power(sign, self.signed(), sympy.S(-1))
-            )
+            factor = self.signed()
+            factors.append(factor if sign.text == "*" else self.power(sign, factor, sympy.S(-1)))
         return self.checked(first, sympy.Mul(*factors))
 
     def signed(self) -> sympy.Expr:
@@ -214,12 +200,10 @@ class _Parser:
             first, result = self.tokens[-1], self.atom()
             if sign := self.take("**"):
                 exponent = self.signed()
-                is_euler = first[:2] == ("name", "e") and self.is_euler(exponent)
-                result = (
-                    self.call(first._replace(text="exp"), exponent)
-                    if is_euler
-                    else self.power(sign, result, exponent)
-                )
+                if first[:2] == ("name", "e") and self.is_euler(exponent):
+                    result = self.call(first._replace(text="exp"), exponent)
+                else:
+                    result = self.power(sign, result, exponent)
         self.depth -= 1
         return result
 
@@ -250,11 +234,8 @@ class _Parser:
                 return self.closed(self.selection(token))
             if token.text not in FUNCTION_NAMES:
                 known = sorted(FUNCTION_NAMES | _SELECTORS)
-                nearest = difflib.get_close_matches(token.text.lower(), known) or known
-                self.fail(
-                    token,
-                    f"unknown function {token.text!r}. Add * for a product, or use: {', '.join(nearest)}.",
-                )
+                nearest = ", ".join(difflib.get_close_matches(token.text.lower(), known) or known)
+                self.fail(token, f"unknown function {token.text!r}. Add * for a product, or use: {nearest}.")
             return self.call(token, self.closed(self.sum()))
         if token.text in FUNCTION_NAMES:
             self.fail(token, f"{token.text} is a function. Write {token.text}(x).")
@@ -270,7 +251,7 @@ class _Parser:
         return items
 
     def either(self) -> sympy.Expr:
-        return self.joined(Either, "|", partial(self.joined, Both, "&", self.comparison))
+        return self.joined(numeric.Either, "|", partial(self.joined, numeric.Both, "&", self.comparison))
 
     def joined(self, kind: Any, sign: str, item: Callable[[], sympy.Expr]) -> sympy.Expr:
         first, items = self.tokens[-1], self.listed(item, sign)
@@ -280,14 +261,14 @@ class _Parser:
         value, tests = self.sum(), []
         while sign := self.take("<", "<=", ">", ">="):
             sides = value, (value := self.sum())
-            kind = AtMost if "=" in sign.text else Below
+            kind = numeric.AtMost if "=" in sign.text else numeric.Below
             if sides[0].is_number and value.is_number:
                 self.fail(sign, "this compares two numbers.")
             tests.append(kind(*sides) if "<" in sign.text else kind(*sides[::-1]))
-        return reduce(Both, tests) if tests else value
+        return reduce(numeric.Both, tests) if tests else value
 
     def condition(self, token: Token, node: sympy.Expr) -> sympy.Expr:
-        if not isinstance(node, Condition):
+        if not isinstance(node, numeric.Condition):
             self.fail(token, "a condition, such as x < x0, should come here.")
         return node
 
@@ -298,29 +279,23 @@ class _Parser:
             *pieces, (value, test) = self.listed(self.piece)
             if any(test is None for _, test in pieces):
                 self.fail(token, "only the last piece may have the condition True.")
-            last = value if test is None else Where(test, value)
-            return reduce(lambda rest, piece: Where(piece[1], piece[0], rest), pieces[::-1], last)
+            last = value if test is None else numeric.Where(test, value)
+            return reduce(lambda rest, piece: numeric.Where(piece[1], piece[0], rest), pieces[::-1], last)
         arguments = self.listed(self.either)
         if name == "where" and len(arguments) == 3:
-            return Where(self.condition(first, arguments[0]), *arguments[1:])
+            return numeric.Where(self.condition(first, arguments[0]), *arguments[1:])
         if name == "heaviside" and len(arguments) == 1:
             return (1 + self.call(token._replace(text="sign"), arguments[0])) / 2
         if name == "hypot" and len(arguments) > 1:
-            return self.power(
-                token, sympy.Add(*(self.power(token, own, sympy.S(2)) for own in arguments)), sympy.S.Half
-            )
+            squares = [self.power(token, own, sympy.S(2)) for own in arguments]
+            return self.power(token, sympy.Add(*squares), sympy.S.Half)
         if name in ("atan2", "arctan2", "mod") and len(arguments) == 2:
-            return self.of_two(token, Remainder if name == "mod" else Bearing, *arguments)
+            return self.of_two(token, numeric.Remainder if name == "mod" else numeric.Bearing, *arguments)
         if name not in ("max", "min") or len(arguments) == 1:
-            examples = {
-                "where": "x < x0, a, b",
-                "heaviside": "x - x0",
-                "max": "0, x - x0",
-                "min": "0, x - x0",
-            }
-            example = examples.get(name, "a, b")
+            example = _EXAMPLES.get(name, "a, b")
             self.fail(token, f"the number of arguments is wrong. Write {token.text}({example}).")
-        return reduce(partial(self.of_two, token, Larger if name == "max" else Smaller), arguments)
+        kind = numeric.Larger if name == "max" else numeric.Smaller
+        return reduce(partial(self.of_two, token, kind), arguments)
 
     def piece(self) -> tuple[sympy.Expr, sympy.Expr | None]:
         if not self.take("("):
@@ -328,13 +303,12 @@ class _Parser:
         value = self.sum()
         if not self.take(","):
             self.unexpected("',' and the piece's condition")
-        return value, self.closed(
-            None if self.take("True") else self.condition(self.tokens[-1], self.either())
-        )
+        test = None if self.take("True") else self.condition(self.tokens[-1], self.either())
+        return value, self.closed(test)
 
     def of_two(self, token: Token, kind: Any, a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
         if a.is_number and b.is_number:
-            return self.constant(token, lambda: OWN_FUNCTIONS[kind](float(a), float(b)))
+            return self.constant(token, lambda: numeric.OWN_FUNCTIONS[kind](float(a), float(b)))
         return kind(a, b)
 
     def call(self, token: Token, argument: sympy.Expr) -> sympy.Expr:
@@ -344,9 +318,9 @@ class _Parser:
             return self.call(token._replace(text="log"), argument) / math.log(int(token.text[3:]))
         function = _FUNCTIONS[token.text]
         if argument.is_number:
-            return self.constant(token, lambda: UFUNCS[function](float(argument)))
+            return self.constant(token, lambda: numeric.UFUNCS[function](float(argument)))
         if function is sympy.exp and argument.as_coeff_Add()[0].is_Float:
-            return Exp(argument)
+            return numeric.Exp(argument)
         return function(argument, evaluate=False)
 
     def power(self, token: Token, base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
@@ -371,6 +345,5 @@ class _Parser:
         if any(power.exp.is_Number and abs(power.exp) > MAX_EXPONENT for power in result.atoms(sympy.Pow)):
             self.fail(token, f"the exponent is past the limit of {MAX_EXPONENT}.")
         long = [n for n in result.atoms(sympy.Number) if n.is_Float or max(abs(n.p), n.q) >= 1e6]
-        return result.xreplace(
-            {n: self.constant(token, n.evalf) for n in long if not n.is_Float or abs(n) > MAX_NUMBER}
-        )
+        unchecked = [n for n in long if not n.is_Float or abs(n) > MAX_NUMBER]
+        return result.xreplace({n: self.constant(token, n.evalf) for n in unchecked})

@@ -21,9 +21,8 @@ def equivalents(formula: Formula, shape: Array, pinned: Collection[str]) -> Arra
     shapes = shape[orders] * signs + shifts
     if formula.waves:  # The second form is for a phase whose bounds keep it positive.
         wrapped = np.pi - (np.pi - shapes) % (2 * np.pi)
-        shapes = np.vstack(
-            [np.where(is_phase, phases, shapes) for phases in (wrapped, wrapped % (2 * np.pi))]
-        )
+        forms = wrapped, wrapped % (2 * np.pi)
+        shapes = np.vstack([np.where(is_phase, phases, shapes) for phases in forms])
     return shapes[np.lexsort([*shapes.T[::-1], (shapes < 0) @ (1 - is_phase)])]  # type: ignore[no-any-return]
 
 

@@ -23,10 +23,7 @@ def supplies_constant(formula: Formula, family: NonlinearFamily) -> bool:
     """Whether some change of the parameters raises the whole curve alike."""
     if any(part.is_number and part != 0 for part in formula.parts[1:]):
         return True
-    findings = [
-        np.linalg.norm(_unexplained(table[:, :-1], table[:, -1])) < _ROUNDING
-        for table in _tables(formula, family)
-    ]
+    findings = [_is_in_span(table[:, :-1], table[:, -1]) for table in _tables(formula, family)]
     return bool(findings) and all(findings)
 
 
@@ -34,17 +31,12 @@ def supplies_constant(formula: Formula, family: NonlinearFamily) -> bool:
 def interchangeable(formula: Formula, family: NonlinearFamily) -> list[sympy.Symbol]:
     """The parameters whose every effect some others can undo, as a and b in ``a*b*x``."""
     parameters = [*formula.shape, *formula.linear]
-    findings = [
-        [
-            table[:, i].any()
-            and np.linalg.norm(_unexplained(np.delete(table, [i, -1], 1), table[:, i])) < _ROUNDING
-            for i in range(len(parameters))
-        ]
-        for table in _tables(formula, family)
-    ]
-    return sorted(
-        (p for p, *always in zip(parameters, *findings, strict=True) if always and all(always)), key=str
-    )
+    tables = list(_tables(formula, family))
+
+    def is_redundant(i: int) -> bool:
+        return all(t[:, i].any() and _is_in_span(np.delete(t, [i, -1], 1), t[:, i]) for t in tables)
+
+    return sorted((p for i, p in enumerate(parameters) if tables and is_redundant(i)), key=str)
 
 
 def constant_combination(formula: Formula, shape: Array, n_axes: int) -> Array | None:
@@ -85,5 +77,5 @@ def _tables(formula: Formula, family: NonlinearFamily) -> Iterator[Array]:
             yield table / np.where(lengths > 0, lengths, 1)
 
 
-def _unexplained(columns: Array, target: Array) -> Array:
-    return target - columns @ np.linalg.lstsq(columns, target)[0]
+def _is_in_span(columns: Array, target: Array) -> bool:
+    return bool(np.linalg.norm(target - columns @ np.linalg.lstsq(columns, target)[0]) < _ROUNDING)

@@ -46,11 +46,8 @@ def _meant(formula: Formula, parameter: sympy.Symbol) -> str | None:
     if not _is_position_or_width(formula, parameter) and (product := _as_product(formula, name)):
         return product
     exponents = [power.exp for power in formula.expression.atoms(sympy.Pow) if power.base == parameter]
-    if (
-        name.endswith("e")
-        and _FACTOR.fullmatch(name[:-1])
-        and any(e.has(*formula.variables) for e in exponents)
-    ):
+    is_exponential = any(exponent.has(*formula.variables) for exponent in exponents)
+    if is_exponential and name.endswith("e") and _FACTOR.fullmatch(name[:-1]):
         return f"{name[:-1]}*e"
     return None
 

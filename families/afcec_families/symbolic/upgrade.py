@@ -25,9 +25,8 @@ def upgraded_options(options: dict[str, Any]) -> dict[str, Any]:
     if (left := _OLD_LEFT_SIDE.match(text)) and left[1] in FUNCTION_NAMES:
         text = text[left.end() :].strip()
     right = text.rpartition("=")[2]
-    names = {
-        name for name in _OLD_NAME.findall(right) if name and (name == "e" or not re.fullmatch(NAME, name))
-    }
+    old_names = filter(None, _OLD_NAME.findall(right))
+    names = {name for name in old_names if name == "e" or not re.fullmatch(NAME, name)}
     kept = dict.fromkeys(names - set(options["variables"] or ()), (None, None))
     return options | {"expr": text, "bounds": kept | dict(options["bounds"])}
 
@@ -49,10 +48,9 @@ def upgraded_function(
     intercept += offset * (not formula.shape and function.family.has_intercept)
     if not function.family.has_intercept:
         combination = constant_combination(formula, shape, len(formula.variables))
-        low, high = function.family.coefficient_bounds() or (-np.inf, np.inf)
-        if (
-            combination is not None
-            and ((folded := linear + intercept * combination).clip(low, high) == folded).all()
-        ):
-            linear, intercept = folded, 0.0
+        if combination is not None:
+            folded = linear + intercept * combination
+            low, high = function.family.coefficient_bounds() or (-np.inf, np.inf)
+            if (folded.clip(low, high) == folded).all():
+                linear, intercept = folded, 0.0
     return attrs.evolve(function, coefficients=[*shape, *linear], intercept=intercept)
