@@ -53,18 +53,26 @@ def find_curves(
     _grow(best, [_first_guess(X[seed]) for seed in seeds], members)
     if not is_rough:
         _descend(best)
-    shares = best.responsibilities[[tube.is_slender for tube in best.tubes]]
-    if not is_rough and np.sum(shares * (shares.sum(axis=0) - shares)) > _MUCH_OVERLAP * len(rows):
-        again, arcs = TubeMixture(best.X, best.floors), [arc for tube in best.tubes for arc in _arcs(tube)]
-        _grow(again, arcs, again.share_out(arcs, np.ones(len(rows))))
-        _descend(again)
-        best = min(best, again, key=lambda mixture: mixture.cost)
+        best = _regrown(best)
 
     whole.replace([], {tube: whole.intensity(tube) for tube in best.tubes})
     if len(rows) < len(X):
         _refine(whole)
     owners = np.argmax([*whole.tubes.values(), whole.background], axis=0)
     return [Curve.of(tube, X, np.flatnonzero(owners == number)) for number, tube in enumerate(whole.tubes)]
+
+
+def _regrown(best: TubeMixture) -> TubeMixture:
+    """Where tubes overlap much, start again from their arcs, for as long as that gains."""
+    shares = best.responsibilities[[tube.is_slender for tube in best.tubes]]
+    is_promising = np.sum(shares * (shares.sum(axis=0) - shares)) > _MUCH_OVERLAP * len(best.X)
+    while is_promising:
+        again, arcs = TubeMixture(best.X, best.floors), [arc for tube in best.tubes for arc in _arcs(tube)]
+        _grow(again, arcs, again.share_out(arcs, np.ones(len(best.X))))
+        _descend(again)
+        is_promising = again.cost < best.cost - _HOPELESS
+        best = min(best, again, key=lambda mixture: mixture.cost)
+    return best
 
 
 def _refine(mixture: TubeMixture) -> None:

@@ -219,7 +219,7 @@ def grown(mixture: TubeMixture) -> Intensities:
     shares = dict(zip(mixture.tubes, mixture.responsibilities, strict=True))
     waiting, taken = mixture.total - mixture.background, mixture.background
     result: Intensities = {}
-    for seed in sorted(shares, key=lambda tube: -np.average(shares[tube], weights=shares[tube] + 1e-300)):
+    for seed in sorted(shares, key=lambda tube: tube.thickness / np.average(shares[tube], weights=shares[tube] + 1e-300)):
         covered = taken / (taken + _DISCOUNT * mixture.tubes[seed])
         waiting = np.maximum(waiting - mixture.tubes[seed], 0)
         if shares[seed] @ covered < 0.6 * shares[seed].sum():

@@ -30,6 +30,13 @@ class SplineCurve:
         line = Line(vertices)
         return cls(line, line.positions[[0, -1]])
 
+    @property
+    def n_inflections(self) -> int:
+        """The times that it stops bending one way, and bends the other."""
+        chords = np.diff(self.line.vertices, axis=0)
+        turns = np.diff(chords / np.linalg.norm(chords, axis=1, keepdims=True).clip(1e-300), axis=0)
+        return min(int(np.sum(np.vecdot(turns[1:], turns[:-1]) < 0)), self.n_terms)
+
     def between(self, start: float, stop: float) -> SplineCurve:
         """The part from one arc length to a greater one."""
         line, inner = self.line.between(start, stop), self.knots[(start < self.knots) & (self.knots < stop)]

@@ -120,7 +120,9 @@ class Tube:
     def cost(self) -> float:
         """Its description length, plus the points that it expects, which a Poisson likelihood charges for."""
         d = self.line.vertices.shape[1]
-        cost = self.count + (_TERM_PRICE + d) * self.spline.n_terms + self.spline.bending
+        # An inflection counts as a term, or two rings that touch would be cheaper as a figure of eight.
+        n_terms = self.spline.n_terms + self.spline.n_inflections
+        cost = self.count + (_TERM_PRICE + d) * n_terms + self.spline.bending
         cost += _TURN_PRICE * np.sum(self.turns**2)
         end_price = _END_PRICE * math.log(self.count) + d
         if self.line.is_closed:
