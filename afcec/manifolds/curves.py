@@ -1,7 +1,7 @@
 """Smooth curves, as the tubes that give the shortest description of the points."""
 
 from collections.abc import Iterable, Sequence
-from itertools import islice, pairwise
+from itertools import cycle, islice, pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -18,8 +18,8 @@ _MOST_POINTS, _POINTS_PER_SEED = 2000, 40
 # No curve is thinner than this share of the mean distance from a point to so many neighbours.
 _SPACING_SHARE, _NEIGHBOURS = 0.03, 8
 _EM_STEPS = 3
-# In nats. Smaller gains come and go with the knots.
-_LEAST_GAIN = 1.0
+# In nats. Smaller gains come and go with the knots: in one move, and in a whole search.
+_LEAST_GAIN, _CLEAR_GAIN = 1.0, 15.0
 # A move that loses this much after a step of EM is given no more.
 _HOPELESS = 60.0
 # Where tubes share this much of their points, the search starts again from arcs of so many thicknesses.
@@ -63,15 +63,18 @@ def find_curves(
 
 
 def _regrown(best: TubeMixture) -> TubeMixture:
-    """Where tubes overlap much, start again from their arcs, for as long as that gains."""
+    """Where tubes overlap much, start again from their arcs, for as long as that clearly gains."""
     shares = best.responsibilities[[tube.is_slender for tube in best.tubes]]
-    is_promising = np.sum(shares * (shares.sum(axis=0) - shares)) > _MUCH_OVERLAP * len(best.X)
-    while is_promising:
+    if np.sum(shares * (shares.sum(axis=0) - shares)) <= _MUCH_OVERLAP * len(best.X):
+        return best
+    # A thick tube along a row of crossings goes only if the thin ones grow through it first.
+    for thinnest_first in cycle([True, False]):
         again, arcs = TubeMixture(best.X, best.floors), [arc for tube in best.tubes for arc in _arcs(tube)]
-        _grow(again, arcs, again.share_out(arcs, np.ones(len(best.X))))
+        _grow(again, arcs, again.share_out(arcs, np.ones(len(best.X))), thinnest_first)
         _descend(again)
-        is_promising = again.cost < best.cost - _HOPELESS
-        best = min(best, again, key=lambda mixture: mixture.cost)
+        if not again.cost < best.cost - _CLEAR_GAIN:
+            break
+        best = again
     return best
 
 
@@ -104,10 +107,15 @@ def _arcs(tube: Tube) -> list[SplineCurve]:
     return [tube.spline.between(*span) for span in pairwise(np.linspace(0, tube.line.length, int(count) + 2))]
 
 
-def _grow(mixture: TubeMixture, splines: Sequence[SplineCurve], shares: Iterable[Array]) -> None:
+def _grow(
+    mixture: TubeMixture,
+    splines: Sequence[SplineCurve],
+    shares: Iterable[Array],
+    thinnest_first: bool = False,
+) -> None:
     *_, seeds = islice(mixture.em(splines, shares, mixture.background), _EM_STEPS)
     mixture.replace([], seeds)
-    mixture.replace(list(mixture.tubes), grown(mixture))
+    mixture.replace(list(mixture.tubes), grown(mixture, thinnest_first))
 
 
 def _descend(mixture: TubeMixture) -> None:

@@ -214,12 +214,13 @@ def _swapped(a: Tube, s: float, b: Tube, t: float, margin: float, is_aligned: bo
     return chained(parts, pairs + ([(p, q + 1), (q, p + 1)] if is_aligned else [(p, q), (p + 1, q + 1)]))
 
 
-def grown(mixture: TubeMixture) -> Intensities:
+def grown(mixture: TubeMixture, thinnest_first: bool = False) -> Intensities:
     """Grow each tube in turn, from the one that shares least, unless earlier ones have covered it."""
     shares = dict(zip(mixture.tubes, mixture.responsibilities, strict=True))
     waiting, taken = mixture.total - mixture.background, mixture.background
     result: Intensities = {}
-    for seed in sorted(shares, key=lambda tube: tube.thickness / np.average(shares[tube], weights=shares[tube] + 1e-300)):
+    purities = {tube: np.average(own, weights=own + 1e-300) for tube, own in shares.items()}
+    for seed in sorted(shares, key=lambda tube: (tube.thickness if thinnest_first else 1) / purities[tube]):
         covered = taken / (taken + _DISCOUNT * mixture.tubes[seed])
         waiting = np.maximum(waiting - mixture.tubes[seed], 0)
         if shares[seed] @ covered < 0.6 * shares[seed].sum():

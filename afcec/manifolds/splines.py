@@ -31,11 +31,15 @@ class SplineCurve:
         return cls(line, line.positions[[0, -1]])
 
     @property
-    def n_inflections(self) -> int:
-        """The times that it stops bending one way, and bends the other."""
-        chords = np.diff(self.line.vertices, axis=0)
-        turns = np.diff(chords / np.linalg.norm(chords, axis=1, keepdims=True).clip(1e-300), axis=0)
-        return min(int(np.sum(np.vecdot(turns[1:], turns[:-1]) < 0)), self.n_terms)
+    def n_loops(self) -> int:
+        """The stretches between inflections that come round by three quarters of a circle, or more."""
+        turning = np.linalg.norm(_turns(self.line.vertices), axis=1).sum()
+        # Chords that turn by half a radian pass over any slight wiggle.
+        turns = _turns(self.line.at(np.linspace(0, self.line.length, int(2 * turning) + 3)))
+        stretches = np.append(0, np.vecdot(turns[1:], turns[:-1]) < 0).cumsum()
+        if self.line.is_closed and turns[0] @ turns[-1] > 0:
+            stretches[stretches == stretches[-1]] = 0
+        return int(np.sum(np.bincount(stretches, np.linalg.norm(turns, axis=1)) > 1.5 * np.pi))
 
     def between(self, start: float, stop: float) -> SplineCurve:
         """The part from one arc length to a greater one."""
@@ -45,6 +49,11 @@ class SplineCurve:
     def reversed(self) -> SplineCurve:
         """The same curve, from its other end."""
         return SplineCurve(Line(self.line.vertices[::-1]), self.line.length - self.knots[::-1])
+
+
+def _turns(vertices: Array) -> Array:
+    chords = np.diff(vertices, axis=0)
+    return np.diff(chords / np.linalg.norm(chords, axis=1, keepdims=True).clip(1e-300), axis=0)  # type: ignore[no-any-return]
 
 
 def chained(parts: Sequence[SplineCurve], pairs: Sequence[tuple[int, int]]) -> list[SplineCurve]:

@@ -120,11 +120,11 @@ class Tube:
     def cost(self) -> float:
         """Its description length, plus the points that it expects, which a Poisson likelihood charges for."""
         d = self.line.vertices.shape[1]
-        # An inflection counts as a term, or two rings that touch would be cheaper as a figure of eight.
-        n_terms = self.spline.n_terms + self.spline.n_inflections
-        cost = self.count + (_TERM_PRICE + d) * n_terms + self.spline.bending
+        cost = self.count + (_TERM_PRICE + d) * self.spline.n_terms + self.spline.bending
         cost += _TURN_PRICE * np.sum(self.turns**2)
         end_price = _END_PRICE * math.log(self.count) + d
+        # A further loop costs as much as a ring, or two rings that touch would pass for a figure of eight.
+        cost += end_price * max(self.spline.n_loops - 1, 0)
         if self.line.is_closed:
             return float(cost + end_price)
         return float(cost + 2 * end_price + self.rates[[0, -1]] @ self.fades)

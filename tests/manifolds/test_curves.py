@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
+from afcec import ManifoldClustering
 from afcec.manifolds import curves
 from afcec.manifolds.curves import find_curves, floors_of
 from afcec.manifolds.moves import grown
@@ -52,6 +53,23 @@ def test_the_gain_of_a_change_is_the_fall_in_the_whole_cost():
     gain = mixture.gain(old, {})
     mixture.replace(old, {})
     assert before - mixture.cost == pytest.approx(gain)
+
+
+def test_rings_that_touch_are_no_figure_of_eight():
+    for rng in map(np.random.default_rng, range(5)):
+        angles, sides = np.sort(rng.uniform(0, 2 * np.pi, (2, 150))).ravel(), np.repeat([-1, 1], 150)
+        X = rng.normal(np.c_[sides * (1 - np.cos(angles)), np.sin(angles)], 0.02)
+        assert len(find_curves(X, np.array_split(np.roll(np.arange(300), 18), 8))) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_mesh_of_rings_comes_apart(seed):
+    rng = np.random.default_rng(seed)
+    centres, angles = 1.6 * np.mgrid[:6, :5].reshape(2, -1, 1), rng.uniform(0, 2 * np.pi, (30, 200))
+    rings = centres + rng.uniform(0.8, 1.1, (30, 1)) * [np.cos(angles), np.sin(angles)]
+    model = ManifoldClustering(join="curves", random_state=0).fit(rng.normal(rings.reshape(2, -1).T, 0.02))
+    assert adjusted_rand_score(np.arange(6000) // 200, model.labels_) > 0.85
 
 
 def test_stretches_of_one_line_are_joined():
