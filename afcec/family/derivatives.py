@@ -94,6 +94,12 @@ def bounds_of(function: FittedFunction) -> Array:
     return bounds
 
 
+def are_at_bounds(numbers: Array, bounds: Array, lengths: Array) -> Mask:
+    """Which numbers lie at a bound, given the length of the curve's weighted derivative by each."""
+    gaps = np.minimum(numbers - bounds[0], bounds[1] - numbers)
+    return (lengths > 1e-300) & (gaps * lengths <= 1e-6)  # type: ignore[no-any-return]
+
+
 def has_exact_jacobian(function: FittedFunction) -> bool:
     """Whether `jacobian` is right to rounding, and does not rest on differences."""
     family = function.family

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from afcec._arrays import Array, Indices, Mask, finite, spread_evenly
+from afcec.family.derivatives import are_at_bounds
 from afcec.family.multistart import guesses_for, search_each
 from afcec.family.projection import VariableProjection
 from afcec.family.solver import Trials
@@ -67,7 +68,9 @@ class _Walks:
         is_free = ~np.isnan(errors)
         jacobian = finite(curves.derivatives(numbers)) * np.sqrt(curves.weights)[:, None] * is_free[..., None]
         lengths = np.hypot.reduce(jacobian, axis=2, keepdims=True) + 1e-300
-        root = np.linalg.pinv((jacobian / lengths).mT, 1e-11) / lengths * is_free[..., None]
+        # The errors take a number at its bound as fixed, though a walk may draw it away.
+        is_loose = (is_free & ~are_at_bounds(numbers, curves.bounds, lengths[..., 0]))[..., None]
+        root = np.linalg.pinv((jacobian / lengths * is_loose).mT, 1e-11) / lengths * is_loose
         self.sets, self.moved, self.is_up = sets, moved, _ = np.nonzero(is_free[..., None].repeat(2, axis=2))
         error, t, centres = errors[sets, moved], multiplier(dof)[sets], numbers[sets, moved]
         self.curves, self.centres, self.inside = curves, centres, numbers[sets]
@@ -84,7 +87,9 @@ class _Walks:
         self.units = sides * np.where(is_known, t * error, np.where(centres, np.abs(centres), 1) / 100)
         self.zeros, self.distances, self.ends = -centres / self.units, np.ones(len(sets)), centres.copy()
         is_vague: Any = (errors > _DOUBTFUL * np.abs(numbers))[:, : curves.n_nonlinear].any(axis=1)
-        self.is_doubtful = is_vague[sets] & (curves.family.effort >= 1)
+        self.is_doubtful = is_vague[sets] & (
+            isinstance(curves, VariableProjection) and curves.family.effort >= 1
+        )
         self.tol = _LEAST_GAIN / np.median(self.least + self.levels**2)
         self.brackets = np.tile([0, np.inf], (len(sets), 2, 1))  # distances and heights, inside and outside
 

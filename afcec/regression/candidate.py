@@ -348,9 +348,9 @@ class Fitter:
         rows = _own_rows(weights)
         own = self.observed.take(rows)
         precisions = self._as_counts(self.errors.first_deviations(own)[None] ** -2.0, weights[None, rows])[0]
-        is_piloted = len(own.y) == 1 and len(rows) == len(weights)
+        is_piloted = len(own.y) == 1 and len(rows) == len(weights) and not self.errors.law.is_discrete
         fit = partial(self.family.refit, self.candidate.pilot) if is_piloted else self.family.rough_fit
-        functions = self._functions(fit, rows, own.y, precisions)
+        functions = self._functions(fit, rows, self.errors.first_targets(own), precisions)
         return self._starting_from(functions, self.errors.start(own), weights) if functions else None
 
     def final(self, curve: WorkingCurve) -> WorkingCurve | None:
@@ -432,7 +432,7 @@ class Fitter:
         scatter = self.errors.refit(scatter[None], self.observed, *self._reachable(values, weights[None]))[0]
         curve = self._curve(functions, scatter, weights)
         for _ in range(_FIRST_ROUNDS if self.errors.is_reweighted else 0):
-            (curve,) = self.improve([curve], _FIRST_STEPS)
+            (curve,) = self.improve([curve], self.errors.steps_for_each_weighting(_FIRST_STEPS))
         return curve
 
     def _as_counts(self, precisions: Array, weights: Array) -> Array:

@@ -11,6 +11,7 @@ from afcec._arrays import Array, Indices, Mask, triangular_factor
 from afcec.family import FittedFunction
 from afcec.family.contract import stacked
 from afcec.family.derivatives import (
+    are_at_bounds,
     bounds_of,
     has_exact_jacobian,
     jacobian,
@@ -56,12 +57,6 @@ class Directions:
         is_identifiable = sizes > least_identifiable(function)
         identifiable = units[:, None] * axes[:, is_identifiable] / sizes[is_identifiable]
         return cls(identifiable, axes[:, ~is_identifiable], units, is_at_bound, smoothing, precisions)
-
-
-def are_at_bounds(numbers: Array, bounds: Array, lengths: Array) -> Mask:
-    """Which numbers lie at a bound, given the length of the curve's weighted derivative by each."""
-    gaps = np.minimum(numbers - bounds[0], bounds[1] - numbers)
-    return (lengths > 1e-300) & (gaps * lengths <= 1e-6)  # type: ignore[no-any-return]
 
 
 def least_identifiable(function: FittedFunction) -> float:

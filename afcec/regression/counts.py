@@ -59,6 +59,9 @@ class CountErrors(Errors):
     def deviations(self, scatter: Array, observed: Observations, values: Array) -> Array:
         return self._in_steps.deviations(scatter, *self._counted(observed, values)) * self.step
 
+    def first_targets(self, observed: Observations) -> Array:
+        return self._in_steps.first_targets(observed._replace(y=observed.y / self.step)) * self.step
+
     def scoring(self, scatter: Array, observed: Observations, values: Array) -> tuple[Array, Array]:
         scores, precisions = self._in_steps.scoring(scatter, *self._counted(observed, values))
         return scores / self.step, precisions / self.step**2

@@ -13,6 +13,7 @@ from afcec._arrays import Array, Indices, rows_by_group, spread_evenly, sum_by_g
 from afcec._notes import Note
 from afcec.engine.floor import rounding_variance
 from afcec.regression.component import RegressionComponent
+from afcec.regression.estimates import SEPARATED
 
 # A sign is reported at this many standard errors, which chance gives about once in 100,000 times.
 _SURE = 4.3
@@ -130,7 +131,8 @@ def on_autocorrelation(curves: Sequence[RegressionComponent]) -> Iterator[Note]:
     if labels := [i for i, curve in enumerate(curves) if curve.autocorrelation > _LEAST_CORRELATION]:
         text = (
             "The residuals of {clusters} follow a pattern, as drift would leave them, or a curve that "
-            "misses its points. The standard errors allow for it. For drift, pass autocorrelation=True."
+            "misses its points. The standard errors allow for it. If it is drift, autocorrelation=True "
+            "ends this warning."
         )
         yield Note("misfit", text, labels)
 
@@ -190,7 +192,7 @@ def _with_rows(curves: Sequence[RegressionComponent], labels: Indices) -> Iterat
 def _shows_only_rounding(curve: RegressionComponent, X: Array, rounding: Array) -> bool:
     """Rounding leaves patterns of its own."""
     if curve._law.law.is_discrete or curve._law.is_absolute:
-        return False
+        return SEPARATED in curve._known.notes
     residuals = curve.residuals(X)
     least = np.maximum(curve._law.least**2, rounding[list(curve.dependent_axes)])
     return bool((residuals.var(axis=0) < 1.25 * least).any())

@@ -226,6 +226,11 @@ class Errors:
         """Whether the points of a curve differ in their precisions."""
         return not self.law.is_least_squares or self.recording.is_censored or "sigma" in self.recording.known
 
+    @property
+    def has_deviance(self) -> bool:
+        """Whether the curve sets each row's variance, up to a factor, as in a generalised linear model."""
+        return not (self.law.scales or self.recording.is_censored) and len(self.least) == 1
+
     def start(self, observed: Observations, inherited: Mapping[str, Array] = {}) -> Array:
         """A first scatter. It takes over any parameters of the same names from another law's."""
         sigma = 1 if observed.sigma is None else observed.sigma
@@ -242,6 +247,17 @@ class Errors:
         if name in self.law.shapes:
             return self._to_scatter(name, self.law.shapes[name][1])
         return np.log(_FIRST_SHARE * (level if name in self.law.scales else 1))
+
+    def steps_for_each_weighting(self, most: int) -> int:
+        """Counts take one step of least squares at a time, since that would end at a step from 0 to 1."""
+        return 1 if self.law.is_discrete else most
+
+    def first_targets(self, observed: Observations) -> Array:
+        """What a first curve is fitted to. Counts are drawn inwards, or it would be a step from 0 to 1."""
+        if not self.law.is_discrete:
+            return observed.y
+        margin = self._least_of(observed) / 2
+        return observed.y.clip(observed.y.min() + margin, observed.y.max() - margin)
 
     def first_deviations(self, observed: Observations) -> Array:
         """The deviations (r, n) before there is a curve, whose values will be near the responses."""

@@ -4,7 +4,7 @@ EM slows to a crawl at its end, and has seen only a sample of a large input. New
 the information that the standard errors need in any case.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import attrs
@@ -15,13 +15,16 @@ from afcec.density import Mixture
 from afcec.density.uncertainty import UNIDENTIFIABLE, Uncertainty, explained, with_profiles
 from afcec.engine.problem import Problem
 from afcec.engine.sources import Source
-from afcec.family import FittedFunction, FunctionFamily
+from afcec.family import FunctionFamily
 from afcec.family.derivatives import bounds_of, in_parts, named_gradients, named_values, numbers_of
 from afcec.family.profiles import is_by_chance
 from afcec.family.projection import VariableProjection
 from afcec.regression.component import SCATTER, RegressionComponent
 from afcec.regression.coordinates import Directions
+from afcec.regression.deviance import as_likelihood
+from afcec.regression.errors import Errors
 from afcec.regression.information import Information, MixtureParameters
+from afcec.regression.observations import Observations
 from afcec.regression.series import effective_size
 
 _MOST_STEPS = 10
@@ -33,6 +36,7 @@ _SHORTEST_STEP = 0.05
 NO_PEAK = "not determined: the likelihood has no peak here"
 AT_BOUND = "at its bound; the other errors take it as fixed"
 SHARED = "shared"
+SEPARATED = "not determined: x separates the responses, so any steeper curve fits as well"
 CONSTANT = "flat: a constant fits these points about as well"
 
 # A curve is flat unless an F test rejects a constant at this level.
@@ -129,30 +133,14 @@ def with_uncertainty(parameters: MixtureParameters, information: Information, X:
             varies = np.isin(names, curve._effects.names) | (not set(curve._effects.names) <= set(names))
             dof = np.maximum(np.where(varies, np.minimum(dof, n_groups - 1), dof - n_groups + 1), 1)
             band_dof = min(band_dof, max(n_groups.min() - 1, 1))
+        parts = of_curve.split(root[place]), of_curve.split(ridges[place])
+        roots = [each.identifiable @ part for each, part in zip(of_curve.directions, parts[0], strict=False)]
+        is_profiled = ~is_shared & (curve._effects is None)
         with np.errstate(all="ignore"):
-            values = curve._values(U)
-            targets = values + curve._law.working(curve._scatter[None], observed, values)[0]
-            parts = of_curve.split(root[place]), of_curve.split(ridges[place])
-            roots = [
-                each.identifiable @ part for each, part in zip(of_curve.directions, parts[0], strict=False)
-            ]
-            is_profiled = ~is_shared & (curve._effects is None)
             found = [
-                _errors(
-                    function,
-                    variables,
-                    U,
-                    y,
-                    each,
-                    own,
-                    ridge,
-                    inflations,
-                    is_profiled,
-                    dofs[i],
-                    not curve._law.law.shares,
-                )
-                for function, y, each, own, ridge in zip(
-                    curve.function.outputs, targets[0], of_curve.directions, roots, parts[1], strict=False
+                _errors(curve, number, X, each, own, ridge, inflations, is_profiled, dofs[i])
+                for number, (each, own, ridge) in enumerate(
+                    zip(of_curve.directions, roots, parts[1], strict=False)
                 )
             ]
         errors, notes, loadings, limits = map(np.concatenate, zip(*found, strict=True))
@@ -175,54 +163,79 @@ def residual_dof(sizes: Array, counts: Any, shared: Collection[str], has_scatter
 
 
 def _errors(
-    function: FittedFunction,
-    variables: Sequence[str],
-    U: Array,
-    targets: Array,
+    curve: RegressionComponent,
+    response: int,
+    X: Array,
     directions: Directions,
     root: Array,
     ridges: Array,
     inflations: Array,
     is_profiled: Mask,
     dof: float,
-    can_shuffle: bool,
 ) -> tuple[Array, ...]:
-    """The errors, the notes, the loadings and the limits of one function's parameters."""
-    rows, gradients = directions.precisions > 0, named_gradients(function, variables, directions.units)
-    scaled, in_coordinates = gradients * directions.units, gradients @ directions.identifiable
-    scaled /= np.abs(scaled).max(axis=1, keepdims=True, initial=1e-300)
+    """The errors, the notes, the loadings and the limits of the parameters of one response's function."""
+    function = curve.function.outputs[response]
+    gradients = named_gradients(function, curve._names(curve.explanatory_axes), directions.units)
+    scaled, in_coordinates = (
+        table / np.abs(table).max(axis=1, keepdims=True, initial=1e-300)
+        for table in (gradients * directions.units, gradients @ directions.identifiable)
+    )
     reasons = {
         AT_BOUND: scaled * directions.is_at_bound,
         UNIDENTIFIABLE: scaled @ directions.unidentifiable,
-        NO_PEAK: in_coordinates
-        @ ridges
-        / np.abs(in_coordinates).max(axis=1, keepdims=True, initial=1e-300)
-        / 100,
+        NO_PEAK: in_coordinates @ ridges / 100,
     }
     errors, notes = explained(loadings := gradients @ root * inflations, reasons)
-    points, numbers = (
-        (U[None, rows], targets[None, rows], directions.precisions[None, rows]),
+    (squares, likelihood), numbers = (
+        _problems(curve, response, X, directions.precisions),
         numbers_of(function),
     )
-    curve, limits = (
-        VariableProjection(in_parts(function), *points, bounds_of(function)),
-        np.full((len(errors), 2), np.nan),
+    can_shuffle = squares.n_nonlinear and is_profiled.all() and not curve._law.law.shares
+    is_separated = are_certain(curve._law, curve.log_density(X[directions.precisions > 0]).sum())
+    if is_separated or (can_shuffle and is_by_chance(squares, numbers)):
+        errors[:], notes[:] = np.inf, SEPARATED if is_separated else CONSTANT
+        return errors, notes, loadings, np.full((len(errors), 2), np.nan)
+    wanted = np.where(is_profiled & (notes != NO_PEAK), errors, np.nan)
+    (limits,) = with_profiles(
+        likelihood, numbers[None], gradients, wanted[None], notes[None], np.array([dof])
     )
-    if curve.n_nonlinear and is_profiled.all() and can_shuffle and is_by_chance(curve, numbers):
-        errors[:], notes[:] = np.inf, CONSTANT
-    else:
-        wanted = np.where(is_profiled & (notes != NO_PEAK), errors, np.nan)
-        limits = with_profiles(curve, numbers[None], gradients, wanted[None], notes[None], np.array([dof]))[0]
-        errors = np.where(np.isnan(wanted), errors, wanted)
-    return errors, notes, loadings, limits
+    return np.where(np.isnan(wanted), errors, wanted), notes, loadings, limits
 
 
-def are_constant(function: FittedFunction, values: Array, deviations: Array, weights: Array, dof: Any) -> Any:
-    """Whether curves like a nonlinear function differ from a constant only by chance. Rows come last."""
+def _problems(curve: RegressionComponent, response: int, X: Array, weights: Array) -> tuple[Any, Any]:
+    """A function's least squares under these weights, and the problem whose profile is its likelihood's."""
+    (U, observed), weights = curve._split(X[weights > 0]), weights[None, weights > 0]
+    function, scatter, values = curve.function.outputs[response], curve._scatter[None], curve._values(U)
+    residuals, precisions = curve._law.working(scatter, observed, values)
+    targets = (values + residuals)[:, response]
+    squares = VariableProjection(in_parts(function), U[None], targets, weights, bounds_of(function))
+    counts = weights / precisions[:, response]
+    return squares, as_likelihood(squares, curve._law, scatter, observed.side_by_side(1), counts)
+
+
+def are_certain(errors: Errors, log_likelihoods: Any) -> Any:
+    """Whether curves leave nothing to chance, as a step from 0 to 1 does under complete separation."""
+    return errors.law.is_discrete & (np.abs(log_likelihoods) < _NEAR_PEAK)
+
+
+def are_constant(
+    curve: RegressionComponent,
+    scatter: Array,
+    observed: Observations,
+    values: Array,
+    weights: Array,
+    dof: Any,
+) -> Any:
+    """Whether k curves like a nonlinear one, with values (k, r, n), differ from a constant only by chance."""
     from scipy.special import fdtrc
 
-    precisions, count = weights / deviations**2, max(len(numbers_of(function.outputs[0])) - 1, 1)
+    law, function, weights = curve._law, curve.function, weights[:, None]
+    means = np.average(values, -1, np.broadcast_to(weights, values.shape), keepdims=True) + 0 * values
+    # A count's variance is taken at the constant, since a row that a curve makes certain would outweigh all.
+    precisions = weights / law.deviations(scatter, observed, means if law.law.is_discrete else values) ** 2
     level = np.average(values, -1, precisions + 1e-300, keepdims=True)
     # The deviations were fitted to residuals that the curve had already shrunk.
     squares = np.sum(precisions * (values - level) ** 2, axis=-1) * np.minimum(dof / weights.sum(axis=-1), 1)
-    return (fdtrc(count, np.minimum(dof, 1e9), squares / count) > _LEVEL) & (not function.family.is_linear)
+    count = max(len(numbers_of(function.outputs[0])) - 1, 1)
+    p_values = fdtrc(count, np.minimum(dof, 1e9), squares / count)
+    return (p_values > _LEVEL).all(axis=1) & (not function.family.is_linear)

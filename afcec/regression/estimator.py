@@ -234,6 +234,9 @@ class RegressionMixture(FittedRegressions, EngineEstimator):
                 tied = tied.with_point_masses(is_acted_on=parameters.is_auto(self.errors))
             data, fitted = tied.data, rows if rows.is_plain else rows.take(tied.data.rows)
             pooling = Pooling.of(self.varying, self.shared, pilots, data, names, q, fitted.groups)
+            if fitted.is_labelled:
+                totals: Any = np.bincount(np.asarray(fitted.classes), data.weights)
+                pooling = pooling.with_scatter_for(totals, pilots[0].function.n_parameters)
             models = self._models(tied, pilots, pooling, fitted, workers)
             is_exact = tied.recording.split(data.X, names, rows.n_responses)[1].is_exact
             count = count_of(fitted, self._count(), self.max_clusters) or 1

@@ -79,19 +79,25 @@ def place_in_words(names: Sequence[str], values: Any) -> str:
     return ", ".join(f"{name} = {value:g}" for name, value in zip(names, values, strict=False))
 
 
+def least_size(kind: Regression) -> int:
+    """The points that a curve needs if they are known to be its own."""
+    return kind.min_size - (not kind.n_shared)  # One spare is enough, unless what is shared could use it up.
+
+
 def check_size(problem: Problem, is_exact: Mask, count: int, class_names: Sequence[Any]) -> Array:
     """Refuse too few points for so many curves. Returns the points of each label that are not censored."""
     simplest, weights = cast(Regression, problem.simplest), problem.weights * is_exact
     which, advice = " that are not censored" * (not is_exact.all()), "Give more, or use a simpler formula"
-    size, needed = min(weights.sum(), len(weights) * problem.weights.max()), simplest.min_size
+    size = min(weights.sum(), len(weights) * problem.weights.max())
     known = np.full(len(weights), -1) if problem.known is None else problem.known - problem.n_background
+    needed = least_size(simplest) if known.min() >= 0 or count == 1 else simplest.min_size
     sizes = np.bincount(known[known >= 0], weights[known >= 0], len(class_names)).astype(np.float64)
     least = needed if known.min() >= 0 else 1
     short = np.flatnonzero(sizes < least * (1 - 1e-9)).tolist()
     if known.min() >= 0 and len(short) < len(sizes):  # Such a curve gets a note, and stops no other.
         count, short = len(sizes) - len(short), []
-    # A lone curve has no others to collapse among, so one point beyond its parameters gives it a scatter.
-    if size < (total := count * needed + simplest.n_shared - (count == 1)):
+    n_spare = (count - 1) * (known.min() >= 0)  # Each labelled curve has one for what is shared.
+    if size < (total := count * needed + max(simplest.n_shared - n_spare, 0)):
         raise ValueError(
             f"There are too few points: {count} curve(s) of {simplest.n_coefficients} parameters need "
             f"{total}, and there are {size:g}{which}. {advice} or fewer clusters."

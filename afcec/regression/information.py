@@ -207,7 +207,8 @@ def _derivatives(
         both = _second_difference(log_density, axes[a] + axes[b], centre)
         hessian[a, b] = hessian[b, a] = (both - hessian[a, a] - hessian[b, b]) / 2
     gradient = (up - down) / 2
-    if law.law.is_discrete:  # Fisher's information, as in glm, since a count of 0 gives no curvature.
+    # Fisher's information, as in glm. A count of 0 gives no curvature, and a far response a negative one.
+    if law.law.is_discrete or law.has_deviance:
         scores, precisions = law.scoring(component._scatter[None], observed, values)
         gradient[:r] = (scores * steps)[0]
         for a, b in product(range(r), range(len(rates))):

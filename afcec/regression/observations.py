@@ -34,6 +34,11 @@ class Observations(NamedTuple):
         """Which rows are not censored."""
         return np.ones(self.y.shape[1], bool) if self.sides is None else self.sides == 0
 
+    def side_by_side(self, k: int) -> Observations:
+        """With each column of shape (k, any, n / k), for k curves that have equally many rows."""
+        n = self.y.shape[-1] // k
+        return Observations._make(None if column is None else column.reshape(k, -1, n) for column in self)
+
     def take(self, rows: Any) -> Observations:
         return Observations._make(None if column is None else column[..., rows] for column in self)
 

@@ -16,12 +16,20 @@ from afcec.density.uncertainty import UNIDENTIFIABLE, Uncertainty, explained, wi
 from afcec.engine.problem import Problem
 from afcec.engine.steps.descent import Observer
 from afcec.family import NonlinearFamily
-from afcec.family.derivatives import bounds_of, in_parts, named_gradients, named_values, numbers_of
+from afcec.family.derivatives import (
+    are_at_bounds,
+    bounds_of,
+    in_parts,
+    named_gradients,
+    named_values,
+    numbers_of,
+)
 from afcec.family.multistart import search_each
 from afcec.family.projection import Functions, VariableProjection
 from afcec.regression import estimates
 from afcec.regression.component import SCATTER, RegressionComponent
-from afcec.regression.coordinates import are_at_bounds, least_identifiable
+from afcec.regression.coordinates import least_identifiable
+from afcec.regression.deviance import as_likelihood
 from afcec.regression.observations import Observations
 
 _PLATE_ROWS = 2048
@@ -138,7 +146,7 @@ class _Plate:
         self.weights = problem.weights[places] * (np.arange(sizes.max()) < sizes)
         U, observed = model._split(problem.X[places.ravel()])
         self.U = U.reshape(*places.shape, -1)
-        self.observed = Observations._make(c if c is None else c.reshape(len(rows), 1, -1) for c in observed)
+        self.observed = observed.side_by_side(len(rows))
         self.scatter = np.tile(model._scatter, (len(rows), 1))
 
     @property
@@ -156,7 +164,7 @@ class _Plate:
 
     def search(self, known: Array) -> Array:
         """Find each curve by least squares, given the numbers of a few. Returns their sizes and counts."""
-        y = self.observed.y
+        y = self.errors.first_targets(self.observed)
         problem = self._problem(y, self._deviations(y) ** -2.0, known[0, self.shared])
         found = search_each(problem, known[:, : problem.n_nonlinear])
         self.numbers, self.counts = found.numbers, problem.n_nonlinear + found.ranks
@@ -166,12 +174,13 @@ class _Plate:
     def climb(self, held: Array, fits_scatter: bool) -> float:
         """Reweight and refit with the shared numbers held, until no curve gains. Returns the likelihood."""
         self.likelihoods, lengths = np.full(len(self.U), -np.inf), np.ones((len(self.U), 1, 1))
+        n_gains = self.errors.steps_for_each_weighting(_STEPS)
         for _ in range(_MOST_ROUNDS):
             if fits_scatter:
                 self.scatter = self.errors.refit(self.scatter, self.observed, self.reached, self.weights)
             residuals, precisions = self.errors.working(self.scatter, self.observed, self.reached)
             problem = self._problem(self.reached + lengths * residuals, precisions, held)
-            numbers = problem.descend(self.numbers, _STEPS, _STEP_TOL).numbers
+            numbers = problem.descend(self.numbers, _STEPS, _STEP_TOL, n_gains).numbers
             values = problem.values(numbers)[:, None]
             logs = np.fmax(self.errors.log_density(self.scatter, self.observed, values), -np.inf)
             likelihoods = np.sum(logs * self.weights, axis=1, where=self.weights > 0)
@@ -233,11 +242,15 @@ class _Plate:
             UNIDENTIFIABLE: scaled @ self.unidentifiable,
         }
         errors, notes = explained(loadings, reasons)
-        deviations = self._deviations(self.values)[:, 0]
-        is_constant = estimates.are_constant(like, self.values[:, 0], deviations, self.weights, dof)
-        wanted = np.where(is_shared | (is_constant | np.isinf(self.likelihoods))[:, None], np.nan, errors)
-        limits = with_profiles(self.problem, self.numbers, common, wanted, notes, dof)
+        rows = self.observed, self.values, self.weights
+        is_constant = estimates.are_constant(model, self.scatter, *rows, dof[:, None])
+        is_separated = estimates.are_certain(self.errors, self.likelihoods)
+        has_no_profile = is_constant | is_separated | np.isinf(self.likelihoods)
+        wanted = np.where(is_shared | has_no_profile[:, None], np.nan, errors)
+        likelihood = as_likelihood(self.problem, self.errors, self.scatter, self.observed, self.weights)
+        limits = with_profiles(likelihood, self.numbers, common, wanted, notes, dof)
         errors = np.where(np.isnan(wanted), errors, wanted)
+        errors[is_separated[:, None] & ~is_shared], notes[is_separated] = np.inf, estimates.SEPARATED
         notes[is_constant], notes[:, is_shared] = estimates.CONSTANT, estimates.SHARED
         roots *= np.sqrt(np.maximum(freedoms[0] / dof, 1))[:, None, None]
         extents = np.stack([self.U.min(axis=1), self.U.max(axis=1)], axis=1)

@@ -6,7 +6,7 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from afcec._arrays import Indices, spread_evenly
+from afcec._arrays import Array, Indices, spread_evenly
 from afcec._notes import Note
 from afcec.estimators import parameters
 from afcec.estimators.training import Training
@@ -31,6 +31,7 @@ class Pooling:
     is_optional: bool  # whether the data decide which of those vary
     shared: tuple[str, ...]
     obstacle: str = ""  # what kept "auto" from letting groups differ
+    pools_scatter: bool = False  # whether it is shared although the user did not ask
     series_axis: int | None = None  # the column along which errors may be correlated
 
     @classmethod
@@ -71,6 +72,13 @@ class Pooling:
             return cls((), False, shared, obstacle)
         return cls(named if has_names else general or named, True, shared)
 
+    def with_scatter_for(self, sizes: Array, n_parameters: float) -> Self:
+        """Share the scatter too, if the shared parameters could bend one curve through all its points."""
+        n_own = n_parameters - len(self.shared)
+        if not self.shared or SCATTER in self.shared or not ((sizes > n_own) & (sizes < n_own + 2)).any():
+            return self
+        return attrs.evolve(self, shared=(*self.shared, SCATTER), pools_scatter=True)
+
     def with_series(
         self,
         given: Any,
@@ -94,10 +102,8 @@ class Pooling:
             "noise or several curves, unless each row has a group": rows.series is None and not is_one_curve,
         }
         if parameters.is_auto(given):
-            return attrs.evolve(self, series_axis=axis), (False,) if any(obstacles.values()) else (
-                False,
-                True,
-            )
+            options = (False,) if any(obstacles.values()) else (False, True)
+            return attrs.evolve(self, series_axis=axis), options
         _refuse("autocorrelation", obstacles if given else {})
         return attrs.evolve(self, series_axis=axis), (bool(given),)
 
@@ -117,7 +123,10 @@ class Pooling:
         return Regression(*plain, is_gated=model.is_gated)
 
     def notes(self, has_found_several: bool) -> Iterator[Note]:
-        """That groups could not differ, as a warning if that may have come back as more curves."""
+        """That the scatter is shared, or that groups could not differ, which may come back as more curves."""
+        if self.pools_scatter:
+            text = "Some curves have too few points for a scatter of their own, so all share one."
+            yield Note("shared-scatter", text, warns=False)
         if self.obstacle:
             text = f"The groups of a curve were taken to be alike: varying cannot go with {self.obstacle}."
             risk = " If they differ, some of these curves may be false. Pass varying=[] if they do not."

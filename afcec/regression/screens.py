@@ -17,7 +17,8 @@ from afcec.engine.fits.memory import Solution
 from afcec.engine.problem import Problem
 from afcec.engine.steps.descent import Observer
 from afcec.regression.component import RegressionComponent
-from afcec.regression.estimates import CONSTANT, Estimate, are_constant
+from afcec.regression.estimates import CONSTANT, SEPARATED, Estimate, are_constant
+from afcec.regression.families import least_size
 from afcec.regression.models import Models
 from afcec.regression.plates import fit_in_plates
 from afcec.regression.selection import Ranking
@@ -49,7 +50,7 @@ def screened(
 ) -> Outcome:
     """Fit each curve whose size is enough. The log-likelihood leaves out the shares, which labels give."""
     whole: Any = models.null_model
-    first, needed = whole.n_background, whole.simplest.min_size
+    first, needed = whole.n_background, least_size(whole.simplest)
     usable = np.flatnonzero(sizes >= needed * (1 - 1e-9))
     every = rows_by_group(whole.known - first, len(sizes))
     rows, sample = [every[i] for i in usable], spread_evenly(len(usable), _SAMPLE)
@@ -105,9 +106,10 @@ def _curves_of(outcome: Outcome) -> tuple[list[RegressionComponent], float]:
         is_own = problem.known == i + problem.n_background
         (U, observed), weights = curve._split(problem.X[is_own]), problem.weights[is_own]
         with np.errstate(all="ignore"):
-            deviations = curve._law.deviations(curve._scatter[None], observed, values := curve._values(U))
-            if are_constant(curve.function, values, deviations, weights, curve._known.spare_points).all():
-                curves[i] = curve._with_note(CONSTANT)
+            rows = observed, curve._values(U), weights[None]
+            (is_flat,) = are_constant(curve, curve._scatter[None], *rows, curve._known.spare_points)
+        if is_flat and SEPARATED not in curve._known.notes:
+            curves[i] = curve._with_note(CONSTANT)
         if not problem.simplest.n_shared:
             curves[i] = attrs.evolve(curves[i], uncertainty=attrs.evolve(curves[i]._known, n_common=0))
     return curves, log_likelihood - float(problem.votes @ mixture.log_weights[problem.known])

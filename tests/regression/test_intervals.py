@@ -178,3 +178,62 @@ def test_warfarin_has_two_solutions_and_initial_gives_that_of_nlme():
     assert "is the same curve with V = " in model.fit(data, data.dv, groups=data.id).summary()
     model.set_params(initial={"V": 8}).fit(data, data.dv, groups=data.id)
     assert model.components_[0].parameters["V"] == pytest.approx(7.6, 0.03)
+
+
+LOGISTIC = "1/(1 + exp(-(a + b*x)))"
+
+
+def outcomes(seed, n=40):
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(1.5, 5, n)
+    return x, 1.0 * (rng.random(n) < special.expit(9 - 3 * x))
+
+
+def logistic_profile(x, y):
+    """The slope of a logistic regression, and the limits of its likelihood-ratio interval."""
+
+    def loss(b):
+        return optimize.minimize_scalar(lambda a: np.sum(np.logaddexp(0, a + b * x) - y * (a + b * x))).fun
+
+    best = optimize.minimize_scalar(loss, (-4, -3))
+    level = best.fun + stats.chi2.ppf(0.95, 1) / 2
+    return best.x, *(optimize.brentq(lambda b: loss(b) - level, best.x, end) for end in (-100, 1))
+
+
+@pytest.mark.parametrize("k", [1, 19], ids=["alone", "in a screen"])
+def test_yes_or_no_gives_the_likeliest_slope_and_its_likelihood_ratio_interval(k):
+    """Least squares would make a step of some of these."""
+    draws = [outcomes(seed) for seed in range(19)]
+    for part in np.reshape(draws, (-1, k, 2, 40)):
+        model = RegressionMixture(formula=LOGISTIC).fit(*np.hstack(part), labels=np.arange(k).repeat(40))
+        found = model.parameters_.query("parameter == 'b'")[["estimate", "lower", "upper"]]
+        np.testing.assert_allclose(found, [logistic_profile(*draw) for draw in part], rtol=0.04)
+
+
+@pytest.mark.parametrize("k", [1, 19], ids=["alone", "in a screen"])
+def test_complete_separation_determines_nothing(k):
+    draws = [outcomes(seed) for seed in range(k)]
+    draws[0] = draws[0][0], 1.0 * (draws[0][0] < 3)
+    model = RegressionMixture(formula=LOGISTIC).fit(*np.hstack(draws), labels=np.arange(k).repeat(40))
+    assert model.parameters_.note.str.contains("separates").tolist() == [True] * 2 + [False] * (2 * k - 2)
+    assert np.isinf(model.parameters_.std_error[:2]).all()
+
+
+def test_a_power_law_with_wide_lognormal_errors_is_a_regression_of_logarithms():
+    rng = np.random.default_rng(0)
+    x = np.geomspace(0.01, 1e4, 28)
+    y = 12 * x**0.5 * rng.lognormal(0, 2, 28)
+    found = RegressionMixture(1, formula="a*x^b", errors="lognormal").fit(x, y).parameters_
+    line, sides = stats.linregress(np.log(x), np.log(y)), stats.t.ppf([0.025, 0.975], 26)
+    assert found.std_error[1] == pytest.approx(line.stderr, rel=0.01)
+    limits = np.exp(line.intercept + sides * line.intercept_stderr), line.slope + sides * line.stderr
+    np.testing.assert_allclose(found[["lower", "upper"]], limits, rtol=0.03)
+
+
+def test_a_bound_that_binds_leaves_the_other_intervals_as_wide_as_if_it_were_fixed():
+    y = np.random.default_rng(0).normal(80 + 100 * np.exp(-X / 8), 1)
+    bounded, fixed = (
+        table("c + a*exp(-x/tau)", X, y, **own).loc["tau"]
+        for own in ({"bounds": {"c": (90, None)}}, {"fixed": {"c": 90}})
+    )
+    assert 0.95 < (bounded.upper - bounded.lower) / (fixed.upper - fixed.lower) < 1.5

@@ -135,7 +135,7 @@ def test_curves_that_fail_or_are_flat_get_a_note_and_stop_no_other(k, tmp_path):
     assert "not-fitted" in [warning.message.code for warning in warned]
     table = model.parameters_.query("parameter == 'ec50'").set_index("name")
     assert table.note.str[:4].tolist() == ["", "flat", "flat", "not ", *[""] * (k - 4)]
-    assert "2 of the 6 points" in table.note["c03"]
+    assert "2 of the 5 points" in table.note["c03"]
     assert table.estimate.isna().tolist() == [i == 3 for i in range(k)]
     assert {note.code: note.clusters for note in model.notes_}["flat"] == (1, 2)
     assert model.summary().to_frame().note.notna().sum() == 3
@@ -146,6 +146,28 @@ def test_curves_that_fail_or_are_flat_get_a_note_and_stop_no_other(k, tmp_path):
     assert np.isfinite(model.predict(DOSES)).all()
     afcec.save(model, tmp_path / "model.json")
     pd.testing.assert_frame_equal(afcec.load(tmp_path / "model.json").parameters_, model.parameters_)
+
+
+@pytest.mark.parametrize("k", [6, 40])
+def test_one_spare_point_is_enough_for_a_labelled_curve(k):
+    x = np.tile([0.5, 2, 8], k)
+    y = np.random.default_rng(0).normal(np.repeat(np.linspace(50, 100, k), 3) * x / (1 + x), 0.5)
+    model = RegressionMixture(formula=ENZYME, errors="gaussian").fit(x, y, labels=np.arange(3 * k) // 3)
+    best = optimize.curve_fit(lambda x, K, V: V * x / (K + x), x[:3], y[:3], [1, 50])[0]
+    np.testing.assert_allclose(model.parameters_.estimate[:2], best, rtol=1e-4)
+
+
+def test_curves_too_short_for_their_own_scatter_share_one():
+    x, own = np.tile([0.5, 4], 8), np.arange(16) // 2
+    y = np.random.default_rng(0).normal((50 + 5 * own) * x / (1 + x), 1)
+    model = RegressionMixture(formula=ENZYME, shared="K", errors="gaussian").fit(x, y, labels=own)
+    best, covariance = optimize.curve_fit(
+        lambda x, K, *V: np.array(V)[own] * x / (K + x), x, y, [1] + [60] * 8
+    )
+    assert model.parameters_.loc[0, ["estimate", "std_error"]].tolist() == pytest.approx(
+        [best[0], covariance[0, 0] ** 0.5], rel=0.01
+    )
+    assert "shared-scatter" in [note.code for note in model.notes_]
 
 
 def test_no_curve_with_points_enough_is_an_error():
